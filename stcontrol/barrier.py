@@ -1,0 +1,129 @@
+"""Newton steps along a path of smoothed projections, which lead to a good start.
+
+For small ρ the projection is almost a jump, and semismooth Newton finds only a few cells of the
+inactive sets in each step. A logarithmic barrier of weight ν rounds the kinks. With z = y₊ − y₋
+and each part within bounds l < y < h, the projection becomes, cell by cell,
+
+    ρ y + μ ± p̄ − α + β = 0,     α (y − l) = ν,     β (h − y) = ν.
+
+Eliminating y, α and β leaves Newton's matrix with another gain, so the linear solver is the same.
+"""
+
+import firedrake as fd
+import numpy as np
+
+from .newton import Newton
+from .problem import control_interval
+from .system import Array, System
+
+_TO_BOUNDARY = 0.9
+_REDUCTION = 0.2
+_END_OF_PATH = 1e-13
+
+
+class _Parts:
+    """The cellwise unknowns, one row for each part of the control that is free to move."""
+
+    def __init__(self, system: System, start: float) -> None:
+        self._rho, self._mu = system.problem.rho, system.problem.mu
+        self._comm = system.domain.comm
+        a, b = control_interval(system.problem)
+        ranges = np.array([(1, max(a, 0), max(b, 0)), (-1, max(-b, 0), max(-a, 0))])
+        self._sign, self._low, high = ranges[ranges[:, 1] < ranges[:, 2]].T[:, :, None]
+
+        # A control of size state / time moves the state by its own size.
+        time, state = system.response_time, _state_size(system)
+        width = np.minimum(high - self._low, 1e30 * state / time)
+        above = np.minimum(state / time, width / 2)
+        adjoint = state * time + self._rho * (self._low + above).max() + self._mu
+        self.weight = float(start * above.max() * adjoint)
+        # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
+        cells = np.ones(system.control.dat.data_ro.size)
+        self._gaps = np.array([above * cells, (width - above) * cells])
+        self._multipliers = self.weight / self._gaps
+
+    def linearise(self, p_mean: Array) -> tuple[Array, Array]:
+        """Return (z, gain) such that Newton's next control is z − gain δp̄."""
+        y, (above, below) = self._low + self._gaps[0], self._gaps
+        self._gain = 1 / (self._rho + (self._multipliers / self._gaps).sum(axis=0))
+        push = self.weight / below - self.weight / above
+        self._defect = self._rho * y + self._mu + self._sign * p_mean + push
+        return (self._sign * (y - self._gain * self._defect)).sum(axis=0), self._gain.sum(axis=0)
+
+    def advance(self, dp_mean: Array, length: float) -> float:
+        """Take the step, and return the share of it that the bounds held back.
+
+        Each cell shortens its own step. One length for all would stall at the worst cell.
+        """
+        dy = -self._gain * (self._defect + self._sign * dp_mean)
+        gaps, multipliers = np.array([dy, -dy]), self._multipliers
+        change = (self.weight - multipliers * gaps) / self._gaps - multipliers
+        self._multipliers = multipliers + _allowed(multipliers, change, length) * change
+        taken = _allowed(self._gaps, gaps, length).min(axis=0)
+        self._gaps = self._gaps + taken * gaps
+        held_back = self._total(((length - taken) * dy) ** 2)
+        return float(np.sqrt(held_back / self._total((self._low + self._gaps[0]) ** 2)))
+
+    def lower_weight(self, length: float) -> None:
+        """Move on along the path, by less after a short step."""
+        products = self._multipliers * self._gaps
+        mean = self._total(products) / self._comm.allreduce(products.size)
+        self.weight = min(self.weight, mean) * max(_REDUCTION, (1 - length) ** 2)
+
+    def _total(self, array: Array) -> float:
+        return float(self._comm.allreduce(array.sum()))
+
+
+def follow_barrier_path(
+    newton: Newton, *, start: float = 1, closeness: float = 0.2, causal: bool = False
+) -> None:
+    """Follow the path from the cold start until semismooth Newton can finish, or the path is lost.
+
+    `start` scales the first ν. It falls once a step changes the iterate by less than `closeness`.
+    """
+    system = newton.system
+    a, b = control_interval(system.problem)
+    if a == b:
+        return
+    newton.restart(system.cold_start, far=True)
+    parts = _Parts(system, start)
+    last_weight = _END_OF_PATH * parts.weight
+    handover, waited = 1e-2 / newton.test.rtol, 0
+    while waited < 20 and not newton.error.converged:
+        control, gain = parts.linearise(_cell_means(system, system.values))
+        system.control.dat.data[:], system.gain.dat.data[:] = control, gain
+        linear = newton.direction(system.residual(), 1e-4, causal=causal)
+        length = 0.0 if linear.failure else newton.step_length.within_linearisation(1)
+        if not newton.advance(linear, length, "barrier"):
+            return
+        held_back = parts.advance(_cell_means(system, linear.values), length)
+        waited += 1
+        if newton.change < closeness and held_back < closeness / 2:
+            parts.lower_weight(length)
+            waited = 0
+        if parts.weight < last_weight:
+            newton.iterate(patience=5)
+            return
+        if newton.error.excess < handover:
+            handover, on_path = newton.error.excess / 10, system.values
+            newton.iterate(patience=2)
+            if not newton.error.converged:
+                newton.restart(on_path)
+
+
+def _allowed(positive: Array, change: Array, length: float) -> Array:
+    """Return for each entry the longest step up to `length` that keeps it well above zero."""
+    return 1 / np.maximum(1 / length, -change / (_TO_BOUNDARY * positive))
+
+
+def _cell_means(system: System, values: Array) -> Array:
+    """Return the mean over each owned cell of the adjoint column of `values`."""
+    adjoint = fd.Function(system.domain.p1)
+    adjoint.dat.data[:] = values[:, 1]
+    return np.array(fd.Function(system.domain.dg0).interpolate(adjoint).dat.data_ro)
+
+
+def _state_size(system: System) -> float:
+    """Return the mean size of the target plus that of the state which the data drive."""
+    forcing, target = system.domain.comm.allreduce(np.abs(system.cold_residual).sum(axis=0))
+    return float((target + system.response_time * forcing) / system.domain.volume)

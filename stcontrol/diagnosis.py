@@ -1,0 +1,2 @@
+def explain(failure, newton):
+    return f"{failure} {newton.linear_failure}"

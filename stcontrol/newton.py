@@ -1,0 +1,115 @@
+"""Semismooth Newton with inexact linear solves."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .linear_solver import LinearResult, LinearSolver
+from .optimality import HUGE
+from .solution import Step
+from .step_length import StepLength
+from .stopping import StoppingTest
+from .system import Array, System
+
+# While a step changes u by more than this share, the iterate is far from a solution.
+_FAR = 0.05
+_ROUND_OFF = 1e-12
+
+
+class OutOfSteps(Exception):
+    """The limit on the number of steps is reached."""
+
+
+class RoundOff(Exception):
+    """The residual has stalled and the steps no longer change the iterate."""
+
+
+class Newton:
+    """The state of Newton's method on one mesh. The iterate itself lives in `system`."""
+
+    def __init__(
+        self,
+        system: System,
+        linear_solver: LinearSolver,
+        rtol: float,
+        max_steps: int,
+        report: Callable[[int, Step], None],
+    ) -> None:
+        self.system, self.linear_solver = system, linear_solver
+        self.test = StoppingTest(system, rtol)
+        self.step_length = StepLength(system)
+        self.history: list[Step] = []
+        self.linear_failure: str | None = None
+        self._max_steps, self._report = max_steps, report
+        self.restart(system.cold_start)
+
+    def restart(self, values: Array, *, far: bool = False) -> None:
+        """Continue from `values`."""
+        self.change = math.inf if far else 0.0
+        self._move_to(values)
+
+    def iterate(self, patience: int, *, shortest: float = 0, causal: bool = False) -> None:
+        """Take steps until convergence, or until `patience` steps have not halved the error.
+
+        The line search may not cut a step below `shortest`. For `causal` see `direction`.
+        """
+        best, waited = self.error.excess, 0
+        while not self.error.converged and waited < patience:
+            # The forcing term falls with the error, for a superlinear end, but never oversolves.
+            forcing = max(self.error.excess * self.test.rtol, 0.1 / self.error.excess)
+            linear = self.direction(self.residual, min(1e-3, forcing), causal=causal)
+            length = 0.0
+            if not linear.failure:
+                length = max(self.step_length.across_kinks(), shortest)
+                length = self.step_length.within_linearisation(length)
+            if not self.advance(linear, length, "semismooth"):
+                return
+            best, waited = (
+                (self.error.excess, 0) if self.error.excess < best / 2 else (best, waited + 1)
+            )
+            if waited >= 2 and not self.error.converged and self._is_negligible(linear.values):
+                raise RoundOff
+
+    def direction(self, residual: Array, rtol: float, *, causal: bool) -> LinearResult:
+        """Solve the linearised system for the system's iterate and gain.
+
+        Far from a solution the curvature 1 − R″(u) p is kept positive, so that steps head for a
+        minimum. `causal` then also caps the growth rate −R′(u) at 1/T. Such steps carry the state
+        forward in time as a Picard iteration does, where the exact matrix is close to singular.
+        """
+        if len(self.history) >= self._max_steps:
+            raise OutOfSteps
+        floors = (-HUGE, -HUGE)
+        if self.change > _FAR:
+            floors = (-1 / self.system.domain.lengths[-1] if causal else -HUGE, 0.5)
+        weight = self.error.weight
+        matrix = self.system.matrix(weight, floors)
+        linear = self.linear_solver.solve(matrix, -residual * [1, weight], rtol)
+        self.linear_failure = linear.failure
+        self.step_length.aim(linear.values)
+        return linear
+
+    def advance(self, linear: LinearResult, length: float, kind: str) -> bool:
+        """Take and record a step. Return false, and stay, if it failed or overflowed."""
+        start = self.system.values
+        if length:
+            self._move_to(start + length * linear.values)
+        if not length or not math.isfinite(self.error.excess):
+            length = 0.0
+            self._move_to(start)
+        else:
+            size = self.system.norms(self.system.values)[0]
+            self.change = self.system.norms(linear.values)[0] / size if size else 0.0
+        self.history.append(Step(self.error.relative, linear.iterations, length, kind))
+        self._report(len(self.history), self.history[-1])
+        return length > 0
+
+    def _move_to(self, values: Array) -> None:
+        self.system.move_to(values)
+        self.residual = self.system.residual()
+        self.error = self.test(self.residual)
+
+    def _is_negligible(self, direction: Array) -> bool:
+        sizes = self.system.norms(self.system.values)
+        return bool(np.all(self.system.norms(direction) <= _ROUND_OFF * sizes))
