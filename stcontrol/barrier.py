@@ -9,6 +9,8 @@ and each part within bounds l < y < h, the projection becomes, cell by cell,
 Eliminating y, α and β leaves Newton's matrix with another gain, so the linear solver is the same.
 """
 
+from dataclasses import dataclass
+
 import firedrake as fd
 import numpy as np
 
@@ -16,15 +18,31 @@ from .newton import Newton
 from .problem import control_interval
 from .system import Array, System
 
-_TO_BOUNDARY = 0.9
 _REDUCTION = 0.2
 _END_OF_PATH = 1e-13
+
+
+@dataclass(frozen=True)
+class Path:
+    """One way to follow the path.
+
+    `start` scales the first ν. It falls once a step changes the iterate by less than `closeness`,
+    and the path is lost if that takes `patience` steps. A step may use up the share `reach` of
+    the way to a bound. For `causal` see `Newton.direction`.
+    """
+
+    start: float = 1
+    closeness: float = 0.2
+    patience: int = 15
+    reach: float = 0.9
+    causal: bool = False
 
 
 class _Parts:
     """The cellwise unknowns, one row for each part of the control that is free to move."""
 
-    def __init__(self, system: System, start: float) -> None:
+    def __init__(self, system: System, path: Path) -> None:
+        self._reach = path.reach
         self._rho, self._mu = system.problem.rho, system.problem.mu
         self._comm = system.domain.comm
         a, b = control_interval(system.problem)
@@ -36,7 +54,7 @@ class _Parts:
         width = np.minimum(high - self._low, 1e30 * state / time)
         above = np.minimum(state / time, width / 2)
         adjoint = state * time + self._rho * (self._low + above).max() + self._mu
-        self.weight = float(start * above.max() * adjoint)
+        self.weight = float(path.start * above.max() * adjoint)
         # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
         cells = np.ones(system.control.dat.data_ro.size)
         self._gaps = np.array([above * cells, (width - above) * cells])
@@ -58,8 +76,8 @@ class _Parts:
         dy = -self._gain * (self._defect + self._sign * dp_mean)
         gaps, multipliers = np.array([dy, -dy]), self._multipliers
         change = (self.weight - multipliers * gaps) / self._gaps - multipliers
-        self._multipliers = multipliers + _allowed(multipliers, change, length) * change
-        taken = _allowed(self._gaps, gaps, length).min(axis=0)
+        self._multipliers = multipliers + self._allowed(multipliers, change, length) * change
+        taken = self._allowed(self._gaps, gaps, length).min(axis=0)
         self._gaps = self._gaps + taken * gaps
         held_back = self._total(((length - taken) * dy) ** 2)
         return float(np.sqrt(held_back / self._total((self._low + self._gaps[0]) ** 2)))
@@ -70,35 +88,34 @@ class _Parts:
         mean = self._total(products) / self._comm.allreduce(products.size)
         self.weight = min(self.weight, mean) * max(_REDUCTION, (1 - length) ** 2)
 
+    def _allowed(self, positive: Array, change: Array, length: float) -> Array:
+        """Return for each entry the longest step up to `length` that keeps it well above zero."""
+        return 1 / np.maximum(1 / length, -change / (self._reach * positive))
+
     def _total(self, array: Array) -> float:
         return float(self._comm.allreduce(array.sum()))
 
 
-def follow_barrier_path(
-    newton: Newton, *, start: float = 1, closeness: float = 0.2, causal: bool = False
-) -> None:
-    """Follow the path from the cold start until semismooth Newton can finish, or the path is lost.
-
-    `start` scales the first ν. It falls once a step changes the iterate by less than `closeness`.
-    """
+def follow(path: Path, newton: Newton) -> None:
+    """Follow the path from the cold start until semismooth Newton can finish, or it is lost."""
     system = newton.system
     a, b = control_interval(system.problem)
     if a == b:
         return
     newton.restart(system.cold_start, far=True)
-    parts = _Parts(system, start)
+    parts = _Parts(system, path)
     last_weight = _END_OF_PATH * parts.weight
     handover, waited = 1e-2 / newton.test.rtol, 0
-    while waited < 20 and not newton.error.converged:
+    while waited < path.patience and not newton.error.converged:
         control, gain = parts.linearise(_cell_means(system, system.values))
         system.control.dat.data[:], system.gain.dat.data[:] = control, gain
-        linear = newton.direction(system.residual(), 1e-4, causal=causal)
+        linear = newton.direction(system.residual(), 1e-4, causal=path.causal)
         length = 0.0 if linear.failure else newton.step_length.within_linearisation(1)
         if not newton.advance(linear, length, "barrier"):
             return
         held_back = parts.advance(_cell_means(system, linear.values), length)
         waited += 1
-        if newton.change < closeness and held_back < closeness / 2:
+        if newton.change < path.closeness and held_back < path.closeness / 2:
             parts.lower_weight(length)
             waited = 0
         if parts.weight < last_weight:
@@ -109,11 +126,6 @@ def follow_barrier_path(
             newton.iterate(patience=2)
             if not newton.error.converged:
                 newton.restart(on_path)
-
-
-def _allowed(positive: Array, change: Array, length: float) -> Array:
-    """Return for each entry the longest step up to `length` that keeps it well above zero."""
-    return 1 / np.maximum(1 / length, -change / (_TO_BOUNDARY * positive))
 
 
 def _cell_means(system: System, values: Array) -> Array:

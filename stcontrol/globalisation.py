@@ -1,35 +1,57 @@
-"""Reach a solution from any start, or say why not."""
+"""Reach a solution from any start.
+
+No single descent method can promise that: a reaction makes J nonconvex, and the paper's scheme is
+not the stationarity of any function. So Newton with a line search comes first, which is all that
+a good start needs, and then a fixed list of restarts that fail on different problems.
+"""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from functools import partial
 
-from .barrier import follow_barrier_path
+from .barrier import Path, follow
 from .newton import Newton, OutOfSteps, RoundOff
 
 
+class Outcome(Enum):
+    """How Newton's method ended."""
+
+    CONVERGED = auto()
+    OUT_OF_STEPS = auto()
+    ROUND_OFF = auto()
+    STALLED = auto()
+
+
 def _bold_steps(newton: Newton, *, shortest: float, causal: bool) -> None:
+    """Take long steps, which can cross a fold of the equations where a line search stops."""
     newton.restart(newton.system.cold_start, far=True)
-    newton.iterate(patience=30, shortest=shortest, causal=causal)
+    newton.iterate(patience=25, shortest=shortest, causal=causal)
 
 
-_RESCUES: tuple[Callable[[Newton], None], ...] = (
-    follow_barrier_path,
+_RESTARTS: tuple[Callable[[Newton], None], ...] = (
+    partial(follow, Path()),
+    partial(follow, Path(start=1e-2, closeness=0.5, reach=0.7, causal=True)),
     partial(_bold_steps, shortest=0.3, causal=True),
-    partial(follow_barrier_path, causal=True),
-    partial(follow_barrier_path, start=1e-3),
+    partial(follow, Path(causal=True)),
+    partial(follow, Path(closeness=0.02, patience=40)),
+    partial(follow, Path(start=1e-3)),
     partial(_bold_steps, shortest=0.1, causal=False),
+    partial(follow, Path(closeness=1, reach=0.99)),
+    partial(_bold_steps, shortest=1, causal=True),
 )
 
 
-def converge(newton: Newton) -> str | None:
-    """Run Newton from its iterate. Return None on convergence, or else why it stopped."""
+def converge(newton: Newton) -> Outcome:
+    """Run Newton's method from its present iterate."""
     try:
         newton.iterate(patience=5)
-        for rescue in _RESCUES:
+        for restart in _RESTARTS:
             if not newton.error.converged:
-                rescue(newton)
+                restart(newton)
     except OutOfSteps:
-        return "steps"
+        return Outcome.OUT_OF_STEPS
     except RoundOff:
-        return "round-off"
-    return None if newton.error.converged else "stalled"
+        return Outcome.ROUND_OFF
+    finally:
+        newton.linear_solver.close()
+    return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED

@@ -1,6 +1,7 @@
 """Solve Newton's linear systems: GMRES with multigrid, or what `solver_parameters` asks for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +11,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsctools import OptionsManager, flatten_parameters
 
+from .arguments import unwrapped
 from .errors import InputError
 from .mesh.domain import Domain
 from .multigrid import Hierarchy
 
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50, "ksp_max_it": 100}
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 _MULTIGRID = {
     "pc_type": "mg",
@@ -54,7 +56,8 @@ class LinearSolver:
 
     def solve(self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float) -> LinearResult:
         """Solve to `rtol`. If the default multigrid fails, MUMPS takes over on this mesh."""
-        result = self._solve(matrix, right, rtol)
+        with _blaming(self._parameters):
+            result = self._solve(matrix, right, rtol)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
         self.close()
@@ -72,8 +75,9 @@ class LinearSolver:
 
     def _solve(self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float) -> LinearResult:
         ksp = self._ksp = self._ksp or self._create()
-        if self._parameters.get("mat_type", "baij") != "baij":
-            matrix = matrix.convert(self._parameters["mat_type"], PETSc.Mat())
+        needs_aij = self._parameters.get("pc_type") in ("gamg", "hypre")
+        if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
+            matrix = matrix.convert("aij", PETSc.Mat())
         ksp.setOperators(matrix)
         if self._hierarchy is not None:
             self._hierarchy.update(ksp.getPC(), matrix)
@@ -110,17 +114,43 @@ class LinearSolver:
 
 
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
-    """Return the user's PETSc options as a flat dict."""
+    """Return the user's PETSc options as a flat dict, after trying them on an empty solver."""
     if parameters is None:
         return {}
-    if not isinstance(parameters, Mapping):
+    if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
         raise InputError(f"solver_parameters={parameters!r}: expected a dict of PETSc options")
-    return dict(flatten_parameters(dict(parameters)))
+    flat = {key: unwrapped(value) for key, value in flatten_parameters(dict(parameters)).items()}
+    for key in flat:
+        if not key.startswith(("ksp_", "pc_", "mg_", "mat_", "sub_", "fieldsplit_")):
+            raise InputError(
+                f"solver_parameters: {key!r} is no option of the linear solver. Newton's method "
+                "is not PETSc's SNES: set it with the arguments rtol and max_iterations."
+            )
+    if flat.get("mat_type", "aij") not in ("aij", "baij"):
+        raise InputError(f"solver_parameters: mat_type={flat['mat_type']!r} must be aij or baij")
+    ksp = PETSc.KSP().create(comm)
+    with _blaming(flat):
+        OptionsManager(_with_defaults(flat), default_prefix="stcontrol").set_from_options(ksp)
+    ksp.destroy()
+    return flat
+
+
+@contextmanager
+def _blaming(parameters: Mapping[str, Any]) -> Iterator[None]:
+    """Report an error of PETSc as one of the user's options, if there are any."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if not parameters:
+            raise
+        reason = str(error).splitlines()[-1].partition("] ")[2]
+        raise InputError(f"solver_parameters={dict(parameters)}: PETSc says: {reason}") from error
 
 
 def _with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:
     preset = {"mg": _MULTIGRID, "lu": _MUMPS}.get(parameters.get("pc_type", "mg"), {})
-    options = {**_KRYLOV, **preset, **parameters}
+    # The default gives up early because it has MUMPS to turn to. A user's choice does not.
+    options = {**_KRYLOV, "ksp_max_it": 1000 if parameters else 100, **preset, **parameters}
     options.pop("mat_type", None)
     if options["ksp_type"] == "gmres":
         options.setdefault("ksp_pc_side", "right")  # So that the tolerance is on the true residual.

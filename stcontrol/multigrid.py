@@ -21,7 +21,7 @@ _AGGREGATION = {
     "pc_gamg_threshold": 0.02,
     "pc_gamg_threshold_scale": 0.5,
     "pc_gamg_coarse_eq_limit": COARSEST_VERTICES,
-    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_aggressive_coarsening": 10,  # On all levels: one more iteration, at half the cost.
     # Only the interpolations are used, so GAMG's own solvers may as well be free.
     "mg_levels_ksp_type": "richardson",
     "mg_levels_pc_type": "none",
@@ -69,6 +69,7 @@ def _scalar_interpolations(domain: Domain) -> list[PETSc.Mat]:
     mass = fd.assemble(fd.Constant(domain.lengths[:-1].max() ** -2) * v * fd.dx)
     with mass.dat.vec_ro as diagonal:
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+    matrix = _without_zeros(matrix)
     pc = PETSc.PC().create(domain.comm)
     pc.setOperators(matrix)
     options = OptionsManager(_AGGREGATION, default_prefix="stcontrol_aggregation")
@@ -78,6 +79,19 @@ def _scalar_interpolations(domain: Domain) -> list[PETSc.Mat]:
     interpolations = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
     pc.destroy()
     return interpolations
+
+
+def _without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Drop the entries that are round-off, which on a Kuhn mesh are two in three.
+
+    Smoothing would spread them over the interpolation and fill the coarse matrices.
+    """
+    pointers, columns, entries = matrix.getValuesCSR()
+    diagonal = np.repeat(matrix.getDiagonal().array_r, np.diff(pointers))
+    keep = np.abs(entries) > 1e-10 * diagonal
+    pointers = np.concatenate([[0], np.cumsum(keep)])[pointers].astype(PETSc.IntType)
+    csr = (pointers, columns[keep], entries[keep])
+    return PETSc.Mat().createAIJ(matrix.getSizes(), csr=csr, comm=matrix.comm)
 
 
 def _for_pairs(scalar: PETSc.Mat, pinned: NDArray[np.bool_]) -> tuple[PETSc.Mat, NDArray[np.bool_]]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .linear_solver import LinearResult, LinearSolver
-from .optimality import HUGE
+from .optimality import HUGE, NO_FLOORS
 from .solution import Step
 from .step_length import StepLength
 from .stopping import StoppingTest
@@ -80,7 +80,7 @@ class Newton:
         """
         if len(self.history) >= self._max_steps:
             raise OutOfSteps
-        floors = (-HUGE, -HUGE)
+        floors = NO_FLOORS
         if self.change > _FAR:
             floors = (-1 / self.system.domain.lengths[-1] if causal else -HUGE, 0.5)
         weight = self.error.weight

@@ -24,6 +24,7 @@ from .walls import Wall
 
 HUGE = sys.float_info.max / 4
 """Stands for infinity in a kernel, since Firedrake compiles them for finite numbers only."""
+NO_FLOORS = (-HUGE, -HUGE)
 
 # Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
 # order of a cell's vertices, and so would make results depend on the number of MPI ranks.
@@ -79,15 +80,18 @@ class Forms:
         first = ufl.diff(value, w)
         return value, expand_derivatives(first), expand_derivatives(ufl.diff(first, w))
 
-    def heat(self, u: Expr, v: Expr) -> Form:
-        """Return ∫ ∂t u v + ∇ₓu·∇ₓv + ∫₀ u v + ∫_Σ α u v. The adjoint swaps the arguments."""
-        form = (time_derivative(u) * v + dot(spatial_gradient(u), spatial_gradient(v))) * self.dx
-        form += self._on_first_face(u * v)
+    def diffusion(self, u: Expr, v: Expr) -> Form:
+        """Return ∫ ∇ₓu·∇ₓv + ∫_Σ α u v."""
+        form = dot(spatial_gradient(u), spatial_gradient(v)) * self.dx
         for wall in self.walls:
             if isinstance(wall.condition, Robin):
                 alpha = self.datum(f"{wall.name} alpha", wall.condition.alpha)
                 form += self._on_wall(wall, alpha * u * v)
         return form
+
+    def heat(self, u: Expr, v: Expr) -> Form:
+        """Return ∫ ∂t u v + ∫₀ u v and the diffusion. The adjoint swaps the arguments."""
+        return time_derivative(u) * v * self.dx + self._on_first_face(u * v) + self.diffusion(u, v)
 
     def state_form(self, u: Expr, z: Expr, v: Expr) -> Form:
         """Return the left side of the state equation."""
@@ -136,7 +140,7 @@ class Forms:
         return conditional(ufl.eq(z, 0), at_zero, ufl.sign(z))
 
     def derivative(
-        self, iterate: Expr, gain: Expr, trial: Expr, test: Expr, floors: Expr = (-HUGE, -HUGE)
+        self, iterate: Expr, gain: Expr, trial: Expr, test: Expr, floors: Expr = NO_FLOORS
     ) -> Form:
         """Return the generalised derivative of both equations at `iterate` = (u, p).
 

@@ -9,9 +9,9 @@ import numpy as np
 from pyadjoint import stop_annotating
 
 from . import arguments
-from .diagnosis import explain
+from .diagnosis import explain, warn_if_too_coarse
 from .errors import ConvergenceError, InputError
-from .globalisation import converge
+from .globalisation import Outcome, converge
 from .linear_solver import LinearSolver, checked_parameters
 from .mesh.domain import Domain
 from .mesh.levels import coarser_meshes, finer_meshes
@@ -98,10 +98,11 @@ def solve(
             log.say(f"Mesh {count} of {count}: {finest.p1.dim():,} vertices")
             if count > 1:
                 _begin(newton, start)
-        failure = converge(newton)
+        outcome = converge(newton)
         solution = _solution(newton)
-        if failure:
-            raise ConvergenceError(explain(failure, newton), solution)
+        if outcome is not Outcome.CONVERGED:
+            raise ConvergenceError(explain(outcome, newton), solution)
+        warn_if_too_coarse(system)
         return solution
 
 
@@ -158,7 +159,8 @@ def _solve_coarse(
     except InputError as error:  # A singular datum can hit a quadrature point of this mesh alone.
         log.say(f"  skipped: {error}")
         return start
-    if converge(_newton(system, start, parameters, _COARSE_RTOL, _COARSE_STEPS, log)):
+    newton = _newton(system, start, parameters, _COARSE_RTOL, _COARSE_STEPS, log)
+    if converge(newton) is not Outcome.CONVERGED:
         log.say("  no solution on this mesh, so the next starts afresh")
         return None
     return _Start(domain, system.values)

@@ -11,8 +11,8 @@ from ufl.core.expr import Expr
 
 from .errors import InputError
 from .mesh.domain import Domain
-from .optimality import HUGE, Forms
-from .problem import Dirichlet, Neumann, Problem
+from .optimality import NO_FLOORS, Forms
+from .problem import Dirichlet, Neumann, Problem, Robin
 from .walls import find_walls
 
 Array = NDArray[np.float64]
@@ -45,11 +45,11 @@ class System:
             (self.control, fd.interpolate(forms.project_control(p), domain.dg0)),
             (self.gain, fd.interpolate(forms.control_gain(p), domain.dg0)),
         ]
-        self._floors = fd.Constant((-HUGE, -HUGE))
+        self._floors = fd.Constant(NO_FLOORS)
         trial, test = fd.TrialFunction(self.space), fd.TestFunction(self.space)
         derivative = forms.derivative(self.iterate, self.gain, trial, test, self._floors)
         self._derivative = get_assembler(derivative, mat_type="baij")
-        self._matrix: fd.Matrix | None = None
+        self._matrix: fd.MatrixBase | None = None
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -83,7 +83,7 @@ class System:
         self._equations.assemble(tensor=self._left_side)
         return np.where(self.pinned, 0, self._left_side.dat.data_ro - self.load)
 
-    def matrix(self, weight: float = 1, floors: tuple[float, float] = (-HUGE, -HUGE)) -> PETSc.Mat:
+    def matrix(self, weight: float = 1, floors: tuple[float, float] = NO_FLOORS) -> PETSc.Mat:
         """Return the derivative of the residual, with the adjoint equation times `weight`.
 
         Pinned rows and columns are those of the identity. Each call overwrites the last matrix.
@@ -135,9 +135,9 @@ class System:
         for column, name, form in [(1, "target", self.forms.adjoint_load(v)), *terms]:
             if form.arguments():  # UFL drops the test function of a term that is zero.
                 load[:, column] += self._finite(name, fd.assemble(form).dat.data_ro)
-        if not all(isinstance(w.condition, Dirichlet | Neumann) for w in self.forms.walls):
+        if any(isinstance(wall.condition, Robin) for wall in self.forms.walls):
             ones = fd.Function(self.domain.p1).assign(1)
-            self._finite("boundary alpha", fd.assemble(self.forms.heat(ones, v)).dat.data_ro)
+            self._finite("boundary alpha", fd.assemble(self.forms.diffusion(ones, v)).dat.data_ro)
         return load
 
     def _finite(self, name: str, nodal: Array) -> Array:

@@ -1,0 +1,130 @@
+"""Seeded random problems for the robustness sweep.
+
+Every number enters UFL as a Constant, so that all problems share a few compiled kernels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+import stcontrol as stc
+
+REACTIONS: dict[str, Callable[[Any], Any] | None] = {
+    "none": None,
+    "paper": lambda u: u * (u - 0.25) * (u + 1),
+    "Allen-Cahn": lambda u: u**3 - u,
+    "exp": lambda u: fd.exp(u) - 1,
+}
+# In units of a random size of the control.
+BOUNDS = [
+    (-np.inf, np.inf),
+    (-1, 2),
+    (-1, 1),
+    (0, np.inf),
+    (-np.inf, 1),
+    (0, 1),
+    (0.1, 1),
+    (-1, -0.1),
+    (0.1, np.inf),
+    (0.3, 0.3),
+]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem with its mesh and scheme."""
+
+    problem: stc.Problem
+    mesh: fd.MeshGeometry
+    scheme: str
+    description: str
+
+
+def jitter(mesh: fd.MeshGeometry, n: int, seed: int = 0) -> fd.MeshGeometry:
+    """Move the vertices of box_mesh(n) by up to a fifth of a step, keeping the faces flat.
+
+    The result has no coarser levels, and is the same on any number of MPI ranks.
+    """
+    points = mesh.coordinates.dat.data
+    step = np.max(mesh.comm.allgather(points.max(axis=0, initial=0)), axis=0) / n
+    index = np.rint(points / step).astype(int)
+    shifts = np.random.default_rng(seed).uniform(-0.2, 0.2, (n + 1,) * len(step) + step.shape)
+    points += shifts[tuple(index.T)] * step * ((index > 0) & (index < n))
+    return mesh
+
+
+def random_case(seed: int) -> Case:
+    """Return the case with this seed. Odd seeds have jittered meshes."""
+    rng = np.random.default_rng(seed)
+    d = int(rng.choice([1, 2]))
+    n = int(rng.integers(12, 65) if d == 1 else rng.integers(5, 17))
+    *sides, duration = 10 ** rng.uniform(-2, 2, d + 1)
+    if rng.random() < 0.5:
+        sides = [sides[0]] * d
+    reaction = str(rng.choice(list(REACTIONS)))
+    scheme = str(rng.choice(["paper", "consistent"]))
+    walls = str(rng.choice(["Dirichlet", "Neumann", "Robin", "mixed"]))
+
+    height = 10 ** rng.uniform(-0.5, 0.5)
+    target = _target(rng, height, sides, duration)
+    share, strength = fd.Constant(rng.choice([0, 1, -0.5])), rng.choice([0, 0, 1])
+    source, side = fd.Constant(strength / max(duration, 1)), fd.Constant(sides[0])
+
+    # The time for which the state remembers the control sets the sizes of z and of p.
+    drain = 0 if walls == "Neumann" else sum((np.pi / length) ** 2 for length in sides)
+    memory = 1 / (1 / duration + drain)
+    size = 10 ** rng.uniform(-1, 1.5) / (memory if rng.random() < 0.5 else 1)
+    lower, upper = size * np.array(BOUNDS[rng.integers(len(BOUNDS))])
+    problem = stc.Problem(
+        target=target,
+        initial=lambda x: share * target(x, 0),
+        source=lambda x, t: source * fd.cos(3 * x[0] / side),
+        reaction=REACTIONS[reaction],
+        boundary=_boundary(rng, walls, sides, duration),
+        rho=10 ** rng.uniform(-8, 0),
+        mu=0 if rng.random() < 0.25 else height * memory * 10 ** rng.uniform(-4, 1),
+        bounds=(lower, upper),
+    )
+    mesh = stc.box_mesh(n, sides, duration)
+    description = (
+        f"d={d} n={n} {'jittered' if seed % 2 else 'Kuhn'} {scheme} R={reaction} {walls} "
+        f"sides={'x'.join(f'{length:.2g}' for length in sides)} T={duration:.2g} "
+        f"rho={problem.rho:.0e} mu={problem.mu:.0e} bounds=({lower:.2g}, {upper:.2g})"
+    )
+    return Case(problem, jitter(mesh, n, seed) if seed % 2 else mesh, scheme, description)
+
+
+def _target(
+    rng: np.random.Generator, height: float, sides: list[float], duration: float
+) -> Callable[[Any, Any], Any]:
+    """Return a moving bump, a standing wave or a moving front."""
+    weights = fd.Constant(height * np.eye(3)[rng.integers(3)])
+    start, end = (fd.Constant(rng.uniform(0.2, 0.8, len(sides))) for _ in range(2))
+    scale = fd.Constant([*sides, duration])
+
+    def target(x: Any, t: Any) -> Any:
+        y, s = [x[i] / scale[i] for i in range(len(sides))], t / scale[len(sides)]
+        offset = [y[i] - start[i] - (end[i] - start[i]) * s for i in range(len(sides))]
+        bump = fd.exp(-20 * sum(component**2 for component in offset))
+        wave = fd.sin(fd.pi * y[0]) * fd.sin(fd.pi * y[-1]) * fd.cos(2 * fd.pi * s)
+        return weights[0] * bump + weights[1] * wave + weights[2] * fd.tanh(10 * offset[0])
+
+    return target
+
+
+def _boundary(rng: np.random.Generator, walls: str, sides: list[float], duration: float) -> Any:
+    level = rng.choice([0, 0.5])
+
+    def condition(kind: str, side: float) -> Any:
+        flux = fd.Constant(level * min(1 / side, side / duration))
+        if kind == "Robin":
+            return stc.Robin(fd.Constant(10 ** rng.uniform(-1, 1) / side), flux)
+        return stc.Neumann(flux) if kind == "Neumann" else stc.Dirichlet(fd.Constant(level))
+
+    if walls != "mixed":
+        return condition(walls, min(sides))
+    kinds = [str(kind) for kind in rng.choice(["Dirichlet", "Neumann", "Robin"], 2 * len(sides))]
+    return {i + 1: condition(kind, sides[i // 2]) for i, kind in enumerate(kinds)}
