@@ -19,7 +19,7 @@ from .problem import control_interval
 from .system import Array, System
 
 _REDUCTION = 0.2
-_END_OF_PATH = 1e-13
+_END_OF_PATH = 1e-10
 
 
 @dataclass(frozen=True)
@@ -55,6 +55,8 @@ class _Parts:
         above = np.minimum(state / time, width / 2)
         adjoint = state * time + self._rho * (self._low + above).max() + self._mu
         self.weight = float(path.start * above.max() * adjoint)
+        # Once ν is far below ρy², the smoothed projection is the true one.
+        self.last_weight = float(_END_OF_PATH * self._rho * above.min() ** 2)
         # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
         cells = np.ones(system.control.dat.data_ro.size)
         self._gaps = np.array([above * cells, (width - above) * cells])
@@ -104,7 +106,6 @@ def follow(path: Path, newton: Newton) -> None:
         return
     newton.restart(system.cold_start, far=True)
     parts = _Parts(system, path)
-    last_weight = _END_OF_PATH * parts.weight
     handover, waited = 1e-2 / newton.test.rtol, 0
     while waited < path.patience and not newton.error.converged:
         control, gain = parts.linearise(_cell_means(system, system.values))
@@ -118,7 +119,7 @@ def follow(path: Path, newton: Newton) -> None:
         if newton.change < path.closeness and held_back < path.closeness / 2:
             parts.lower_weight(length)
             waited = 0
-        if parts.weight < last_weight:
+        if parts.weight < parts.last_weight:
             newton.iterate(patience=5)
             return
         if newton.error.excess < handover:

@@ -30,7 +30,7 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     if newton.linear_failure:
         advice.append(
             f"The linear solver failed with {newton.linear_failure}. Try other solver_parameters, "
-            "such as {'pc_type': 'lu'}."
+            "or shorter steps in space, which help the multigrid when diffusion is slow."
         )
     if outcome is Outcome.OUT_OF_STEPS:
         advice.append("Raise max_iterations, or go on with initial_guess=error.solution.")

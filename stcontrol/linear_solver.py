@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from petsctools import OptionsManager, flatten_parameters
 
 from .arguments import unwrapped
 from .errors import InputError
+from .mesh.capacity import factorisation_fits
 from .mesh.domain import Domain
 from .multigrid import Hierarchy
 
@@ -60,11 +61,14 @@ class LinearSolver:
             result = self._solve(matrix, right, rtol)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
+        domain = self._domain
+        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm):
+            return replace(result, failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
         self._fell_back = True
         self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
         direct = self._solve(matrix, right, rtol)
-        return LinearResult(direct.values, result.iterations + direct.iterations, direct.failure)
+        return replace(direct, iterations=result.iterations + direct.iterations)
 
     def close(self) -> None:
         """Free the factors and the levels."""

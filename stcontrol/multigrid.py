@@ -38,6 +38,9 @@ class Hierarchy:
             interpolation, pinned = _for_pairs(scalar, pinned)
             self.interpolations.append(interpolation)
         self._products: list[PETSc.Mat | None] = [None] * len(self.interpolations)
+        self._unblocked = PETSc.Mat()
+        # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
+        self._blocked = [PETSc.Mat() for _ in self.interpolations]
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make `pc` a multigrid with these interpolations."""
@@ -51,11 +54,10 @@ class Hierarchy:
         finest = len(self.interpolations)
         pc.getMGSmoother(finest).setOperators(matrix)
         # PETSc multiplies AIJ matrices only, while the block smoother needs BAIJ.
-        fine = unblocked = matrix.convert("aij", PETSc.Mat())
+        fine = matrix.convert("aij", self._unblocked)
         for i, interpolation in enumerate(self.interpolations):
             fine = self._products[i] = fine.ptap(interpolation, result=self._products[i])
-            pc.getMGSmoother(finest - 1 - i).setOperators(fine.convert("baij", PETSc.Mat()))
-        unblocked.destroy()
+            pc.getMGSmoother(finest - 1 - i).setOperators(fine.convert("baij", self._blocked[i]))
 
 
 def _scalar_interpolations(domain: Domain) -> list[PETSc.Mat]:

@@ -3,6 +3,8 @@
 import math
 
 import firedrake as fd
+from firedrake.assemble import get_assembler
+from ufl.classes import Zero
 
 from .system import Array, System
 
@@ -18,16 +20,18 @@ class StepLength:
         self._length = s = fd.Constant(1.0)
         (u, p), (du, dp) = system.iterate, self._direction
 
-        self._curvature = du**2 * forms.dx + system.gain * dp**2 * forms.dx_mean
+        self._curvature = get_assembler(du**2 * forms.dx + system.gain * dp**2 * forms.dx_mean)
         predicted = system.control - s * system.gain * dp
-        self._kinks = (predicted - forms.project_control(p + s * dp)) * dp * forms.dx_mean
+        self._kinks = get_assembler((predicted - forms.project_control(p + s * dp)) * dp * forms.dx_mean)
 
-        self._is_linear = system.problem.reaction is None
-        value, slope, _ = forms.reaction(u)
+        value, slope, bend = forms.reaction(u)
+        self._is_linear = isinstance(bend, Zero)
+        if self._is_linear:
+            return
         remainder = forms.reaction(u + s * du)[0] - value - s * slope * du
-        self._remainder = remainder**2 * forms.dx_reaction
+        self._remainder = get_assembler(remainder**2 * forms.dx_reaction)
         rate = abs(slope) + fd.Constant(1 / system.response_time)
-        self._linear_terms = (rate * du) ** 2 * forms.dx_reaction
+        self._linear_terms = get_assembler((rate * du) ** 2 * forms.dx_reaction)
 
     def aim(self, direction: Array) -> None:
         """Set the direction (δu, δp)."""
@@ -41,11 +45,11 @@ class StepLength:
         (s − 1)(‖δu‖² + ‖δp̄‖²_inactive / ρ) plus a term from the cells that change their set.
         That formula needs only the projection, so it serves all other problems too.
         """
-        curvature = fd.assemble(self._curvature)
+        curvature = self._curvature.assemble()
 
         def slope(length: float) -> float:
             self._length.assign(length)
-            return float((length - 1) * curvature + fd.assemble(self._kinks))
+            return float((length - 1) * curvature + self._kinks.assemble())
 
         if slope(1) <= 0.1 * curvature:
             return 1.0
@@ -62,10 +66,10 @@ class StepLength:
         """Shorten `length` until the reaction strays by under half the linear terms it moves."""
         if self._is_linear:
             return length
-        linear_terms = fd.assemble(self._linear_terms)
+        linear_terms = self._linear_terms.assemble()
         while length > _SHORTEST:
             self._length.assign(length)
-            if fd.assemble(self._remainder) <= length**2 / 4 * linear_terms:
+            if self._remainder.assemble() <= length**2 / 4 * linear_terms:
                 break
             length *= 0.7
         return length
