@@ -1,0 +1,34 @@
+"""A problem with d = 1 to copy: heat a rod so that a warm spot travels along it."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+from firedrake import exp
+from firedrake.pyplot import tripcolor
+
+import stcontrol as stc
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--n", type=int, default=96, help="steps in space and in time (default 96)")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
+args = parser.parse_args()
+args.output.mkdir(parents=True, exist_ok=True)
+
+problem = stc.Problem(
+    target=lambda x, t: exp(-8 * (x[0] - 0.5 - 2 * t) ** 2),  # x is a vector, also for d = 1
+    reaction=lambda u: u**3,  # ∂t u − ∂xx u + u³ = z
+    boundary={1: stc.Dirichlet(0), 2: stc.Robin(alpha=1)},  # at x = 0 and at x = 3
+    rho=1e-4,
+    mu=2e-3,  # a larger mu switches the control off in more places
+    bounds=(0, 20),  # the control can only heat
+)
+solution = stc.solve(problem, stc.box_mesh(args.n, lengths=(3,), final_time=1))
+print(solution)
+
+figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
+for ax, field in zip(axes, (solution.state, solution.control), strict=True):
+    figure.colorbar(tripcolor(field, axes=ax, cmap="inferno"))
+    ax.set(title=field.name(), xlabel="x", ylabel="t", xlim=(0, 3), ylim=(0, 1))
+figure.savefig(args.output / "heated_rod.png")
+print(f"The picture is {args.output / 'heated_rod.png'}")
