@@ -18,6 +18,7 @@ CASES = [("moving_target", 4e-3), ("moving_target", 0), ("turning_wave", 1e-4), 
 
 def measure(example: str, mu: float, scheme: str, n: int) -> tuple[str, bool]:
     """Solve one case. Return its row of the table, and whether it keeps to the limits."""
+    del sys.argv[1:]  # PETSc reads the command line too.
     import stcontrol as stc  # Not in the parent, whose children could then not start MPI.
 
     problem = getattr(stc.examples, example)(mu=mu)

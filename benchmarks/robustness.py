@@ -39,6 +39,7 @@ def main() -> int:
     parser.add_argument("--count", type=int, default=200, help="how many problems (default 200)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
     args = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
 
     say = PETSc.Sys.Print
     endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, TOO_COARSE, FAILED], 0))

@@ -33,6 +33,7 @@ def parse_arguments(description: str | None, name: str) -> argparse.Namespace:
         help=f"a folder for {name}.png, or a .png, .pdf or .svg file (default output)",
     )
     args = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     if args.n < 1:
         parser.error(f"--n {args.n}: must be at least 1")
     if args.output.suffix.lower() not in (".png", ".pdf", ".svg"):

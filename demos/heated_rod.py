@@ -5,6 +5,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 from firedrake import exp
+from firedrake.petsc import PETSc
 from firedrake.pyplot import tripcolor
 
 import stcontrol as stc
@@ -13,6 +14,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--n", type=int, default=96, help="steps in space and in time (default 96)")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 args = parser.parse_args()
+PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
 args.output.mkdir(parents=True, exist_ok=True)
 
 problem = stc.Problem(

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import finat.ufl
 import ufl
@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from . import arguments
 from .errors import InputError
 
-Datum = float | Expr | Callable[..., Any]
+Datum: TypeAlias = float | Expr | Callable[..., Any]
 """A number, a Firedrake Constant, or a function that returns UFL."""
 
 
@@ -23,13 +23,13 @@ def split_coordinates(mesh: ufl.Mesh) -> tuple[Expr, Expr]:
     return ufl.as_vector(space), time
 
 
-def evaluate(name: str, datum: Datum, **variables: Expr) -> Expr:
+def evaluate(name: str, datum: Any, **variables: Expr) -> Expr:
     """Return the scalar UFL expression that `datum` gives for `variables`."""
     if not _is_function(datum):
         return ufl.as_ufl(datum)
     call = f"{name}({', '.join(variables)})"
     try:
-        value = datum(*variables.values())  # type: ignore[operator]
+        value = datum(*variables.values())
     except Exception as error:
         hint = _hint(error, variables)
         raise InputError(f"{call} raised {type(error).__name__}: {error}\n{hint}") from error
@@ -81,12 +81,12 @@ def _scalar(name: str, value: object, allowed_meshes: tuple[ufl.Mesh, ...]) -> E
             f"{name} has shape {value.ufl_shape} and must be a scalar. "
             "x is a vector also for d = 1: write x[0]."
         )
-    if any(mesh not in allowed_meshes for mesh in ufl.domain.extract_domains(value)):
-        raise InputError(
-            f"{name} holds a Function or the coordinates of a mesh. A problem is solved on "
-            "several meshes, so write it as a function of its own arguments alone."
-        )
     for terminal in traverse_unique_terminals(value):
+        if any(mesh not in allowed_meshes for mesh in terminal.ufl_domains()):
+            raise InputError(
+                f"{name} holds a Function or the coordinates of a mesh. A problem is solved on "
+                "several meshes, so write it as a function of its own arguments alone."
+            )
         if isinstance(terminal, ufl.classes.ComplexValue):
             raise InputError(f"{name} holds the complex number {terminal}")
         if isinstance(terminal, ufl.classes.RealValue) and not math.isfinite(terminal.value()):

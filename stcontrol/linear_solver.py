@@ -105,6 +105,10 @@ class LinearSolver:
         options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
         if options["pc_type"] == "mg":
             hierarchy = Hierarchy(self._domain, self._pinned)
+            if self._domain.dimension == 1:
+                # ILU(0) is unstable on a plane mesh once ∂t outweighs diffusion, as it does on
+                # the coarse levels. Fill is cheap there.
+                options.setdefault("mg_levels_sub_pc_factor_levels", 4)
             if hierarchy.interpolations:
                 self._hierarchy = hierarchy
             else:

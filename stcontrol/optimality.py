@@ -121,7 +121,9 @@ class Forms:
 
     def project_control(self, p_mean: Expr) -> Expr:
         """Return z = Proj[a,b](−sign(p̄) max(|p̄| − μ, 0) / ρ)."""
-        return min_value(max_value(unconstrained_control(p_mean, self.rho, self.mu), self.a), self.b)
+        return min_value(
+            max_value(unconstrained_control(p_mean, self.rho, self.mu), self.a), self.b
+        )
 
     def control_gain(self, p_mean: Expr) -> Expr:
         """Return −dz/dp̄, which is 1/ρ on the inactive sets and zero on the three active ones."""

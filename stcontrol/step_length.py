@@ -22,7 +22,9 @@ class StepLength:
 
         self._curvature = get_assembler(du**2 * forms.dx + system.gain * dp**2 * forms.dx_mean)
         predicted = system.control - s * system.gain * dp
-        self._kinks = get_assembler((predicted - forms.project_control(p + s * dp)) * dp * forms.dx_mean)
+        self._kinks = get_assembler(
+            (predicted - forms.project_control(p + s * dp)) * dp * forms.dx_mean
+        )
 
         value, slope, bend = forms.reaction(u)
         self._is_linear = isinstance(bend, Zero)

@@ -56,6 +56,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--max-n", type=int, default=32, choices=[8, 16, 32], help="(default 32)")
     max_n = parser.parse_args(arguments).max_n
+    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
 
     say, passed = PETSc.Sys.Print, True
     say("example            mu   n  scheme       reference     computed  deviation  tolerance")

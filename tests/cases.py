@@ -1,0 +1,50 @@
+"""Problems that several tests share. Their numbers are Constants, so they share kernels too."""
+
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+from hypothesis import strategies as st
+
+import stcontrol as stc
+
+solve = partial(stc.solve, progress=False)
+# Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero.
+floats = partial(st.floats, allow_subnormal=False)
+
+
+def cubic(u):
+    return u * (u - 0.25) * (u + 1)
+
+
+def rod(**changes):
+    """A problem with d = 1 whose solution has all five sets."""
+    settings = {
+        "target": lambda x, t: fd.sin(fd.pi * x[0]) * fd.cos(2 * fd.pi * t),
+        "reaction": cubic,
+        "rho": 1e-3,
+        "mu": 5e-3,
+        "bounds": (-4, 6),
+    }
+    return stc.Problem(**settings | changes)
+
+
+def values(function):
+    return np.array(function.dat.data_ro)
+
+
+def cell_means(function):
+    space = fd.FunctionSpace(function.function_space().mesh(), "DG", 0)
+    means = np.empty(space.dim())
+    means[space.cell_node_map().values[:, 0]] = values(function)[
+        function.cell_node_map().values
+    ].mean(axis=1)
+    return means
+
+
+def unmarked(mesh, keep=lambda centres: slice(None)):
+    """The mesh, or those of its cells whose centres are kept, without any markers."""
+    points, cells = values(mesh.coordinates), mesh.coordinates.cell_node_map().values
+    used, cells = np.unique(cells[keep(points[cells].mean(axis=1))], return_inverse=True)
+    cells = cells.reshape(-1, points.shape[1] + 1)
+    return fd.Mesh(fd.mesh.plex_from_cell_list(points.shape[1], cells, points[used], mesh.comm))

@@ -1,0 +1,63 @@
+import pytest
+from cases import rod, solve
+from random_problems import jitter
+
+import stcontrol as stc
+from stcontrol import linear_solver
+
+
+def iterations(solution):
+    return [step.linear_iterations for step in solution.history]
+
+
+@pytest.mark.parametrize("scheme", ["paper", "consistent"])
+def test_the_sparse_wave_needs_few_steps_and_iterations(scheme):
+    """This mesh has three levels, whose matrices must follow the changing active sets."""
+    solution = solve(stc.examples.turning_wave(), stc.box_mesh(32), scheme=scheme)
+    assert len(solution.history) <= 8
+    assert 1 < min(iterations(solution)) <= max(iterations(solution)) <= 6
+
+
+@pytest.mark.parametrize(
+    ("problem", "build"),
+    [
+        (rod(), lambda: stc.box_mesh(128, (3,))),
+        (rod(), lambda: stc.box_mesh((3, 2500), (1,))),
+        (stc.examples.moving_target(), lambda: jitter(stc.box_mesh(16), 16)),
+    ],
+)
+def test_multigrid_on_other_meshes(problem, build):
+    assert max(iterations(solve(problem, build(), scheme="paper"))) <= 12
+
+
+@pytest.mark.parametrize(
+    ("parameters", "fewest", "most"),
+    [
+        ({"ksp_type": "preonly", "pc_type": "lu", "mat_type": "aij"}, 1, 1),
+        ({"pc": {"type": "lu"}}, 1, 1),
+        ({"pc_type": "ilu"}, 7, 200),
+        ({"pc_type": "gamg"}, 2, 200),
+        ({"ksp_rtol": 1e-11}, 7, 30),
+    ],
+)
+def test_solver_parameters_override_the_default(parameters, fewest, most):
+    solution = solve(stc.examples.moving_target(), stc.box_mesh(13), solver_parameters=parameters)
+    default = solve(stc.examples.moving_target(), stc.box_mesh(13))
+    assert solution.objective == pytest.approx(default.objective, rel=1e-6)
+    assert fewest <= max(iterations(solution)) <= most
+
+
+def test_a_users_solver_that_fails_is_reported_and_not_replaced():
+    with pytest.raises(stc.ConvergenceError, match="linear solver failed with DIVERGED_MAX_IT"):
+        solve(rod(), stc.box_mesh(8, (1,)), solver_parameters={"pc_type": "none", "ksp_max_it": 1})
+
+
+def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys):
+    mesh = stc.box_mesh(50, (1,))
+    expected = solve(rod(), mesh).objective
+    monkeypatch.setitem(linear_solver._MULTIGRID, "ksp_max_it", 0)
+    assert stc.solve(rod(), mesh).objective == pytest.approx(expected, rel=1e-6)
+    assert "MUMPS takes over" in capsys.readouterr().out
+    monkeypatch.setattr(linear_solver, "factorisation_fits", lambda *_: False)
+    with pytest.raises(stc.ConvergenceError, match="MUMPS would not fit in memory"):
+        solve(rod(), mesh)

@@ -1,0 +1,117 @@
+"""The projection, and the generalised derivative against finite differences."""
+
+import functools
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cases import cell_means, floats, rod, values
+from hypothesis import example, given
+from hypothesis import strategies as st
+from random_problems import jitter
+
+import stcontrol as stc
+from stcontrol.mesh.domain import Domain
+from stcontrol.optimality import Forms
+from stcontrol.system import System
+
+
+@functools.cache
+def line_of_cells():
+    return Domain(stc.box_mesh((50, 1), (1,)))
+
+
+def project(term, p_mean, **changes):
+    domain = line_of_cells()
+    given_means = fd.Function(domain.dg0, val=p_mean.copy())
+    expression = getattr(Forms(rod(**changes), domain, []), term)(given_means)
+    return values(fd.Function(domain.dg0).interpolate(expression))
+
+
+bound = st.one_of(floats(-5, 5), st.sampled_from([0.0]))
+bounds = st.tuples(bound, bound, st.booleans(), st.booleans()).map(
+    lambda b: (-np.inf if b[2] else min(b[:2]), np.inf if b[3] else max(b[:2]))
+)
+
+
+@given(floats(1e-8, 1), floats(0, 2), bounds)
+@example(1e-8, 0, (-np.inf, np.inf))
+@example(0.5, 1, (1, 3))
+def test_projection_minimises_the_cost_of_each_cell(rho, mu, bounds):
+    p = np.linspace(-4, 4, 100)
+    z = project("project_control", p, rho=rho, mu=mu, bounds=bounds)
+    assert np.all((bounds[0] <= z) & (z <= bounds[1]))
+    if bounds[0] <= 0 <= bounds[1]:
+        assert np.all(z[np.abs(p) <= mu] == 0.0)
+
+    def cost(z):
+        return p * z + rho / 2 * z**2 + mu * np.abs(z)
+
+    for rival in (0 * z, z + 1e-2, z - 1e-2, 0.99 * z, 1.01 * z):
+        assert np.all(cost(z) <= cost(np.clip(rival, *bounds)) + 1e-13 * (1 + np.abs(p * z)))
+
+
+def test_zero_adjoint_is_inactive_only_without_sparsity():
+    zero = np.zeros(100)
+    assert set(project("control_gain", zero, rho=0.5, mu=0, bounds=(0, 1))) == {2}
+    assert set(project("control_gain", zero, rho=0.5, mu=1e-9)) == {0}
+    assert set(project("control_gain", zero, rho=0.5, mu=0, bounds=(0, 0))) == {0}
+
+
+def derivative_error(d, scheme):
+    """Compare Newton's matrix with central differences, at a point with all five sets."""
+    boundary = {1: stc.Dirichlet(1), 2: stc.Robin(lambda x, t: 1 + t, 2)}
+    if d == 2:
+        boundary |= {3: stc.Neumann(1), 4: stc.Neumann()}
+    problem = rod(reaction=fd.exp, boundary=boundary, initial=1, rho=0.1, mu=0.1, bounds=(-2, 3))
+    system = System(problem, Domain(jitter(stc.box_mesh(5, (1,) * d), 5)), scheme)
+    point, direction = np.random.default_rng(1).normal(size=(2, *system.pinned.shape))
+    direction[system.pinned] = 0
+
+    def at(step):
+        system.move_to(point + step * direction)
+        return system.residual(), values(system.control), values(system.gain)
+
+    (ahead, _, gain_ahead), (behind, _, gain_behind), (_, z, _) = at(1e-6), at(-1e-6), at(0)
+    assert np.array_equal(gain_ahead, gain_behind), "a kink lies between the two points"
+    assert {-2, 0, 3} < set(z) and np.any((z > -2) & (z < 0)) and np.any((z > 0) & (z < 3))
+    matrix = system.matrix()
+    x, product = matrix.createVecs()
+    x.array[:] = direction.ravel()
+    matrix.mult(x, product)
+    return np.linalg.norm((ahead - behind).ravel() / 2e-6 - product.array) / product.norm()
+
+
+@pytest.mark.parametrize("scheme", ["paper", "consistent"])
+@pytest.mark.parametrize("d", [1, 2])
+def test_derivative_agrees_with_finite_differences(d, scheme):
+    assert derivative_error(d, scheme) < 1e-8
+
+
+def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
+    reaction = Forms.reaction
+    monkeypatch.setattr(Forms, "reaction", lambda self, u: (*reaction(self, u)[:2], 0))
+    assert derivative_error(1, "paper") > 1e-4
+
+
+def test_finite_differences_catch_a_gain_on_the_active_sets(monkeypatch):
+    monkeypatch.setattr(Forms, "control_gain", lambda self, p: 1 / self.rho)
+    assert derivative_error(1, "paper") > 1e-4
+
+
+@pytest.mark.parametrize("scheme", ["paper", "consistent"])
+def test_pins(scheme):
+    problem = rod(initial=2, boundary={1: stc.Dirichlet(1), 2: stc.Neumann()})
+    system = System(problem, Domain(stc.box_mesh(4, (1,))), scheme)
+    x, t = system.domain.vertices().T
+    in_time = scheme == "paper"
+    assert np.array_equal(system.pinned[:, 0], (x == 0) | (in_time & (t == 0)))
+    assert np.array_equal(system.pinned[:, 1], (x == 0) | (in_time & (t == 1)))
+    assert np.array_equal(system.cold_start[:, 0], np.where(x == 0, 1, 2 * (in_time & (t == 0))))
+
+
+def test_the_control_follows_the_cell_mean_of_the_adjoint():
+    system = System(rod(rho=0.5, mu=0, bounds=(None, None)), line_of_cells(), "consistent")
+    system.move_to(np.random.default_rng(0).normal(size=system.pinned.shape))
+    adjoint = fd.Function(system.domain.p1, val=system.values[:, 1].copy())
+    assert values(system.control) == pytest.approx(-2 * cell_means(adjoint))

@@ -1,0 +1,72 @@
+"""The demos, the benchmark and the code in the documents run and give their results."""
+
+import re
+from pathlib import Path
+
+import matplotlib.image
+import pytest
+from cases import solve
+
+import stcontrol as stc
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def objectives(run):
+    assert run.returncode == 0, run.stderr
+    assert "WARNING" not in run.stdout
+    return [float(value) for value in re.findall(r"objective J +(\S+)", run.stdout)]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "scheme", "picture"),
+    [
+        ("moving_target", [], "paper", "output/moving_target.png"),
+        (
+            "turning_wave",
+            ["--scheme", "consistent", "--output", "a b/$c$.png"],
+            "consistent",
+            "a b/$c$.png",
+        ),
+    ],
+)
+def test_the_papers_demos_solve_the_papers_examples(
+    run_python, tmp_path, name, options, scheme, picture
+):
+    example, mesh = getattr(stc.examples, name), stc.box_mesh(8)
+    expected = [solve(p, mesh, scheme=scheme).objective for p in (example(), example(mu=0))]
+    run = run_python(ROOT / "demos" / f"{name}.py", "--n", 8, *options)
+    assert objectives(run) == pytest.approx(expected, rel=1e-6)
+    assert matplotlib.image.imread(tmp_path / picture).std() > 0.1
+
+
+def test_a_picture_that_cannot_be_written_stops_the_demo_before_the_solve(run_python, tmp_path):
+    (tmp_path / "file").touch()
+    run = run_python(ROOT / "demos" / "moving_target.py", "--output", "file/picture.png")
+    assert run.returncode == 2 and "--output: cannot make" in run.stderr and run.stdout == ""
+
+
+def test_the_rod_demo(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "heated_rod.py", "--n", 96)
+    assert objectives(run) == pytest.approx([7.49248e-2], rel=1e-5)
+    assert "MUMPS takes over" not in run.stdout
+    assert (tmp_path / "output" / "heated_rod.png").exists()
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+)
+def test_documents(page, capsys, tmp_path, monkeypatch):
+    """Each Python block runs and prints the text block after it, and each link leads somewhere."""
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for code, printed in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.S):
+        exec(code, names)
+        assert printed in capsys.readouterr().out
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists()
+
+
+def test_every_public_name_is_documented():
+    reference = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
+    assert [name for name in stc.__all__ + stc.examples.__all__ if name not in reference] == []
