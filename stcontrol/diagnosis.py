@@ -1,5 +1,6 @@
 """Say why a solve failed and what to try."""
 
+import math
 import warnings
 
 import firedrake as fd
@@ -24,9 +25,8 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     if outcome is Outcome.ROUND_OFF:
         return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."
     advice = []
-    # The iterate of a failed solve is no guide to the state, so look between it and zero too.
-    if coarse := _too_coarse(system, shares=np.linspace(0, 1, 11).tolist()):
-        advice.append(coarse)
+    if ill_posed := _ill_posed(system):
+        advice.append(ill_posed)
     if newton.linear_failure:
         advice.append(
             f"The linear solver failed with {newton.linear_failure}. Try other solver_parameters, "
@@ -43,17 +43,48 @@ def explain(outcome: Outcome, newton: Newton) -> str:
 
 
 def warn_if_too_coarse(system: System) -> None:
-    """Warn about a solution of the discrete system that may be none of the user's problem."""
-    if (coarse := _too_coarse(system, shares=[1])) and system.domain.comm.rank == 0:
-        warnings.warn(f"The result may be spurious. {coarse}", RuntimeWarning, stacklevel=3)
+    """Warn about a solution whose perturbations outgrow a single time step."""
+    step = system.domain.longest_time_step()
+    if (rate := _growth_above(1 / step, system, shares=[1])) and system.domain.comm.rank == 0:
+        message = f"The result may be spurious. {_too_coarse(rate, step)}"
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
 
 
-def _too_coarse(system: System, shares: list[float]) -> str | None:
-    """Say so if perturbations of the state outgrow the time steps.
+def singular_growth(scheme: str, steps: float) -> float:
+    """Return about the least cT at which the scheme for u′ = cu on equal steps is singular.
 
-    They grow at the rate −R′(u) less the slowest decay by diffusion. Once a step is longer than
-    the inverse of that rate, the linearised discrete state equation can be singular. The rate is
-    sought at the given shares of the iterate.
+    The time derivative is a central difference, whose second mode meets the true one after a
+    growth by a power of `steps`. This is a fit to the eigenvalue of least modulus.
+    """
+    offset, slope = (1.0, 1.16) if scheme == "paper" else (0.3, 2.25)
+    return min(steps, offset + slope * math.log(steps))
+
+
+def _ill_posed(system: System) -> str | None:
+    step, duration = system.domain.longest_time_step(), system.domain.lengths[-1]
+    limit = singular_growth(system.scheme, duration / step) / duration
+    # The iterate of a failed solve is no guide to the state, so look between it and zero too.
+    rate = _growth_above(limit, system, shares=np.linspace(0, 1, 11).tolist())
+    if rate is None:
+        return None
+    return (
+        f"{_too_coarse(rate, step)} Over a time of {duration:.3g} these steps are safe up to the "
+        f"rate {limit:.3g}. That limit rises slowly with their number, so a shorter time helps too."
+    )
+
+
+def _too_coarse(rate: float, step: float) -> str:
+    return (
+        "The mesh is too coarse in time for the reaction to give a well-posed discrete state: "
+        f"perturbations grow at the rate {rate:.3g}, and cells span up to {step:.3g} in time. "
+        f"Use time steps well below {min(step, 1 / rate):.3g}."
+    )
+
+
+def _growth_above(limit: float, system: System, shares: list[float]) -> float | None:
+    """Return the rate at which perturbations of the state grow, if it reaches `limit`.
+
+    That is the largest −R′(u) at the given shares of the iterate, less the decay by diffusion.
     """
     if system.problem.reaction is None:
         return None
@@ -63,16 +94,10 @@ def _too_coarse(system: System, shares: list[float]) -> str | None:
     for value in shares:
         share.assign(value)
         rate = np.fmax.reduce(-nodal.interpolate(slope).dat.data_ro, initial=rate)
-    rate, step = domain.comm.allreduce(rate, op=MPI.MAX), domain.longest_time_step()
-    if rate * step >= 1:
+    rate = domain.comm.allreduce(rate, op=MPI.MAX)
+    if rate >= limit:
         rate -= _slowest_decay(system)
-    if rate * step < 1:
-        return None
-    return (
-        "The mesh is too coarse in time for the reaction to give a well-posed discrete state: "
-        f"perturbations grow at the rate {rate:.3g}, and cells span up to {step:.3g} in time. "
-        f"Use time steps well below {1 / rate:.3g}."
-    )
+    return rate if rate >= limit else None
 
 
 def _slowest_decay(system: System) -> float:

@@ -6,11 +6,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 import robustness
+import scipy.linalg
 from cases import rod, solve, values
 from random_problems import jitter, random_case
 
 import stcontrol as stc
 from stcontrol import globalisation
+from stcontrol.diagnosis import singular_growth
 
 
 @pytest.mark.parametrize("scheme", ["paper", "consistent"])
@@ -124,6 +126,16 @@ def test_a_failure_blames_the_time_step_only_if_it_is_too_long():
     # Dirichlet walls take π² from the rate of growth.
     assert "too coarse" not in message(unstable(8, boundary=stc.Dirichlet()))
     assert "Use time steps well below 0.05" in message(unstable(30, boundary=stc.Dirichlet()))
+
+
+@pytest.mark.parametrize("n", [8, 15, 64, 255])
+@pytest.mark.parametrize(("scheme", "first"), [("paper", 1), ("consistent", 0)])
+def test_the_limit_of_growth_is_the_least_eigenvalue_of_the_time_derivative(scheme, first, n):
+    above, ends = np.eye(n + 1, k=1), np.diag([1] + [0] * (n - 1) + [1])
+    derivative = (above - above.T + ends) / 2
+    mass = (4 * np.eye(n + 1) - 2 * ends + above + above.T) / (6 * n)
+    eigenvalues = scipy.linalg.eigvals(derivative[first:, first:], mass[first:, first:])
+    assert singular_growth(scheme, n) == pytest.approx(np.abs(eigenvalues).min(), rel=0.08)
 
 
 def test_a_solution_on_too_long_time_steps_comes_with_a_warning():
