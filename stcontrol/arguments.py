@@ -20,7 +20,10 @@ def real(name: str, value: object, *, allow_infinite: bool = False) -> float:
     value = unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name}={value!r}: expected a real number")
-    number = float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        raise InputError(f"{name}: the number is too large for a float") from None
     if math.isnan(number):
         raise InputError(f"{name}=nan: expected a number, not NaN")
     if math.isinf(number) and not allow_infinite:

@@ -25,6 +25,8 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     if outcome is Outcome.ROUND_OFF:
         return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."
     advice = []
+    if error.relative > 1e3 and system.problem.reaction is not None:
+        advice.append("The iterates diverged. Check that the reaction cannot blow the state up.")
     if ill_posed := _ill_posed(system):
         advice.append(ill_posed)
     if newton.linear_failure:
@@ -37,8 +39,6 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     if system.scheme == "paper":
         advice.append("Try scheme='consistent', which is better posed when diffusion is slow.")
     advice.append("Try a finer mesh, or solve with a larger rho and pass that as initial_guess.")
-    if system.problem.reaction is not None:
-        advice.append("Check that the reaction cannot make the state blow up.")
     return "\n".join([f"{summary}.", *(f"- {line}" for line in advice)])
 
 

@@ -18,3 +18,6 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, solution: Solution) -> None:
         super().__init__(message)
         self.solution = solution
+
+    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[str, Solution]]:
+        return ConvergenceError, (str(self), self.solution)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any
 
 from . import arguments, data
@@ -126,4 +125,4 @@ def _checked_boundary(boundary: object) -> Condition | Mapping[int, Condition]:
         if not isinstance(condition, Condition):
             raise InputError(f"boundary[{marker!r}]={condition!r}: expected {expected}")
         conditions[arguments.integer("boundary marker", marker, minimum=0)] = condition
-    return MappingProxyType(conditions)
+    return conditions

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 
+from .errors import InputError
 from .system import Array, System
 
 # Each equation must also hold to this many times rtol, relative to its own terms.
@@ -44,17 +45,14 @@ class StoppingTest:
         self._system, self.rtol = system, rtol
         self._root_rho = math.sqrt(system.problem.rho)
         self._reference = self._paper_norm(system.norms(system.cold_residual))
+        if math.isinf(self._reference):
+            raise InputError("problem: the squares of its data overflow. Use other units.")
         target = system.norms(system.load)[1]
         self._data = np.array([system.norms(system.cold_residual)[0], target])
         self._data[0] += target / system.domain.lengths[-1]
         (u, _), (v, q) = system.iterate, fd.TestFunction(system.space)
         self._coupling = get_assembler((system.control * v + u * q) * system.forms.dx_mean)
         self._terms = fd.Cofunction(system.space.dual())
-
-    @property
-    def cold_start_is_exact(self) -> bool:
-        """Whether there is nothing to solve, so that no relative residual exists."""
-        return self._reference == 0
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""

@@ -1,5 +1,6 @@
 """Bad input gets an InputError that names the argument and the cause, before any Newton step."""
 
+import copy
 import math
 
 import firedrake as fd
@@ -20,6 +21,7 @@ NAN = math.nan
         ({"rho": -1e-3}, "rho=-0.001: must be positive"),
         ({"rho": NAN}, "rho.*NaN"),
         ({"rho": math.inf}, "rho.*finite"),
+        ({"rho": 10**400}, "rho.*too large"),
         ({"rho": "1"}, "rho.*real number"),
         ({"rho": True}, "rho.*real number"),
         ({"mu": -1}, "mu=-1: must not be negative"),
@@ -156,6 +158,7 @@ BOTH_ENDS = {1: Dirichlet(), 2: Dirichlet()}
         ({"boundary": Dirichlet(imaginary)}, r"boundary value evaluates to NaN.*x = \(0\)"),
         ({"boundary": Neumann(imaginary)}, "boundary flux evaluates to NaN"),
         ({"boundary": Robin(imaginary)}, "boundary alpha evaluates to NaN"),
+        ({"target": 1e200}, "problem: the squares of its data overflow"),
         ({"reaction": fd.ln}, "reaction or its derivative evaluates to NaN"),
     ],
 )
@@ -190,6 +193,12 @@ def test_numpy_numbers_are_ordinary_input():
     mesh = stc.box_mesh(np.array([6, 6]), np.array([1]), np.float32(1))
     options = {"rtol": np.float32(1e-5), "max_iterations": np.int64(30), "refinements": np.int8(1)}
     assert solve(problem, mesh, **options).objective == pytest.approx(plain.objective, rel=1e-6)
+
+
+def test_problems_and_errors_can_be_copied():
+    problem = rod(boundary=BOTH_ENDS)
+    assert copy.deepcopy(problem) == problem
+    assert copy.copy(stc.ConvergenceError("why", "last")).solution == "last"
 
 
 def test_infinite_bounds_mean_none():
