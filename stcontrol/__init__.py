@@ -1,5 +1,8 @@
 """Sparse, bounded optimal control of semilinear parabolic equations on space-time meshes."""
 
+from importlib import import_module
+from types import ModuleType
+
 from . import examples
 from .errors import ConvergenceError, InputError
 from .mesh.box import box_mesh
@@ -19,3 +22,10 @@ __all__ = [
     "examples",
     "solve",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # Imported on first use, because it brings in firedrake.adjoint.
+    if name == "verification":
+        return import_module(".verification", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,7 +11,6 @@ Eliminating y, α and β leaves Newton's matrix with another gain, so the linear
 
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 
 from .newton import Newton
@@ -108,13 +107,13 @@ def follow(path: Path, newton: Newton) -> None:
     parts = _Parts(system, path)
     handover, waited = 1e-2 / newton.test.rtol, 0
     while waited < path.patience and not newton.error.converged:
-        control, gain = parts.linearise(_cell_means(system, system.values))
+        control, gain = parts.linearise(system.domain.cell_means(system.values[:, 1]))
         system.control.dat.data[:], system.gain.dat.data[:] = control, gain
         linear = newton.direction(system.residual(), 1e-4, causal=path.causal)
         length = 0.0 if linear.failure else newton.step_length.within_linearisation(1)
         if not newton.advance(linear, length, "barrier"):
             return
-        held_back = parts.advance(_cell_means(system, linear.values), length)
+        held_back = parts.advance(system.domain.cell_means(linear.values[:, 1]), length)
         waited += 1
         if newton.change < path.closeness and held_back < path.closeness / 2:
             parts.lower_weight(length)
@@ -127,13 +126,6 @@ def follow(path: Path, newton: Newton) -> None:
             newton.iterate(patience=2)
             if not newton.error.converged:
                 newton.restart(on_path)
-
-
-def _cell_means(system: System, values: Array) -> Array:
-    """Return the mean over each owned cell of the adjoint column of `values`."""
-    adjoint = fd.Function(system.domain.p1)
-    adjoint.dat.data[:] = values[:, 1]
-    return np.array(fd.Function(system.domain.dg0).interpolate(adjoint).dat.data_ro)
 
 
 def _state_size(system: System) -> float:

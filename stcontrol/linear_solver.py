@@ -18,7 +18,7 @@ from .mesh.domain import Domain
 from .multigrid import Hierarchy
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
-_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 _MULTIGRID = {
     "pc_type": "mg",
     "mg_levels_ksp_type": "richardson",
@@ -27,7 +27,7 @@ _MULTIGRID = {
     "mg_levels_sub_pc_type": "ilu",
     "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
     "mg_coarse_ksp_type": "preonly",
-    **{f"mg_coarse_{key}": value for key, value in _MUMPS.items()},
+    **{f"mg_coarse_{key}": value for key, value in MUMPS.items()},
 }
 
 
@@ -112,7 +112,7 @@ class LinearSolver:
             if hierarchy.interpolations:
                 self._hierarchy = hierarchy
             else:
-                options.update(_MUMPS)
+                options.update(MUMPS)
         self._options = OptionsManager(options, default_prefix="stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
@@ -156,7 +156,7 @@ def _blaming(parameters: Mapping[str, Any]) -> Iterator[None]:
 
 
 def _with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    preset = {"mg": _MULTIGRID, "lu": _MUMPS}.get(parameters.get("pc_type", "mg"), {})
+    preset = {"mg": _MULTIGRID, "lu": MUMPS}.get(parameters.get("pc_type", "mg"), {})
     # The default gives up early because it has MUMPS to turn to. A user's choice does not.
     options = {**_KRYLOV, "ksp_max_it": 1000 if parameters else 100, **preset, **parameters}
     options.pop("mat_type", None)

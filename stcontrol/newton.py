@@ -56,8 +56,9 @@ class Newton:
         """
         best, waited = self.error.excess, 0
         while not self.error.converged and waited < patience:
-            # The forcing term falls with the error, for a superlinear end, but never oversolves.
-            forcing = max(self.error.excess * self.test.rtol, 0.1 / self.error.excess)
+            # The forcing term falls with the error, for a superlinear end, but never oversolves,
+            # nor asks for more than GMRES can give in floating point.
+            forcing = max(self.error.excess * self.test.rtol, 0.1 / self.error.excess, 1e-7)
             linear = self.direction(self.residual, min(1e-3, forcing), causal=causal)
             length = 0.0
             if not linear.failure:

@@ -12,7 +12,9 @@ import sys
 from collections.abc import Sequence
 
 import firedrake as fd
+import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl import Form, conditional, dot, max_value, min_value
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
@@ -118,6 +120,19 @@ class Forms:
     def adjoint_load(self, q: Expr) -> Form:
         """Return the right side of the adjoint equation."""
         return -self.target * q * self.dx_data
+
+    def assemble_loads(self) -> NDArray[np.float64]:
+        """Return both right sides as columns, or raise with the name of a datum that is NaN."""
+        domain = self.domain
+        v, load = fd.TestFunction(domain.p1), np.zeros((domain.p1.node_set.size, 2))
+        terms = [(0, *term) for term in self.state_loads(v).items()]
+        for column, name, form in [(1, "target", self.adjoint_load(v)), *terms]:
+            if form.arguments():  # UFL drops the test function of a term that is zero.
+                load[:, column] += domain.finite(name, fd.assemble(form).dat.data_ro)
+        if any(isinstance(wall.condition, Robin) for wall in self.walls):
+            ones = fd.Function(domain.p1).assign(1)
+            domain.finite("boundary alpha", fd.assemble(self.diffusion(ones, v)).dat.data_ro)
+        return load
 
     def project_control(self, p_mean: Expr) -> Expr:
         """Return z = Proj[a,b](−sign(p̄) max(|p̄| − μ, 0) / ρ)."""

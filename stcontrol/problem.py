@@ -91,6 +91,12 @@ class Problem:
             _set(self, reaction=data.checked("reaction", self.reaction, ("u",)))
 
 
+def check_problem(problem: object) -> None:
+    """Raise unless `problem` is a Problem."""
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
+
+
 def control_interval(problem: Problem) -> tuple[float, float]:
     """Return the bounds (a, b) with an infinity where there is none."""
     lower, upper = problem.bounds

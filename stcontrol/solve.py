@@ -17,10 +17,11 @@ from .mesh.domain import Domain
 from .mesh.levels import coarser_meshes, finer_meshes
 from .mesh.transfer import transfer
 from .newton import Newton
-from .problem import Problem
+from .pins import check_scheme
+from .problem import Problem, check_problem
 from .progress import Progress
 from .solution import Solution
-from .system import SCHEMES, Array, System
+from .system import Array, System
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4
@@ -62,10 +63,8 @@ def solve(
         InputError: An argument is wrong.
         ConvergenceError: No solution was found. The error holds the last iterate.
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
-    if not isinstance(scheme, str) or scheme not in SCHEMES:
-        raise InputError(f"scheme={scheme!r}: expected one of {SCHEMES}")
+    check_problem(problem)
+    check_scheme(scheme)
     rtol = arguments.positive("rtol", rtol)
     if rtol >= 1:
         raise InputError(f"rtol={rtol:g}: must be below 1, or the cold start would pass")

@@ -7,17 +7,15 @@ import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
-from ufl.core.expr import Expr
 
 from .errors import InputError
 from .mesh.domain import Domain
 from .optimality import NO_FLOORS, Forms
-from .problem import Dirichlet, Neumann, Problem, Robin
+from .pins import adjoint_pins, state_pins
+from .problem import Neumann, Problem
 from .walls import find_walls
 
 Array = NDArray[np.float64]
-
-SCHEMES = ("consistent", "paper")
 
 
 class System:
@@ -34,8 +32,10 @@ class System:
         self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=2)
         self.iterate = fd.Function(self.space)
         self.control, self.gain = fd.Function(domain.dg0), fd.Function(domain.dg0)
-        self.pinned, self.cold_start = self._pins()
-        self.load = self._load()
+        pinned, values = state_pins(forms, scheme)
+        self.pinned = np.column_stack([pinned, adjoint_pins(forms, scheme)])
+        self.cold_start = np.column_stack([values, np.zeros_like(values)])
+        self.load = forms.assemble_loads()
 
         (u, p), (v, q) = self.iterate, fd.TestFunction(self.space)
         equations = forms.state_form(u, self.control, v) + forms.adjoint_form(u, p, q)
@@ -103,51 +103,3 @@ class System:
         """Return the Euclidean norm of each column, over all ranks."""
         with np.errstate(over="ignore", invalid="ignore"):
             return np.sqrt(self.domain.comm.allreduce(np.einsum("ij,ij->j", array, array)))
-
-    def _pins(self) -> tuple[NDArray[np.bool_], Array]:
-        """Return which unknowns are pinned, and the cold start: zero but for the pinned values."""
-        domain, forms = self.domain, self.forms
-        values = self.values
-        pinned = np.zeros(values.shape, dtype=bool)
-
-        def pin_state(name: str, expression: Expr, vertices: NDArray[np.bool_]) -> None:
-            vertices = vertices & ~pinned[:, 0]
-            nodal = fd.Function(domain.p1).interpolate(expression).dat.data_ro
-            values[vertices, 0] = self._finite(name, np.where(vertices, nodal, 0))[vertices]
-            pinned[vertices, 0] = True
-
-        # The first to pin a vertex wins: a wall over the initial values, a high marker over a low.
-        for wall in reversed(forms.walls):
-            if isinstance(wall.condition, Dirichlet):
-                name = f"{wall.name} value"
-                pin_state(name, forms.datum(name, wall.condition.value), wall.vertices)
-                pinned[wall.vertices, 1] = True
-        if self.scheme == "paper":
-            pin_state("initial", forms.initial, domain.facets(domain.at_start)[1])
-            pinned[domain.facets(domain.at_end)[1], 1] = True
-        return pinned, values
-
-    def _load(self) -> Array:
-        """Assemble the right sides, one datum at a time so that an error can name it."""
-        v = fd.TestFunction(self.domain.p1)
-        load = np.zeros(self.pinned.shape)
-        terms = [(0, *term) for term in self.forms.state_loads(v).items()]
-        for column, name, form in [(1, "target", self.forms.adjoint_load(v)), *terms]:
-            if form.arguments():  # UFL drops the test function of a term that is zero.
-                load[:, column] += self._finite(name, fd.assemble(form).dat.data_ro)
-        if any(isinstance(wall.condition, Robin) for wall in self.forms.walls):
-            ones = fd.Function(self.domain.p1).assign(1)
-            self._finite("boundary alpha", fd.assemble(self.forms.diffusion(ones, v)).dat.data_ro)
-        return load
-
-    def _finite(self, name: str, nodal: Array) -> Array:
-        """Return `nodal`, or raise on all ranks with a place where it is NaN or infinite."""
-        bad = ~np.isfinite(nodal)
-        if not self.domain.anywhere(bad):
-            return nodal
-        places = self.domain.vertices()[: len(bad)][bad][:1].tolist()
-        *x, t = self.domain.comm.allreduce(places)[0]
-        raise InputError(
-            f"{name} evaluates to NaN or infinity near x = ({', '.join(f'{c:g}' for c in x)}), "
-            f"t = {t:g}. Look for a root or logarithm of a negative number, or a division by zero."
-        )

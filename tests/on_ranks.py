@@ -4,9 +4,9 @@ import json
 
 import firedrake as fd
 from cases import rod, solve
-from random_problems import jitter
 
 import stcontrol as stc
+from stcontrol.mesh.jitter import jitter
 
 
 def error(problem, **options):

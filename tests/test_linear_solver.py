@@ -1,9 +1,9 @@
 import pytest
 from cases import rod, solve
-from random_problems import jitter
 
 import stcontrol as stc
 from stcontrol import linear_solver
+from stcontrol.mesh.jitter import jitter
 
 
 def iterations(solution):

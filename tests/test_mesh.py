@@ -7,11 +7,11 @@ from cases import floats, unmarked, values
 from firedrake.mg.utils import get_level
 from hypothesis import given
 from hypothesis import strategies as st
-from random_problems import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.box import find_box
 from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.jitter import jitter
 from stcontrol.mesh.levels import coarser_meshes, finer_meshes
 from stcontrol.mesh.transfer import transfer
 

@@ -8,11 +8,12 @@ import pytest
 import robustness
 import scipy.linalg
 from cases import rod, solve, values
-from random_problems import jitter, random_case
+from random_problems import random_case
 
 import stcontrol as stc
 from stcontrol import globalisation
 from stcontrol.diagnosis import singular_growth
+from stcontrol.mesh.jitter import jitter
 
 
 @pytest.mark.parametrize("scheme", ["paper", "consistent"])

@@ -8,10 +8,10 @@ import pytest
 from cases import cell_means, floats, rod, values
 from hypothesis import example, given
 from hypothesis import strategies as st
-from random_problems import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality import Forms
 from stcontrol.system import System
 

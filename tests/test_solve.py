@@ -10,9 +10,9 @@ from cases import cell_means, cubic, floats, rod, solve, unmarked, values
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from random_problems import jitter
 
 import stcontrol as stc
+from stcontrol.mesh.jitter import jitter
 
 SCHEMES = ["paper", "consistent"]
 

@@ -69,6 +69,28 @@ class Domain:
         points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
         return np.array(points.dat.data_ro_with_halos)
 
+    def finite(self, name: str, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
+        bad = ~np.isfinite(nodal)
+        if not self.anywhere(bad):
+            return nodal
+        places = self.vertices()[: len(bad)][bad][:1].tolist()
+        *x, t = self.comm.allreduce(places)[0]
+        raise InputError(
+            f"{name} evaluates to NaN or infinity near x = ({', '.join(f'{c:g}' for c in x)}), "
+            f"t = {t:g}. Look for a root or logarithm of a negative number, or a division by zero."
+        )
+
+    def largest(self, array: NDArray[np.float64]) -> float:
+        """Return the largest modulus over all ranks, or NaN if there is one."""
+        return float(np.max(self.comm.allgather(np.abs(array).max(initial=0))))
+
+    def cell_means(self, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the mean over each owned cell of the P1 function with these owned values."""
+        function = fd.Function(self.p1)
+        function.dat.data[:] = nodal
+        return np.array(fd.Function(self.dg0).interpolate(function).dat.data_ro)
+
     def facets(self, where: Expr, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
         """Return how many exterior facets lie `where`, and which owned vertices they touch."""
         ds = fd.ds("everywhere" if marker is None else marker, domain=self.mesh, degree=1)
@@ -96,7 +118,7 @@ class Domain:
         """Return the largest extent of a cell in time."""
         coordinates = self.mesh.coordinates
         times = coordinates.dat.data_ro_with_halos[:, -1][coordinates.cell_node_map().values]
-        return float(self.comm.allreduce(np.ptp(times, axis=1).max(initial=0), op=MPI.MAX))
+        return self.largest(np.ptp(times, axis=1))
 
     def has_plain_coordinates(self) -> bool:
         """Return whether the cells are straight and the mesh is not periodic."""

@@ -1,0 +1,105 @@
+"""The checks of the adjoint, the gradient and the second derivative."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+
+from ..mesh.domain import Domain
+from ..system import Array, System
+from .by_hand import Adjoint, second_derivative, solve_adjoint
+from .paper_adjoint import WHY_A_GAP, automatic_adjoint
+from .report import GAP, Check, at_most, relative
+from .taped import Derivatives, Taped
+from .taylor import Samples
+
+_EXACT = 1e-10
+
+
+def at_a_random_control(
+    exact: System, paper: System | None, taped: Taped, centre: Array, seed: int
+) -> list[Check]:
+    """Compare all derivatives at a random control near `centre`, which `taped` was taped at.
+
+    `exact` is the system whose adjoint is a transpose. `paper` is the paper's, if that is checked.
+    """
+    rng, rho = np.random.default_rng(seed), exact.problem.rho
+    offset, direction = (_random_change(exact, taped, centre, rng) for _ in range(2))
+    control = centre + offset / 4
+    auto = taped.derivatives(control)
+    auto_hessian = taped.hessian(direction)
+    hand = solve_adjoint(exact, auto.state)
+    hessian, noise = second_derivative(exact, auto.state, hand.values, direction)
+    size = taped.norm(auto_hessian)
+    samples = Samples(taped, control, auto, direction)
+    slope = taped.inner(hand.means + rho * control, direction)
+    auto_slope = taped.inner(auto.gradient, direction)
+    checks = [
+        _adjoint_check("adjoint equation", exact.domain, hand, auto.adjoint),
+        gradient_check("gradient at a random control", taped, rho, control, auto, hand),
+        at_most(
+            "second derivative",
+            relative(taped.norm(hessian - auto_hessian), size),
+            _EXACT,
+            relative(taped.norm(noise), size),
+        ),
+        samples.test("Taylor, hand-derived gradient", slope),
+        samples.test("Taylor, pyadjoint's gradient", auto_slope),
+        samples.test("Taylor, Newton's matrix", slope, taped.inner(hessian, direction)),
+        samples.test(
+            "Taylor, pyadjoint's Hessian", auto_slope, taped.inner(auto_hessian, direction)
+        ),
+    ]
+    if paper is None:
+        return checks
+    own = solve_adjoint(paper, auto.state)
+    gradient = own.means + rho * control
+    gap = relative(taped.norm(gradient - auto.gradient), taped.norm(auto.gradient))
+    taylor = samples.test("Taylor, paper's gradient", taped.inner(gradient, direction))
+    automatic = automatic_adjoint(paper.forms, auto.state)
+    return [
+        *checks,
+        _adjoint_check("paper's adjoint equation", paper.domain, own, automatic),
+        Check("paper's gradient", gap, None, GAP, WHY_A_GAP),
+        replace(taylor, threshold=None, verdict=GAP, note=WHY_A_GAP),
+    ]
+
+
+def gradient_check(
+    name: str, taped: Taped, rho: float, control: Array, auto: Derivatives, hand: Adjoint
+) -> Check:
+    """Compare p̄ + ρz with pyadjoint's gradient, relative to its two terms.
+
+    The gradient itself is no yardstick: at an optimum without bounds or sparsity it is zero.
+    """
+    error = taped.norm(hand.means + rho * control - auto.gradient)
+    size = max(taped.norm(hand.means), rho * taped.norm(control))
+    noise = taped.norm(taped.domain.cell_means(hand.noise))
+    return at_most(name, relative(error, size), _EXACT, relative(noise, size))
+
+
+def _adjoint_check(name: str, domain: Domain, hand: Adjoint, automatic: Array) -> Check:
+    size = domain.largest(automatic)
+    error, noise = domain.largest(hand.values - automatic), domain.largest(hand.noise)
+    return at_most(name, relative(error, size), _EXACT, relative(noise, size))
+
+
+def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.Generator) -> Array:
+    """Return a random change of the control that moves the state by about its own size.
+
+    Noise alone would diffuse away and test only the term in ρ, so long waves carry most of it.
+    It is a function of position, and so the same on any number of ranks.
+    """
+    domain = system.domain
+    nodal = (domain.vertices()[: domain.p1.node_set.size] - domain.lower) / domain.lengths
+    centroids = np.column_stack([domain.cell_means(axis) for axis in nodal.T])
+    waves = rng.normal(size=(centroids.shape[1], 6)) * [2, 2, 4, 4, 500, 500]
+    change = 1 + np.cos(centroids @ waves + rng.uniform(0, 2 * np.pi, 6)).sum(axis=1) / 2
+
+    taped.value(centre)
+    state = taped.state()
+    target = fd.Function(domain.p1).interpolate(system.forms.target).dat.data_ro
+    size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
+    probe = 1e-3 * size / system.response_time * change
+    taped.value(centre + probe)
+    return np.asarray(probe * size / (domain.largest(taped.state() - state) or 1e-3 * size))

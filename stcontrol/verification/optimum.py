@@ -1,0 +1,105 @@
+"""The checks of Newton's solution: its gradient, the control formula and the five sets."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..globalisation import Outcome, converge
+from ..linear_solver import LinearSolver
+from ..mesh.domain import Domain
+from ..newton import Newton, OutOfSteps, RoundOff
+from ..problem import Problem, control_interval
+from ..system import Array, System
+from .by_hand import solve_adjoint
+from .derivatives import gradient_check
+from .paper_adjoint import automatic_adjoint
+from .report import EMPTY, Check, at_most, relative
+from .taped import Taped
+
+_FORMULA = 1e-8
+_MAX_STEPS = 500
+
+
+def solve_to_round_off(system: System, start: Array) -> bool:
+    """Leave the system at its solution, as exactly as floating point allows, if one is found."""
+
+    def newton(rtol: float, values: Array) -> Newton:
+        solver = LinearSolver(system.domain, system.pinned, {}, lambda _: None)
+        result = Newton(system, solver, rtol, _MAX_STEPS, lambda *_: None)
+        result.restart(values)
+        return result
+
+    if not system.domain.anywhere(system.cold_residual != 0):
+        system.move_to(system.cold_start)
+        return True
+    if converge(newton(1e-8, start)) not in (Outcome.CONVERGED, Outcome.ROUND_OFF):
+        return False
+    last = newton(1e-17, system.values)
+    with suppress(RoundOff, OutOfSteps):
+        last.iterate(patience=2)
+    last.linear_solver.close()
+    return True
+
+
+def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
+    """Check the solution that `solved` holds. `exact` is the system whose adjoint is a transpose.
+
+    They differ for the paper's scheme, whose solution is no fixed point of pyadjoint's gradient.
+    UFL's version of the paper's adjoint then takes its place.
+    """
+    domain, problem = solved.domain, solved.problem
+    control, adjoint = np.array(solved.control.dat.data_ro), solved.values[:, 1]
+    auto = taped.derivatives(control)
+    hand = solve_adjoint(exact, auto.state)
+    checks = [gradient_check("gradient at the optimum", taped, problem.rho, control, auto, hand)]
+    if solved is exact:
+        p_mean, note = auto.gradient - problem.rho * control, ""
+    else:
+        p_mean = domain.cell_means(automatic_adjoint(solved.forms, auto.state))
+        note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
+    # Both of these are hand-derived, so they differ by round-off and not by any fault.
+    noise = hand.means - domain.cell_means(adjoint)
+
+    projected = _project(problem, p_mean)
+    size = max(taped.norm(control), taped.norm(projected))
+    error = relative(taped.norm(control - projected), size)
+    blur = relative(taped.norm(_project(problem, p_mean + noise) - projected), size)
+    checks.append(at_most("control formula", error, _FORMULA, blur, note))
+    return checks + _inequalities(domain, problem, control, p_mean, domain.largest(noise))
+
+
+def _project(problem: Problem, p_mean: Array) -> Array:
+    """Return the paper's Proj[a,b](−(p̄ + μλ)/ρ), written apart from the solver's formula."""
+    mu_lambda = np.clip(-p_mean, -problem.mu, problem.mu)
+    return np.clip(-(p_mean + mu_lambda) / problem.rho, *control_interval(problem))
+
+
+def _inequalities(
+    domain: Domain, problem: Problem, z: Array, p_mean: Array, noise: float
+) -> list[Check]:
+    """Check on each set that no admissible move of a cell's control lowers J."""
+    a, b = control_interval(problem)
+    gradient = p_mean + problem.rho * z
+    gain_upwards = np.where(z < b, -gradient - problem.mu * np.where(z < 0, -1, 1), 0)
+    gain_downwards = np.where(z > a, gradient + problem.mu * np.where(z > 0, 1, -1), 0)
+    outside = problem.rho * np.abs(z - np.clip(z, a, b))
+    violation = np.max([gain_upwards, gain_downwards, outside], axis=0)
+    size = max(domain.largest(p_mean), problem.rho * domain.largest(z))
+
+    zero, lowest = z == 0, (z <= a) & (z != 0)
+    highest = (z >= b) & ~zero & ~lowest
+    free = ~(zero | lowest | highest)
+    sets = {
+        "z = a": lowest,
+        "z < 0": free & (z < 0),
+        "z = 0": zero,
+        "z > 0": free & (z > 0),
+        "z = b": highest,
+    }
+    checks = []
+    for label, cells in sets.items():
+        name, count = f"inequality on {label}", domain.comm.allreduce(int(cells.sum()))
+        worst = relative(domain.largest(violation[cells]), size)
+        check = at_most(name, worst, _FORMULA, relative(noise, size), f"{count:,} cells")
+        checks.append(check if count else Check(name, None, None, EMPTY, "0 cells"))
+    return checks

@@ -1,0 +1,97 @@
+"""Run all checks on one problem."""
+
+from collections.abc import Callable
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import stop_annotating
+
+from .. import arguments
+from ..errors import ConvergenceError
+from ..mesh.capacity import factorisation_fits
+from ..mesh.domain import Domain
+from ..pins import TRANSPOSED, check_scheme
+from ..problem import Problem, check_problem
+from ..progress import Progress
+from ..solve import solve
+from ..system import System
+from . import optimiser
+from .derivatives import at_a_random_control
+from .optimum import at_the_optimum, solve_to_round_off
+from .report import Check, Report, not_made
+from .taped import Taped
+
+_NO_STATE = (
+    "Newton's method found no state for a control that this needs. The state may blow up, or the "
+    "mesh be too coarse in time for the reaction."
+)
+
+
+def verify(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    *,
+    scheme: str = "consistent",
+    seed: int = 0,
+    progress: bool = True,
+) -> Report:
+    """Check the adjoint, the derivatives, the control formula and the optimum with pyadjoint.
+
+    `seed` chooses the random control. Print the report, or ask for `report.passed`.
+    """
+    check_problem(problem)
+    check_scheme(scheme)
+    seed = arguments.integer("seed", seed, minimum=0)
+    with stop_annotating():
+        domain = Domain(mesh)
+        system = System(problem, domain, scheme)
+        title = f"Verification of the {scheme} scheme on {domain.p1.dim():,} vertices"
+        if scheme == "paper":
+            title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
+        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm):
+            why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
+            return Report(title, (not_made("all checks", why),))
+        return Report(title, tuple(_checks(system, seed, Progress(domain.comm, progress))))
+
+
+def _checks(system: System, seed: int, log: Progress) -> list[Check]:
+    paper = system if system.scheme == "paper" else None
+    exact = System(system.problem, system.domain, TRANSPOSED) if paper else system
+
+    def attempt(name: str, run: Callable[[], list[Check]]) -> list[Check]:
+        log.say(f"Checking the {name}")
+        try:
+            return run()
+        except fd.ConvergenceError:
+            return [not_made(name, _NO_STATE)]
+
+    log.say("Solving the problem")
+    failure = _solve(system)
+    centre, state = np.array(system.control.dat.data_ro), system.values[:, 0]
+
+    def tape() -> Taped:
+        return Taped(system.forms, system.scheme, centre, state)
+
+    # These come first, because the others move the system's iterate.
+    if failure:
+        formula = [not_made("control formula", failure)]
+    else:
+        formula = attempt("control formula", lambda: at_the_optimum(system, exact, tape()))
+    return [
+        *attempt("derivatives", lambda: at_a_random_control(exact, paper, tape(), centre, seed)),
+        *formula,
+        *attempt(optimiser.NAME, lambda: optimiser.against_an_optimiser(system)),
+    ]
+
+
+def _solve(system: System) -> str | None:
+    """Move the system to its solution. Or else leave it at the cold start, and return why."""
+    try:
+        found = solve(system.problem, system.domain.mesh, scheme=system.scheme, progress=False)
+    except ConvergenceError as error:
+        return f"There is no solution to check. {error}"
+    start = np.column_stack([found.state.dat.data_ro, found.adjoint.dat.data_ro])
+    if solve_to_round_off(system, start):
+        return None
+    system.move_to(system.cold_start)
+    return "Newton's method reached the default rtol, but not the 1e-8 that this check needs."
