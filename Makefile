@@ -1,18 +1,25 @@
 # Every target runs in the active Firedrake environment. With none, it builds one first.
 RUN := scripts/with-firedrake
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint verify benchmark
 
 demo:
 	@$(RUN) python demos/moving_target.py --n 32
 
 test:
-	@$(RUN) --extra test python -m pytest
+	@$(RUN) --extra test python -m pytest --numprocesses 2
 
 lint:
 	@$(RUN) --extra lint python -m ruff check .
 	@$(RUN) --extra lint python -m ruff format --check .
 	@$(RUN) --extra lint python -m mypy
+
+verify:
+	@$(RUN) python verification/gradient_check.py
+	@$(RUN) python verification/taylor_test.py
+	@$(RUN) python verification/convergence.py
+	@$(RUN) python verification/paper_gap.py
+	@$(RUN) python verification/reference_values.py
 
 benchmark:
 	@$(RUN) python benchmarks/paper_cases.py

@@ -12,4 +12,6 @@ def test_two_ranks_agree_with_one_and_all_raise(run_python):
     assert len(parallel) == 2
     for rank in parallel:
         assert rank["objectives"] == pytest.approx(serial["objectives"], rel=1e-8)
+        assert rank["verified"] == [True, True]
+        assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
         assert rank["errors"] == ["InputError", "InputError", "ConvergenceError"]

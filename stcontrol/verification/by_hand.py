@@ -12,7 +12,7 @@ from .direct import function, solve_linear
 
 @dataclass(frozen=True)
 class Adjoint:
-    """A solution of an adjoint equation with its cell means, and a sample of its round-off."""
+    """A solution of an adjoint equation with its cell means, and the size of its round-off."""
 
     values: Array
     means: Array
@@ -24,7 +24,7 @@ def solve_adjoint(system: System, state: Array) -> Adjoint:
     domain, forms = system.domain, system.forms
     p, q = fd.Function(domain.p1), fd.TestFunction(domain.p1)
     residual = forms.adjoint_form(function(domain.p1, state), p, q) - forms.adjoint_load(q)
-    values, noise = solve_linear(domain, residual, p, system.pinned[:, 1])
+    values, noise = solve_linear(domain, residual, p, system.pinned[:, 1], system.load[:, 1])
     return Adjoint(values, domain.cell_means(values), noise)
 
 

@@ -35,11 +35,12 @@ def pin(domain: Domain, vertices: NDArray[np.bool_], values: Array) -> fd.Dirich
 
 
 def solve_linear(
-    domain: Domain, residual: Form, unknown: fd.Function, pinned: NDArray[np.bool_]
+    domain: Domain, residual: Form, unknown: fd.Function, pinned: NDArray[np.bool_], terms: Array
 ) -> tuple[Array, Array]:
-    """Solve for an `unknown` that is zero where pinned. Return it and a sample of its round-off.
+    """Solve for an `unknown` that is zero where pinned. Return it and the size of its round-off.
 
-    The sample is the correction that a second step of Newton's method makes.
+    That is the correction of a second Newton step, plus the effect of rounding `terms`. These are
+    the largest terms of the right side, which may cancel almost entirely.
     """
     condition = pin(domain, pinned, np.zeros(len(pinned)))
     matrix = fd.assemble(fd.derivative(residual, unknown), bcs=condition)
@@ -48,4 +49,8 @@ def solve_linear(
     for _ in range(2):
         solver.solve(correction, fd.assemble(residual, bcs=condition))
         unknown.dat.data[:] -= correction.dat.data_ro
-    return np.array(unknown.dat.data_ro), np.array(correction.dat.data_ro)
+    rounding, effect = fd.Cofunction(domain.p1.dual()), fd.Function(domain.p1)
+    rounding.dat.data[:] = np.where(pinned, 0, np.spacing(np.abs(terms)))
+    solver.solve(effect, rounding)
+    noise = np.abs(correction.dat.data_ro) + np.abs(effect.dat.data_ro)
+    return np.array(unknown.dat.data_ro), noise

@@ -58,7 +58,7 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
         p_mean = domain.cell_means(automatic_adjoint(solved.forms, auto.state))
         note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
     # Both of these are hand-derived, so they differ by round-off and not by any fault.
-    noise = hand.means - domain.cell_means(adjoint)
+    noise = np.abs(hand.means - domain.cell_means(adjoint)) + domain.cell_means(hand.noise)
 
     projected = _project(problem, p_mean)
     size = max(taped.norm(control), taped.norm(projected))

@@ -26,4 +26,5 @@ def automatic_adjoint(forms: Forms, state: Array) -> Array:
     lagrangian = state_equation(forms, u, z, p) - smooth_objective(forms, u, z)
     on_dirichlet_walls, _ = state_pins(forms, "consistent")
     at_the_end = np.asarray(domain.facets(domain.at_end)[1])
-    return solve_linear(domain, fd.derivative(lagrangian, u), p, on_dirichlet_walls | at_the_end)[0]
+    pinned = on_dirichlet_walls | at_the_end
+    return solve_linear(domain, fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]

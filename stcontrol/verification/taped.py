@@ -64,11 +64,15 @@ class Taped:
         condition = pin(domain, pinned, values)
         equation = state_equation(forms, u, z, fd.TestFunction(domain.p1)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
+        # The mass matrix is diagonal, which the default direct solver takes minutes to find out.
+        diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
+        riesz_map = fd.RieszMap(domain.dg0, "L2", solver_parameters=diagonal)
         with _own_tape(domain.mesh) as tape:
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
             value = fd.assemble(smooth_objective(forms, u, z))
-            self.functional = pyadjoint.ReducedFunctional(value, pyadjoint.Control(z), tape=tape)
+            variable = pyadjoint.Control(z, riesz_map=riesz_map)
+            self.functional = pyadjoint.ReducedFunctional(value, variable, tape=tape)
         self._state = u.block_variable
 
     def value(self, control: Array) -> float:

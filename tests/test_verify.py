@@ -1,0 +1,244 @@
+"""verify passes on right code, and names the check that a planted fault breaks."""
+
+import firedrake as fd
+import numpy as np
+import pyadjoint
+import pytest
+import ufl
+from cases import rod, values
+
+import stcontrol as stc
+from stcontrol import system
+from stcontrol.mesh.jitter import jitter
+from stcontrol.optimality import Forms, time_derivative
+from stcontrol.verification import optimiser, reduced_functional, taped
+from stcontrol.verification.report import at_most
+
+SCHEMES = ["consistent", "paper"]
+
+
+def verify(problem, scheme="consistent", mesh=None):
+    mesh = jitter(stc.box_mesh(8, (1,)), 8) if mesh is None else mesh
+    return stc.verification.verify(problem, mesh, scheme=scheme, progress=False)
+
+
+def names(report, verdict):
+    return {check.name for check in report.checks if check.verdict == verdict}
+
+
+def test_a_full_report():
+    report = verify(rod())
+    assert report.passed and len(names(report, "pass")) == len(report.checks) == 15
+    sizes = [int(check.note.split()[0]) for check in report.checks if "inequality" in check.name]
+    assert len(sizes) == 5 and min(sizes) > 0 and sum(sizes) == 128
+    rates = [check.measured for check in report.checks if "Taylor" in check.name]
+    assert rates == pytest.approx([2, 2, 3, 3], abs=0.05)
+    assert "without the reaction" in report["optimum by L-BFGS-B"].note
+    lines = str(report).splitlines()
+    assert lines[1].split() == ["check", "measured", "threshold", "verdict"]
+    assert lines[-1] == "PASSED: 15 pass, 0 fail"
+
+
+def test_the_papers_scheme_shows_its_gap_as_a_gap():
+    report = verify(rod(), "paper")
+    assert report.passed and report["paper's adjoint equation"].verdict == "pass"
+    gaps = {"paper's gradient", "Taylor, paper's gradient", "paper's optimum"}
+    assert names(report, "gap") == gaps and "no bug" in str(report)
+    assert report["paper's gradient"].measured > 0.01
+    assert report["Taylor, paper's gradient"].measured == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "empty"),
+    [
+        ({"mu": 0}, ["z = 0"]),
+        ({"bounds": (None, None)}, ["z = a", "z = b"]),
+        ({"bounds": (None, None), "mu": 0}, ["z = a", "z = 0", "z = b"]),
+        ({"bounds": (1, 3)}, ["z < 0", "z = 0"]),
+        ({"bounds": (2, 2)}, ["z < 0", "z = 0", "z > 0", "z = b"]),
+        ({"mu": 10}, ["z = a", "z < 0", "z > 0", "z = b"]),
+        ({"target": 0}, ["z = a", "z < 0", "z > 0", "z = b"]),
+    ],
+)
+def test_verify_passes_and_shows_the_empty_sets(changes, empty):
+    report = verify(rod(**changes))
+    assert report.passed, report
+    assert names(report, "empty") == {f"inequality on {label}" for label in empty}
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_mixed_walls_with_dirichlet_parts_that_meet(scheme):
+    walls = {1: stc.Dirichlet(1), 3: stc.Dirichlet(-1), 2: stc.Robin(2, 1), 4: stc.Neumann(1)}
+    report = verify(rod(boundary=walls, initial=0.5), scheme, jitter(stc.box_mesh(4), 4))
+    assert report.passed, report
+
+
+def test_a_quadratic_objective_leaves_round_off():
+    report = verify(rod(reaction=None))
+    for name in ("Taylor, Newton's matrix", "Taylor, pyadjoint's Hessian"):
+        assert report[name].note == "J is quadratic" and report[name].measured < 1e-13
+    assert report.passed
+
+
+def add_to_adjoint(monkeypatch, term):
+    right = Forms.adjoint_form
+    monkeypatch.setattr(Forms, "adjoint_form", lambda f, *upq: right(f, *upq) + term(f, *upq))
+
+
+def wrong_sign_of_time_derivative(monkeypatch):
+    add_to_adjoint(monkeypatch, lambda f, u, p, q: 2 * time_derivative(p) * q * f.dx)
+
+
+def missing_first_derivative(monkeypatch):
+    add_to_adjoint(monkeypatch, lambda f, u, p, q: -f.reaction(u)[1] * p * q * f.dx_reaction)
+
+
+def missing_second_derivative(monkeypatch):
+    right = Forms.reaction
+    monkeypatch.setattr(Forms, "reaction", lambda f, u: (*right(f, u)[:2], ufl.as_ufl(1e-300)))
+
+
+def wrong_end_condition(monkeypatch):
+    """The consistent scheme pins p at the last time, and the paper's does not."""
+    right, swap = system.adjoint_pins, {"consistent": "paper", "paper": "consistent"}
+    monkeypatch.setattr(system, "adjoint_pins", lambda f, s: right(f, swap.get(s, s)))
+
+
+def vertex_value_for_cell_mean(monkeypatch):
+    def at_first_vertex(forms, p):
+        to_vertex = ufl.Jacobian(forms.domain.mesh) * ufl.as_vector([-1 / 3, -1 / 3])
+        return p + ufl.dot(ufl.grad(p), to_vertex)
+
+    right = Forms.project_control
+    monkeypatch.setattr(Forms, "project_control", lambda f, p: right(f, at_first_vertex(f, p)))
+
+
+def missing_mu(monkeypatch):
+    right = Forms.__init__
+
+    def without_mu(forms, *arguments):
+        right(forms, *arguments)
+        forms.mu.assign(0)
+
+    monkeypatch.setattr(Forms, "__init__", without_mu)
+
+
+GRADIENT = {"gradient at a random control", "Taylor, hand-derived gradient"}
+CURVATURE = {"second derivative", "Taylor, Newton's matrix"}
+FORMULA = {"control formula", "inequality on z > 0", "inequality on z < 0"}
+
+
+@pytest.mark.parametrize(
+    ("plant", "scheme", "caught_by"),
+    [
+        (wrong_sign_of_time_derivative, "consistent", {"adjoint equation"} | GRADIENT),
+        (wrong_sign_of_time_derivative, "paper", {"adjoint equation", "paper's adjoint equation"}),
+        (missing_first_derivative, "consistent", {"adjoint equation", "gradient at the optimum"}),
+        (missing_second_derivative, "consistent", CURVATURE),
+        (wrong_end_condition, "consistent", {"adjoint equation", "optimum by L-BFGS-B"} | GRADIENT),
+        (wrong_end_condition, "paper", {"paper's adjoint equation", "control formula"}),
+        (vertex_value_for_cell_mean, "consistent", FORMULA | {"inequality on z = 0"}),
+        (missing_mu, "consistent", FORMULA | {"optimum by L-BFGS-B"}),
+    ],
+)
+def test_planted_faults(monkeypatch, plant, scheme, caught_by):
+    plant(monkeypatch)
+    report = verify(rod(rho=1e-2, bounds=(-1, 1.5)), scheme)
+    assert not report.passed and "NOT PASSED" in str(report)
+    assert caught_by <= names(report, "FAIL"), report
+    # Nothing hand-derived reaches the tape, so pyadjoint still agrees with itself.
+    assert {"Taylor, pyadjoint's gradient", "Taylor, pyadjoint's Hessian"} <= names(report, "pass")
+
+
+def test_a_control_held_at_its_bounds_fails_their_inequalities(monkeypatch):
+    def bang_bang(forms, p):
+        return ufl.conditional(ufl.lt(forms.domain.t, 0.5), forms.a, forms.b)
+
+    monkeypatch.setattr(Forms, "project_control", bang_bang)
+    monkeypatch.setattr(Forms, "control_gain", lambda forms, p: 0 * p + 1e-300)
+    assert {"inequality on z = a", "inequality on z = b"} <= names(verify(rod()), "FAIL")
+
+
+def test_wrong_derivatives_from_the_tape_fail_their_taylor_tests(monkeypatch):
+    right = taped.Taped.inner
+    monkeypatch.setattr(taped.Taped, "hessian", lambda self, direction: direction)
+    assert "Taylor, pyadjoint's Hessian" in names(verify(rod()), "FAIL")
+    monkeypatch.setattr(taped.Taped, "inner", lambda *arguments: 1.001 * right(*arguments))
+    assert "Taylor, pyadjoint's gradient" in names(verify(rod()), "FAIL")
+
+
+def test_a_state_that_blows_up_is_no_pass():
+    problem = rod(reaction=lambda u: -fd.exp(u), source=50, bounds=(0, 1), boundary=stc.Neumann())
+    report = verify(problem, mesh=stc.box_mesh(2, (1,)))
+    assert not report.passed and not names(report, "FAIL")
+    assert "no state" in report["derivatives"].note
+    assert "no solution to check" in report["control formula"].note
+    with pytest.raises(stc.InputError, match="finds no state"):
+        reduced_functional(problem, stc.box_mesh(2, (1,)))
+
+
+def test_an_unfinished_optimiser_is_no_pass(monkeypatch):
+    monkeypatch.setattr(optimiser, "_MAX_EVALUATIONS", 1)
+    report = verify(rod())
+    assert not report.passed and names(report, "NOT CHECKED") == {"optimum by L-BFGS-B"}
+
+
+def test_round_off_never_turns_a_miss_into_a_pass():
+    verdicts = [at_most("", error, 1e-10, noise=1e-8).verdict for error in (1e-11, 1e-8, 1e-6)]
+    assert verdicts == ["pass", "NOT CHECKED", "FAIL"]
+    assert at_most("", np.nan, 1e-10).verdict == "FAIL"
+    report = verify(rod(rho=1e-13, mu=0, bounds=(None, None)))
+    assert not names(report, "FAIL") and "round-off" in report["control formula"].note
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_the_reduced_functional_is_the_smooth_part_of_j(scheme):
+    problem, mesh = rod(), stc.box_mesh(8, (1,))
+    solution = stc.solve(problem, mesh, scheme=scheme, rtol=1e-12, progress=False)
+    functional, z = reduced_functional(problem, mesh, scheme=scheme), solution.control
+    assert isinstance(functional, pyadjoint.ReducedFunctional)
+    sparsity = problem.mu * fd.assemble(abs(z) * fd.dx)
+    assert functional(z) + sparsity == pytest.approx(solution.objective, rel=1e-10)
+    gradient = fd.Function(z.function_space()).interpolate(solution.adjoint + problem.rho * z)
+    is_exact = fd.errornorm(gradient, functional.derivative(apply_riesz=True)) < 1e-12
+    assert is_exact == (scheme == "consistent")
+    direction = fd.Function(z.function_space()).assign(1)
+    assert pyadjoint.taylor_test(functional, z, direction) == pytest.approx(2, abs=0.05)
+    assert all(
+        type(block).__module__.startswith("firedrake.") for block in functional.tape.get_blocks()
+    )
+
+
+@pytest.mark.parametrize("recording", [False, True])
+def test_the_users_tape_is_left_as_it_was(recording):
+    mesh = stc.box_mesh(8, (1,))
+    f = fd.Function(fd.FunctionSpace(mesh, "P", 1)).assign(2)
+    with pyadjoint.stop_annotating(), pyadjoint.set_working_tape(pyadjoint.Tape()) as tape:
+        pyadjoint.continue_annotation()
+        users = pyadjoint.ReducedFunctional(fd.assemble(f**2 * fd.dx), pyadjoint.Control(f))
+        if not recording:
+            pyadjoint.pause_annotation()
+        reduced_functional(rod(), mesh).derivative()
+        assert verify(rod(), mesh=mesh).passed
+        assert pyadjoint.get_working_tape() is tape and len(tape.get_blocks()) == 1
+        assert pyadjoint.annotate_tape() == recording
+        assert values(users.derivative()).sum() == pytest.approx(4)
+
+
+def test_a_mesh_that_was_moved_between_two_tapes_stays_where_it_is():
+    mesh = stc.box_mesh(8, (1,))
+    reduced_functional(rod(), mesh).derivative()
+    moved = values(jitter(mesh, 8).coordinates)
+    assert verify(rod(), mesh=mesh).passed
+    assert np.array_equal(values(mesh.coordinates), moved)
+
+
+@pytest.mark.parametrize("function", [reduced_functional, stc.verification.verify])
+def test_bad_input(function):
+    mesh = stc.box_mesh(2, (1,))
+    with pytest.raises(stc.InputError, match="scheme='transposed'"):
+        function(rod(), mesh, scheme="transposed")
+    with pytest.raises(stc.InputError, match="problem: expected a Problem"):
+        function(mesh, mesh)
+    with pytest.raises(stc.InputError, match="target evaluates to NaN"):
+        function(rod(target=lambda x, t: fd.sqrt(x[0] - 0.5)), mesh)
