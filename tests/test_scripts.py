@@ -63,7 +63,7 @@ def test_documents(page, capsys, tmp_path, monkeypatch):
     for code, printed in re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", text, re.S):
         exec(code, names)
         assert printed in capsys.readouterr().out
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+    for link in re.findall(r"(?:\s|!)\[[^]]*\]\((?!http)([^)#]+)", text):
         assert (page.parent / link).exists()
 
 
