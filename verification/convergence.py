@@ -67,9 +67,11 @@ def build_meshes(d: int, kind: str, sizes: list[int]) -> dict[int, fd.MeshGeomet
 
 def study(case: Manufactured, scheme: str, kind: str, meshes: dict[int, fd.MeshGeometry]) -> Series:
     """Solve the case on each mesh, and judge the errors."""
-    problem, errors, deviations = case.problem(), [], []
+    problem, solution, errors, deviations = case.problem(), None, [], []
     for n, mesh in meshes.items():
-        solution = stc.solve(problem, mesh, scheme=scheme, rtol=1e-8, progress=False)
+        solution = stc.solve(
+            problem, mesh, scheme=scheme, rtol=1e-8, initial_guess=solution, progress=False
+        )
         errors.append(case.errors(solution))
         if kind == "Kuhn" and case.wall == "Dirichlet":
             known = REFERENCE.get((case.d, n, scheme), ())
