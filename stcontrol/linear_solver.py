@@ -53,6 +53,7 @@ class LinearSolver:
         self._domain, self._pinned, self._parameters = domain, pinned, parameters
         self._ksp: PETSc.KSP | None = None
         self._hierarchy: Hierarchy | None = None
+        self._unblocked = PETSc.Mat()  # Refilled in each step, as the levels' matrices are.
         self._say, self._fell_back = say, False
 
     def solve(self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float) -> LinearResult:
@@ -81,7 +82,7 @@ class LinearSolver:
         ksp = self._ksp = self._ksp or self._create()
         needs_aij = self._parameters.get("pc_type") in ("gamg", "hypre")
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
-            matrix = matrix.convert("aij", PETSc.Mat())
+            matrix = matrix.convert("aij", self._unblocked)
         ksp.setOperators(matrix)
         if self._hierarchy is not None:
             self._hierarchy.update(ksp.getPC(), matrix)

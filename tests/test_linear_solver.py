@@ -35,6 +35,7 @@ def test_multigrid_on_other_meshes(problem, build):
     [
         ({"ksp_type": "preonly", "pc_type": "lu", "mat_type": "aij"}, 1, 1),
         ({"pc": {"type": "lu"}}, 1, 1),
+        ({"mat_type": "aij"}, 2, 6),
         ({"pc_type": "ilu"}, 7, 200),
         ({"pc_type": "gamg"}, 2, 200),
         ({"ksp_rtol": 1e-11}, 7, 30),
