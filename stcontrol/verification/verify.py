@@ -1,6 +1,7 @@
 """Run all checks on one problem."""
 
 from collections.abc import Callable
+from functools import cache
 
 import firedrake as fd
 import numpy as np
@@ -69,6 +70,7 @@ def _checks(system: System, seed: int, log: Progress) -> list[Check]:
     failure = _solve(system)
     centre, state = np.array(system.control.dat.data_ro), system.values[:, 0]
 
+    @cache
     def tape() -> Taped:
         return Taped(system.forms, system.scheme, centre, state)
 
