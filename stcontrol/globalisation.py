@@ -54,4 +54,5 @@ def converge(newton: Newton) -> Outcome:
         return Outcome.ROUND_OFF
     finally:
         newton.linear_solver.close()
+        newton.jacobian.free()
     return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED

@@ -13,11 +13,16 @@ from petsctools import OptionsManager, flatten_parameters
 
 from .arguments import unwrapped
 from .errors import InputError
+from .mesh.box import find_box
 from .mesh.capacity import factorisation_fits
 from .mesh.domain import Domain
-from .multigrid import Hierarchy
+from .multigrid import Hierarchy, hierarchy
+from .phases import phase
 
-_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 50}
+# New levels and factors cost about as much as this many iterations.
+_LAGGED_ITERATIONS = 8
+# The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
+_KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
 _MULTIGRID = {
     "pc_type": "mg",
@@ -25,7 +30,6 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "ilu",
-    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
     "mg_coarse_ksp_type": "preonly",
     **{f"mg_coarse_{key}": value for key, value in MUMPS.items()},
 }
@@ -39,27 +43,37 @@ class LinearResult:
     iterations: int
     failure: str | None
 
+    def after(self, attempt: "LinearResult") -> "LinearResult":
+        """Return this result with the work of a failed attempt added."""
+        return replace(self, iterations=attempt.iterations + self.iterations)
+
 
 class LinearSolver:
     """The solver for all the Newton steps on one mesh. It is set up at its first use."""
 
     def __init__(
-        self,
-        domain: Domain,
-        pinned: NDArray[np.bool_],
-        parameters: Mapping[str, Any],
-        say: Callable[[str], None],
+        self, domain: Domain, parameters: Mapping[str, Any], say: Callable[[str], None]
     ) -> None:
-        self._domain, self._pinned, self._parameters = domain, pinned, parameters
+        self._domain, self._parameters = domain, parameters
         self._ksp: PETSc.KSP | None = None
         self._hierarchy: Hierarchy | None = None
-        self._unblocked = PETSc.Mat()  # Refilled in each step, as the levels' matrices are.
+        # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
+        self._coarse: list[PETSc.Mat] = []
+        self._unblocked = PETSc.Mat()
         self._say, self._fell_back = say, False
 
-    def solve(self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float) -> LinearResult:
-        """Solve to `rtol`. If the default multigrid fails, MUMPS takes over on this mesh."""
+    def solve(
+        self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, similar: bool = False
+    ) -> LinearResult:
+        """Solve to `rtol`. If the default multigrid fails, MUMPS takes over on this mesh.
+
+        For a matrix that is `similar` to the last, the default first tries the last one's levels.
+        """
+        lag = similar and bool(self._coarse) and not self._parameters
         with _blaming(self._parameters):
-            result = self._solve(matrix, right, rtol)
+            result = self._solve(matrix, right, rtol, lag=lag)
+        if lag and result.failure:
+            result = self._solve(matrix, right, rtol).after(result)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
         domain = self._domain
@@ -68,31 +82,41 @@ class LinearSolver:
         self.close()
         self._fell_back = True
         self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
-        direct = self._solve(matrix, right, rtol)
-        return replace(direct, iterations=result.iterations + direct.iterations)
+        return self._solve(matrix, right, rtol).after(result)
 
     def close(self) -> None:
         """Free the factors and the levels."""
-        if self._ksp is not None:
-            self._ksp.destroy()
-        self._ksp = self._hierarchy = None
+        for petsc_object in (self._ksp, self._unblocked, *self._coarse):
+            if petsc_object is not None:
+                petsc_object.destroy()
+        self._ksp, self._hierarchy, self._coarse = None, None, []
         PETSc.garbage_cleanup(self._domain.comm)
 
-    def _solve(self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float) -> LinearResult:
+    def _solve(
+        self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, lag: bool = False
+    ) -> LinearResult:
         ksp = self._ksp = self._ksp or self._create()
+        if self._hierarchy is not None and not lag:
+            self._hierarchy.coarsen(matrix, self._coarse)
         needs_aij = self._parameters.get("pc_type") in ("gamg", "hypre")
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
             matrix = matrix.convert("aij", self._unblocked)
         ksp.setOperators(matrix)
         if self._hierarchy is not None:
-            self._hierarchy.update(ksp.getPC(), matrix)
+            for level, operator in enumerate([*reversed(self._coarse), matrix]):
+                smoother = ksp.getPC().getMGSmoother(level)
+                smoother.setOperators(operator)
+                smoother.getPC().setReusePreconditioner(lag)
+        ksp.setTolerances(max_it=_LAGGED_ITERATIONS if lag else self._max_iterations)
         if "ksp_rtol" not in self._parameters:
             ksp.setTolerances(rtol=rtol)
         solution, load = matrix.createVecs()
         load.array[:] = right.ravel()
-        with self._options.inserted_options():
+        with phase("GMRES"), self._options.inserted_options():
             ksp.solve(load, solution)
         values = solution.array_r.reshape(right.shape).copy()
+        del solution, load
+        PETSc.garbage_cleanup(self._domain.comm)  # Under MPI nothing else frees dropped objects.
         reason = ksp.getConvergedReason()
         failure = None
         if reason < 0:
@@ -105,21 +129,27 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self._domain.comm)
         options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
         if options["pc_type"] == "mg":
-            hierarchy = Hierarchy(self._domain, self._pinned)
+            self._hierarchy = hierarchy(self._domain)
+            options.setdefault("mg_levels_sub_pc_factor_mat_ordering_type", _order(self._domain))
             if self._domain.dimension == 1:
                 # ILU(0) is unstable on a plane mesh once ∂t outweighs diffusion, as it does on
                 # the coarse levels. Fill is cheap there.
                 options.setdefault("mg_levels_sub_pc_factor_levels", 4)
-            if hierarchy.interpolations:
-                self._hierarchy = hierarchy
-            else:
+            if self._hierarchy is None:
                 options.update(MUMPS)
         self._options = OptionsManager(options, default_prefix="stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
             self._hierarchy.attach(ksp.getPC())
         self._options.set_from_options(ksp)
+        self._max_iterations = ksp.max_it
         return ksp
+
+
+def _order(domain: Domain) -> str:
+    """Return the smoother's order. A box's own is cheaper, but less stable once h² exceeds Δt."""
+    box = find_box(domain) if domain.dimension == 2 else None
+    return "natural" if box and box.steps[:-1].max() ** 2 <= box.steps[-1] else "rcm"
 
 
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
@@ -161,6 +191,8 @@ def _with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:
     # The default gives up early because it has MUMPS to turn to. A user's choice does not.
     options = {**_KRYLOV, "ksp_max_it": 1000 if parameters else 100, **preset, **parameters}
     options.pop("mat_type", None)
+    if "ksp_type" not in parameters and {"ksp_pc_side", "ksp_norm_type"} & set(parameters):
+        options["ksp_type"] = "gmres"  # The flexible variant has only one side.
     if options["ksp_type"] == "gmres":
         options.setdefault("ksp_pc_side", "right")  # So that the tolerance is on the true residual.
     return options

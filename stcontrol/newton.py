@@ -5,8 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .jacobian import Jacobian
 from .linear_solver import LinearResult, LinearSolver
 from .optimality import HUGE, NO_FLOORS
+from .phases import phase
 from .solution import Step
 from .step_length import StepLength
 from .stopping import StoppingTest
@@ -14,6 +16,7 @@ from .system import Array, System
 
 # While a step changes u by more than this share, the iterate is far from a solution.
 _FAR = 0.05
+_LITTLE_DRIFT = 2
 _ROUND_OFF = 1e-12
 
 
@@ -26,7 +29,10 @@ class RoundOff(Exception):
 
 
 class Newton:
-    """The state of Newton's method on one mesh. The iterate itself lives in `system`."""
+    """The state of Newton's method on one mesh. It begins with `restart`.
+
+    The iterate itself lives in `system`.
+    """
 
     def __init__(
         self,
@@ -37,16 +43,18 @@ class Newton:
         report: Callable[[int, Step], None],
     ) -> None:
         self.system, self.linear_solver = system, linear_solver
+        self.jacobian = Jacobian(system)
         self.test = StoppingTest(system, rtol)
         self.step_length = StepLength(system)
         self.history: list[Step] = []
         self.linear_failure: str | None = None
         self._max_steps, self._report = max_steps, report
-        self.restart(system.cold_start)
+        self._weight = 1.0
 
     def restart(self, values: Array, *, far: bool = False) -> None:
         """Continue from `values`."""
         self.change = math.inf if far else 0.0
+        self._is_settled = False
         self._move_to(values)
 
     def iterate(self, patience: int, *, shortest: float = 0, causal: bool = False) -> None:
@@ -84,16 +92,20 @@ class Newton:
         floors = NO_FLOORS
         if self.change > _FAR:
             floors = (-1 / self.system.domain.lengths[-1] if causal else -HUGE, 0.5)
-        weight = self.error.weight
-        matrix = self.system.matrix(weight, floors)
-        linear = self.linear_solver.solve(matrix, -residual * [1, weight], rtol)
+        if self._is_settled and 0.5 < self.error.weight / self._weight < 2:
+            matrix, similar = self.jacobian.follow_sets(), self.jacobian.drift < _LITTLE_DRIFT
+        else:
+            self._weight = self.error.weight
+            matrix, similar = self.jacobian.assemble(self._weight, floors), False
+        right = -residual * [1, self._weight]
+        linear = self.linear_solver.solve(matrix, right, rtol, similar=similar)
         self.linear_failure = linear.failure
         self.step_length.aim(linear.values)
         return linear
 
     def advance(self, linear: LinearResult, length: float, kind: str) -> bool:
         """Take and record a step. Return false, and stay, if it failed or overflowed."""
-        start = self.system.values
+        start, before = self.system.values, self.error.excess
         if length:
             self._move_to(start + length * linear.values)
         if not length or not math.isfinite(self.error.excess):
@@ -102,10 +114,16 @@ class Newton:
         else:
             size = self.system.norms(self.system.values)[0]
             self.change = self.system.norms(linear.values)[0] / size if size else 0.0
+        # A matrix keeps about the rate of its first step. It stays if two more such steps will do.
+        rate = self.error.excess / before if kind == "semismooth" and length == 1 else 1
+        self._is_settled = (
+            rate < 0.1 and self.change < 4 * _FAR and self.error.excess * rate**2 <= 1
+        )
         self.history.append(Step(self.error.relative, linear.iterations, length, kind))
         self._report(len(self.history), self.history[-1])
         return length > 0
 
+    @phase("residuals")
     def _move_to(self, values: Array) -> None:
         self.system.move_to(values)
         self.residual = self.system.residual()

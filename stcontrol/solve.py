@@ -1,7 +1,6 @@
 """Solve a problem, from coarse meshes to fine."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -13,27 +12,21 @@ from .diagnosis import explain, warn_if_too_coarse
 from .errors import ConvergenceError, InputError
 from .globalisation import Outcome, converge
 from .linear_solver import LinearSolver, checked_parameters
+from .mesh.capacity import check_indices
 from .mesh.domain import Domain
-from .mesh.levels import coarser_meshes, finer_meshes
-from .mesh.transfer import transfer
+from .mesh.levels import Level, coarser_levels, finer_domains
+from .nesting import Start, begin, climb
 from .newton import Newton
+from .phases import phase
 from .pins import check_scheme
 from .problem import Problem, check_problem
 from .progress import Progress
 from .solution import Solution
-from .system import Array, System
+from .system import System
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4
 _COARSE_STEPS = 80
-
-
-@dataclass(frozen=True)
-class _Start:
-    """Values of (u, p) on some mesh."""
-
-    domain: Domain
-    values: Array
 
 
 def solve(
@@ -72,31 +65,39 @@ def solve(
     refinements = arguments.integer("refinements", refinements, minimum=0)
 
     with stop_annotating():
-        domain = Domain(mesh)
+        domain = Domain.of(mesh)
+        check_indices(mesh)
         parameters = checked_parameters(solver_parameters, domain.comm)
         start = _checked_start(initial_guess, domain)
         log = Progress(domain.comm, progress)
         system = System(problem, domain, scheme)  # Checks the data, so it precedes the long work.
         if refinements:
             log.say(f"Refining the mesh {refinements} time(s)")
-        *below, finest = [domain, *map(Domain, finer_meshes(domain, refinements))]
+        with phase("meshes"):
+            *below, finest = [domain, *finer_domains(domain, refinements)]
         if finest is not domain:
             system = System(problem, finest, scheme)
 
-        newton = _newton(system, start, parameters, rtol, max_iterations, log)
-        if not newton.error.converged:
+        def newton_for(system: System, rtol: float, max_steps: int) -> Newton:
+            linear_solver = LinearSolver(system.domain, parameters, log.say)
+            return Newton(system, linear_solver, rtol, max_steps, log.step)
+
+        def coarse_newton(level: Domain) -> Newton:
+            return newton_for(System(problem, level, scheme), _COARSE_RTOL, _COARSE_STEPS)
+
+        newton = newton_for(system, rtol, max_iterations)
+        has_begun = start is not None or system.is_solved_cold
+        if has_begun:
+            begin(newton, start)
+        if not (has_begun and newton.error.converged):
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
-            coarser = coarser_meshes(domain, more_vertices_than=known)
-            levels = [level for level in [*map(Domain, coarser), *below] if level.p1.dim() > known]
-            count = len(levels) + 1
-            for number in range(1, count):
-                level = levels.pop(0)
-                log.say(f"Mesh {number} of {count}: {level.p1.dim():,} vertices")
-                start = _solve_coarse(problem, level, scheme, start, parameters, log)
-            log.say(f"Mesh {count} of {count}: {finest.p1.dim():,} vertices")
-            if count > 1:
-                _begin(newton, start)
+            levels = [*coarser_levels(domain), *map(Level.of, below)]
+            levels = [level for level in levels if level.vertices > known]
+            start = climb(levels, start, coarse_newton, log.say)
+            log.say(f"Mesh {len(levels) + 1} of {len(levels) + 1}: {finest.p1.dim():,} vertices")
+            if levels or not has_begun:
+                begin(newton, start)
         outcome = converge(newton)
         solution = _solution(newton)
         if outcome is not Outcome.CONVERGED:
@@ -105,12 +106,12 @@ def solve(
         return solution
 
 
-def _checked_start(guess: object, domain: Domain) -> _Start | None:
+def _checked_start(guess: object, domain: Domain) -> Start | None:
     if guess is None:
         return None
     if not isinstance(guess, Solution):
         raise InputError(f"initial_guess: expected a Solution, got {type(guess).__name__}")
-    source = Domain(guess.state.function_space().mesh())
+    source = Domain.of(guess.state.function_space().mesh())
     if source.dimension != domain.dimension:
         raise InputError(
             f"initial_guess has d = {source.dimension}, and the mesh has d = {domain.dimension}"
@@ -118,56 +119,14 @@ def _checked_start(guess: object, domain: Domain) -> _Start | None:
     values = np.column_stack([guess.state.dat.data_ro, guess.adjoint.dat.data_ro])
     if source.anywhere(~np.isfinite(values)):
         raise InputError("initial_guess holds NaN or infinite values")
-    return _Start(source, values)
+    return Start(source, values, is_level=False)
 
 
-def _newton(
-    system: System,
-    start: _Start | None,
-    parameters: Mapping[str, Any],
-    rtol: float,
-    max_steps: int,
-    log: Progress,
-) -> Newton:
-    linear_solver = LinearSolver(system.domain, system.pinned, parameters, log.say)
-    newton = Newton(system, linear_solver, rtol, max_steps, log.step)
-    if start is not None and not newton.error.converged:
-        _begin(newton, start)
-    return newton
-
-
-def _begin(newton: Newton, start: _Start | None) -> None:
-    """Move Newton to `start`, or to the cold start if there is none that can be evaluated."""
-    if start is not None:
-        newton.restart(transfer(start.values, start.domain, newton.system.domain))
-    if start is None or not np.isfinite(newton.error.excess):
-        newton.restart(newton.system.cold_start)
-
-
-def _solve_coarse(
-    problem: Problem,
-    domain: Domain,
-    scheme: str,
-    start: _Start | None,
-    parameters: Mapping[str, Any],
-    log: Progress,
-) -> _Start | None:
-    """Return the solution on a coarser mesh. A failure here says little about the next mesh."""
-    try:
-        system = System(problem, domain, scheme)
-    except InputError as error:  # A singular datum can hit a quadrature point of this mesh alone.
-        log.say(f"  skipped: {error}")
-        return start
-    newton = _newton(system, start, parameters, _COARSE_RTOL, _COARSE_STEPS, log)
-    if converge(newton) is not Outcome.CONVERGED:
-        log.say("  no solution on this mesh, so the next starts afresh")
-        return None
-    return _Start(domain, system.values)
-
-
+@phase("result")
 def _solution(newton: Newton) -> Solution:
     system, forms, domain = newton.system, newton.system.forms, newton.system.domain
-    system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
+    if not newton.error.converged:
+        system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
     state, adjoint = fd.Function(domain.p1, name="state"), fd.Function(domain.p1, name="adjoint")
     state.dat.data[:], adjoint.dat.data[:] = system.values.T
     control = fd.Function(domain.dg0, name="control").assign(system.control)

@@ -6,6 +6,7 @@ import firedrake as fd
 from firedrake.assemble import get_assembler
 from ufl.classes import Zero
 
+from .phases import phase
 from .system import Array, System
 
 _SHORTEST = 1e-12
@@ -31,14 +32,15 @@ class StepLength:
         if self._is_linear:
             return
         remainder = forms.reaction(u + s * du)[0] - value - s * slope * du
-        self._remainder = get_assembler(remainder**2 * forms.dx_reaction)
+        self._remainder = get_assembler(remainder**2 * forms.dx)
         rate = abs(slope) + fd.Constant(1 / system.response_time)
-        self._linear_terms = get_assembler((rate * du) ** 2 * forms.dx_reaction)
+        self._linear_terms = get_assembler((rate * du) ** 2 * forms.dx)
 
     def aim(self, direction: Array) -> None:
         """Set the direction (δu, δp)."""
         self._direction.dat.data[:] = direction
 
+    @phase("line search")
     def across_kinks(self) -> float:
         """Return the length that minimises the dual function along the direction, or 1.
 
@@ -64,6 +66,7 @@ class StepLength:
         # The far end lies past the kink that stopped the step, so the next matrix knows of it.
         return high
 
+    @phase("line search")
     def within_linearisation(self, length: float) -> float:
         """Shorten `length` until the reaction strays by under half the linear terms it moves."""
         if self._is_linear:

@@ -1,16 +1,16 @@
-"""The discrete optimality system on one mesh: pinned values, residual and Newton's matrix."""
+"""The discrete optimality system on one mesh: its pinned values and its residual."""
 
 import math
 
 import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
-from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from .errors import InputError
 from .mesh.domain import Domain
-from .optimality import NO_FLOORS, Forms
+from .optimality import Forms
+from .phases import phase
 from .pins import adjoint_pins, state_pins
 from .problem import Neumann, Problem
 from .walls import find_walls
@@ -25,6 +25,7 @@ class System:
     `control` and `gain` are z and −dz/dp̄. `move_to` sets them by the projection formula.
     """
 
+    @phase("data")
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
         domain.check_geometry()
         self.problem, self.domain, self.scheme = problem, domain, scheme
@@ -45,11 +46,6 @@ class System:
             (self.control, fd.interpolate(forms.project_control(p), domain.dg0)),
             (self.gain, fd.interpolate(forms.control_gain(p), domain.dg0)),
         ]
-        self._floors = fd.Constant(NO_FLOORS)
-        trial, test = fd.TrialFunction(self.space), fd.TestFunction(self.space)
-        derivative = forms.derivative(self.iterate, self.gain, trial, test, self._floors)
-        self._derivative = get_assembler(derivative, mat_type="baij")
-        self._matrix: fd.MatrixBase | None = None
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -58,6 +54,7 @@ class System:
                 "reaction or its derivative evaluates to NaN or infinity at u = 0, at the initial "
                 "values or at the Dirichlet values. It must be smooth for all u."
             )
+        self.is_solved_cold = not domain.anywhere(self.cold_residual != 0)
 
     @property
     def values(self) -> Array:
@@ -76,28 +73,13 @@ class System:
         """Take `values` as the iterate, except where it is pinned, and project the control."""
         self.iterate.dat.data[:] = np.where(self.pinned, self.cold_start, values)
         for function, projection in self._projections:
-            fd.assemble(projection, tensor=function)
+            # With tensor=function, Firedrake ends by assigning it to itself, at a higher cost.
+            function.dat.data_wo[:] = fd.assemble(projection).dat.data_ro
 
     def residual(self) -> Array:
         """Return left minus right side for `iterate` and `control`, with zero in pinned rows."""
         self._equations.assemble(tensor=self._left_side)
         return np.where(self.pinned, 0, self._left_side.dat.data_ro - self.load)
-
-    def matrix(self, weight: float = 1, floors: tuple[float, float] = NO_FLOORS) -> PETSc.Mat:
-        """Return the derivative of the residual, with the adjoint equation times `weight`.
-
-        Pinned rows and columns are those of the identity. Each call overwrites the last matrix.
-        """
-        self._floors.assign(floors)
-        self._matrix = self._derivative.assemble(tensor=self._matrix)
-        matrix = self._matrix.petscmat
-        columns, rows = matrix.createVecs()
-        rows.array[:] = (~self.pinned * [1, weight]).ravel()
-        columns.array[:] = ~self.pinned.ravel()
-        matrix.diagonalScale(rows, columns)
-        rows.array[:] = self.pinned.ravel()
-        matrix.setDiagonal(rows, PETSc.InsertMode.ADD_VALUES)
-        return matrix
 
     def norms(self, array: Array) -> Array:
         """Return the Euclidean norm of each column, over all ranks."""

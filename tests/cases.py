@@ -4,9 +4,11 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 
 import stcontrol as stc
+from stcontrol import petsc_c
 
 solve = partial(stc.solve, progress=False)
 # Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero.
@@ -48,3 +50,26 @@ def unmarked(mesh, keep=lambda centres: slice(None)):
     used, cells = np.unique(cells[keep(points[cells].mean(axis=1))], return_inverse=True)
     cells = cells.reshape(-1, points.shape[1] + 1)
     return fd.Mesh(fd.mesh.plex_from_cell_list(points.shape[1], cells, points[used], mesh.comm))
+
+
+def check_box(n):
+    """PETSc's own checks pass, and integrals over cells and over both kinds of facets are right."""
+    mesh = stc.box_mesh(n, n[:-1], n[-1])
+    plex = petsc_c._handle(mesh.topology_dm)
+    for name, *arguments in (
+        ("Symmetry",),
+        ("Skeleton", 0),
+        ("Faces", 0),
+        ("Geometry",),
+        ("PointSF", None, 1),
+        ("InterfaceCones",),
+    ):
+        petsc_c._call(f"DMPlexCheck{name}", plex, *arguments)
+    x, normal, volume = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh), np.prod(n)
+    assert fd.assemble(x[0] * fd.dx) == pytest.approx(volume * n[0] / 2)
+    # The divergence theorem on each cell, with a weight that differs from one cell to the next.
+    weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.dot(x, x))
+    flux = weight * fd.dot(x, normal)
+    outflow = fd.assemble(flux * fd.ds + (flux("+") + flux("-")) * fd.dS)
+    assert outflow == pytest.approx(len(n) * fd.assemble(weight * fd.dx))
+    assert fd.assemble(1 * fd.ds(2 * len(n), domain=mesh)) == pytest.approx(volume / n[-1])

@@ -3,24 +3,43 @@
 import json
 
 import firedrake as fd
-from cases import rod, solve
+from cases import check_box, rod, solve
+from fast_paths import galerkin_error, jacobian_error, new_sets_error, numbering_error
 
 import stcontrol as stc
 from stcontrol.mesh.jitter import jitter
 
 
-def error(problem, **options):
+def error(problem, n=8, **options):
     try:
-        solve(problem, stc.box_mesh(8, (1,)), **options)
+        solve(problem, stc.box_mesh(n, (1,)), **options)
     except (stc.InputError, stc.ConvergenceError) as raised:
         return type(raised).__name__
     return None
 
 
+def area_of_inner_facets(mesh):
+    return fd.assemble(1 * fd.dS(domain=mesh))
+
+
+for n in ((1, 1), (2, 1), (20, 2), (3, 7), (1, 1, 1), (3, 4, 5), (17, 18, 1)):
+    check_box(n)
+
 walls = {1: stc.Dirichlet(), 2: stc.Dirichlet()}
-box = solve(stc.examples.moving_target(), stc.box_mesh(14), scheme="paper", rtol=1e-10)
-jittered = jitter(stc.box_mesh(12, (1,)), 12)
-refined = solve(rod(rho=1e-8, boundary=walls), jittered, refinements=1, rtol=1e-10)
+cube, jittered = stc.box_mesh(18), jitter(stc.box_mesh(12, (1,)), 12)
+algebraic = jitter(stc.box_mesh(50, (1,)), 50)
+multigrid = [
+    solve(stc.examples.moving_target(), cube, scheme="paper", rtol=1e-10),
+    solve(rod(), algebraic, rtol=1e-10),
+]
+others = [
+    solve(rod(rho=1e-8, boundary=walls), jittered, refinements=1, rtol=1e-10),
+    solve(rod(), fd.UnitSquareMesh(18, 18, diagonal="right"), rtol=1e-10),
+    solve(rod(), stc.box_mesh(9, (1,)), initial_guess=multigrid[1], rtol=1e-10),
+    # These have ranks without a cell, on a coarse level or on the mesh itself.
+    solve(rod(), stc.box_mesh(1, (1,)), refinements=3, rtol=1e-10),
+    solve(rod(boundary=stc.Neumann(), initial=1), stc.box_mesh(1, (1,)), rtol=1e-10),
+]
 mixed = rod(boundary={1: stc.Dirichlet(1), 2: stc.Robin(2, 1)})
 reports = [
     stc.verification.verify(mixed, jittered, scheme=scheme, progress=False)
@@ -29,11 +48,23 @@ reports = [
 seen = {
     "verified": [report.passed for report in reports],
     "gap": reports[1]["paper's gradient"].measured,
-    "objectives": [box.objective, refined.objective],
+    "objectives": [solution.objective for solution in multigrid + others],
+    "iterations": [sum(step.linear_iterations for step in s.history) for s in multigrid],
+    "share of the cells": cube.num_cells() / (6 * 18**3),
+    "facets": area_of_inner_facets(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1]),
+    "fast paths": [
+        *map(jacobian_error, [jittered, fd.UnitSquareMesh(9, 9)]),
+        *map(new_sets_error, [jittered, fd.UnitSquareMesh(9, 9)]),
+        *map(numbering_error, [lambda: stc.box_mesh(4), lambda: fd.UnitSquareMesh(9, 9)]),
+        *map(galerkin_error, [stc.box_mesh(50, (1,)), algebraic]),
+    ],
     "errors": [
         error(rod(target=lambda x, t: fd.sqrt(x[0] + t - 0.1))),  # NaN on one rank alone
         error(rod(boundary={1: stc.Dirichlet()})),
+        error(rod(), n=10**6),
+        error(rod(), solver_parameters={"pc_type": "magic"}),
         error(rod(), max_iterations=1),
+        error(rod(), solver_parameters={"pc_type": "none", "ksp_max_it": 1}),
     ],
 }
 everyone = fd.COMM_WORLD.gather(seen)

@@ -3,17 +3,18 @@ import itertools
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import floats, unmarked, values
+from cases import check_box, floats, unmarked, values
 from firedrake.mg.utils import get_level
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stcontrol as stc
+from stcontrol.mesh.blocks import partition
 from stcontrol.mesh.box import find_box
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh.levels import coarser_meshes, finer_meshes
-from stcontrol.mesh.transfer import transfer
+from stcontrol.mesh.levels import coarser_levels, finer_domains
+from stcontrol.mesh.transfer import interpolation
 
 sizes = floats(-2, 2).map(lambda exponent: 10**exponent)
 
@@ -37,6 +38,26 @@ def test_box_mesh_is_the_kuhn_mesh_with_firedrakes_markers(n):
     for axis, side in itertools.product(range(len(n)), (0, 1)):
         marked = domain.vertices()[domain.p1.boundary_nodes(2 * axis + side + 1)]
         assert set(marked[:, axis]) == {side * n[axis]}
+
+
+@given(st.lists(st.integers(1, 5), min_size=2, max_size=3))
+def test_box_mesh_is_a_sound_plex(n):
+    check_box(n)
+
+
+@given(st.lists(st.integers(1, 12), min_size=2, max_size=3).map(tuple), st.integers(1, 40))
+def test_each_little_box_has_one_rank(divisions, ranks):
+    blocks, owners = partition(divisions, ranks), np.zeros(divisions, dtype=int)
+    for block in blocks:
+        owners[tuple(map(slice, block.start, block.stop))] += 1
+    assert len(blocks) == ranks and np.all(owners == 1)
+
+
+@pytest.mark.parametrize(("n", "ranks"), [(64, 2), (64, 3), (64, 8), (128, 24), (512, 1024)])
+def test_the_partition_is_balanced_and_cuts_time_first(n, ranks):
+    blocks = partition((n, n, n), ranks)
+    assert max(block.size for block in blocks) <= 1.1 * n**3 / ranks
+    assert ranks > 8 or {block.shape[:2] for block in blocks} == {(n, n)}
 
 
 @given(st.lists(st.tuples(st.integers(1, 5), sizes), min_size=2, max_size=3), floats(-1e3, 1e3))
@@ -65,7 +86,7 @@ def mirrored():
     ],
 )
 def test_other_meshes_have_no_coarser_levels(build):
-    assert coarser_meshes(Domain(build()), 0) == []
+    assert coarser_levels(Domain(build())) == []
 
 
 @pytest.mark.parametrize(
@@ -78,13 +99,15 @@ def test_other_meshes_have_no_coarser_levels(build):
     ],
 )
 def test_coarser_boxes(n, expected):
-    meshes = coarser_meshes(Domain(stc.box_mesh(n, (1,))), 0)
-    assert [find_box(Domain(mesh)).divisions for mesh in meshes] == expected
+    levels = coarser_levels(Domain(stc.box_mesh(n, (1,))))
+    assert [find_box(Domain(level.domain().mesh)).divisions for level in levels] == expected
+    assert [level.vertices for level in levels] == [(i + 1) * (j + 1) for i, j in expected]
 
 
 def test_a_users_hierarchy_gives_the_coarser_levels():
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(4, 4), 2)
-    assert coarser_meshes(Domain(hierarchy[2]), 0) == [hierarchy[0], hierarchy[1]]
+    levels = coarser_levels(Domain(hierarchy[2]))
+    assert [level.domain().mesh for level in levels] == [hierarchy[0], hierarchy[1]]
 
 
 @pytest.mark.parametrize("lengths", [(2,), (2, 3)])
@@ -93,7 +116,7 @@ def test_refinement_follows_moved_coordinates_and_leaves_the_mesh_alone(lengths)
     mesh.coordinates.dat.data[:, -1] += 5
     plex_points = mesh.topology_dm.getCoordinatesLocal().array.copy()
     coarse = Domain(mesh)
-    fine = Domain(finer_meshes(coarse, 1)[0])
+    (fine,) = finer_domains(coarse, 1)
     assert fine.mesh.num_cells() == 2 ** (len(lengths) + 1) * mesh.num_cells()
     assert set(map(tuple, coarse.vertices())) < set(map(tuple, fine.vertices()))
     assert fine.markers == coarse.markers
@@ -108,7 +131,7 @@ def test_transfer_keeps_linear_fields(jittered, n, m, lengths):
     source = Domain(jitter(source, n) if jittered else source)
     target = Domain(jitter(stc.box_mesh(m, lengths[:-1], lengths[-1]), m))
     slopes = np.random.default_rng(n).normal(size=(len(lengths), 2)) / np.c_[lengths]
-    result = transfer(source.vertices() @ slopes + 1, source, target)
+    result = interpolation(source, target)(source.vertices() @ slopes + 1)
     assert result == pytest.approx(target.vertices() @ slopes + 1, abs=1e-9)
 
 
@@ -118,4 +141,4 @@ def test_transfer_from_a_box_is_firedrakes_interpolation(lengths):
     field = fd.Function(source.p1)
     field.dat.data[:] = np.random.default_rng(0).normal(size=source.p1.dim())
     expected = fd.PointEvaluator(source.mesh, target.vertices()).evaluate(field)
-    assert transfer(values(field)[:, None], source, target)[:, 0] == pytest.approx(expected)
+    assert interpolation(source, target)(values(field)[:, None])[:, 0] == pytest.approx(expected)

@@ -10,6 +10,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import stcontrol as stc
+from stcontrol.jacobian import Jacobian
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality import Forms
@@ -75,7 +76,7 @@ def derivative_error(d, scheme):
     (ahead, _, gain_ahead), (behind, _, gain_behind), (_, z, _) = at(1e-6), at(-1e-6), at(0)
     assert np.array_equal(gain_ahead, gain_behind), "a kink lies between the two points"
     assert {-2, 0, 3} < set(z) and np.any((z > -2) & (z < 0)) and np.any((z > 0) & (z < 3))
-    matrix = system.matrix()
+    matrix = Jacobian(system).assemble()
     x, product = matrix.createVecs()
     x.array[:] = direction.ravel()
     matrix.mult(x, product)

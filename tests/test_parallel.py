@@ -4,14 +4,23 @@ from pathlib import Path
 import pytest
 
 
-def test_two_ranks_agree_with_one_and_all_raise(run_python):
-    runs = [run_python(Path(__file__).with_name("on_ranks.py"), ranks=ranks) for ranks in (1, 2)]
-    for run in runs:
+def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
+    def seen_by(ranks):
+        run = run_python(Path(__file__).with_name("on_ranks.py"), ranks=ranks)
         assert run.returncode == 0, run.stderr
-    (serial,), parallel = (json.loads(run.stdout) for run in runs)
-    assert len(parallel) == 2
-    for rank in parallel:
-        assert rank["objectives"] == pytest.approx(serial["objectives"], rel=1e-8)
-        assert rank["verified"] == [True, True]
-        assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
-        assert rank["errors"] == ["InputError", "InputError", "ConvergenceError"]
+        everyone = json.loads(run.stdout)
+        assert len(everyone) == ranks
+        return everyone
+
+    (serial,) = seen_by(1)
+    for ranks in (2, 3):
+        for rank in seen_by(ranks):
+            assert rank["objectives"] == pytest.approx(serial["objectives"], rel=1e-8)
+            for iterations, on_one in zip(rank["iterations"], serial["iterations"], strict=True):
+                assert iterations <= 1.5 * on_one
+            assert rank["share of the cells"] <= 1 / ranks + 2.01 / 18  # Two layers of halo.
+            assert rank["facets"] == pytest.approx(serial["facets"])
+            assert max(rank["fast paths"]) < 1e-12
+            assert rank["verified"] == [True, True]
+            assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
+            assert rank["errors"] == 4 * ["InputError"] + 2 * ["ConvergenceError"]

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import InputError
 from .capacity import check_capacity
-from .domain import NO_FOUR_DIMENSIONS, Domain
+from .domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
+from .kuhn import kuhn_plex
+from .plex import mesh_as_distributed
 
 
 @dataclass(frozen=True)
@@ -33,21 +35,34 @@ class Box:
         """The number of vertices."""
         return math.prod(n + 1 for n in self.divisions)
 
+    @property
+    def strides(self) -> NDArray[np.integer]:
+        """What a step along each axis adds to the number of a vertex. Time adds most."""
+        return np.cumprod([1, *(n + 1 for n in self.divisions[:-1])])
+
+    @property
+    def steps(self) -> NDArray[np.float64]:
+        """The length of a step along each axis."""
+        return np.asarray(np.subtract(self.upper, self.lower) / self.divisions)
+
+    def points(self, numbers: NDArray[np.integer]) -> NDArray[np.float64]:
+        """Return the coordinates of the vertices with these numbers."""
+        position = numbers[:, None] // self.strides % np.add(self.divisions, 1)
+        return np.asarray(self.lower + position * self.steps)
+
     def position(self, points: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return `points` in units of the steps, so that vertices have integer positions."""
-        return np.asarray((points - self.lower) / np.subtract(self.upper, self.lower)) * np.array(
-            self.divisions
-        )
+        return np.asarray((points - self.lower) / self.steps)
 
-    def mesh(self, comm: MPI.Comm) -> fd.MeshGeometry:
+    def domain(self, comm: MPI.Comm) -> Domain:
         """Build the Kuhn mesh: every simplex holds the rising diagonal of its little box."""
         axes = [
             np.linspace(lower, upper, n + 1)
             for lower, upper, n in zip(self.lower, self.upper, self.divisions, strict=True)
         ]
-        if len(axes) == 2:
-            return fd.TensorRectangleMesh(*axes, diagonal="right", comm=comm)
-        return fd.TensorBoxMesh(*axes, comm=comm)
+        domain = Domain.of(mesh_as_distributed(kuhn_plex(axes, comm), comm))
+        domain.kept[find_box,] = self
+        return domain
 
 
 def box_mesh(
@@ -77,11 +92,10 @@ def box_mesh(
     box = Box((0.0,) * len(upper), upper, divisions)
     comm = fd.COMM_WORLD
     check_capacity(f"n={n}", box.cells, len(sides), comm)
-    if box.cells < comm.size:
-        raise InputError(f"n={n}: {box.cells} cells are too few for {comm.size} MPI ranks")
-    return box.mesh(comm)
+    return box.domain(comm).mesh
 
 
+@once_per_mesh
 def find_box(domain: Domain) -> Box | None:
     """Return the Box whose mesh this is, or None.
 

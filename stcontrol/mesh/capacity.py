@@ -1,27 +1,43 @@
-"""Tell whether work fits in memory, before it is begun."""
+"""Tell whether work fits in memory and in PETSc's indices, before it is begun."""
 
 import math
 import os
 import resource
 from pathlib import Path
 
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
 
 # Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused.
 _BYTES_PER_CELL = {1: 800, 2: 1000}
+# The longest array that a rank indexes: the smoother's factors for d = 1, and for d = 2 the lists
+# of the vertices, edges and faces of each cell.
+_INDICES_PER_CELL = {1: 64, 2: 15}
+_LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def check_capacity(argument: str, cells: int, dimension: int, comm: MPI.Comm) -> None:
-    """Raise, naming `argument`, if a solve on so many cells exceeds the memory of all ranks."""
+    """Raise, naming `argument`, if a solve on so many cells is too much for these ranks."""
+    causes = _overflow(cells, -(-cells // comm.size), dimension)
     needed, available = cells * _BYTES_PER_CELL[dimension], _available_memory(comm)
     if needed > available:
-        raise InputError(
-            f"{argument}: a solve on {cells:,} cells needs at least {needed // 2**30:,} GiB of "
-            f"memory, and there are {available / 2**30:.1f} GiB. Use a coarser mesh."
+        causes.append(
+            f"needs at least {needed // 2**30:,} GiB of memory, and there are "
+            f"{available / 2**30:.1f} GiB"
         )
+    _refuse(argument, cells, causes)
+
+
+def check_indices(mesh: fd.MeshGeometry) -> None:
+    """Raise if a solve on this mesh, as it is shared among the ranks, would overflow an index."""
+    cells = mesh.comm.allreduce(int(mesh.cell_set.size))
+    most = mesh.comm.allreduce(int(mesh.num_cells()), op=MPI.MAX)
+    _refuse("mesh", cells, _overflow(cells, most, mesh.geometric_dimension - 1))
 
 
 def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm) -> bool:
@@ -29,6 +45,28 @@ def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm) -> bool:
     # The fill of nested dissection, with constants from box meshes.
     needed = 700 * vertices ** (4 / 3) if dimension == 2 else 200 * vertices * math.log2(vertices)
     return bool(needed < 2 / 3 * _available_memory(comm))
+
+
+def _overflow(cells: int, most_on_a_rank: int, dimension: int) -> list[str]:
+    bits, on_a_rank = (
+        _LARGEST_INDEX.bit_length() + 1,
+        _LARGEST_INDEX // _INDICES_PER_CELL[dimension],
+    )
+    if cells > _LARGEST_INDEX:
+        limit = (
+            f"{_LARGEST_INDEX:,} cells in all (a PETSc built --with-64-bit-indices goes further)"
+        )
+    elif most_on_a_rank > on_a_rank:
+        limit = f"{on_a_rank:,} cells on one MPI rank (more ranks go further)"
+    else:
+        return []
+    return [f"overflows PETSc's {bits}-bit indices, which allow {limit}"]
+
+
+def _refuse(argument: str, cells: int, causes: list[str]) -> None:
+    if causes:
+        reasons = ". It also ".join(causes)
+        raise InputError(f"{argument}: a solve on {cells:,} cells {reasons}. Use a coarser mesh.")
 
 
 def _available_memory(comm: MPI.Comm) -> int:

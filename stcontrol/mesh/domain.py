@@ -1,6 +1,9 @@
 """The space-time domain Q of a mesh: its extent, its two end faces and its wall."""
 
-from functools import cached_property
+import math
+from collections.abc import Callable, Hashable
+from functools import cached_property, reduce, wraps
+from typing import Any, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -11,26 +14,43 @@ from ufl.core.expr import Expr
 
 from ..data import split_coordinates
 from ..errors import InputError
+from .tables import forget_orientations
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def once_per_mesh(function: _Function) -> _Function:
+    """Keep the results of a function of a Domain and hashable arguments, as long as the Domain."""
+
+    @wraps(function)
+    def kept(domain: "Domain", *arguments: Hashable) -> object:
+        key = (kept, *arguments)
+        if key not in domain.kept:
+            domain.kept[key] = function(domain, *arguments)
+        return domain.kept[key]
+
+    return cast(_Function, kept)
 
 
 class Domain:
     """A checked simplex mesh of Q, whose last coordinate is time.
 
     The end faces are found from the geometry, so the mesh needs no markers. `at_start`, `at_end`
-    and `on_wall` are UFL conditions that sort the exterior facets.
+    and `on_wall` are UFL conditions that sort the exterior facets. `kept` holds what was
+    worked out `once_per_mesh`.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
-        _check_cells(mesh)
         self.mesh = mesh
         self.comm = mesh.comm
         self.x, self.t = split_coordinates(mesh)
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
+        self.kept: dict[Hashable, Any] = {}
 
-        points = mesh.coordinates.dat.data_ro
+        self._points = points = np.array(mesh.coordinates.dat.data_ro)
         if self.anywhere(~np.isfinite(points)):
             raise InputError("mesh has coordinates that are NaN or infinite")
         self.lower = np.min(self.comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
@@ -43,15 +63,37 @@ class Domain:
         self.at_end = ufl.gt(self.t, fd.Constant(last - slack))
         self.on_wall = ufl.Not(ufl.Or(self.at_start, self.at_end))
 
+    @classmethod
+    def of(cls, mesh: fd.MeshGeometry) -> "Domain":
+        """Return the mesh's one Domain, with all that it has kept, or a new one if it has moved."""
+        _check_cells(mesh)
+        # The mesh holds it, so that both are freed together.
+        domain: Domain | None = vars(mesh).get("stcontrol_domain")
+        if domain is None or not domain.is_current():
+            domain = mesh.stcontrol_domain = cls(mesh)
+        return domain
+
+    def is_current(self) -> bool:
+        """Return whether the mesh's coordinates are still those that this Domain saw."""
+        return not self.anywhere(self._points != self.mesh.coordinates.dat.data_ro)
+
     @cached_property
     def dg0(self) -> fd.FunctionSpace:
         """The space of the control."""
-        return fd.FunctionSpace(self.mesh, "DG", 0)
+        space = fd.FunctionSpace(self.mesh, "DG", 0)
+        forget_orientations(self.mesh)
+        return space
 
     @cached_property
     def volume(self) -> float:
         """The measure of Q."""
-        return float(fd.assemble(1 * fd.dx(domain=self.mesh, degree=1)))
+        return float(self.comm.allreduce(self.cell_volumes().sum()))
+
+    @once_per_mesh
+    def cell_volumes(self) -> NDArray[np.float64]:
+        """Return the measure of each owned cell, in the order of the control's values."""
+        scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
+        return np.asarray(fd.assemble(fd.interpolate(scale, self.dg0)).dat.data_ro)
 
     @cached_property
     def markers(self) -> list[int]:
@@ -63,10 +105,13 @@ class Domain:
         """Return whether a flag is set on some rank. All ranks get the same answer."""
         return bool(self.comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
 
+    @once_per_mesh
     def vertices(self) -> NDArray[np.float64]:
         """Return the coordinates of this rank's P1 nodes, followed by those of its halo."""
-        space = fd.VectorFunctionSpace(self.mesh, "P", 1)
-        points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
+        points = self.mesh.coordinates
+        if not self.has_plain_coordinates():
+            space = fd.VectorFunctionSpace(self.mesh, "P", 1)
+            points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
         return np.array(points.dat.data_ro_with_halos)
 
     def finite(self, name: str, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -91,6 +136,7 @@ class Domain:
         function.dat.data[:] = nodal
         return np.array(fd.Function(self.dg0).interpolate(function).dat.data_ro)
 
+    @once_per_mesh
     def facets(self, where: Expr, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
         """Return how many exterior facets lie `where`, and which owned vertices they touch."""
         ds = fd.ds("everywhere" if marker is None else marker, domain=self.mesh, degree=1)
@@ -99,10 +145,10 @@ class Domain:
         shares = fd.assemble(weight * fd.TestFunction(self.p1) * ds).dat.data_ro
         return round(self.comm.allreduce(float(shares.sum()))), shares > 0.1
 
+    @once_per_mesh
     def check_geometry(self) -> None:
         """Raise unless every cell has a volume and Q has a flat face at each end."""
-        volumes = fd.Function(self.dg0).interpolate(abs(ufl.JacobianDeterminant(self.mesh)))
-        if self.anywhere(volumes.dat.data_ro <= 1e-20 * self.lengths.prod()):
+        if self.anywhere(self.cell_volumes() <= 1e-20 * self.lengths.prod()):
             raise InputError("mesh has cells of zero volume")
         for name, where, time in (
             ("first", self.at_start, self.lower[-1]),
@@ -114,11 +160,13 @@ class Domain:
                     "Time must be its last coordinate, and not periodic."
                 )
 
+    @once_per_mesh
     def longest_time_step(self) -> float:
         """Return the largest extent of a cell in time."""
         coordinates = self.mesh.coordinates
-        times = coordinates.dat.data_ro_with_halos[:, -1][coordinates.cell_node_map().values]
-        return self.largest(np.ptp(times, axis=1))
+        times = np.array(coordinates.dat.data_ro_with_halos[:, -1])
+        corners = [times[nodes] for nodes in coordinates.cell_node_map().values.T]
+        return self.largest(reduce(np.maximum, corners) - reduce(np.minimum, corners))
 
     def has_plain_coordinates(self) -> bool:
         """Return whether the cells are straight and the mesh is not periodic."""

@@ -1,40 +1,54 @@
-"""The coarser and the finer meshes that belong to a mesh."""
+"""The coarser and the finer meshes that belong to a mesh. Each is built once."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import firedrake as fd
 from firedrake.mg.utils import get_level, set_level
 
 from ..errors import InputError
-from .box import find_box
+from .box import Box, find_box
 from .capacity import check_capacity
-from .domain import Domain
+from .domain import Domain, once_per_mesh
 
 _COARSEST_DIVISIONS = 8
-_FEWEST_CELLS_PER_RANK = 16
 
 
-def coarser_meshes(domain: Domain, more_vertices_than: float) -> list[fd.MeshGeometry]:
-    """Return coarser meshes of the same domain, coarsest first. There may be none.
+@dataclass(frozen=True)
+class Level:
+    """A mesh that need not exist until `domain` is called."""
 
-    Those that would have to be built are left out unless they have enough vertices.
-    """
-    fewest_cells = _FEWEST_CELLS_PER_RANK * domain.comm.size
+    vertices: int
+    domain: Callable[[], Domain]
+
+    @classmethod
+    def of(cls, domain: Domain) -> "Level":
+        """Return the level of a mesh that exists."""
+        return cls(domain.p1.dim(), lambda: domain)
+
+
+def coarser_levels(domain: Domain) -> list[Level]:
+    """Return coarser meshes of the same domain, coarsest first. There may be none."""
     box = find_box(domain)
     if box is None:
         hierarchy, level = get_level(domain.mesh)
         meshes = [] if hierarchy is None else list(hierarchy)[: int(level)]
-        return [m for m in meshes if m.comm.allreduce(m.cell_set.size) >= fewest_cells]
-    meshes = []
+        return [Level.of(Domain.of(mesh)) for mesh in meshes]
+    levels: list[Level] = []
     while max(box.divisions) > _COARSEST_DIVISIONS:
         halved = ((n + 1) // 2 if n > _COARSEST_DIVISIONS else n for n in box.divisions)
         box = replace(box, divisions=tuple(halved))
-        if box.cells >= fewest_cells and box.vertices > more_vertices_than:
-            meshes.insert(0, box.mesh(domain.comm))
-    return meshes
+        levels.insert(0, Level(box.vertices, partial(_coarser_box, domain, box)))
+    return levels
 
 
-def finer_meshes(domain: Domain, refinements: int) -> list[fd.MeshGeometry]:
+@once_per_mesh
+def _coarser_box(domain: Domain, box: Box) -> Domain:
+    return box.domain(domain.comm)
+
+
+def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
     """Return the mesh refined once, twice, and so on up to `refinements` times."""
     if not refinements:
         return []
@@ -45,12 +59,20 @@ def finer_meshes(domain: Domain, refinements: int) -> list[fd.MeshGeometry]:
     for _ in range(refinements):
         cells *= 2 ** (domain.dimension + 1)
         check_capacity(argument, cells, domain.dimension, domain.comm)
+    # The user gets the finest mesh with the solution, and may have moved it since.
+    if not _refined(domain, refinements)[-1].is_current():
+        del domain.kept[_refined, refinements]
+    return _refined(domain, refinements)
+
+
+@once_per_mesh
+def _refined(domain: Domain, refinements: int) -> list[Domain]:
     box = find_box(domain)
     if box is None:
-        return _refined_by_petsc(domain, refinements)
+        return [Domain.of(mesh) for mesh in _refined_by_petsc(domain, refinements)]
     # Bey's octasection of a Kuhn mesh is the next Kuhn mesh. PETSc's picks other diagonals.
     return [
-        replace(box, divisions=tuple(n * 2**k for n in box.divisions)).mesh(domain.comm)
+        replace(box, divisions=tuple(n * 2**k for n in box.divisions)).domain(domain.comm)
         for k in range(1, refinements + 1)
     ]
 

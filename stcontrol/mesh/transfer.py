@@ -1,66 +1,79 @@
-"""Carry P1 fields from one mesh of Q to another."""
+"""Carry pairs of P1 fields from one mesh of Q to another."""
+
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .box import Box, find_box
 from .domain import Domain
 
+Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
+"""Takes two fields, as a row for each owned vertex of one mesh, to those of another."""
 
-def transfer(values: NDArray[np.float64], source: Domain, target: Domain) -> NDArray[np.float64]:
-    """Interpolate fields, given with one row per owned vertex of `source`, to those of `target`.
 
-    A vertex outside the source mesh gets a nearby value or zero.
-    """
+def interpolation(source: Domain, target: Domain) -> Transfer:
+    """Return the interpolation. A vertex outside the source mesh gets a nearby value or zero."""
     if source.mesh is target.mesh:
-        return values
+        return lambda values: values
     box = find_box(source)
-    if box is None:
-        return _by_point_location(values, source, target)
-    return _from_box(values, box, source, target)
+    return _by_point_location(source, target) if box is None else _from_box(box, source, target)
 
 
-def _from_box(
-    values: NDArray[np.float64], box: Box, source: Domain, target: Domain
-) -> NDArray[np.float64]:
-    """Interpolate by arithmetic: sorting a point's offsets in its little box gives its simplex."""
-    points = target.vertices()[: target.p1.node_set.size]
+def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> PETSc.Mat:
+    """Return the matrix from values at the vertices of a box, by their numbers, to `points`.
+
+    It needs no mesh: sorting a point's offsets in its little box gives its simplex.
+    """
     position = np.clip(box.position(points), 0, box.divisions)
     corner = np.minimum(position.astype(int), np.subtract(box.divisions, 1))
     axes = np.argsort(corner - position, axis=1)
     offsets = np.take_along_axis(position - corner, axes, axis=1)
     weights = -np.diff(offsets, axis=1, prepend=1, append=0)
-    strides = np.cumprod([1, *(n + 1 for n in box.divisions[:-1])])
-    wanted = np.cumsum(np.column_stack([corner @ strides, strides[axes]]), axis=1)
-
-    owned = np.rint(box.position(source.vertices()[: len(values)])).astype(int) @ strides
-    by_number = PETSc.Vec().createMPI(box.vertices, comm=source.comm)
-    indices = PETSc.IS().createGeneral(wanted.ravel().astype(PETSc.IntType), PETSc.COMM_SELF)
-    fetched = PETSc.Vec().createSeq(wanted.size, comm=PETSc.COMM_SELF)
-    scatter = PETSc.Scatter().create(by_number, indices, fetched, None)
-    columns = []
-    for field in values.T:
-        by_number.setValues(owned.astype(PETSc.IntType), field)
-        by_number.assemble()
-        scatter.scatter(by_number, fetched)
-        columns.append(np.sum(weights * fetched.array_r.reshape(wanted.shape), axis=1))
-    return np.column_stack(columns)
+    wanted = np.cumsum(np.column_stack([corner @ box.strides, box.strides[axes]]), axis=1)
+    used = weights > 1e-11  # Less is round-off, and would fill the multigrid's matrices.
+    pointers = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(PETSc.IntType)
+    csr = (pointers, wanted[used].astype(PETSc.IntType), weights[used])
+    return PETSc.Mat().createAIJ(((len(points), None), (None, box.vertices)), csr=csr, comm=comm)
 
 
-def _by_point_location(
-    values: NDArray[np.float64], source: Domain, target: Domain
-) -> NDArray[np.float64]:
+def _from_box(box: Box, source: Domain, target: Domain) -> Transfer:
+    points = target.vertices()[: target.p1.node_set.size]
+    matrix = box_interpolation(box, points, source.comm)
+    owned = np.rint(box.position(source.vertices()[: source.p1.node_set.size])) @ box.strides
+
+    def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        by_position, fetched = matrix.createVecs()
+        result = np.empty((len(points), values.shape[1]))
+        for field, column in zip(values.T, result.T, strict=True):
+            by_position.setValues(owned.astype(PETSc.IntType), field)
+            by_position.assemble()
+            matrix.mult(by_position, fetched)
+            column[:] = fetched.array_r
+        return result
+
+    return transfer
+
+
+def _by_point_location(source: Domain, target: Domain) -> Transfer:
     # Firedrake's search tree puts a cube around each cell, so it is slow on stretched domains.
     # Both meshes are therefore scaled to the unit box.
     def scaled_space(domain: Domain) -> fd.FunctionSpace:
         coordinates = domain.mesh.coordinates.copy(deepcopy=True)
         coordinates.dat.data[:] = (coordinates.dat.data_ro - target.lower) / target.lengths
-        return fd.VectorFunctionSpace(fd.Mesh(coordinates), "P", 1, dim=values.shape[1])
+        return fd.VectorFunctionSpace(fd.Mesh(coordinates), "P", 1, dim=2)
 
     fields = fd.Function(scaled_space(source))
-    fields.dat.data[:] = values
-    result = fd.Function(scaled_space(target))
-    result.interpolate(fields, allow_missing_dofs=True, default_missing_val=0.0)
-    return np.array(result.dat.data_ro)
+    # Firedrake keeps the located points with this expression.
+    expression = fd.interpolate(
+        fields, scaled_space(target), allow_missing_dofs=True, default_missing_val=0.0
+    )
+
+    def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        fields.dat.data[:] = values
+        return np.array(fd.assemble(expression).dat.data_ro)
+
+    return transfer

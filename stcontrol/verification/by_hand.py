@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
+from ..jacobian import Jacobian
 from ..linear_solver import LinearSolver
 from ..system import Array, System
 from .direct import function, solve_linear
@@ -40,8 +41,8 @@ def second_derivative(
     system.gain.assign(0)
     load = function(domain.dg0, direction) * fd.TestFunction(system.space)[0] * system.forms.dx_mean
     right = np.where(system.pinned, 0, fd.assemble(load).dat.data_ro)
-    matrix = system.matrix()
-    solver = LinearSolver(domain, system.pinned, {"ksp_type": "preonly", "pc_type": "lu"}, print)
+    matrix = Jacobian(system).assemble()
+    solver = LinearSolver(domain, {"ksp_type": "preonly", "pc_type": "lu"}, print)
     change = solver.solve(matrix, right, 0).values
     vector, product = matrix.createVecs()
     vector.array[:] = change.ravel()

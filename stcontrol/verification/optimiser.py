@@ -7,8 +7,7 @@ import numpy as np
 import scipy.optimize
 from ufl.classes import Zero
 
-from ..mesh.domain import Domain
-from ..mesh.levels import coarser_meshes
+from ..mesh.levels import Level, coarser_levels
 from ..pins import TRANSPOSED
 from ..problem import Problem, control_interval
 from ..system import Array, System
@@ -27,7 +26,7 @@ _WORST_CONDITION = 100
 def against_an_optimiser(system: System) -> list[Check]:
     """Compare the least J of Newton and of L-BFGS-B on a small convex version of the problem."""
     problem, changes = system.problem, []
-    domain = Domain([*coarser_meshes(system.domain, 0), system.domain.mesh][0])
+    domain = [*coarser_levels(system.domain), Level.of(system.domain)][0].domain()
     if not isinstance(system.forms.reaction(system.iterate[0])[2], Zero):
         problem = replace(problem, reaction=None)
         changes.append("without the reaction")

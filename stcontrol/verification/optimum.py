@@ -24,12 +24,12 @@ def solve_to_round_off(system: System, start: Array) -> bool:
     """Leave the system at its solution, as exactly as floating point allows, if one is found."""
 
     def newton(rtol: float, values: Array) -> Newton:
-        solver = LinearSolver(system.domain, system.pinned, {}, lambda _: None)
+        solver = LinearSolver(system.domain, {}, lambda _: None)
         result = Newton(system, solver, rtol, _MAX_STEPS, lambda *_: None)
         result.restart(values)
         return result
 
-    if not system.domain.anywhere(system.cold_residual != 0):
+    if system.is_solved_cold:
         system.move_to(system.cold_start)
         return True
     if converge(newton(1e-8, start)) not in (Outcome.CONVERGED, Outcome.ROUND_OFF):

@@ -116,7 +116,7 @@ def reduced_functional(
     check_problem(problem)
     check_scheme(scheme)
     with pyadjoint.stop_annotating():
-        domain = Domain(mesh)
+        domain = Domain.of(mesh)
         domain.check_geometry()
         forms = Forms(problem, domain, find_walls(problem, domain))
         forms.assemble_loads()

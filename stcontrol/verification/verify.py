@@ -44,7 +44,7 @@ def verify(
     check_scheme(scheme)
     seed = arguments.integer("seed", seed, minimum=0)
     with stop_annotating():
-        domain = Domain(mesh)
+        domain = Domain.of(mesh)
         system = System(problem, domain, scheme)
         title = f"Verification of the {scheme} scheme on {domain.p1.dim():,} vertices"
         if scheme == "paper":

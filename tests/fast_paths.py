@@ -1,0 +1,73 @@
+"""Each fast path against the plain one. These run on any number of MPI ranks."""
+
+import firedrake as fd
+import numpy as np
+from cases import rod
+
+import stcontrol as stc
+from stcontrol.jacobian import Jacobian
+from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.graph import global_numbers
+from stcontrol.multigrid import hierarchy
+from stcontrol.system import System
+
+
+def distance(matrix, expected):
+    vector, product = matrix.createVecs()
+    vector.array[:] = np.random.default_rng(matrix.comm.rank).normal(size=vector.local_size)
+    wanted = product.duplicate()
+    matrix.mult(vector, product)
+    expected.mult(vector, wanted)
+    return (product - wanted).norm() / wanted.norm()
+
+
+def random_system(mesh, **changes):
+    problem = rod(**changes) if mesh.geometric_dimension == 2 else stc.examples.turning_wave()
+    system = System(problem, Domain.of(mesh), "consistent")
+    random = np.random.default_rng(mesh.comm.rank).normal(size=system.values.shape)
+    system.move_to(random * [1, 2 * problem.mu])
+    return system
+
+
+def jacobian_error(mesh):
+    """Newton's matrix against Firedrake's own assembly of its form."""
+    system = random_system(mesh, boundary=stc.Neumann())
+    jacobian = Jacobian(system)
+    jacobian.assemble(weight=7)
+    system.move_to(2 * system.values)
+    arguments = fd.TrialFunction(system.space), fd.TestFunction(system.space)
+    form = system.forms.derivative(system.iterate, system.gain, *arguments)
+    return distance(jacobian.assemble(), fd.assemble(form).petscmat)
+
+
+def new_sets_error(mesh):
+    """A matrix that has followed the sets twice, against one assembled with the last gain."""
+    system = random_system(mesh)
+    jacobian, random = Jacobian(system), np.random.default_rng(mesh.comm.rank)
+    jacobian.assemble(weight=7)
+    for _ in range(2):
+        system.gain.dat.data[:] = 1e3 * random.integers(2, size=mesh.cell_set.size)
+        matrix = jacobian.follow_sets()
+    return distance(matrix, Jacobian(system).assemble(weight=7))
+
+
+def galerkin_error(mesh):
+    """The coarse matrices, when filled a second time, against PETSc's PtAP."""
+    system, coarse = random_system(mesh), []
+    levels, jacobian = hierarchy(system.domain), Jacobian(system)
+    levels.coarsen(jacobian.assemble(weight=7), coarse)
+    levels.coarsen(jacobian.assemble(), coarse)
+    expected, errors = jacobian.assemble().convert("aij", fd.PETSc.Mat()), []
+    pc = fd.PETSc.PC().create(mesh.comm)
+    levels.attach(pc)
+    for depth, matrix in enumerate(coarse):
+        interpolation = pc.getMGInterpolation(len(coarse) - depth)
+        expected = expected.ptap(interpolation.convert("aij", fd.PETSc.Mat()))
+        errors.append(distance(matrix, expected))
+    return max(errors)
+
+
+def numbering_error(build):
+    """The numbers of the rows against those that Firedrake finds on a twin of the mesh."""
+    expected = fd.FunctionSpace(build(), "P", 1).dof_dset.lgmap.indices
+    return float(np.abs(global_numbers(Domain.of(build())) - expected).max(initial=0))

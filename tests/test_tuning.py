@@ -1,0 +1,153 @@
+"""What makes a solve fast leaves its result alone."""
+
+import gc
+import weakref
+
+import firedrake as fd
+import pytest
+from cases import rod, solve, unmarked
+from fast_paths import galerkin_error, jacobian_error, new_sets_error
+
+import stcontrol as stc
+from stcontrol import linear_solver, multigrid, nesting
+from stcontrol.mesh import box, capacity, levels, plex
+from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.jitter import jitter
+
+
+@pytest.fixture
+def count(monkeypatch):
+    def calls_of(owner, name):
+        calls, original = [], getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(a) or original(*a, **k))
+        return calls
+
+    return calls_of
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: stc.box_mesh((5, 3), (1,)),
+        lambda: stc.box_mesh((2, 3, 4)),
+        lambda: unmarked(jitter(stc.box_mesh(4), 4), lambda c: (c[:, 0] < 0.5) | (c[:, 1] < 0.5)),
+    ],
+)
+def test_newtons_matrix_is_that_of_its_form(build):
+    assert jacobian_error(build()) < 1e-13
+    assert new_sets_error(build()) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: stc.box_mesh(160, (1,)),
+        lambda: stc.box_mesh((14, 13, 12)),
+        lambda: jitter(stc.box_mesh(160, (1,)), 160),
+    ],
+)
+def test_coarse_matrices_are_galerkin_products(build):
+    assert galerkin_error(build()) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("build", "refinements"),
+    [
+        (lambda: stc.box_mesh(48, (1,)), 0),
+        (lambda: stc.box_mesh(24, (1,)), 1),
+        (lambda: jitter(stc.box_mesh(24, (1,)), 24), 1),
+    ],
+)
+def test_a_second_solve_builds_no_mesh_transfer_or_multigrid(count, build, refinements):
+    expected = solve(rod(mu=1e-2), build(), refinements=refinements)
+    mesh = build()
+    meshes = count(box, "kuhn_plex"), count(levels, "_refined_by_petsc")
+    others = count(nesting, "interpolation"), count(multigrid, "interpolations")
+    solve(rod(), mesh, refinements=refinements)
+    assert any(meshes) and all(others)
+    for calls in meshes + others:
+        calls.clear()
+    second = solve(rod(mu=1e-2), mesh, refinements=refinements)
+    assert not any(meshes + others)
+    assert second.objective == pytest.approx(expected.objective, rel=1e-9)
+
+
+def test_a_mesh_that_has_moved_keeps_nothing():
+    mesh = stc.box_mesh(48, (1,))
+    solve(rod(), mesh)
+    mesh.coordinates.dat.data[:, 0] *= 2
+    expected = solve(rod(), stc.box_mesh(48, (2,))).objective
+    assert solve(rod(), mesh).objective == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_refined_mesh_that_the_user_has_moved_is_not_used_again():
+    mesh = stc.box_mesh(8, (1,))
+    first = solve(rod(), mesh, refinements=1)
+    first.state.function_space().mesh().coordinates.dat.data[:] *= 2
+    assert solve(rod(), mesh, refinements=1).objective == pytest.approx(first.objective, rel=1e-9)
+
+
+def test_what_is_kept_goes_with_the_mesh():
+    meshes = [stc.box_mesh(48, (1,)) for _ in range(2)]
+    kept = [weakref.ref(solve(rod(), m).state.function_space().mesh()) for m in meshes]
+    del meshes
+    solve(rod(), stc.box_mesh(48, (1,)))
+    gc.collect()
+    assert [mesh() for mesh in kept] == [None, None]
+
+
+def test_the_last_coarse_mesh_is_skipped_only_after_an_easy_one(monkeypatch, capsys):
+    expected = solve(rod(), stc.box_mesh(128, (1,))).objective
+    monkeypatch.setattr(nesting, "_COSTLY_VERTICES", 0)
+    assert stc.solve(rod(), stc.box_mesh(128, (1,))).objective == pytest.approx(expected, rel=1e-6)
+    assert "skipped" in capsys.readouterr().out
+    stc.solve(rod(rho=1e-7, mu=1e-3, bounds=(-20, 20)), stc.box_mesh(64, (1,)))
+    assert "skipped" not in capsys.readouterr().out
+
+
+def test_settled_steps_keep_their_levels_unless_those_fail(count, monkeypatch):
+    products, mesh = count(multigrid.Hierarchy, "coarsen"), stc.box_mesh(48, (1,))
+    lagged = solve(rod(), mesh, rtol=1e-10)
+    assert 0 < len(products) < len(lagged.history)
+    products.clear()
+    monkeypatch.setattr(linear_solver, "_LAGGED_ITERATIONS", 0)
+    renewed = solve(rod(), mesh, rtol=1e-10)
+    assert len(products) == len(renewed.history)
+    assert renewed.objective == pytest.approx(lagged.objective, rel=1e-10)
+
+
+def test_sizes_that_overflow_32_bits_are_refused(monkeypatch):
+    monkeypatch.setattr(capacity, "_LARGEST_INDEX", 2**31 - 1)
+    monkeypatch.setattr(capacity, "_available_memory", lambda comm: 2**60)
+
+    def check(n, ranks):
+        capacity.check_capacity(f"n={n}", 6 * n**3, 2, type("Comm", (), {"size": ranks}))
+
+    for n, ranks in ((287, 1), (512, 6), (710, 1000)):
+        check(n, ranks)
+    for n, ranks, where in ((288, 1, "on one MPI rank"), (512, 5, "on one"), (711, 1000, "in all")):
+        with pytest.raises(stc.InputError, match=f"n={n}.*32-bit indices.*cells {where}"):
+            check(n, ranks)
+    with pytest.raises(stc.InputError, match=r"n=711.*32-bit indices.*--with-64-bit-indices"):
+        stc.box_mesh(711)
+    with pytest.raises(stc.InputError, match=r"refinements=9.*32-bit indices"):
+        solve(stc.examples.moving_target(), stc.box_mesh(2), refinements=9)
+
+
+def test_a_users_mesh_that_would_overflow_is_refused(monkeypatch):
+    monkeypatch.setattr(capacity, "_LARGEST_INDEX", 2**11 - 1)
+    with pytest.raises(stc.InputError, match=r"mesh: a solve on 32 cells overflows.*12-bit"):
+        solve(rod(), fd.UnitSquareMesh(4, 4))
+
+
+def test_the_tables_that_firedrake_is_spared_are_those_it_would_build(monkeypatch):
+    def tables():
+        domain = Domain.of(stc.box_mesh((2, 3, 4)))
+        spaces = [domain.p1, domain.dg0, fd.FunctionSpace(domain.mesh, "P", 3)]
+        shared = domain.dg0.global_numbering is domain.mesh.topology._cell_numbering
+        return shared, [space.cell_node_map().values.tolist() for space in spaces]
+
+    is_shared, spared = tables()
+    monkeypatch.setattr(plex, "share_numberings", lambda topology: None)
+    monkeypatch.setattr("stcontrol.mesh.domain.forget_orientations", lambda mesh: None)
+    assert is_shared and tables() == (False, spared)
