@@ -4,9 +4,9 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-from firedrake import exp
+import numpy as np
+from firedrake import COMM_WORLD, PointEvaluator, exp
 from firedrake.petsc import PETSc
-from firedrake.pyplot import tripcolor
 
 import stcontrol as stc
 
@@ -25,12 +25,16 @@ problem = stc.Problem(
     mu=2e-3,  # a larger mu switches the control off in more places
     bounds=(0, 20),  # the control can only heat
 )
-solution = stc.solve(problem, stc.box_mesh(args.n, lengths=(3,), final_time=1))
-print(solution)
+mesh = stc.box_mesh(args.n, lengths=(3,), final_time=1)
+solution = stc.solve(problem, mesh)
+PETSc.Sys.Print(solution)  # Prints once under MPI.
 
+x, t = np.meshgrid(np.linspace(0.001, 2.999, 300), np.linspace(0.0007, 0.999, 200))
+pixels = PointEvaluator(mesh, np.column_stack([x.ravel(), t.ravel()]))
 figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
 for ax, field in zip(axes, (solution.state, solution.control), strict=True):
-    figure.colorbar(tripcolor(field, axes=ax, cmap="inferno"))
+    figure.colorbar(ax.pcolormesh(x, t, pixels.evaluate(field).reshape(x.shape), cmap="inferno"))
     ax.set(title=field.name(), xlabel="x", ylabel="t", xlim=(0, 3), ylim=(0, 1))
-figure.savefig(args.output / "heated_rod.png")
-print(f"The picture is {args.output / 'heated_rod.png'}")
+if COMM_WORLD.rank == 0:
+    figure.savefig(args.output / "heated_rod.png")
+    print(f"The picture is {args.output / 'heated_rod.png'}")

@@ -1,4 +1,4 @@
-"""The demos, the benchmark and the code in the documents run and give their results."""
+"""The demos and the code in the documents run and give their results."""
 
 import re
 from pathlib import Path
@@ -19,24 +19,26 @@ def objectives(run):
 
 
 @pytest.mark.parametrize(
-    ("name", "options", "scheme", "picture"),
+    ("name", "options", "scheme", "picture", "ranks"),
     [
-        ("moving_target", [], "paper", "output/moving_target.png"),
+        ("moving_target", [], "paper", "output/moving_target.png", 1),
         (
             "turning_wave",
             ["--scheme", "consistent", "--output", "a b/$c$.png"],
             "consistent",
             "a b/$c$.png",
+            2,
         ),
     ],
 )
 def test_the_papers_demos_solve_the_papers_examples(
-    run_python, tmp_path, name, options, scheme, picture
+    run_python, tmp_path, name, options, scheme, picture, ranks
 ):
     example, mesh = getattr(stc.examples, name), stc.box_mesh(8)
     expected = [solve(p, mesh, scheme=scheme).objective for p in (example(), example(mu=0))]
-    run = run_python(ROOT / "demos" / f"{name}.py", "--n", 8, *options)
+    run = run_python(ROOT / "demos" / f"{name}.py", "--n", 8, *options, ranks=ranks)
     assert objectives(run) == pytest.approx(expected, rel=1e-6)
+    assert run.stdout.count("Mesh 1 of 1") == 2 and run.stdout.count("The picture is") == 1
     assert matplotlib.image.imread(tmp_path / picture).std() > 0.1
 
 
@@ -47,7 +49,7 @@ def test_a_picture_that_cannot_be_written_stops_the_demo_before_the_solve(run_py
 
 
 def test_the_rod_demo(run_python, tmp_path):
-    run = run_python(ROOT / "demos" / "heated_rod.py", "--n", 96)
+    run = run_python(ROOT / "demos" / "heated_rod.py", "--n", 96, ranks=2)
     assert objectives(run) == pytest.approx([7.49248e-2], rel=1e-5)
     assert "MUMPS takes over" not in run.stdout
     assert (tmp_path / "output" / "heated_rod.png").exists()
