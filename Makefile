@@ -22,5 +22,5 @@ verify:
 	@$(RUN) python verification/reference_values.py
 
 benchmark:
-	@$(RUN) python benchmarks/paper_cases.py
+	@$(RUN) python benchmarks/run.py
 	@$(RUN) python benchmarks/robustness.py

@@ -1,0 +1,202 @@
+"""The tables of docs/performance.md. Each function prints one, and yields the goals it bears on."""
+
+import itertools
+import operator
+import statistics
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from launch import Launcher, Record
+
+CASES = {
+    "moving target, sparse": {"example": "moving_target", "mu": 4e-3},
+    "moving target, nonsparse": {"example": "moving_target", "mu": 0},
+    "turning wave, sparse": {"example": "turning_wave", "mu": 1e-4},
+    "turning wave, nonsparse": {"example": "turning_wave", "mu": 0},
+}
+TARGET, WAVE = SPARSE = "moving target, sparse", "turning wave, sparse"
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A measured figure, and the bound that we want it to keep."""
+
+    name: str
+    measured: float
+    relation: str
+    bound: float
+
+    @property
+    def met(self) -> bool:
+        """Whether the figure keeps its bound."""
+        compare = {"<": operator.lt, "≤": operator.le, "≥": operator.ge}[self.relation]
+        return bool(compare(self.measured, self.bound))
+
+
+@dataclass(frozen=True)
+class Bench:
+    """The settings of a run. `n` is the middle of its three sizes."""
+
+    measure: Launcher
+    n: int
+    repeats: int
+    peer_seconds: float
+
+    def solves(self, case: str, n: int) -> dict[int, list[Record]]:
+        """Return the repeated solves on one rank and on two, taken in turns."""
+        runs: dict[int, list[Record]] = {1: [], 2: []}
+        repeats = self.repeats if case in SPARSE else 1
+        for repeat, ranks in itertools.product(range(repeats), runs):
+            job = {**CASES[case], "scheme": "consistent", "n": n, "details": True}
+            runs[ranks].append(self.measure("solve", ranks, repeat, **job))
+        return runs
+
+
+def mesh(bench: Bench) -> Iterator[Goal]:
+    """Building the mesh, until it is ready for assembly."""
+    _head("Ranks", "box_mesh, s", "UnitCubeMesh, s", "Ratio", "box_mesh, GiB", "UnitCubeMesh, GiB")
+    for ranks, bound in ((1, 1), (2, 1.7)):
+        ours, theirs = (
+            bench.measure("mesh", ranks, n=bench.n, builder=builder)
+            for builder in ("box_mesh", "UnitCubeMesh")
+        )
+        ratio = theirs["seconds"] / ours["seconds"]
+        _row(ranks, ours["seconds"], theirs["seconds"], ratio, ours["peak_gib"], theirs["peak_gib"])
+        yield Goal(f"UnitCubeMesh over box_mesh on {ranks} rank(s)", ratio, "≥", bound)
+
+
+def phases(bench: Bench) -> Iterator[Goal]:
+    """The solve on one rank, mesh excluded, in products with its Jacobian."""
+    columns = []
+    for case in CASES:
+        runs = [_in_products(run) for run in bench.solves(case, bench.n)[1]]
+        columns.append(sorted(runs, key=operator.itemgetter("whole solve"))[len(runs) // 2])
+    _head("Phase", *CASES)
+    for name in columns[0]:
+        _row(name, *(column[name] for column in columns))
+    yield Goal("Jacobian products for the moving target", columns[0]["whole solve"], "≤", 800)
+
+
+def speedup(bench: Bench) -> Iterator[Goal]:
+    """One rank against two, mesh included."""
+    _head("Case", "1 rank, s", "of that mesh", "2 ranks, s", "of that mesh", "Ratio")
+    for case in CASES:
+        runs = bench.solves(case, bench.n).values()
+        one, two = ([_median(r, _total), _median(r, lambda r: r["mesh_seconds"])] for r in runs)
+        _row(case, *one, *two, one[0] / two[0])
+        yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.6)
+
+
+def agreement(bench: Bench) -> Iterator[Goal]:
+    """The result on several ranks, at rtol=1e-10."""
+    _head("Case", "Ranks", "J", "Relative to one rank", "Newton steps", "GMRES in all")
+    distances, growths = [], []
+    for case, ranks in itertools.product(SPARSE, (1, 2, 3, 8)):
+        job = {**CASES[case], "scheme": "consistent", "n": bench.n, "rtol": 1e-10}
+        one, run = bench.measure("solve", 1, **job), bench.measure("solve", ranks, **job)
+        distances.append(abs(run["objective"] / one["objective"] - 1))
+        growths.append(run["iterations"] / one["iterations"])
+        _row(case, ranks, f"{run['objective']:.12e}", f"{distances[-1]:.0e}", *_work(run))
+    yield Goal("Distance of J from that on one rank", max(distances), "≤", 1e-8)
+    yield Goal("Growth of GMRES iterations with the ranks", max(growths), "≤", 1.5)
+
+
+def peer(bench: Bench) -> Iterator[Goal]:
+    """Time stepping with pyadjoint against stcontrol. ≥ marks a peer stopped at its time limit."""
+    _head(
+        *("Case", "n", "Peer's ranks", "Peer's gradients", "Peer, s"),
+        *("Our ranks", "With mesh, s", "Ratio", "Without mesh, s", "Ratio"),
+    )
+    ratios, distances = {}, []
+    for case, n in itertools.product(SPARSE, (bench.n // 2, bench.n)):
+        trial = {k: bench.measure("peer_gradient", k, **CASES[TARGET], n=n) for k in (1, 2)}
+        peer_ranks = min(trial, key=lambda k: trial[k]["seconds"])
+        job = {**CASES[case], "n": n, "limit": bench.peer_seconds}
+        theirs = bench.measure("peer_solve", peer_ranks, **job)
+        ranks, runs = min(bench.solves(case, n).items(), key=lambda k: _median(k[1], _total))
+        distances += [abs(run["objective"] / run["converged_objective"] - 1) for run in runs]
+        ours = _median(runs, _total), _median(runs, lambda run: run["solve_seconds"])
+        ratios[case, n] = [theirs["seconds"] / seconds for seconds in ours]
+        mark = "" if theirs["converged"] else "≥ "
+        gradients, seconds, whole, solve = (
+            mark + _text(x) for x in (theirs["gradients"], theirs["seconds"], *ratios[case, n])
+        )
+        _row(case, n, peer_ranks, gradients, seconds, ranks, ours[0], whole, ours[1], solve)
+    yield Goal("Distance of our timed J from our converged J", max(distances), "≤", 1e-4)
+    yield Goal(f"Peer over us, wave at n = {bench.n // 2}", ratios[WAVE, bench.n // 2][0], "≥", 30)
+    whole, solve = ratios[TARGET, bench.n]
+    yield Goal(f"Peer over us, moving target at n = {bench.n}", whole, "≥", 1.2)
+    yield Goal("The same without our mesh", solve, "≥", 4)
+
+
+def full(bench: Bench) -> Iterator[Goal]:
+    """The paper's cases on two ranks."""
+    _head("Case", "Scheme", "n", "J", "Steps", "GMRES", "Mesh, s", "Solve, s", "Peak, GiB")
+    pairs = []
+    for case, scheme in itertools.product(CASES, ("paper", "consistent")):
+        pairs.append([])
+        for n in (bench.n, 2 * bench.n):
+            run = bench.measure("solve", 2, **CASES[case], scheme=scheme, n=n)
+            costs = run["mesh_seconds"], run["solve_seconds"], run["peak_gib"]
+            _row(case, scheme, n, f"{run['objective']:.6e}", *_work(run), *costs)
+            pairs[-1].append(run)
+    for name, quantity, relation, bound in (
+        ("Most Newton steps", lambda run: run["steps"], "≤", 8),
+        ("Most GiB over all ranks", lambda run: run["peak_gib"], "<", 16),
+        ("Most minutes", lambda run: _total(run) / 60, "≤", 5),
+    ):
+        worst = max(quantity(large) for _, large in pairs)
+        yield Goal(f"{name} at n = {2 * bench.n}", worst, relation, bound)
+    for name, quantity, bound in (
+        ("time", _total, 10),
+        ("memory", lambda run: run["peak_gib"], 10),
+        ("GMRES iterations a step", lambda run: run["iterations"] / run["steps"], 1.3),
+        ("GMRES iterations in all", lambda run: run["iterations"], 1.3),
+    ):
+        growth = max(quantity(large) / quantity(small) for small, large in pairs)
+        yield Goal(f"Most growth of {name} when n doubles", growth, "≤", bound)
+
+
+SECTIONS = {section.__name__: section for section in (mesh, phases, speedup, agreement, peer, full)}
+
+
+def print_goals(goals: Sequence[Goal]) -> None:
+    """Print each figure beside its bound."""
+    _head("Figure", "Measured", "Goal", "Met")
+    for goal in goals:
+        _row(goal.name, goal.measured, f"{goal.relation} {goal.bound:g}", ["NO", "yes"][goal.met])
+
+
+def _in_products(run: Record) -> dict[str, float]:
+    seconds = dict(run["phase_seconds"])
+    seconds["other"] = run["solve_seconds"] - sum(seconds.values())
+    seconds |= {"whole solve": run["solve_seconds"], "a second solve": run["second_solve_seconds"]}
+    products = {name: round(value / run["product_seconds"]) for name, value in seconds.items()}
+    return products | {"one product, ms": 1000 * run["product_seconds"]}
+
+
+def _total(run: Record) -> float:
+    return run["mesh_seconds"] + run["solve_seconds"]
+
+
+def _work(run: Record) -> tuple[int, int]:
+    return run["steps"], run["iterations"]
+
+
+def _median(runs: list[Record], quantity: Callable[[Record], float]) -> float:
+    return statistics.median(map(quantity, runs))
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return f"{cell:.3g}" if cell < 100 else f"{cell:.0f}"
+    return str(cell)
+
+
+def _head(*names: str) -> None:
+    _row(*names)
+    print("|---" * len(names) + "|")
+
+
+def _row(*cells: object) -> None:
+    print("|", " | ".join(map(_text, cells)), "|", flush=True)

@@ -1,0 +1,43 @@
+"""Run the measurements of measure.py, each once, and keep their results."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+Record = dict[str, Any]
+
+
+class Launcher:
+    """`records` lists every measurement so far, with its arguments."""
+
+    def __init__(self) -> None:
+        self._records: dict[str, Record] = {}
+
+    @property
+    def records(self) -> list[Record]:
+        """Every measurement so far, with its arguments."""
+        return list(self._records.values())
+
+    def __call__(self, what: str, ranks: int, repeat: int = 0, **arguments: Any) -> Record:
+        """Return a measurement. It is taken anew only for other arguments or another `repeat`."""
+        job = {"what": what, **arguments}
+        key = json.dumps([job, ranks, repeat], sort_keys=True)
+        if key not in self._records:
+            self._records[key] = job | {"ranks": ranks, "repeat": repeat} | _launch(job, ranks)
+        return self._records[key]
+
+
+def _launch(job: Record, ranks: int) -> Record:
+    environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
+    if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
+        environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
+        environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+    script = [sys.executable, str(Path(__file__).with_name("measure.py")), json.dumps(job)]
+    command = ["mpiexec", "-n", str(ranks), *script]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    if run.returncode:
+        raise RuntimeError(f"{job} failed on {ranks} rank(s):\n{run.stderr[-2000:]}")
+    return json.loads(run.stdout.splitlines()[-1])

@@ -1,0 +1,90 @@
+"""The benchmark measures what it says. Nothing here depends on a time."""
+
+import json
+from pathlib import Path
+
+import figures
+import numpy as np
+import peer
+import pytest
+from cases import solve
+
+import stcontrol as stc
+
+BENCHMARKS = Path(__file__).resolve().parent.parent / "benchmarks"
+
+
+def test_the_peers_gradient_passes_a_taylor_test():
+    level = peer.TimeStepping(stc.examples.moving_target(), 4)
+    z, direction = 5 * np.random.default_rng(0).normal(size=(2, 4, 32))
+    value, gradient = level.evaluate(z)
+    slope = level.volume * np.vdot(gradient, direction)
+    remainders = [level.evaluate(z + h * direction)[0] - value - h * slope for h in (0.1, 0.01)]
+    assert remainders[0] / remainders[1] == pytest.approx(100, rel=0.02)
+
+
+def test_the_peer_solves_our_problem():
+    problem = stc.examples.moving_target()
+    run = peer.optimise(problem, 16, limit=np.inf)
+    assert run.converged and run.arrival() < 10
+    # The two discretisations are this far from their common limit, 1.32e-2.
+    assert min(run.objectives) == pytest.approx(
+        solve(problem, stc.box_mesh(16)).objective, rel=0.03
+    )
+    assert not peer.optimise(problem, 4, limit=0).converged
+
+
+def test_the_peers_start_is_the_coarser_control():
+    coarse = np.random.default_rng(0).normal(size=(3, 18))
+    fine = peer._refined(coarse, 6)
+    assert np.array_equal(peer._refined(fine, 3), coarse)
+    assert np.array_equal(np.sort(fine, axis=None), np.repeat(np.sort(coarse, axis=None), 8))
+
+
+def planted(what, ranks, repeat=0, *, n, builder=None, example=None, **job):
+    """Times that follow the unknowns, a second rank that is idle, and a wave that has no end."""
+    size = (n / 64) ** 3
+    return {
+        "seconds": {"box_mesh": 10, "UnitCubeMesh": 15, None: 100 * ranks}[builder],
+        "converged": example == "moving_target",
+        "gradients": 7,
+        **dict.fromkeys(["mesh_seconds", "solve_seconds", "second_solve_seconds"], 10 * size),
+        **dict.fromkeys(["objective", "converged_objective", "steps", "iterations"], 3),
+        "phase_seconds": {"GMRES": 4 * size},
+        "product_seconds": size / 100,
+        "peak_gib": 2 * size,
+    }
+
+
+def test_missed_goals_and_lower_bounds_are_marked(capsys):
+    bench = figures.Bench(planted, n=64, repeats=3, peer_seconds=1)
+    goals = [goal for section in figures.SECTIONS.values() for goal in section(bench)]
+    assert {goal.name: goal.measured for goal in goals if not goal.met} == {
+        "UnitCubeMesh over box_mesh on 2 rank(s)": 1.5,
+        "Jacobian products for the moving target": 1000,
+        **{f"Two ranks over one, {case}": 1 for case in figures.CASES},
+        "Most GiB over all ranks at n = 128": 16,
+    }
+    printed = capsys.readouterr().out
+    assert "| moving target, sparse | 64 | 1 | 7 | 100 | 1 | 20 | 5 | 10 | 10 |" in printed
+    assert "| turning wave, sparse | 32 | 1 | ≥ 7 | ≥ 100 | 1 | 2.5 | ≥ 40 |" in printed
+    assert "| other | 600 |" in printed
+
+
+def test_a_measured_solve_is_the_plain_one(run_python):
+    job = {"what": "solve", "example": "moving_target", "mu": 4e-3, "scheme": "paper", "n": 8}
+    run = run_python(BENCHMARKS / "measure.py", json.dumps(job | {"details": True}))
+    record = json.loads(run.stdout)
+    assert record["objective"] == pytest.approx(1.48504e-2, rel=1e-4)
+    assert 0 < sum(record["phase_seconds"].values()) < record["solve_seconds"]
+
+
+def test_the_command_prints_tables_and_writes_json(run_python, tmp_path):
+    run = run_python(BENCHMARKS / "run.py", "--only", "mesh", "--n", 4, "--json", "a b.json")
+    document = json.loads((tmp_path / "a b.json").read_text())
+    assert run.returncode == (not document["passed"]), run.stderr
+    assert document["format_version"] == 1
+    assert [record["ranks"] for record in document["measurements"]] == [1, 1, 2, 2]
+    assert [goal["name"] in run.stdout for goal in document["goals"]] == [True, True]
+    refused = run_python(BENCHMARKS / "run.py", "--json", "missing/folder.json")
+    assert refused.returncode == 2 and "cannot write" in refused.stderr and not refused.stdout
