@@ -10,8 +10,8 @@ import time
 from dataclasses import dataclass, field
 
 import firedrake as fd
+import firedrake.adjoint as pyadjoint
 import numpy as np
-import pyadjoint
 from numpy.typing import NDArray
 from scipy.optimize import Bounds, OptimizeResult, minimize
 

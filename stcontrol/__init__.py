@@ -4,8 +4,13 @@ from importlib import import_module
 from types import ModuleType
 
 from . import examples
+from .adaptivity import solve_adaptive
 from .errors import ConvergenceError, InputError
+from .indicator import error_indicator
 from .mesh.box import box_mesh
+from .mesh.cylinder import cylinder_mesh
+from .mesh.files.read import read_mesh
+from .mesh.markers import marker_names
 from .problem import Dirichlet, Neumann, Problem, Robin
 from .solution import Solution
 from .solve import solve
@@ -19,8 +24,13 @@ __all__ = [
     "Robin",
     "Solution",
     "box_mesh",
+    "cylinder_mesh",
+    "error_indicator",
     "examples",
+    "marker_names",
+    "read_mesh",
     "solve",
+    "solve_adaptive",
 ]
 
 

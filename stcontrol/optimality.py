@@ -176,14 +176,18 @@ class Forms:
         cost = self.rho / 2 * z**2 + self.mu * abs(z)
         return (u - self.target) ** 2 / 2 * self.dx_data + cost * self.dx_mean
 
+    def along(self, wall: Wall, integrand: Expr) -> Form:
+        """Return the integral over the facets of a wall."""
+        marker = "everywhere" if wall.marker is None else wall.marker
+        ds = fd.ds(marker, domain=self.domain.mesh, degree=_DEGREE)
+        return conditional(self.domain.on_wall, integrand, 0) * ds
+
     def _on_first_face(self, integrand: Expr) -> Form:
         ds = fd.ds(domain=self.domain.mesh, degree=_DEGREE)
         return conditional(self.domain.at_start, integrand, 0) * ds
 
     def _on_wall(self, wall: Wall, integrand: Expr) -> Form:
-        marker = "everywhere" if wall.marker is None else wall.marker
-        ds = fd.ds(marker, domain=self.domain.mesh, degree=_DEGREE)
         # The flux is through ∂Ω. A facet that leans in time has more area than that.
         *normal, _ = fd.FacetNormal(self.domain.mesh)
         upright = ufl.sqrt(sum(component**2 for component in normal))
-        return conditional(self.domain.on_wall, upright * integrand, 0) * ds
+        return self.along(wall, upright * integrand)

@@ -19,6 +19,11 @@ def create_from_dag(plex: PETSc.DMPlex, depth: int, *arrays: NDArray[np.generic]
     _call("DMPlexCreateFromDAG", _handle(plex), _Integer(depth), *pointers)
 
 
+def set_overlap(plex: PETSc.DMPlex, layers: int) -> None:
+    """Record that a mesh has so many layers of halo cells already."""
+    _call("DMPlexSetOverlap", _handle(plex), None, _Integer(layers))
+
+
 def eliminate_zeros(matrix: PETSc.Mat) -> None:
     """Remove the stored zeros of an AIJ matrix, except on its diagonal."""
     _call("MatEliminateZeros", _handle(matrix), ctypes.c_int(1))

@@ -62,7 +62,8 @@ class Problem:
 
     Data are numbers or functions that return UFL: `target(x, t)`, `source(x, t)`, `initial(x)`
     and `reaction(u)`, where x is the spatial vector. `bounds` is (a, b), with None or an infinity
-    for no bound. `boundary` is one wall condition, or a dict from wall marker to condition.
+    for no bound. `boundary` is one wall condition, or a dict from the number or name of a wall
+    marker to a condition.
     """
 
     target: Datum
@@ -72,7 +73,7 @@ class Problem:
     reaction: Callable[..., Any] | None = None
     initial: Datum = 0
     source: Datum = 0
-    boundary: Condition | Mapping[int, Condition] = Dirichlet()
+    boundary: Condition | Mapping[int | str, Condition] = Dirichlet()
 
     def __post_init__(self) -> None:
         _set(
@@ -118,7 +119,7 @@ def _checked_bounds(bounds: object) -> tuple[float | None, float | None]:
     return None if math.isinf(lower) else lower, None if math.isinf(upper) else upper
 
 
-def _checked_boundary(boundary: object) -> Condition | Mapping[int, Condition]:
+def _checked_boundary(boundary: object) -> Condition | Mapping[int | str, Condition]:
     expected = "Dirichlet(...), Neumann(...) or Robin(...)"
     if isinstance(boundary, Condition):
         return boundary
@@ -126,9 +127,12 @@ def _checked_boundary(boundary: object) -> Condition | Mapping[int, Condition]:
         raise InputError(
             f"boundary={boundary!r}: expected {expected}, or a dict from wall marker to one"
         )
-    conditions = {}
+    conditions: dict[int | str, Condition] = {}
     for marker, condition in boundary.items():
         if not isinstance(condition, Condition):
             raise InputError(f"boundary[{marker!r}]={condition!r}: expected {expected}")
-        conditions[arguments.integer("boundary marker", marker, minimum=0)] = condition
+        if isinstance(marker, str):
+            conditions[str(marker)] = condition
+        else:
+            conditions[arguments.integer("boundary marker", marker, minimum=0)] = condition
     return conditions

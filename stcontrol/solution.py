@@ -19,13 +19,30 @@ class Step:
     kind: str
 
 
+@dataclass(frozen=True)
+class AdaptiveLevel:
+    """One mesh of an adaptive run. `estimate` is the L² sum of the error indicator.
+
+    `seconds` has the keys "refine", "mesh", "transfer", "solve" and "estimate": the steps that lead
+    from the level before to this record. Marking counts as refining.
+    """
+
+    vertices: int
+    cells: int
+    objective: float
+    estimate: float
+    history: tuple[Step, ...]
+    seconds: dict[str, float]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution:
     """The optimal state and control on one mesh. Printing it needs no communication.
 
     `state` and `adjoint` are P1 Functions, `control` and `subgradient` are DG0. `objective` is J,
     `residual` the relative residual, and `support` the share of Q where the control is not zero.
-    `history` has one record for each Newton step on this mesh.
+    `history` has one record for each Newton step on this mesh, and `levels` one for each mesh of an
+    adaptive run.
     """
 
     state: fd.Function
@@ -38,6 +55,7 @@ class Solution:
     support: float
     scheme: str
     history: tuple[Step, ...]
+    levels: tuple[AdaptiveLevel, ...] = ()
 
     def __repr__(self) -> str:
         verdict = "converged" if self.converged else "NOT CONVERGED"
@@ -52,6 +70,11 @@ class Solution:
             "relative residual": f"{self.residual:.1e}",
             "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
         }
+        if self.levels:
+            rows["adaptive levels"] = (
+                f"{len(self.levels)}, from {self.levels[0].vertices:,} vertices"
+            )
+            rows["error estimate"] = f"{self.levels[-1].estimate:.2e}"
         vertices = self.state.function_space().dim()
         title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
         return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])

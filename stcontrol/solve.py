@@ -56,36 +56,51 @@ def solve(
         InputError: An argument is wrong.
         ConvergenceError: No solution was found. The error holds the last iterate.
     """
-    check_problem(problem)
-    check_scheme(scheme)
-    rtol = arguments.positive("rtol", rtol)
-    if rtol >= 1:
-        raise InputError(f"rtol={rtol:g}: must be below 1, or the cold start would pass")
-    max_iterations = arguments.integer("max_iterations", max_iterations, minimum=0)
     refinements = arguments.integer("refinements", refinements, minimum=0)
-
     with stop_annotating():
-        domain = Domain.of(mesh)
+        solver = Solver(problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress)
+        start = checked_start(initial_guess, solver.domain)
+        solution, system = solver.solve(solver.domain, start, refinements)
+        warn_if_too_coarse(system)
+        return solution
+
+
+class Solver:
+    """The checked arguments of a call, for solves on its mesh and on others."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: fd.MeshGeometry,
+        scheme: str,
+        rtol: float,
+        max_iterations: int,
+        solver_parameters: Mapping[str, Any] | None,
+        progress: bool,
+    ) -> None:
+        check_problem(problem)
+        check_scheme(scheme)
+        self._problem, self._scheme, self._rtol = problem, scheme, arguments.positive("rtol", rtol)
+        if self._rtol >= 1:
+            raise InputError(f"rtol={self._rtol:g}: must be below 1, or the cold start would pass")
+        self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
+        self.domain = Domain.of(mesh)
         check_indices(mesh)
-        parameters = checked_parameters(solver_parameters, domain.comm)
-        start = _checked_start(initial_guess, domain)
-        log = Progress(domain.comm, progress)
-        system = System(problem, domain, scheme)  # Checks the data, so it precedes the long work.
+        self._parameters = checked_parameters(solver_parameters, self.domain.comm)
+        self.log = Progress(self.domain.comm, progress)
+
+    def solve(
+        self, domain: Domain, start: Start | None, refinements: int = 0
+    ) -> tuple[Solution, System]:
+        """Return the solution, and the system whose iterate it is."""
+        system, log = self._system(domain), self.log  # Checks the data before the long work.
         if refinements:
             log.say(f"Refining the mesh {refinements} time(s)")
         with phase("meshes"):
             *below, finest = [domain, *finer_domains(domain, refinements)]
         if finest is not domain:
-            system = System(problem, finest, scheme)
-
-        def newton_for(system: System, rtol: float, max_steps: int) -> Newton:
-            linear_solver = LinearSolver(system.domain, parameters, log.say)
-            return Newton(system, linear_solver, rtol, max_steps, log.step)
-
-        def coarse_newton(level: Domain) -> Newton:
-            return newton_for(System(problem, level, scheme), _COARSE_RTOL, _COARSE_STEPS)
-
-        newton = newton_for(system, rtol, max_iterations)
+            system = self._system(finest)
+        newton = self._newton(system, self._rtol, self._max_steps)
         has_begun = start is not None or system.is_solved_cold
         if has_begun:
             begin(newton, start)
@@ -94,19 +109,30 @@ def solve(
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
             levels = [*coarser_levels(domain), *map(Level.of, below)]
             levels = [level for level in levels if level.vertices > known]
-            start = climb(levels, start, coarse_newton, log.say)
-            log.say(f"Mesh {len(levels) + 1} of {len(levels) + 1}: {finest.p1.dim():,} vertices")
             if levels or not has_begun:
+                start = climb(levels, start, self._coarse_newton, log.say)
+                last = len(levels) + 1
+                log.say(f"Mesh {last} of {last}: {finest.p1.dim():,} vertices")
                 begin(newton, start)
         outcome = converge(newton)
         solution = _solution(newton)
         if outcome is not Outcome.CONVERGED:
             raise ConvergenceError(explain(outcome, newton), solution)
-        warn_if_too_coarse(system)
-        return solution
+        return solution, system
+
+    def _system(self, domain: Domain) -> System:
+        return System(self._problem, domain, self._scheme)
+
+    def _newton(self, system: System, rtol: float, max_steps: int) -> Newton:
+        linear_solver = LinearSolver(system.domain, self._parameters, self.log.say)
+        return Newton(system, linear_solver, rtol, max_steps, self.log.step)
+
+    def _coarse_newton(self, level: Domain) -> Newton:
+        return self._newton(self._system(level), _COARSE_RTOL, _COARSE_STEPS)
 
 
-def _checked_start(guess: object, domain: Domain) -> Start | None:
+def checked_start(guess: object, domain: Domain) -> Start | None:
+    """Return the values of a user's `initial_guess`."""
     if guess is None:
         return None
     if not isinstance(guess, Solution):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 from .mesh.domain import Domain
+from .mesh.markers import marker_names
 from .problem import Condition, Problem
 
 
@@ -26,19 +27,19 @@ class Wall:
 
 
 def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
-    """Return the parts of the wall by rising marker. Together they must cover it."""
+    """Return the parts of the wall by rising marker. Together they must cover it once."""
     uncovered, vertices = domain.facets(domain.on_wall)
     if not isinstance(problem.boundary, Mapping):
         return [Wall(None, problem.boundary, vertices)]
-    walls = []
-    for marker, condition in sorted(problem.boundary.items()):
+    walls, conditions = [], _by_number(problem.boundary, domain)
+    for marker, condition in sorted(conditions.items()):
         count = 0
         if marker in domain.markers:
             for face, where in (("first", domain.at_start), ("last", domain.at_end)):
                 if domain.facets(where, marker)[0]:
                     raise InputError(
-                        f"boundary: marker {marker} lies on the end face at the {face} time, "
-                        f"which is no wall. {_wall_markers(domain)}"
+                        f"boundary: marker {_listed([marker], domain)} lies on the end face at "
+                        f"the {face} time, which is no wall. {_wall_markers(domain)}"
                     )
             count, vertices = domain.facets(domain.on_wall, marker)
         if not count:
@@ -47,10 +48,11 @@ def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
             )
         walls.append(Wall(marker, condition, vertices))
         uncovered -= count
+    _check_apart(sorted(conditions), domain)
     if uncovered > 0:
-        missing = [m for m in _marked_walls(domain) if m not in problem.boundary]
-        if missing:
-            raise InputError(f"boundary: the walls with markers {missing} have no condition")
+        if missing := [m for m in _marked_walls(domain) if m not in conditions]:
+            listed = _listed(missing, domain)
+            raise InputError(f"boundary: the walls with markers [{listed}] have no condition")
         raise InputError(
             f"boundary: {uncovered} facets of the wall have no marker and so no condition. "
             "Mark them, or give one condition for the whole wall."
@@ -58,9 +60,42 @@ def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
     return walls
 
 
+def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[int, Condition]:
+    numbers, conditions = marker_names(domain.mesh).facets, dict[int, Condition]()
+    for key, condition in boundary.items():
+        if isinstance(key, str) and key not in numbers:
+            raise InputError(
+                f"boundary: the mesh has no wall marker named {key!r}. {_wall_markers(domain)}"
+            )
+        marker = numbers[key] if isinstance(key, str) else key
+        if marker in conditions:
+            raise InputError(f"boundary: marker {_listed([marker], domain)} has two conditions")
+        conditions[marker] = condition
+    return conditions
+
+
+def _check_apart(markers: list[int], domain: Domain) -> None:
+    """Raise if a facet has two of the markers, as it can in a file with nested groups."""
+    facets = domain.mesh.exterior_facets
+    marker_of = np.full(facets.set.total_size, -1)
+    for marker in markers:
+        rows = facets.subset(marker).indices
+        if (other := max(domain.comm.allgather(marker_of[rows].max(initial=-1)))) >= 0:
+            raise InputError(
+                f"boundary: the markers [{_listed([int(other), marker], domain)}] share facets, "
+                "which would have two conditions"
+            )
+        marker_of[rows] = marker
+
+
 def _marked_walls(domain: Domain) -> list[int]:
     return [marker for marker in domain.markers if domain.facets(domain.on_wall, marker)[0]]
 
 
 def _wall_markers(domain: Domain) -> str:
-    return f"The wall markers of the mesh are {_marked_walls(domain)}."
+    return f"The wall markers of the mesh are [{_listed(_marked_walls(domain), domain)}]."
+
+
+def _listed(markers: list[int], domain: Domain) -> str:
+    names = {marker: name for name, marker in marker_names(domain.mesh).facets.items()}
+    return ", ".join(f"{m} ({names[m]!r})" if m in names else str(m) for m in markers)

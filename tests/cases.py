@@ -52,9 +52,8 @@ def unmarked(mesh, keep=lambda centres: slice(None)):
     return fd.Mesh(fd.mesh.plex_from_cell_list(points.shape[1], cells, points[used], mesh.comm))
 
 
-def check_box(n):
-    """PETSc's own checks pass, and integrals over cells and over both kinds of facets are right."""
-    mesh = stc.box_mesh(n, n[:-1], n[-1])
+def check_plex(mesh):
+    """PETSc's own checks pass, and integrals over cells and over both kinds of facets agree."""
     plex = petsc_c._handle(mesh.topology_dm)
     for name, *arguments in (
         ("Symmetry",),
@@ -65,11 +64,16 @@ def check_box(n):
         ("InterfaceCones",),
     ):
         petsc_c._call(f"DMPlexCheck{name}", plex, *arguments)
-    x, normal, volume = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh), np.prod(n)
-    assert fd.assemble(x[0] * fd.dx) == pytest.approx(volume * n[0] / 2)
+    x, normal = fd.SpatialCoordinate(mesh), fd.FacetNormal(mesh)
     # The divergence theorem on each cell, with a weight that differs from one cell to the next.
     weight = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.dot(x, x))
     flux = weight * fd.dot(x, normal)
     outflow = fd.assemble(flux * fd.ds + (flux("+") + flux("-")) * fd.dS)
-    assert outflow == pytest.approx(len(n) * fd.assemble(weight * fd.dx))
+    assert outflow == pytest.approx(len(x) * fd.assemble(weight * fd.dx))
+
+
+def check_box(n):
+    mesh, volume = stc.box_mesh(n, n[:-1], n[-1]), np.prod(n)
+    check_plex(mesh)
+    assert fd.assemble(fd.SpatialCoordinate(mesh)[0] * fd.dx) == pytest.approx(volume * n[0] / 2)
     assert fd.assemble(1 * fd.ds(2 * len(n), domain=mesh)) == pytest.approx(volume / n[-1])

@@ -9,6 +9,7 @@ from stcontrol.jacobian import Jacobian
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.graph import global_numbers
 from stcontrol.multigrid import hierarchy
+from stcontrol.optimality import NO_FLOORS
 from stcontrol.system import System
 
 
@@ -36,7 +37,7 @@ def jacobian_error(mesh):
     jacobian.assemble(weight=7)
     system.move_to(2 * system.values)
     arguments = fd.TrialFunction(system.space), fd.TestFunction(system.space)
-    form = system.forms.derivative(system.iterate, system.gain, *arguments)
+    form = system.forms.derivative(system.iterate, system.gain, *arguments, fd.Constant(NO_FLOORS))
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 
 
@@ -46,7 +47,7 @@ def new_sets_error(mesh):
     jacobian, random = Jacobian(system), np.random.default_rng(mesh.comm.rank)
     jacobian.assemble(weight=7)
     for _ in range(2):
-        system.gain.dat.data[:] = 1e3 * random.integers(2, size=mesh.cell_set.size)
+        system.gain.dat.data[:] = random.integers(2, size=mesh.cell_set.size) / system.problem.rho
         matrix = jacobian.follow_sets()
     return distance(matrix, Jacobian(system).assemble(weight=7))
 

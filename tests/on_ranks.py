@@ -1,12 +1,16 @@
 """Solve on however many MPI ranks there are, and print what every rank saw as JSON."""
 
 import json
+from pathlib import Path
 
 import firedrake as fd
-from cases import check_box, rod, solve
+import pytest
+from cases import check_box, check_plex, rod, solve
 from fast_paths import galerkin_error, jacobian_error, new_sets_error, numbering_error
+from mesh_files import by_hand, sizes
 
 import stcontrol as stc
+from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter
 
 
@@ -16,6 +20,12 @@ def error(problem, n=8, **options):
     except (stc.InputError, stc.ConvergenceError) as raised:
         return type(raised).__name__
     return None
+
+
+def refusal(work):
+    with pytest.raises(stc.InputError) as raised:
+        work()
+    return raised.typename
 
 
 def area_of_inner_facets(mesh):
@@ -40,6 +50,22 @@ others = [
     solve(rod(), stc.box_mesh(1, (1,)), refinements=3, rtol=1e-10),
     solve(rod(boundary=stc.Neumann(), initial=1), stc.box_mesh(1, (1,)), rtol=1e-10),
 ]
+if fd.COMM_WORLD.rank == 0:
+    by_hand(Path("two cells.msh"), others=[(1, 1, 1, 4), (1, 2, 2, 3)])
+    by_hand(Path("flat.msh"), cells=[(1, 2, 2)])
+from_file = stc.read_mesh("two cells.msh")
+cylinders = [stc.cylinder_mesh(base, 2, 9) for base in (fd.UnitSquareMesh(3, 4), "two cells.msh")]
+adapted = [
+    stc.solve_adaptive(problem, mesh, max_vertices=most, scheme=scheme, rtol=1e-10, progress=False)
+    for problem, mesh, most, scheme in (
+        (rod(boundary=walls), from_file, 300, "consistent"),
+        (stc.examples.moving_target(), cylinders[0], 3000, "paper"),
+    )
+]
+own_meshes = [from_file, *cylinders, *(s.state.function_space().mesh() for s in adapted)]
+for mesh in own_meshes:
+    check_plex(mesh)
+groups = [arrays and list(sizes(arrays).values()) for arrays in map(gather, own_meshes)]
 mixed = rod(boundary={1: stc.Dirichlet(1), 2: stc.Robin(2, 1)})
 reports = [
     stc.verification.verify(mixed, jittered, scheme=scheme, progress=False)
@@ -48,9 +74,12 @@ reports = [
 seen = {
     "verified": [report.passed for report in reports],
     "gap": reports[1]["paper's gradient"].measured,
-    "objectives": [solution.objective for solution in multigrid + others],
+    "objectives": [solution.objective for solution in multigrid + others + adapted],
     "iterations": [sum(step.linear_iterations for step in s.history) for s in multigrid],
     "share of the cells": cube.num_cells() / (6 * 18**3),
+    "levels": [[level.vertices for level in solution.levels] for solution in adapted],
+    "share of the adapted cells": own_meshes[-1].cell_set.size / adapted[-1].levels[-1].cells,
+    "groups": [size for mesh in fd.COMM_WORLD.bcast(groups) for size in mesh],
     "facets": area_of_inner_facets(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1]),
     "fast paths": [
         *map(jacobian_error, [jittered, fd.UnitSquareMesh(9, 9)]),
@@ -59,6 +88,8 @@ seen = {
         *map(galerkin_error, [stc.box_mesh(50, (1,)), algebraic]),
     ],
     "errors": [
+        refusal(lambda: stc.read_mesh("flat.msh")),
+        refusal(lambda: stc.cylinder_mesh("missing.msh", 1, 1)),
         error(rod(target=lambda x, t: fd.sqrt(x[0] + t - 0.1))),  # NaN on one rank alone
         error(rod(boundary={1: stc.Dirichlet()})),
         error(rod(), n=10**6),

@@ -66,8 +66,8 @@ def test_missed_goals_and_lower_bounds_are_marked(capsys):
         "Most GiB over all ranks at n = 128": 16,
     }
     printed = capsys.readouterr().out
-    assert "| moving target, sparse | 64 | 1 | 7 | 100 | 1 | 20 | 5 | 10 | 10 |" in printed
-    assert "| turning wave, sparse | 32 | 1 | ≥ 7 | ≥ 100 | 1 | 2.5 | ≥ 40 |" in printed
+    assert "| moving target, sparse | 64 | 1 | nested | 7 | 100 | 1 | 20 | 5 | 10 | 10 |" in printed
+    assert "| turning wave, sparse | 32 | 1 | nested | ≥ 7 | ≥ 100 | 1 | 2.5 | ≥ 40 |" in printed
     assert "| other | 600 |" in printed
 
 
@@ -77,6 +77,13 @@ def test_a_measured_solve_is_the_plain_one(run_python):
     record = json.loads(run.stdout)
     assert record["objective"] == pytest.approx(1.48504e-2, rel=1e-4)
     assert 0 < sum(record["phase_seconds"].values()) < record["solve_seconds"]
+
+
+def test_the_peer_runs_in_a_process_of_its_own_on_two_ranks(run_python):
+    job = {"what": "peer_solve", "example": "moving_target", "mu": 4e-3, "n": 4, "limit": 1e9}
+    run = run_python(BENCHMARKS / "measure.py", json.dumps(job), ranks=2)
+    expected = min(peer.optimise(stc.examples.moving_target(), 4, limit=np.inf).objectives)
+    assert json.loads(run.stdout)["objective"] == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_command_prints_tables_and_writes_json(run_python, tmp_path):

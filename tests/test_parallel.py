@@ -19,8 +19,11 @@ def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
             for iterations, on_one in zip(rank["iterations"], serial["iterations"], strict=True):
                 assert iterations <= 1.5 * on_one
             assert rank["share of the cells"] <= 1 / ranks + 2.01 / 18  # Two layers of halo.
+            assert rank["levels"] == serial["levels"]
+            assert rank["share of the adapted cells"] == pytest.approx(1 / ranks, rel=0.2)
+            assert rank["groups"] == pytest.approx(serial["groups"])
             assert rank["facets"] == pytest.approx(serial["facets"])
             assert max(rank["fast paths"]) < 1e-12
             assert rank["verified"] == [True, True]
             assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
-            assert rank["errors"] == 4 * ["InputError"] + 2 * ["ConvergenceError"]
+            assert rank["errors"] == 6 * ["InputError"] + 2 * ["ConvergenceError"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 # Blocks are slabs in time until they are this many times wider than thick. The multigrid joins
 # vertices of one time, so a cut in time splits no aggregate and costs no iteration.
-_FLATNESS = 8
+FLATNESS = 8
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def _bisect(block: Block, ranks: int) -> list[Block]:
     if ranks == 1 or block.size == 1:
         return [block] + [Block(block.start, block.start)] * (ranks - 1)
     *space, time = block.shape
-    cut_time = time > 1 and _FLATNESS * time > max(space)
+    cut_time = time > 1 and FLATNESS * time > max(space)
     axis = len(space) if cut_time else space.index(max(space))
     length = block.shape[axis]
     cut = min(max(round(length * (ranks // 2) / ranks), 1), length - 1)

@@ -44,12 +44,17 @@ class MatrixAssembler:
         self._tensor.petscmat.destroy()
 
 
+def row_numbers(p1: fd.FunctionSpace) -> NDArray[np.integer]:
+    """Return the row of a P1 matrix for each vertex of this rank and its halo."""
+    numbers, owned = fd.Function(p1, dtype=PETSc.IntType), p1.node_set.size
+    numbers.dat.data_wo[:] = p1.comm.scan(owned) - owned + np.arange(owned)
+    return np.array(numbers.dat.data_ro_with_halos)
+
+
 @once_per_mesh
 def global_numbers(domain: Domain) -> NDArray[np.integer]:
-    """Return the row of a P1 matrix for each vertex of this rank and its halo."""
-    numbers, owned = fd.Function(domain.p1, dtype=PETSc.IntType), domain.p1.node_set.size
-    numbers.dat.data_wo[:] = domain.comm.scan(owned) - owned + np.arange(owned)
-    rows = np.array(numbers.dat.data_ro_with_halos)
+    """Return the `row_numbers`, which Firedrake then uses too."""
+    rows = row_numbers(domain.p1)
     offer_global_numbers(domain.p1, rows)
     return rows
 

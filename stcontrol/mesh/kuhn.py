@@ -15,30 +15,11 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .blocks import Block, partition
-from .plex import plex_from_cones
+from .plex import FACETS, ORIENTATIONS, add_label, link_halo, plex_from_cones
+from .simplices import Indices
 
 Kind = tuple[tuple[int, ...], ...]
 """The vertices of a simplex in rising order, relative to its first."""
-Indices = NDArray[np.integer]
-
-# PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
-# each order of a facet's own vertices.
-_FACETS: dict[int, list[tuple[int, ...]]] = {
-    1: [(0,), (1,)],
-    2: [(0, 1), (1, 2), (2, 0)],
-    3: [(0, 1, 2), (0, 3, 1), (0, 2, 3), (2, 1, 3)],
-}
-_ORIENTATIONS = {
-    (0,): 0,
-    (0, 1): 0,
-    (1, 0): -1,
-    (0, 1, 2): 0,
-    (1, 2, 0): 1,
-    (2, 0, 1): 2,
-    (2, 1, 0): -1,
-    (0, 2, 1): -2,
-    (1, 0, 2): -3,
-}
 
 
 def kuhn_plex(axes: list[NDArray[np.float64]], comm: MPI.Comm) -> PETSc.DMPlex:
@@ -51,9 +32,9 @@ def kuhn_plex(axes: list[NDArray[np.float64]], comm: MPI.Comm) -> PETSc.DMPlex:
     grids = np.meshgrid(*map(np.take, axes, local.positions(vertex)), indexing="ij")
     points = np.column_stack([grid.ravel(order="F") for grid in grids])
     plex = plex_from_cones(cones, orientations, points, comm)
-    _mark_faces(plex, local, divisions)
+    add_label(plex, "Face Sets", _faces(local, divisions))
     if comm.size > 1:
-        plex.setPointSF(_owners(local, blocks, divisions, comm))
+        link_halo(plex, _owners(local, blocks, divisions, comm), comm)
     return plex
 
 
@@ -99,7 +80,7 @@ class _Numbering:
 
 
 def _cones(local: _Numbering, dimension: int) -> tuple[Indices, Indices]:
-    facets, numbers = _FACETS.get(dimension, []), local.ranges[dimension]
+    facets, numbers = FACETS.get(dimension, []), local.ranges[dimension]
     cones = np.empty((len(numbers), len(facets)), dtype=PETSc.IntType)
     orientations = np.empty(cones.shape, dtype=np.int8)
     for kind in _kinds(local.axes, dimension):
@@ -113,13 +94,12 @@ def _cones(local: _Numbering, dimension: int) -> tuple[Indices, Indices]:
             path = sorted(corners)
             facet_kind = tuple(map(tuple, np.subtract(path, path[0]).tolist()))
             cones[rows, column] = local.numbers(facet_kind, list(map(np.add, positions, path[0])))
-            orientations[rows, column] = _ORIENTATIONS[tuple(map(path.index, corners))]
+            orientations[rows, column] = ORIENTATIONS[tuple(map(path.index, corners))]
     return cones, orientations
 
 
-def _mark_faces(plex: PETSc.DMPlex, local: _Numbering, divisions: tuple[int, ...]) -> None:
-    plex.createLabel("Face Sets")
-    label = plex.getLabel("Face Sets")
+def _faces(local: _Numbering, divisions: tuple[int, ...]) -> dict[int, Indices]:
+    faces = {}
     for axis, side in itertools.product(range(local.axes), (0, 1)):
         facets = []
         for kind in _kinds(local.axes, local.axes - 1):
@@ -127,14 +107,13 @@ def _mark_faces(plex: PETSc.DMPlex, local: _Numbering, divisions: tuple[int, ...
                 positions = local.positions(kind)
                 positions[axis] = positions[axis][positions[axis] == side * divisions[axis]]
                 facets.append(local.numbers(kind, positions))
-        if len(numbers := np.sort(np.concatenate(facets))):
-            marked = PETSc.IS().createGeneral(numbers, comm=PETSc.COMM_SELF)
-            label.setStratumIS(2 * axis + side + 1, marked)
+        faces[2 * axis + side + 1] = np.concatenate(facets)
+    return faces
 
 
 def _owners(
     local: _Numbering, blocks: list[Block], divisions: tuple[int, ...], comm: MPI.Comm
-) -> PETSc.SF:
+) -> Indices:
     """Link each simplex of the halo to its owner, who has the little box in which it starts."""
     links = [np.empty((0, 3), dtype=PETSc.IntType)]
     for rank, block in enumerate(blocks):
@@ -151,8 +130,4 @@ def _owners(
                     positions[axis] = positions[axis][inside]
                 here, there = local.numbers(kind, positions), remote.numbers(kind, positions)
                 links.append(np.column_stack([here, np.full_like(here, rank), there]))
-    table = np.concatenate(links)
-    table = table[np.argsort(table[:, 0])]
-    forest = PETSc.SF().create(comm)
-    forest.setGraph(local.size, table[:, 0].copy(), table[:, 1:].ravel())
-    return forest
+    return np.concatenate(links)

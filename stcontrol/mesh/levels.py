@@ -10,7 +10,9 @@ from firedrake.mg.utils import get_level, set_level
 from ..errors import InputError
 from .box import Box, find_box
 from .capacity import check_capacity
+from .cylinder import Cylinder
 from .domain import Domain, once_per_mesh
+from .markers import marker_names, set_names
 
 _COARSEST_DIVISIONS = 8
 
@@ -31,21 +33,30 @@ class Level:
 def coarser_levels(domain: Domain) -> list[Level]:
     """Return coarser meshes of the same domain, coarsest first. There may be none."""
     box = find_box(domain)
+    levels: list[Level] = []
+    if box is None and (cylinder := domain.kept.get(Cylinder)):
+        while cylinder := cylinder.coarser():
+            levels.insert(0, Level(cylinder.vertices, partial(_level, domain, cylinder)))
+        return levels
     if box is None:
         hierarchy, level = get_level(domain.mesh)
         meshes = [] if hierarchy is None else list(hierarchy)[: int(level)]
         return [Level.of(Domain.of(mesh)) for mesh in meshes]
-    levels: list[Level] = []
     while max(box.divisions) > _COARSEST_DIVISIONS:
         halved = ((n + 1) // 2 if n > _COARSEST_DIVISIONS else n for n in box.divisions)
         box = replace(box, divisions=tuple(halved))
-        levels.insert(0, Level(box.vertices, partial(_coarser_box, domain, box)))
+        levels.insert(0, Level(box.vertices, partial(_level, domain, box)))
     return levels
 
 
 @once_per_mesh
-def _coarser_box(domain: Domain, box: Box) -> Domain:
-    return box.domain(domain.comm)
+def _level(domain: Domain, shape: Box | Cylinder) -> Domain:
+    return _named_as(domain, shape.domain(domain.comm))
+
+
+def _named_as(domain: Domain, level: Domain) -> Domain:
+    set_names(level.mesh, marker_names(domain.mesh))
+    return level
 
 
 def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
@@ -68,13 +79,11 @@ def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
 @once_per_mesh
 def _refined(domain: Domain, refinements: int) -> list[Domain]:
     box = find_box(domain)
-    if box is None:
+    if box is None or domain.anywhere(domain.mesh.topology_dm.getLabelSize("Cell Sets") > 0):
         return [Domain.of(mesh) for mesh in _refined_by_petsc(domain, refinements)]
     # Bey's octasection of a Kuhn mesh is the next Kuhn mesh. PETSc's picks other diagonals.
-    return [
-        replace(box, divisions=tuple(n * 2**k for n in box.divisions)).domain(domain.comm)
-        for k in range(1, refinements + 1)
-    ]
+    sizes = [tuple(n * 2**k for n in box.divisions) for k in range(1, refinements + 1)]
+    return [_named_as(domain, replace(box, divisions=n).domain(domain.comm)) for n in sizes]
 
 
 def _refined_by_petsc(domain: Domain, refinements: int) -> list[fd.MeshGeometry]:

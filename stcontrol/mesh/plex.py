@@ -1,6 +1,6 @@
 """Hand PETSc and Firedrake a mesh that is complete, so that they need not work it out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -9,8 +9,36 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..petsc_c import create_from_dag
+from ..petsc_c import create_from_dag, set_overlap
 from .tables import share_numberings
+
+# PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
+# each order of a facet's own vertices.
+FACETS: dict[int, list[tuple[int, ...]]] = {
+    1: [(0,), (1,)],
+    2: [(0, 1), (1, 2), (2, 0)],
+    3: [(0, 1, 2), (0, 3, 1), (0, 2, 3), (2, 1, 3)],
+}
+ORIENTATIONS = {
+    (0,): 0,
+    (0, 1): 0,
+    (1, 0): -1,
+    (0, 1, 2): 0,
+    (1, 2, 0): 1,
+    (2, 0, 1): 2,
+    (2, 1, 0): -1,
+    (0, 2, 1): -2,
+    (1, 0, 2): -3,
+}
+
+
+def point_starts(counts: Sequence[int]) -> list[int]:
+    """Return PETSc's number for the first simplex of each dimension, given how many there are.
+
+    It numbers the cells first, then the vertices, and then the others by falling dimension.
+    """
+    order = _strata(len(counts) - 1)
+    return [sum(counts[j] for j in order[: order.index(k)]) for k in range(len(counts))]
 
 
 def plex_from_cones(
@@ -22,11 +50,10 @@ def plex_from_cones(
     """Return this rank's part of a mesh with all its facets and edges, by DMPlexCreateFromDAG.
 
     `cones[k]` has a row for each simplex of dimension k, which lists its facets, and
-    `orientations[k]` says how they lie in it. PETSc numbers the cells first, then the vertices,
-    and then the others by falling dimension.
+    `orientations[k]` says how they lie in it.
     """
     dimension = len(cones) - 1
-    order = [dimension, 0, *range(dimension - 1, 0, -1)]
+    order = _strata(dimension)
     counts = [len(cone) for cone in cones]
 
     def joined(parts: Sequence[NDArray[np.integer]]) -> NDArray[np.integer]:
@@ -47,10 +74,29 @@ def plex_from_cones(
     plex.createLabel("celltype")
     for k, shape in enumerate([shapes.POINT, shapes.SEGMENT, shapes.TRIANGLE, shapes.TETRAHEDRON]):
         if k <= dimension:
-            first = sum(counts[j] for j in order[: order.index(k)])
+            first = point_starts(counts)[k]
             stratum = PETSc.IS().createStride(counts[k], first, 1, comm=PETSc.COMM_SELF)
             plex.getLabel("celltype").setStratumIS(shape, stratum)
     return plex
+
+
+def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, NDArray[np.integer]]) -> None:
+    """Give the points of each group its key as their value."""
+    plex.createLabel(name)
+    for value, points in groups.items():
+        if len(points):
+            rising = np.sort(points, kind="stable").astype(PETSc.IntType, copy=False)
+            stratum = PETSc.IS().createGeneral(rising, comm=PETSc.COMM_SELF)
+            plex.getLabel(name).setStratumIS(value, stratum)
+
+
+def link_halo(plex: PETSc.DMPlex, links: NDArray[np.integer], comm: MPI.Comm) -> None:
+    """Declare the halo, with a row (point, its owner, the owner's number for it) for each point."""
+    links = links[np.argsort(links[:, 0])].astype(PETSc.IntType)
+    forest = PETSc.SF().create(comm)
+    forest.setGraph(plex.getChart()[1], links[:, 0].copy(), links[:, 1:].ravel())
+    plex.setPointSF(forest)
+    set_overlap(plex, 1)
 
 
 def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
@@ -64,10 +110,7 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
     # whose work may overlap a halo exchange. Finding them costs more than that saves.
     classes = {"core": own, "owned": halo} if comm.size == 1 else {"core": own[:0], "owned": own}
     for name, points in (classes | {"ghost": halo}).items():
-        plex.createLabel(f"pyop2_{name}")
-        if len(points):
-            stratum = PETSc.IS().createGeneral(points, comm=PETSc.COMM_SELF)
-            plex.getLabel(f"pyop2_{name}").setStratumIS(1, stratum)
+        add_label(plex, f"pyop2_{name}", {1: points})
     plex.setName(f"{fd.DEFAULT_MESH_NAME}_topology")
     topology = fd.MeshTopology(
         plex,
@@ -86,3 +129,7 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
     mesh = make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
     PETSc.garbage_cleanup(comm)
     return mesh
+
+
+def _strata(dimension: int) -> list[int]:
+    return [dimension, 0, *range(dimension - 1, 0, -1)]

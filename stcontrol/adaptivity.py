@@ -1,0 +1,200 @@
+"""Solve, estimate, mark, refine, and start again from the last solution."""
+
+import gc
+import math
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from pyadjoint import stop_annotating
+
+from . import arguments
+from .diagnosis import warn_if_too_coarse
+from .errors import ConvergenceError, InputError
+from .indicator import error_indicator
+from .marking import dorfler
+from .mesh.capacity import check_capacity
+from .mesh.refiner import Refiner
+from .nesting import Start
+from .problem import Problem
+from .solution import AdaptiveLevel, Solution
+from .solve import Solver, checked_start
+from .system import Array, System
+
+# A level must be able to grow by this factor within max_vertices, or it is the last.
+_LEAST_GROWTH = 1.1
+_STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
+
+
+def solve_adaptive(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    *,
+    max_vertices: int | None = None,
+    max_levels: int | None = None,
+    tolerance: float | None = None,
+    fraction: float = 0.5,
+    scheme: str = "consistent",
+    rtol: float = 1e-5,
+    max_iterations: int = 500,
+    initial_guess: Solution | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    progress: bool = True,
+) -> Solution:
+    """Return the solution on the last of a row of meshes, each refined where the error is large.
+
+    The run ends at the first limit that it meets, and needs one. The other keywords are those of
+    `solve`. The result's `levels` has a record for each mesh.
+
+    Args:
+        max_vertices: No mesh has more vertices.
+        max_levels: The most meshes, `mesh` included.
+        tolerance: The estimate of the error to reach.
+        fraction: The share of the squared estimate that the refined cells hold.
+
+    Raises:
+        InputError: An argument is wrong.
+        ConvergenceError: A level has no solution. The error holds its last iterate.
+    """
+    limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
+    with stop_annotating():
+        solver = Solver(problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress)
+        run = Run(problem, solver, limits, checked_start(initial_guess, solver.domain))
+        while run.advance():
+            pass
+        warn_if_too_coarse(run.system)
+        if (estimate := run.solution.levels[-1].estimate) > (tolerance or math.inf):
+            message = f"The estimate {estimate:.3g} misses tolerance={tolerance:g}: {run.ending}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return run.solution
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When a run ends, and how much it marks. An absent limit is one that is never met."""
+
+    vertices: float
+    levels: float
+    tolerance: float
+    fraction: float
+
+    @classmethod
+    def checked(cls, vertices: Any, levels: Any, tolerance: Any, fraction: Any) -> "Limits":
+        """Return the limits that a user's arguments stand for."""
+        if vertices is None and levels is None and tolerance is None:
+            raise InputError("solve_adaptive needs max_vertices, max_levels or tolerance to end")
+        if (fraction := arguments.positive("fraction", fraction)) > 1:
+            raise InputError(f"fraction={fraction:g}: must not exceed 1")
+        if isinstance(vertices, float) and vertices.is_integer():  # Users write 1e6.
+            vertices = int(vertices)
+        return cls(
+            math.inf
+            if vertices is None
+            else arguments.integer("max_vertices", vertices, minimum=1),
+            math.inf if levels is None else arguments.integer("max_levels", levels, minimum=1),
+            0 if tolerance is None else arguments.positive("tolerance", tolerance),
+            fraction,
+        )
+
+
+class Run:
+    """An adaptive run. `solution` and `system` are those of its latest level."""
+
+    def __init__(
+        self, problem: Problem, solver: Solver, limits: Limits, start: Start | None
+    ) -> None:
+        domain = solver.domain
+        if not domain.has_plain_coordinates():
+            raise InputError("mesh is periodic or curved, and cannot be refined")
+        if domain.p1.dim() > limits.vertices:
+            raise InputError(
+                f"max_vertices={limits.vertices}: the mesh has {domain.p1.dim():,} already"
+            )
+        self._problem, self._solver, self._limits = problem, solver, limits
+        self._comm, self._seconds = domain.comm, dict.fromkeys(_STAGES, 0.0)
+        self._levels: list[AdaptiveLevel] = []
+        self.ending: str | None = None
+        with self._timed("refine"):
+            self._refiner = Refiner(domain)
+        self._solve(start)
+
+    def advance(self) -> bool:
+        """Go one level further. If a limit forbids that, return false and name it in `ending`."""
+        last, limits = self._levels[-1], self._limits
+        if last.estimate <= limits.tolerance:
+            self.ending = "the estimate meets the tolerance"
+        elif len(self._levels) >= limits.levels:
+            self.ending = "max_levels is reached"
+        elif _LEAST_GROWTH * last.vertices > limits.vertices:
+            self.ending = "max_vertices is reached"
+        elif self.ending is None:
+            with self._timed("refine"):
+                can_go_on = self._propose(last.vertices)
+            if can_go_on:
+                self._solve(self._carry_over())
+                return True
+        self._solver.log.say(f"Done: {self.ending}")
+        return False
+
+    def _propose(self, vertices: int) -> bool:
+        """Mark and bisect. A mesh that would be too large is cut back, and is the last."""
+        fraction, room = self._limits.fraction, self._limits.vertices - vertices
+        for _ in range(20):
+            more, cells = self._refiner.propose(dorfler(self._squares, fraction, self._comm))
+            if more - vertices <= room:
+                break
+            self.ending = "max_vertices is reached"
+            fraction *= 0.98 * (room / (more - vertices)) ** 0.7
+        else:
+            return False
+        try:
+            check_capacity("the next level", cells, self._refiner.domain.dimension, self._comm)
+        except InputError as error:  # What has been reached is worth more than an error.
+            self.ending = str(error)
+            warnings.warn(f"The run ends early at {error}", RuntimeWarning, stacklevel=4)
+            return False
+        return True
+
+    def _carry_over(self) -> Start:
+        values = self.system.values
+        del self.solution, self.system, self._squares
+        with self._timed("mesh"):
+            self._refiner.accept()
+            gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
+            PETSc.garbage_cleanup(self._comm)
+        with self._timed("transfer"):
+            return Start(self._refiner.domain, self._refiner.carry(values), is_level=False)
+
+    def _solve(self, start: Start | None) -> None:
+        domain, say = self._refiner.domain, self._solver.log.say
+        say(f"Level {len(self._levels) + 1}: {domain.p1.dim():,} vertices")
+        try:
+            with self._timed("solve"):
+                solution, system = self._solver.solve(domain, start)
+        except ConvergenceError as error:
+            solution = replace(error.solution, levels=tuple(self._levels))
+            raise ConvergenceError(f"Level {len(self._levels) + 1}: {error}", solution) from None
+        with self._timed("estimate"):
+            squares = error_indicator(self._problem, solution).dat.data_ro ** 2
+            estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
+        say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
+        sizes = domain.p1.dim(), domain.dg0.dim()
+        self._levels.append(
+            AdaptiveLevel(*sizes, solution.objective, estimate, solution.history, self._seconds)
+        )
+        self._seconds = dict.fromkeys(_STAGES, 0.0)
+        self._squares: Array = squares
+        self.system: System = system
+        self.solution: Solution = replace(solution, levels=tuple(self._levels))
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[stage] += max(self._comm.allgather(time.perf_counter() - start))

@@ -1,0 +1,157 @@
+"""Meshes of Ω × (0, T), from a mesh of Ω."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from firedrake.mg.utils import get_level
+from mpi4py import MPI
+
+from .. import arguments
+from ..errors import InputError
+from .capacity import check_capacity
+from .domain import NO_FOUR_DIMENSIONS, Domain
+from .files.read import read_simplices
+from .files.soundness import check_cells
+from .gather import gather
+from .scatter import on_first_rank, scatter
+from .simplices import Array, Indices, Simplices
+
+_FEWEST_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A mesh of Ω: its count of vertices on all ranks, and its arrays on the first."""
+
+    vertices: int
+    arrays: Simplices | None
+
+
+@dataclass(frozen=True)
+class Cylinder:
+    """The last of `sections` at these `times`. The others are coarser meshes of the same Ω."""
+
+    sections: tuple[Section, ...]
+    times: tuple[float, ...]
+
+    @property
+    def vertices(self) -> int:
+        """The number of vertices."""
+        return self.sections[-1].vertices * len(self.times)
+
+    def coarser(self) -> "Cylinder | None":
+        """Return the cylinder with every other time, on the next coarser mesh of Ω if any."""
+        times = self.times
+        if len(times) > _FEWEST_STEPS + 1:
+            times = (*times[:-1:2], times[-1])
+        coarser = Cylinder(self.sections[:-1] or self.sections, times)
+        return coarser if coarser.vertices < self.vertices else None
+
+    def domain(self, comm: MPI.Comm) -> Domain:
+        """Build the mesh."""
+        base = self.sections[-1].arrays
+        arrays = on_first_rank(comm, lambda: base and _extruded(base, self.times))
+        domain = Domain.of(scatter(arrays, comm).mesh)
+        domain.kept[Cylinder] = self
+        return domain
+
+
+def cylinder_mesh(
+    spatial_mesh: fd.MeshGeometry | str | os.PathLike[str],
+    final_time: float,
+    steps: int | Sequence[float],
+) -> fd.MeshGeometry:
+    """Return a simplex mesh of Ω × (0, final_time), with the wall and cell markers of Ω's mesh.
+
+    Args:
+        spatial_mesh: A Firedrake mesh of intervals or triangles, or a file as for `read_mesh`.
+        steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
+    """
+    final_time = arguments.positive("final_time", final_time)
+    given = arguments.sequence(steps)
+    times = None if given is None else _checked_times(given, final_time)
+    count = arguments.integer("steps", steps, minimum=1) if times is None else len(times) - 1
+    if isinstance(spatial_mesh, str | os.PathLike):
+        comm = fd.COMM_WORLD
+        bases = [read_simplices(spatial_mesh, comm, has_time=False)]
+    else:
+        bases, comm = _gathered_levels(spatial_mesh), spatial_mesh.comm
+    cells, corners = comm.bcast(bases[-1] and bases[-1].cells.shape)
+    if corners > 3:
+        raise InputError(f"{spatial_mesh}: it holds tetrahedra; {NO_FOUR_DIMENSIONS}")
+    check_capacity(f"steps={count}", cells * corners * count, corners - 1, comm)
+    sections = tuple(Section(comm.bcast(base and len(base.points)), base) for base in bases)
+    times = np.linspace(0, final_time, count + 1) if times is None else times
+    return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
+
+
+def _checked_times(steps: tuple[object, ...], final_time: float) -> Array:
+    numbers = np.array([arguments.real(f"steps[{i}]", step) for i, step in enumerate(steps)])
+    times = numbers if len(numbers) and numbers[0] == 0 else np.cumsum([0, *numbers], dtype=float)
+    expected = "expected rising times from 0 to final_time, or positive lengths with that sum"
+    if abs(times[-1] - final_time) > 1e-9 * final_time:
+        raise InputError(f"steps end at {times[-1]:.10g}, not at {final_time:.10g}: {expected}")
+    if np.any(is_short := np.diff(times) <= 1e-8 * final_time):
+        raise InputError(f"steps do not advance after t = {times[is_short.argmax()]:g}: {expected}")
+    return np.append(times[:-1], final_time)
+
+
+def _gathered_levels(mesh: object) -> list[Simplices | None]:
+    """Return the arrays of a mesh of Ω, after those of its coarser levels."""
+    if not isinstance(mesh, fd.MeshGeometry):
+        found = type(mesh).__name__
+        raise InputError(f"spatial_mesh: expected a Firedrake mesh or a path, got {found}")
+    cell, element = mesh.ufl_cell(), mesh.coordinates.ufl_element()
+    if mesh.geometric_dimension > 2:
+        raise InputError(f"spatial_mesh has three coordinates: {NO_FOUR_DIMENSIONS}")
+    if (
+        mesh.extruded
+        or not cell.is_simplex
+        or cell.topological_dimension != mesh.geometric_dimension
+    ):
+        raise InputError("spatial_mesh must fill Ω with intervals or triangles")
+    if element.family() != "Lagrange" or element.degree() != 1:
+        raise InputError("spatial_mesh is periodic or curved, and must have plain coordinates")
+    hierarchy, level = get_level(mesh)
+    bases = [
+        gather(m) for m in [*([] if hierarchy is None else list(hierarchy)[: int(level)]), mesh]
+    ]
+    on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))
+    return bases
+
+
+def _check_base(base: Simplices | None) -> None:
+    assert base is not None
+    try:
+        if not np.isfinite(base.points).all():
+            raise InputError("it has coordinates that are NaN or infinite")
+        check_cells(base, warn=lambda remark: None)
+    except InputError as error:
+        raise InputError(f"spatial_mesh: {error}") from None
+
+
+def _extruded(base: Simplices, times: Sequence[float]) -> Simplices:
+    """Cut each prism into the paths that rise through its vertices, which neighbours agree on."""
+    # Numbering by position gives the same mesh on any number of ranks, and Kuhn's on a Kuhn mesh.
+    extents = np.ptp(base.points, axis=0)
+    base = base.renumbered(
+        np.lexsort(np.round((base.points - base.points.min(axis=0)) / extents, 9).T)
+    )
+    vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
+
+    def prisms(rows: Indices) -> Indices:
+        corners = rows.shape[1]
+        paths = [np.hstack([rows[:, : i + 1], rows[:, i:] + vertices]) for i in range(corners)]
+        return np.add.outer(vertices * layers, np.concatenate(paths)).reshape(-1, corners + 1)
+
+    copies = len(base.cells) * np.arange(len(layers) * base.cells.shape[1])
+    return Simplices(
+        np.column_stack([np.tile(base.points, (len(times), 1)), np.repeat(times, vertices)]),
+        prisms(base.cells),
+        {marker: prisms(facets) for marker, facets in base.facet_groups.items()},
+        {marker: np.add.outer(copies, rows).ravel() for marker, rows in base.cell_groups.items()},
+        base.names,
+    )

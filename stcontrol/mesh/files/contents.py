@@ -1,0 +1,122 @@
+"""What a mesh file holds, whatever its format, and the mesh that this amounts to."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ...errors import InputError
+from ..simplices import Array, Indices, MarkerNames, Simplices, distinct, row_order
+from ..skeleton import Skeleton
+
+_SIMPLICES = ("vertex", "line", "triangle", "tetra")
+_SAVE_ALL = (
+    "Gmsh saves only the cells in physical groups, if there are any. So mesh in all dimensions, "
+    "and put the domain itself in a group too."
+)
+
+
+@dataclass(frozen=True)
+class Elements:
+    """Rows of node numbers of one kind, as meshio names it. A marker below 1 is none."""
+
+    kind: str
+    nodes: Indices
+    markers: Indices
+
+
+@dataclass(frozen=True)
+class Contents:
+    """`names` has the keys (dimension, name). `dimension` is that of the geometry, if known."""
+
+    points: Array
+    elements: list[Elements]
+    names: dict[tuple[int, str], int] = field(default_factory=dict)
+    dimension: int = 0
+
+
+def dimension_of(kind: str) -> int:
+    """Return the dimension of a simplex of any order, and raise for other kinds of cells."""
+    name = re.sub(r"^vtk_lagrange_|hedron$|\d+$", "", kind.lower()).replace("curve", "line")
+    if name not in _SIMPLICES:
+        raise InputError(f"it has {kind} cells, and stcontrol needs triangles or tetrahedra")
+    return _SIMPLICES.index(name)
+
+
+def simplices_of(contents: Contents, warn: Callable[[str], None]) -> Simplices:
+    """Return the cells of the highest dimension, each once, on the vertices that they use."""
+    blocks = [block for block in contents.elements if len(block.nodes)]
+    dimension = max((dimension_of(block.kind) for block in blocks), default=0)
+    if not dimension:
+        raise InputError(f"it holds no cells. {_SAVE_ALL}")
+    if any(dimension_of(b.kind) == dimension < b.nodes.shape[1] - 1 for b in blocks):
+        warn("it has cells of second or higher order, which are read by their corners")
+    cells, cell_markers = _corners(blocks, dimension, len(contents.points))
+    facets, facet_markers = _corners(blocks, dimension - 1, len(contents.points))
+
+    used = distinct(cells)
+    number = np.full(len(contents.points), -1, dtype=np.int32)
+    number[used] = np.arange(len(used))
+    points = _flattened(contents.points[used], dimension, contents.dimension)
+    order = row_order(cells)
+    cells, cell_markers = number[cells[order]], cell_markers[order]
+    is_first = np.any(np.diff(cells, axis=0, prepend=-1), axis=1)  # Gmsh 2.2 repeats for each group
+    cells, rows = cells[is_first], np.cumsum(is_first) - 1
+    cell_groups = {m: distinct(g) for m, g in _groups(rows, cell_markers).items()}
+    facet_groups = _facet_groups(cells, len(used), number[facets], facet_markers, warn)
+
+    def names(dimension: int, groups: dict[int, Indices]) -> dict[str, int]:
+        known = contents.names.items()
+        return {name: m for (k, name), m in known if k == dimension and m in groups}
+
+    both = MarkerNames(names(dimension - 1, facet_groups), names(dimension, cell_groups))
+    return Simplices(points, cells, facet_groups, cell_groups, both)
+
+
+def _corners(blocks: list[Elements], dimension: int, nodes: int) -> tuple[Indices, Indices]:
+    none = Elements("", np.empty((0, dimension + 1), dtype=int), np.empty(0, dtype=int))
+    blocks = [none, *(block for block in blocks if dimension_of(block.kind) == dimension)]
+    corners = np.concatenate([block.nodes[:, : dimension + 1].astype(int) for block in blocks])
+    if np.any((corners < 0) | (corners >= nodes)):
+        raise InputError("a cell refers to a vertex that the file does not list")
+    markers = np.concatenate([block.markers for block in blocks])
+    if np.any(markers >= 2**31):
+        raise InputError(f"the marker {markers.max()} is too large for 32 bits")
+    return np.sort(corners, axis=1), markers
+
+
+def _flattened(points: Array, dimension: int, of_geometry: int) -> Array:
+    """Return the coordinates without those that are zero throughout and lie beyond `dimension`."""
+    if not np.isfinite(points).all():
+        raise InputError("it has coordinates that are NaN or infinite")
+    if points.shape[1] < dimension:
+        raise InputError(f"its cells need {dimension} coordinates, and it has {points.shape[1]}")
+    beyond = np.abs(points[:, dimension:]).max(initial=0)
+    if of_geometry > dimension or beyond > 1e-12 * np.abs(points).max():
+        found = {1: "curves with no triangles", 2: "a surface with no volume cells"}[dimension]
+        zero = "a zero third coordinate" if dimension == 2 else "one coordinate"
+        raise InputError(f"it holds {found}. {_SAVE_ALL} A flat mesh must have {zero}.")
+    return np.ascontiguousarray(points[:, :dimension], dtype=float)
+
+
+def _groups(rows: Indices, markers: Indices) -> dict[int, Indices]:
+    order = np.argsort(markers, kind="stable")
+    found, starts = np.unique(markers[order], return_index=True)
+    groups = zip(found.tolist(), np.split(rows[order], starts)[1:], strict=True)
+    return {marker: group for marker, group in groups if marker > 0}
+
+
+def _facet_groups(
+    cells: Indices, vertices: int, facets: Indices, markers: Indices, warn: Callable[[str], None]
+) -> dict[int, Indices]:
+    facets, markers = facets[markers > 0], markers[markers > 0]
+    is_marked = np.zeros(vertices + 1, dtype=bool)  # The last entry stands for unused vertices.
+    is_marked[facets] = True
+    skeleton = Skeleton(cells[is_marked[cells].sum(axis=1) >= facets.shape[1]], vertices)
+    rows = np.where(facets.min(axis=1) < 0, -1, skeleton.find(facets))
+    if np.any(is_stray := rows < 0):
+        groups = distinct(markers[is_stray]).tolist()
+        warn(f"{is_stray.sum()} facets of the groups {groups} lie on no cell, and are left out")
+    groups_of_rows = _groups(rows[~is_stray], markers[~is_stray])
+    return {m: skeleton.simplices[-2][distinct(group)] for m, group in groups_of_rows.items()}

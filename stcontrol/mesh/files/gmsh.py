@@ -1,0 +1,214 @@
+"""Gmsh's formats 2.2 and 4.1, as text and binary.
+
+meshio reads them too. But it fails on a file in which only some entities have a physical group,
+keeps one group for each, and allocates whatever a header asks for.
+"""
+
+import codecs
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...errors import InputError
+from ..simplices import Array, Indices, places
+from .contents import Contents, Elements, dimension_of
+from .numbers import Binary, Numbers
+
+# The kind and the nodes of each type of element.
+_TYPES = {
+    15: ("vertex", 1),
+    **{t: ("line", n) for t, n in {1: 2, 8: 3, 26: 4, 27: 5, 28: 6}.items()},
+    **{t: ("triangle", n) for t, n in {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 25: 21}.items()},
+    **{t: ("tetra", n) for t, n in {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}.items()},
+    **dict.fromkeys((3, 10, 16), ("quadrilateral", 0)),
+    **dict.fromkeys((5, 12, 17), ("hexahedral", 0)),
+    **dict.fromkeys((6, 13, 18), ("prism", 0)),
+    **dict.fromkeys((7, 14, 19), ("pyramid", 0)),
+}
+_NEEDED = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
+_OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r?\n|\r|\Z)")
+_NAME = re.compile(r'(\d)\s+-?(\d+)\s+"(.*)"')
+
+Groups = dict[tuple[int, int], list[int]]
+"""The physical groups of each entity, by its dimension and tag."""
+
+
+def read_gmsh(data: bytes) -> Contents:
+    """Return what the file with these bytes holds."""
+    sections = _sections(data)
+    version, binary = _format(sections["MeshFormat"])
+
+    def numbers(name: str) -> Numbers:
+        if name not in sections:
+            raise InputError(f"it has no section ${name}: it is truncated, or holds no mesh")
+        return Numbers(name, sections[name], binary)
+
+    groups: Groups = {}
+    if version == 2:
+        tags, points = _nodes_2(numbers("Nodes"))
+        elements = list(_elements_2(numbers("Elements"), bool(binary)))
+    else:
+        for name in ("Entities", "PartitionedEntities"):
+            if name in sections:
+                groups |= _entities(numbers(name), is_partitioned=name != "Entities")
+        tags, points = _nodes_4(numbers("Nodes"))
+        elements = list(_elements_4(numbers("Elements"), groups))
+    order = np.argsort(tags, kind="stable")
+    tags = tags[order]
+    if len(repeated := tags[1:][np.diff(tags) == 0]):
+        raise InputError(f"it lists the vertex {repeated[0]} twice")
+    elements = [replace(block, nodes=_numbered(tags, block.nodes)) for block in elements]
+    dimension = max((dimension for dimension, _ in groups), default=0)
+    return Contents(points[order], elements, _names(sections.get("PhysicalNames", b"")), dimension)
+
+
+def _sections(data: bytes) -> dict[str, bytes]:
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    sections: dict[str, bytes] = {}
+    if (at := data.find(b"$MeshFormat")) < 0:
+        raise InputError("it is no Gmsh mesh of version 2.2 or 4.1: $MeshFormat is missing")
+    while opening := _OPENING.search(data, at):
+        name, closing = opening[1].decode(), b"$End" + opening[1]
+        if (end := data.find(closing, opening.end())) < 0:
+            raise InputError(f"it is truncated: its section ${name} has no end")
+        if name in sections:
+            raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
+        if name in _NEEDED:
+            sections[name] = data[opening.end() : end]
+        at = end + len(closing)
+    if "MeshFormat" not in sections:
+        raise InputError("its first line holds more than $MeshFormat")
+    return sections
+
+
+def _format(section: bytes) -> tuple[int, Binary | None]:
+    header = re.match(rb"\s*([\d.]+)\s+([01])\s+([48])\s*", section)
+    if header is None:
+        raise InputError("its section $MeshFormat is damaged")
+    version = header[1].decode()
+    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
+        raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
+    if header[2] == b"0":
+        return int(version[0]), None
+    return int(version[0]), (
+        "<" if section.startswith(b"\x01", header.end()) else ">",
+        int(header[3]),
+    )
+
+
+def _names(section: bytes) -> dict[tuple[int, str], int]:
+    try:
+        text = section.decode()
+    except UnicodeDecodeError:
+        text = section.decode("cp1252", errors="replace")
+    rows = _NAME.findall(text.replace("\r", "\n"))
+    return {(int(dimension), name): int(tag) for dimension, tag, name in rows}
+
+
+def _numbered(tags: Indices, nodes: Indices) -> Indices:
+    """Return the place of each node's tag among the sorted `tags`, or −1."""
+    if len(tags) and tags[-1] - tags[0] + 1 == len(tags):
+        return np.asarray(nodes - tags[0])
+    return places(tags, nodes)
+
+
+def _type(number: int) -> tuple[str, int]:
+    kind, nodes = _TYPES.get(number, (f"type {number}", 0))
+    dimension_of(kind)
+    return kind, nodes
+
+
+def _nodes_2(numbers: Numbers) -> tuple[Indices, Array]:
+    nodes = numbers.tagged_points(numbers.leading_count())
+    numbers.finish()
+    return nodes
+
+
+def _elements_2(numbers: Numbers, is_binary: bool) -> Iterator[Elements]:
+    """Read rows of (tag, type, count of tags, tags, nodes), or their binary form.
+
+    That has a header (type, rows, count of tags) and then the rows of (tag, tags, nodes).
+    """
+    left, values, at = numbers.leading_count(), numbers.remaining_integers(), 0
+    numbers.finish()
+    while at + 3 <= len(values):
+        first, second, tags = values[at : at + 3].tolist()
+        (kind, nodes), rows = _type(first if is_binary else second), second if is_binary else 1
+        width = 3 + (rows * (1 + tags + nodes) if is_binary else tags + nodes)
+        if rows < 0 or tags < 0 or at + width > len(values):
+            raise numbers.too_short()
+        run = _run(values[at:], width, header=slice(0 if is_binary else 1, 3))
+        table = run[:, 3:].reshape(-1, 1 + tags + nodes)[:, 1:] if is_binary else run[:, 3:]
+        markers = np.abs(table[:, 0]) if tags else np.zeros(len(table), dtype=int)
+        yield Elements(kind, table[:, tags:], markers)
+        at, left = at + run.size, left - len(table)
+    if left or at < len(values):
+        raise numbers.too_short() if left > 0 else numbers.error("holds more than its count says")
+
+
+def _run(values: Indices, width: int, header: slice) -> Indices:
+    """Return the leading rows of this width that share their header, in time linear in those."""
+    rows, count = values[: len(values) // width * width].reshape(-1, width), 1
+    while count < len(rows):
+        differs = np.any(rows[count : 8 * count, header] != rows[0, header], axis=1)
+        if differs.any():
+            return rows[: count + int(differs.argmax())]
+        count *= 8
+    return rows
+
+
+def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
+    if is_partitioned:
+        numbers.size()
+        numbers.integers(2 * numbers.size())  # The ghost entities
+    groups: Groups = {}
+    for dimension, count in enumerate(numbers.sizes(4).tolist()):
+        for _ in range(count):
+            tag, parent_dimension = int(numbers.integers(1)[0]), dimension
+            if is_partitioned:
+                parent_dimension = numbers.integers(2)[0]
+                numbers.integers(numbers.size())
+            numbers.reals(6 if dimension else 3)
+            physical = np.abs(numbers.integers(numbers.size())).tolist()
+            # A cut between two partitions carries the groups of what it cuts.
+            groups[dimension, tag] = physical if parent_dimension == dimension else []
+            if dimension:
+                numbers.integers(numbers.size())
+    numbers.finish()
+    return groups
+
+
+def _nodes_4(numbers: Numbers) -> tuple[Indices, Array]:
+    blocks, total, _, _ = numbers.sizes(4).tolist()
+    tags: list[Indices] = [np.empty(0, dtype=int)]
+    points = [np.empty((0, 3))]
+    for _ in range(blocks):
+        (dimension, _, is_parametric), count = numbers.integers(3).tolist(), numbers.size()
+        width = 3 + (dimension % 4 if is_parametric else 0)
+        tags.append(numbers.sizes(count))
+        points.append(numbers.reals(count * width).reshape(count, width)[:, :3])
+    _finish(numbers, total - sum(map(len, tags)))
+    return np.concatenate(tags), np.concatenate(points)
+
+
+def _elements_4(numbers: Numbers, groups: Groups) -> Iterator[Elements]:
+    blocks, left, _, _ = numbers.sizes(4).tolist()
+    for _ in range(blocks):
+        (dimension, tag, number), count = numbers.integers(3).tolist(), numbers.size()
+        kind, nodes = _type(number)
+        rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
+        for marker in groups.get((dimension, tag)) or [0]:
+            yield Elements(kind, rows[:, 1:], np.full(count, marker))
+        left -= count
+    _finish(numbers, left)
+
+
+def _finish(numbers: Numbers, missing: int) -> None:
+    numbers.finish()
+    if missing:
+        raise (
+            numbers.too_short() if missing > 0 else numbers.error("holds more than its count says")
+        )

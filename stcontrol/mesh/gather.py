@@ -1,0 +1,55 @@
+"""Collect a Firedrake mesh as arrays on the first MPI rank."""
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .graph import row_numbers
+from .markers import marker_names
+from .simplices import Indices, Simplices
+
+
+def gather(mesh: fd.MeshGeometry) -> Simplices | None:
+    """Return the vertices and cells in the order of P1 and DG0, one rank after the other."""
+    p1, comm, owned = fd.FunctionSpace(mesh, "P", 1), mesh.comm, mesh.cell_set.size
+    cells = row_numbers(p1)[p1.cell_node_map().values]
+    corners = cells.shape[1]
+    # A cell's closure ends with its facets and itself. Facet i lies opposite vertex i, but in an
+    # interval it is vertex i.
+    closure = mesh.cell_closure[:owned]
+    facets, sides = closure[:, -corners - 1 : -1], np.arange(corners)
+    facet_corners = np.array([[i] if corners == 2 else np.delete(sides, i) for i in sides])
+    facet_groups = {}
+    for marker, points in _strata(mesh.topology_dm, "Face Sets").items():
+        rows, columns = np.nonzero(np.isin(facets, points))
+        facet_groups[marker] = np.sort(cells[rows[:, None], facet_corners[columns]], axis=1)
+    first = comm.scan(owned) - owned
+    cell_groups = {
+        marker: first + np.flatnonzero(np.isin(closure[:, -1], points))
+        for marker, points in _strata(mesh.topology_dm, "Cell Sets").items()
+    }
+    coordinates = mesh.coordinates.dat.data_ro.reshape(-1, corners - 1)
+    shares = comm.gather((coordinates, np.sort(cells, axis=1), facet_groups, cell_groups))
+    if shares is None:
+        return None
+    all_points, all_cells, all_facet_groups, all_cell_groups = zip(*shares, strict=True)
+    return Simplices(
+        np.concatenate(all_points),
+        np.concatenate(all_cells),
+        _merged(all_facet_groups),
+        _merged(all_cell_groups),
+        marker_names(mesh),
+    )
+
+
+def _strata(plex: PETSc.DMPlex, label: str) -> dict[int, Indices]:
+    markers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return {
+        m: plex.getStratumIS(label, m).indices for m in markers if plex.getStratumSize(label, m)
+    }
+
+
+def _merged(shares: tuple[dict[int, Indices], ...]) -> dict[int, Indices]:
+    markers = sorted(set().union(*shares))
+    groups = {m: np.concatenate([share[m] for share in shares if m in share]) for m in markers}
+    return {m: np.unique(group, axis=0) for m, group in groups.items() if len(group)}

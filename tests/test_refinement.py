@@ -1,0 +1,85 @@
+import itertools
+
+import firedrake as fd
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mesh_files import by_gmsh, size, sizes
+
+import stcontrol as stc
+from stcontrol.marking import dorfler
+from stcontrol.mesh.bisection import refine
+from stcontrol.mesh.files.read import read_simplices
+from stcontrol.mesh.files.soundness import check_cells
+from stcontrol.mesh.gather import gather
+
+
+def worst_shape(mesh, units=1):
+    """The least volume of a cell over its diameter to the power of the dimension."""
+    corners = (mesh.points / units)[mesh.cells.T]
+    edges = [np.linalg.norm(a - b, axis=1) for a, b in itertools.combinations(corners, 2)]
+    volumes = np.abs(mesh.determinants()) / np.prod(units)
+    return np.min(volumes / np.max(edges, axis=0) ** mesh.points.shape[1])
+
+
+def towards(mesh, point, units, levels):
+    for _ in range(levels):
+        distances = np.linalg.norm((mesh.points[mesh.cells].mean(axis=1) - point) / units, axis=1)
+        mesh, _ = refine(mesh, np.argsort(distances)[:20], units, len(point))
+        yield mesh
+
+
+@pytest.fixture(scope="module", params=[1, 2])
+def unstructured(request, tmp_path_factory):
+    path = by_gmsh(tmp_path_factory.mktemp("mesh") / "a.msh", d=request.param)
+    return read_simplices(path, fd.COMM_WORLD, has_time=True)
+
+
+@given(seed=st.integers(0, 2**32), bisections=st.integers(1, 3))
+def test_refinement_conforms_and_keeps_markers_and_functions(unstructured, seed, bisections):
+    mesh, random = unstructured, np.random.default_rng(seed)
+    units = random.uniform(0.5, 2, mesh.points.shape[1])
+    for _ in range(3):
+        marked = random.choice(len(mesh.cells), 5, replace=False)
+        coarse, (mesh, interpolation) = mesh, refine(mesh, marked, units, bisections)
+        assert len(mesh.cells) >= len(coarse.cells) + 5 * (2**bisections - 1)
+        # A hanging vertex would leave facets with one cell, and so add to the surface.
+        surface = check_cells(mesh, pytest.fail)
+        assert size(mesh, surface) == pytest.approx({2: 6, 3: 10}[len(units)])
+        assert sizes(mesh) == pytest.approx(sizes(unstructured))
+        assert set(map(tuple, mesh.facet_groups[3])) <= set(map(tuple, surface))
+        assert mesh.points[mesh.cells[mesh.cell_groups[7]], 0].max() == pytest.approx(1)
+        values = random.normal(size=len(coarse.points))
+        integrals = [
+            np.abs(m.determinants()) @ v[m.cells].mean(axis=1)
+            for m, v in ((coarse, values), (mesh, interpolation @ values))
+        ]
+        assert integrals[1] == pytest.approx(integrals[0], abs=1e-10)
+        assert interpolation @ coarse.points == pytest.approx(mesh.points)
+
+
+def test_shapes_stay_bounded_over_many_levels(unstructured):
+    units = unstructured.mean_extents()
+    point = np.array([0.3, 0.4, 0.55])[: len(units)]
+    meshes = list(towards(unstructured, point, units, 25))
+    assert np.abs(meshes[-1].determinants()).min() < 1e-12
+    assert min(map(worst_shape, meshes)) > worst_shape(unstructured) / 4
+
+
+@pytest.mark.parametrize("lengths", [(1,), (30, 0.2)])
+def test_a_kuhn_mesh_keeps_its_few_shapes_in_any_units(lengths):
+    mesh = gather(stc.box_mesh(2, lengths, final_time=500))
+    units = mesh.mean_extents()
+    *_, last = towards(mesh, 0.6 * units, units, 20)
+    assert worst_shape(last, units) == pytest.approx({1: 1 / 2, 2: 2**-2.5}[len(lengths)])
+
+
+@given(st.lists(st.integers(0, 50), min_size=1), st.integers(1, 8))
+def test_dorfler_marks_the_fewest_cells_and_their_ties(squares, eighths):
+    squares, fraction = np.array(squares, dtype=float), eighths / 8
+    marked = squares[dorfler(squares, fraction, fd.COMM_WORLD)]
+    assert marked.sum() >= fraction * squares.sum()
+    if len(marked):
+        assert np.sum(squares >= marked.min()) == len(marked)
+        assert squares[squares > marked.min()].sum() < fraction * squares.sum()
