@@ -3,10 +3,12 @@
 import itertools
 import operator
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
 from launch import Launcher, Record
+from tables import Goal, head, row, text
 
 CASES = {
     "moving target, sparse": {"example": "moving_target", "mu": 4e-3},
@@ -18,22 +20,6 @@ TARGET, WAVE = SPARSE = "moving target, sparse", "turning wave, sparse"
 
 
 @dataclass(frozen=True)
-class Goal:
-    """A measured figure, and the bound that we want it to keep."""
-
-    name: str
-    measured: float
-    relation: str
-    bound: float
-
-    @property
-    def met(self) -> bool:
-        """Whether the figure keeps its bound."""
-        compare = {"<": operator.lt, "≤": operator.le, "≥": operator.ge}[self.relation]
-        return bool(compare(self.measured, self.bound))
-
-
-@dataclass(frozen=True)
 class Bench:
     """The settings of a run. `n` is the middle of its three sizes."""
 
@@ -41,6 +27,7 @@ class Bench:
     n: int
     repeats: int
     peer_seconds: float
+    pictures: Path = Path("output")
 
     def solves(self, case: str, n: int) -> dict[int, list[Record]]:
         """Return the repeated solves on one rank and on two, taken in turns."""
@@ -54,14 +41,14 @@ class Bench:
 
 def mesh(bench: Bench) -> Iterator[Goal]:
     """Building the mesh, until it is ready for assembly."""
-    _head("Ranks", "box_mesh, s", "UnitCubeMesh, s", "Ratio", "box_mesh, GiB", "UnitCubeMesh, GiB")
+    head("Ranks", "box_mesh, s", "UnitCubeMesh, s", "Ratio", "box_mesh, GiB", "UnitCubeMesh, GiB")
     for ranks, bound in ((1, 1), (2, 1.7)):
         ours, theirs = (
             bench.measure("mesh", ranks, n=bench.n, builder=builder)
             for builder in ("box_mesh", "UnitCubeMesh")
         )
         ratio = theirs["seconds"] / ours["seconds"]
-        _row(ranks, ours["seconds"], theirs["seconds"], ratio, ours["peak_gib"], theirs["peak_gib"])
+        row(ranks, ours["seconds"], theirs["seconds"], ratio, ours["peak_gib"], theirs["peak_gib"])
         yield Goal(f"UnitCubeMesh over box_mesh on {ranks} rank(s)", ratio, "≥", bound)
 
 
@@ -71,40 +58,40 @@ def phases(bench: Bench) -> Iterator[Goal]:
     for case in CASES:
         runs = [_in_products(run) for run in bench.solves(case, bench.n)[1]]
         columns.append(sorted(runs, key=operator.itemgetter("whole solve"))[len(runs) // 2])
-    _head("Phase", *CASES)
+    head("Phase", *CASES)
     for name in columns[0]:
-        _row(name, *(column[name] for column in columns))
+        row(name, *(column[name] for column in columns))
     yield Goal("Jacobian products for the moving target", columns[0]["whole solve"], "≤", 800)
 
 
 def speedup(bench: Bench) -> Iterator[Goal]:
     """One rank against two, mesh included."""
-    _head("Case", "1 rank, s", "of that mesh", "2 ranks, s", "of that mesh", "Ratio")
+    head("Case", "1 rank, s", "of that mesh", "2 ranks, s", "of that mesh", "Ratio")
     for case in CASES:
         runs = bench.solves(case, bench.n).values()
         one, two = ([_median(r, _total), _median(r, lambda r: r["mesh_seconds"])] for r in runs)
-        _row(case, *one, *two, one[0] / two[0])
+        row(case, *one, *two, one[0] / two[0])
         yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.6)
 
 
 def agreement(bench: Bench) -> Iterator[Goal]:
     """The result on several ranks, at rtol=1e-10."""
-    _head("Case", "Ranks", "J", "Relative to one rank", "Newton steps", "GMRES in all")
+    head("Case", "Ranks", "J", "Relative to one rank", "Newton steps", "GMRES in all")
     distances, growths = [], []
     for case, ranks in itertools.product(SPARSE, (1, 2, 3, 8)):
         job = {**CASES[case], "scheme": "consistent", "n": bench.n, "rtol": 1e-10}
         one, run = bench.measure("solve", 1, **job), bench.measure("solve", ranks, **job)
         distances.append(abs(run["objective"] / one["objective"] - 1))
         growths.append(run["iterations"] / one["iterations"])
-        _row(case, ranks, f"{run['objective']:.12e}", f"{distances[-1]:.0e}", *_work(run))
+        row(case, ranks, f"{run['objective']:.12e}", f"{distances[-1]:.0e}", *_work(run))
     yield Goal("Distance of J from that on one rank", max(distances), "≤", 1e-8)
     yield Goal("Growth of GMRES iterations with the ranks", max(growths), "≤", 1.5)
 
 
 def peer(bench: Bench) -> Iterator[Goal]:
     """Time stepping with pyadjoint against stcontrol. ≥ marks a peer stopped at its time limit."""
-    _head(
-        *("Case", "n", "Peer's ranks", "Peer's gradients", "Peer, s"),
+    head(
+        *("Case", "n", "Peer's ranks", "Peer's start", "Peer's gradients", "Peer, s"),
         *("Our ranks", "With mesh, s", "Ratio", "Without mesh, s", "Ratio"),
     )
     ratios, distances = {}, []
@@ -112,16 +99,19 @@ def peer(bench: Bench) -> Iterator[Goal]:
         trial = {k: bench.measure("peer_gradient", k, **CASES[TARGET], n=n) for k in (1, 2)}
         peer_ranks = min(trial, key=lambda k: trial[k]["seconds"])
         job = {**CASES[case], "n": n, "limit": bench.peer_seconds}
-        theirs = bench.measure("peer_solve", peer_ranks, **job)
+        starts = {"nested": bench.measure("peer_solve", peer_ranks, **job)}
+        if starts["nested"]["converged"]:  # On an easy problem the coarse meshes may not pay.
+            starts["cold"] = bench.measure("peer_solve", peer_ranks, **job, nested=False)
+        start, theirs = min(starts.items(), key=lambda k: (not k[1]["converged"], k[1]["seconds"]))
         ranks, runs = min(bench.solves(case, n).items(), key=lambda k: _median(k[1], _total))
         distances += [abs(run["objective"] / run["converged_objective"] - 1) for run in runs]
         ours = _median(runs, _total), _median(runs, lambda run: run["solve_seconds"])
         ratios[case, n] = [theirs["seconds"] / seconds for seconds in ours]
         mark = "" if theirs["converged"] else "≥ "
         gradients, seconds, whole, solve = (
-            mark + _text(x) for x in (theirs["gradients"], theirs["seconds"], *ratios[case, n])
+            mark + text(x) for x in (theirs["gradients"], theirs["seconds"], *ratios[case, n])
         )
-        _row(case, n, peer_ranks, gradients, seconds, ranks, ours[0], whole, ours[1], solve)
+        row(case, n, peer_ranks, start, gradients, seconds, ranks, ours[0], whole, ours[1], solve)
     yield Goal("Distance of our timed J from our converged J", max(distances), "≤", 1e-4)
     yield Goal(f"Peer over us, wave at n = {bench.n // 2}", ratios[WAVE, bench.n // 2][0], "≥", 30)
     whole, solve = ratios[TARGET, bench.n]
@@ -131,14 +121,14 @@ def peer(bench: Bench) -> Iterator[Goal]:
 
 def full(bench: Bench) -> Iterator[Goal]:
     """The paper's cases on two ranks."""
-    _head("Case", "Scheme", "n", "J", "Steps", "GMRES", "Mesh, s", "Solve, s", "Peak, GiB")
+    head("Case", "Scheme", "n", "J", "Steps", "GMRES", "Mesh, s", "Solve, s", "Peak, GiB")
     pairs = []
     for case, scheme in itertools.product(CASES, ("paper", "consistent")):
         pairs.append([])
         for n in (bench.n, 2 * bench.n):
             run = bench.measure("solve", 2, **CASES[case], scheme=scheme, n=n)
             costs = run["mesh_seconds"], run["solve_seconds"], run["peak_gib"]
-            _row(case, scheme, n, f"{run['objective']:.6e}", *_work(run), *costs)
+            row(case, scheme, n, f"{run['objective']:.6e}", *_work(run), *costs)
             pairs[-1].append(run)
     for name, quantity, relation, bound in (
         ("Most Newton steps", lambda run: run["steps"], "≤", 8),
@@ -160,13 +150,6 @@ def full(bench: Bench) -> Iterator[Goal]:
 SECTIONS = {section.__name__: section for section in (mesh, phases, speedup, agreement, peer, full)}
 
 
-def print_goals(goals: Sequence[Goal]) -> None:
-    """Print each figure beside its bound."""
-    _head("Figure", "Measured", "Goal", "Met")
-    for goal in goals:
-        _row(goal.name, goal.measured, f"{goal.relation} {goal.bound:g}", ["NO", "yes"][goal.met])
-
-
 def _in_products(run: Record) -> dict[str, float]:
     seconds = dict(run["phase_seconds"])
     seconds["other"] = run["solve_seconds"] - sum(seconds.values())
@@ -185,18 +168,3 @@ def _work(run: Record) -> tuple[int, int]:
 
 def _median(runs: list[Record], quantity: Callable[[Record], float]) -> float:
     return statistics.median(map(quantity, runs))
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, float):
-        return f"{cell:.3g}" if cell < 100 else f"{cell:.0f}"
-    return str(cell)
-
-
-def _head(*names: str) -> None:
-    _row(*names)
-    print("|---" * len(names) + "|")
-
-
-def _row(*cells: object) -> None:
-    print("|", " | ".join(map(_text, cells)), "|", flush=True)

@@ -35,6 +35,8 @@ def _launch(job: Record, ranks: int) -> Record:
     if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
         environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
         environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+    demos = str(Path(__file__).resolve().parent.parent / "demos")  # One of them makes meshes.
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), demos]))
     script = [sys.executable, str(Path(__file__).with_name("measure.py")), json.dumps(job)]
     command = ["mpiexec", "-n", str(ranks), *script]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)

@@ -1,23 +1,23 @@
 """One measurement of run.py, in processes of its own, so that the peak memory is its own.
 
 Usage: [mpiexec -n K] python measure.py JOB, where JOB is a JSON object with the name of a function
-of this file under "what" and its arguments. The last line printed is the result as JSON.
+of this file or adaptive_jobs.py under "what" and its arguments. The last line printed is the result
+as JSON.
 """
 
 import json
-import resource
 import sys
-import time
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
+import adaptive_jobs  # noqa: E402
 import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
 import peer  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
-from mpi4py import MPI  # noqa: E402
+from launch import Record  # noqa: E402
+from timing import assembled, peak_gib, timed  # noqa: E402
 
 import stcontrol as stc  # noqa: E402
 from stcontrol.jacobian import Jacobian  # noqa: E402
@@ -25,33 +25,8 @@ from stcontrol.mesh.domain import Domain  # noqa: E402
 from stcontrol.phases import EVENTS  # noqa: E402
 from stcontrol.system import System  # noqa: E402
 
-COMM = fd.COMM_WORLD
-T = TypeVar("T")
-Record = dict[str, Any]
-
 # Large enough for multigrid and a coarser mesh, so that every kernel gets compiled and loaded.
 _WARM_UP = 13
-
-
-def timed(work: Callable[[], T]) -> tuple[T, float]:
-    """Return the result, and the seconds until the last rank had it."""
-    COMM.Barrier()
-    start = time.perf_counter()
-    result = work()
-    return result, COMM.allreduce(time.perf_counter() - start, op=MPI.MAX)
-
-
-def peak_gib() -> float:
-    """Return the sum over the ranks of their peak resident memory."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return COMM.allreduce(peak) / (2**30 if sys.platform == "darwin" else 2**20)
-
-
-def assembled(build: Callable[[int], fd.MeshGeometry], n: int) -> fd.MeshGeometry:
-    """Return a mesh that has proved ready for assembly, on its cells and on its surface."""
-    mesh = build(n)
-    fd.assemble(fd.TestFunction(fd.FunctionSpace(mesh, "P", 1)) * (fd.dx + fd.ds))
-    return mesh
 
 
 def mesh(n: int, builder: str) -> Record:
@@ -110,11 +85,11 @@ def peer_gradient(example: str, mu: float, n: int) -> Record:
     return {"seconds": min(timed(lambda: level.evaluate(z))[1] for _ in range(2))}
 
 
-def peer_solve(example: str, mu: float, n: int, limit: float) -> Record:
+def peer_solve(example: str, mu: float, n: int, limit: float, nested: bool = True) -> Record:
     """Time the peer until its J is close to the least that it finds."""
     problem = getattr(stc.examples, example)(mu=mu)
     peer.optimise(problem, 4, limit=0)
-    run = peer.optimise(problem, n, limit=limit)
+    run = peer.optimise(problem, n, limit=limit, nested=nested)
     return {
         "objective": min(run.objectives),
         "gradients": run.arrival() + 1,
@@ -125,5 +100,7 @@ def peer_solve(example: str, mu: float, n: int, limit: float) -> Record:
 
 if __name__ == "__main__":
     arguments = json.loads(JOB)
-    jobs = {job.__name__: job for job in (mesh, solve, peer_gradient, peer_solve)}
+    jobs = {
+        job.__name__: job for job in (mesh, solve, peer_gradient, peer_solve, *adaptive_jobs.JOBS)
+    }
     PETSc.Sys.Print(json.dumps(jobs[arguments.pop("what")](**arguments)))

@@ -1,6 +1,6 @@
 """Print every figure of speed and memory in docs/performance.md, as Markdown tables.
 
-All sections take under an hour on two cores and need 16 GiB. The script starts mpiexec itself.
+All sections take an hour and a half on two cores and need 20 GiB. The script starts mpiexec itself.
 It exits with status 1 if a goal is missed. The goals are meant for the default size.
 """
 
@@ -11,10 +11,13 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from figures import SECTIONS, Bench, Goal, print_goals
+import adaptive_figures
+import figures
 from launch import Launcher
+from tables import Goal, print_goals
 
 FORMAT_VERSION = 1
+SECTIONS = figures.SECTIONS | adaptive_figures.SECTIONS
 
 
 def parse() -> argparse.Namespace:
@@ -42,7 +45,7 @@ def parse() -> argparse.Namespace:
 def main() -> int:
     """Run the sections, and then list the goals."""
     args = parse()
-    bench = Bench(Launcher(), args.n, args.repeats, args.peer_seconds)
+    bench = figures.Bench(Launcher(), args.n, args.repeats, args.peer_seconds)
     goals: list[Goal] = []
     passed = False
     try:

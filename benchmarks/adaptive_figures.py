@@ -1,0 +1,125 @@
+"""The tables of docs/performance.md on adapted meshes and on meshes from files."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from figures import Bench
+from launch import Record
+from matplotlib.figure import Figure
+from tables import Goal, head, row
+
+PAPERS_VERTICES = 1_053_443
+ERRORS = {"objective_error": "error in J", "state_error": "L² error of the state"}
+
+
+def adaptive(bench: Bench) -> Iterator[Goal]:
+    """Uniform against adaptive meshes for the sparse turning wave, on two ranks."""
+    most = max(2000, round(PAPERS_VERTICES * (bench.n / 64) ** 3))
+    with tempfile.TemporaryDirectory() as folder:
+        run = bench.measure(
+            "adaptive_wave", 2, n=8, max_vertices=most, folder=folder, every_level=True
+        )
+        sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
+        uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
+        # From another first mesh, so that the reference shares its error with neither row.
+        reference = bench.measure(
+            "adaptive_wave", 2, n=11, max_vertices=2 * most, folder=folder, every_level=False
+        )["levels"][-1]
+        for level in uniform + run["levels"]:
+            difference = np.load(level["samples"]) - np.load(reference["samples"])
+            level["state_error"] = float(np.sqrt(np.mean(difference**2)))
+            level["objective_error"] = abs(level["objective"] - reference["objective"])
+    head("Mesh", "Vertices", "J", "Error in J", "Error of u", "Steps", "Most GMRES", "Time, s")
+    for name, levels in (
+        ("uniform", uniform),
+        ("adaptive", run["levels"]),
+        ("reference", [reference]),
+    ):
+        for level in levels:
+            errors = [f"{level[key]:.2e}" if key in level else "" for key in ERRORS]
+            steps = level.get("iterations")
+            work = (len(steps), max(steps)) if steps else ("", "")
+            row(
+                name,
+                f"{level['vertices']:,}",
+                f"{level['objective']:.6e}",
+                *errors,
+                *work,
+                level["seconds"],
+            )
+    _draw(uniform, run["levels"], bench.pictures / "adaptive_errors.png")
+    stages = {k: sum(level["stages"][k] for level in run["levels"]) for k in reference["stages"]}
+    print()
+    head(*(f"{stage}, s" for stage in stages), "Peak, GiB")
+    row(*stages.values(), run["peak_gib"])
+    yield from _adaptive_goals(uniform[-1], run, stages)
+
+
+def estimate(bench: Bench) -> Iterator[Goal]:
+    """Estimate over error for a manufactured moving layer, on two ranks."""
+    head("d", "Levels", "Vertices", "Error, first", "Error, last", "Least ratio", "Greatest ratio")
+    for d in (1, 2):
+        most = max(2000, bench.n**3 // 2)
+        vertices, estimates, errors = np.transpose(
+            bench.measure("layer", 2, d=d, max_vertices=most)["levels"]
+        )
+        ratios, span = estimates / errors, f"{vertices[0]:,.0f} to {vertices[-1]:,.0f}"
+        row(d, len(ratios), span, errors[0], errors[-1], ratios.min(), ratios.max())
+        yield Goal(f"Spread of estimate over error, d = {d}", ratios.max() / ratios.min(), "≤", 3)
+
+
+def unstructured(bench: Bench) -> Iterator[Goal]:
+    """The plate with a hole on Gmsh meshes, from a cold start, on two ranks."""
+    head("Vertices", "Newton steps", "GMRES a step, mean", "GMRES a step, most", "Solve, s")
+    runs = [bench.measure("plate", 2, n=max(4, round(bench.n * k / 64))) for k in (25, 51, 95)]
+    for run in runs:
+        steps = run["iterations"]
+        row(f"{run['vertices']:,}", len(steps), np.mean(steps), max(steps), run["seconds"])
+    most = max(max(run["iterations"]) for run in runs)
+    yield Goal("Most GMRES iterations a step on Gmsh meshes", most, "≤", 25)
+
+
+def reading(bench: Bench) -> Iterator[Goal]:
+    """read_mesh on one rank, with its checks and the Firedrake mesh."""
+    sizes = [max(4, round(bench.n * k / 64)) for k in (22, 50)]
+    run = bench.measure("reading", 1, sizes=sizes, repeats=bench.repeats)
+    few, many = run["cells"]
+    head("Format", f"{few:,} cells, s", f"{many:,} cells, s", "Growth for ten times the cells")
+    growths = []
+    for name, (short, long) in run["seconds"].items():
+        growths.append(10 * (long / many) / (short / few))
+        row(name, short, long, growths[-1])
+    yield Goal("Most growth of reading for ten times the cells", max(growths), "≤", 12)
+
+
+SECTIONS = {section.__name__: section for section in (adaptive, estimate, unstructured, reading)}
+
+
+def _adaptive_goals(finest: Record, run: Record, stages: dict[str, float]) -> Iterator[Goal]:
+    as_good = (level for level in run["levels"] if all(level[k] <= finest[k] for k in ERRORS))
+    first = next(as_good, dict.fromkeys(["vertices", "seconds"], np.inf))
+    for key, relation, bound in (("vertices", "≤", 0.25), ("seconds", "<", 1)):
+        share = first[key] / finest[key]
+        yield Goal(f"Adaptive over uniform {key}, at the same errors", share, relation, bound)
+    yield Goal(f"GiB for {run['levels'][-1]['vertices']:,} vertices", run["peak_gib"], "<", 16)
+    solving = stages["mesh"] + stages["solve"]
+    share = (sum(stages.values()) - solving) / solving
+    yield Goal("Estimating to transferring, over building and solving", share, "≤", 1)
+    most = max(max(level["iterations"], default=0) for level in run["levels"])
+    yield Goal("Most GMRES iterations a step on adapted meshes", most, "≤", 25)
+
+
+def _draw(uniform: list[Record], adapted: list[Record], path: Path) -> None:
+    figure = Figure(figsize=(9, 3.6), layout="constrained")
+    for ax, (key, title) in zip(figure.subplots(1, 2), ERRORS.items(), strict=True):
+        for name, levels, style in (("uniform", uniform, "s-"), ("adaptive", adapted, "o-")):
+            ax.loglog(
+                *([level[k] for level in levels] for k in ("vertices", key)), style, label=name
+            )
+        ax.axhline(uniform[-1][key], color="0.6", linestyle=":")
+        ax.set(xlabel="vertices", title=f"Sparse turning wave: {title}")
+        ax.legend()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)

@@ -1,0 +1,132 @@
+"""The measurements on adapted meshes and on meshes from files."""
+
+import tempfile
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+from launch import Record
+from moving_layer import MovingLayer, start_run
+from scipy.stats import qmc
+from timing import COMM, assembled, peak_gib, timed
+
+import stcontrol as stc
+
+SCHEME = "consistent"
+_SAMPLES = 2**17
+
+
+def uniform_wave(n: int, folder: str) -> Record:
+    """Solve the sparse wave on a box mesh."""
+    problem = stc.examples.turning_wave()
+    stc.solve(problem, assembled(stc.box_mesh, 13), scheme=SCHEME, progress=False)
+    solution, seconds = timed(
+        lambda: stc.solve(problem, stc.box_mesh(n), scheme=SCHEME, progress=False)
+    )
+    return {
+        "vertices": (n + 1) ** 3,
+        "objective": solution.objective,
+        "seconds": seconds,
+        "samples": _sampled(solution, Path(folder, f"uniform {n}.npy")),
+    }
+
+
+def adaptive_wave(n: int, max_vertices: int, folder: str, every_level: bool) -> Record:
+    """Adapt box_mesh(n) to the sparse wave. A level's `seconds` count from the start of the run."""
+    problem, levels = stc.examples.turning_wave(), []
+    stc.solve_adaptive(problem, stc.box_mesh(8), max_vertices=4000, scheme=SCHEME, progress=False)
+    run, elapsed = timed(lambda: start_run(problem, stc.box_mesh(n), max_vertices, SCHEME))
+    while True:
+        level, path = run.solution.levels[-1], Path(folder, f"adaptive {n} {len(levels)}.npy")
+        levels.append(
+            {
+                "vertices": level.vertices,
+                "objective": level.objective,
+                "iterations": [step.linear_iterations for step in level.history],
+                "stages": level.seconds,
+                "seconds": elapsed,
+                "samples": _sampled(run.solution, path) if every_level else None,
+            }
+        )
+        went_on, seconds = timed(run.advance)
+        elapsed += seconds
+        if not went_on:
+            levels[-1]["samples"] = levels[-1]["samples"] or _sampled(run.solution, path)
+            return {"levels": levels, "peak_gib": peak_gib()}
+
+
+def layer(d: int, max_vertices: int) -> Record:
+    """List the vertices, the estimate and the error of each level for the moving layer."""
+    return {"levels": list(MovingLayer(d).levels(max_vertices, SCHEME))}
+
+
+def plate(n: int) -> Record:
+    """Solve the demo with a hole, from a cold start."""
+    import plate_with_hole
+
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "plate.msh")
+        if COMM.rank == 0:
+            plate_with_hole.write_mesh(path, 1 / n)
+        mesh = stc.read_mesh(path)
+    solution, seconds = timed(lambda: stc.solve(plate_with_hole.problem, mesh, progress=False))
+    return {
+        "vertices": solution.state.function_space().dim(),
+        "iterations": [step.linear_iterations for step in solution.history],
+        "seconds": seconds,
+    }
+
+
+def reading(sizes: list[int], repeats: int) -> Record:
+    """Time read_mesh on the plate at each size, in each format."""
+    record: Record = {"cells": [], "seconds": {}}
+    with tempfile.TemporaryDirectory() as folder:
+        files = [_in_all_formats(Path(folder), n) for n in sizes]
+        for name in files[0]:
+            stc.read_mesh(files[0][name])
+            runs = [[_reading(paths[name]) for paths in files] for _ in range(repeats)]
+            record["cells"] = [cells for cells, _ in runs[0]]
+            record["seconds"][name] = np.median(runs, axis=0)[:, 1].tolist()
+    return record
+
+
+JOBS = uniform_wave, adaptive_wave, layer, plate, reading
+
+
+def _reading(path: Path) -> tuple[int, float]:
+    return timed(lambda: int(stc.read_mesh(path).num_cells()))
+
+
+def _in_all_formats(folder: Path, n: int) -> dict[str, Path]:
+    import gmsh
+    import meshio
+    import plate_with_hole
+
+    plate_with_hole.write_mesh(source := folder / f"{n}.msh", 1 / n)
+    paths = {}
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.open(str(source))
+    for version in (2.2, 4.1):
+        for binary, kind in enumerate(("text", "binary")):
+            path = paths[f"Gmsh {version}, {kind}"] = folder / f"{n} {version} {kind}.msh"
+            gmsh.option.setNumber("Mesh.MshFileVersion", version)
+            gmsh.option.setNumber("Mesh.Binary", binary)
+            gmsh.write(str(path))
+    gmsh.finalize()
+    read = meshio.gmsh.read(source)
+    markers = {"gmsh:physical": read.cell_data["gmsh:physical"]}
+    for name in ("VTU", "XDMF"):
+        paths[name] = folder / f"{n}.{name.lower()}"
+        meshio.write_points_cells(paths[name], read.points, read.cells, cell_data=markers)
+    return paths
+
+
+def _sampled(solution: stc.Solution, path: Path) -> str:
+    """Save the state at fixed points that fill Q evenly, and return the file's name."""
+    points = qmc.Sobol(3, seed=0).random(_SAMPLES)
+    evaluator = fd.PointEvaluator(solution.state.function_space().mesh(), points, tolerance=1e-8)
+    values = evaluator.evaluate(solution.state)
+    if COMM.rank == 0:
+        np.save(path, values)
+    return str(path)
