@@ -18,7 +18,7 @@ from . import arguments
 from .diagnosis import warn_if_too_coarse
 from .errors import ConvergenceError, InputError
 from .indicator import error_indicator
-from .marking import dorfler
+from .marking import Marking
 from .mesh.capacity import check_capacity
 from .mesh.refiner import Refiner
 from .nesting import Start
@@ -39,7 +39,7 @@ def solve_adaptive(
     max_vertices: int | None = None,
     max_levels: int | None = None,
     tolerance: float | None = None,
-    fraction: float = 0.5,
+    fraction: float = 0.8,
     scheme: str = "consistent",
     rtol: float = 1e-5,
     max_iterations: int = 500,
@@ -144,17 +144,20 @@ class Run:
 
     def _propose(self, vertices: int) -> bool:
         """Mark and bisect. A mesh that would be too large is cut back, and is the last."""
-        fraction, room = self._limits.fraction, self._limits.vertices - vertices
-        for _ in range(20):
-            more, cells = self._refiner.propose(dorfler(self._squares, fraction, self._comm))
+        dimension, room = self._refiner.domain.dimension, self._limits.vertices - vertices
+        marking = Marking(self._squares, dimension + 1, self._comm)
+        threshold = marking.dorfler(self._limits.fraction)
+        while True:
+            if not (added := marking.added(threshold)):
+                return False
+            more, cells = self._refiner.propose(marking.bisections(threshold))
             if more - vertices <= room:
                 break
             self.ending = "max_vertices is reached"
-            fraction *= 0.98 * (room / (more - vertices)) ** 0.7
-        else:
-            return False
+            # The cells that make the mesh conform fall more slowly than the marked ones.
+            threshold = marking.within(0.98 * added * (room / (more - vertices)) ** 1.3)
         try:
-            check_capacity("the next level", cells, self._refiner.domain.dimension, self._comm)
+            check_capacity("the next level", cells, dimension, self._comm)
         except InputError as error:  # What has been reached is worth more than an error.
             self.ending = str(error)
             warnings.warn(f"The run ends early at {error}", RuntimeWarning, stacklevel=4)

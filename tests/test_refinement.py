@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from mesh_files import by_gmsh, size, sizes
 
 import stcontrol as stc
-from stcontrol.marking import dorfler
+from stcontrol.marking import Marking
 from stcontrol.mesh.bisection import refine
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
@@ -26,7 +26,7 @@ def worst_shape(mesh, units=1):
 def towards(mesh, point, units, levels):
     for _ in range(levels):
         distances = np.linalg.norm((mesh.points[mesh.cells].mean(axis=1) - point) / units, axis=1)
-        mesh, _ = refine(mesh, np.argsort(distances)[:20], units, len(point))
+        mesh, _ = refine(mesh, len(point) * (np.argsort(np.argsort(distances)) < 20), units)
         yield mesh
 
 
@@ -41,8 +41,8 @@ def test_refinement_conforms_and_keeps_markers_and_functions(unstructured, seed,
     mesh, random = unstructured, np.random.default_rng(seed)
     units = random.uniform(0.5, 2, mesh.points.shape[1])
     for _ in range(3):
-        marked = random.choice(len(mesh.cells), 5, replace=False)
-        coarse, (mesh, interpolation) = mesh, refine(mesh, marked, units, bisections)
+        counts = bisections * (random.permutation(len(mesh.cells)) < 5)
+        coarse, (mesh, interpolation) = mesh, refine(mesh, counts, units)
         assert len(mesh.cells) >= len(coarse.cells) + 5 * (2**bisections - 1)
         # A hanging vertex would leave facets with one cell, and so add to the surface.
         surface = check_cells(mesh, pytest.fail)
@@ -78,8 +78,22 @@ def test_a_kuhn_mesh_keeps_its_few_shapes_in_any_units(lengths):
 @given(st.lists(st.integers(0, 50), min_size=1), st.integers(1, 8))
 def test_dorfler_marks_the_fewest_cells_and_their_ties(squares, eighths):
     squares, fraction = np.array(squares, dtype=float), eighths / 8
-    marked = squares[dorfler(squares, fraction, fd.COMM_WORLD)]
+    marking = Marking(squares, 3, fd.COMM_WORLD)
+    marked = squares[marking.bisections(marking.dorfler(fraction)) > 0]
     assert marked.sum() >= fraction * squares.sum()
     if len(marked):
         assert np.sum(squares >= marked.min()) == len(marked)
         assert squares[squares > marked.min()].sum() < fraction * squares.sum()
+
+
+def test_a_cell_far_above_the_threshold_is_bisected_more_often():
+    marking = Marking(np.array([0, 0.9, 1, 3.9, 4, 16, 1e6]), 2, fd.COMM_WORLD)
+    assert marking.bisections(1).tolist() == [0, 0, 1, 1, 2, 3, 3]
+
+
+@given(st.lists(st.integers(0, 5000), min_size=1), st.integers(0, 100))
+def test_the_marking_can_be_held_to_a_number_of_cells(squares, cells):
+    marking = Marking(np.array(squares, dtype=float), 3, fd.COMM_WORLD)
+    threshold = marking.within(cells)
+    assert np.sum(2 ** marking.bisections(threshold) - 1) == marking.added(threshold) <= cells
+    assert threshold == 0 or marking.added(0.999 * threshold) > cells

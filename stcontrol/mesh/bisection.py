@@ -17,17 +17,16 @@ _SHEAR = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 def refine(
-    mesh: Simplices, marked: Indices, units: Array, bisections: int
+    mesh: Simplices, bisections: Indices, units: Array
 ) -> tuple[Simplices, scipy.sparse.csr_array]:
-    """Bisect the marked cells so many times, and others until the mesh conforms.
+    """Bisect each cell so many times, and more until the mesh conforms.
 
     Lengths are taken in the `units` of each axis. Also returns the matrix that carries a P1
     function to the new mesh.
     """
     cuts = _Cuts(mesh.points, units)
     cells, parents = mesh.cells.copy(), np.arange(len(mesh.cells), dtype=mesh.cells.dtype)
-    owed: Indices = np.zeros(len(cells), dtype=np.int8)
-    owed[marked] = bisections
+    owed: Indices = bisections.astype(np.int8)
     chosen = np.flatnonzero(owed)
     while len(chosen):
         cells[chosen], twins, ends = cuts.bisect(cells[chosen])

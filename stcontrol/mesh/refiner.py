@@ -3,13 +3,12 @@
 import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 
 from .bisection import refine
 from .domain import Domain
 from .gather import gather
 from .scatter import on_first_rank, scatter
-from .simplices import Array, Simplices
+from .simplices import Array, Indices, Simplices
 
 
 class Refiner:
@@ -22,14 +21,13 @@ class Refiner:
         self._units = None if arrays is None else arrays.mean_extents()
         self._proposal: tuple[Simplices, scipy.sparse.csr_array] | None = None
 
-    def propose(self, is_marked: NDArray[np.bool_]) -> tuple[int, int]:
-        """Halve the size of the marked cells. Return the new numbers of vertices and cells."""
-        flags, self._proposal = self._comm.gather(is_marked), None
+    def propose(self, bisections: Indices) -> tuple[int, int]:
+        """Bisect each owned cell so often. Return the new numbers of vertices and cells."""
+        shares, self._proposal = self._comm.gather(bisections), None
 
         def work() -> tuple[int, int]:
             assert self._arrays is not None and self._units is not None
-            marked, bisections = np.flatnonzero(np.concatenate(flags)), len(self._units)
-            finer, _ = self._proposal = refine(self._arrays, marked, self._units, bisections)
+            finer, _ = self._proposal = refine(self._arrays, np.concatenate(shares), self._units)
             return len(finer.points), len(finer.cells)
 
         return self._comm.bcast(on_first_rank(self._comm, work))
