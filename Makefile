@@ -22,5 +22,6 @@ verify:
 	@$(RUN) python verification/reference_values.py
 
 benchmark:
-	@$(RUN) python benchmarks/run.py
+	@$(RUN) --extra gmsh python benchmarks/run.py
 	@$(RUN) python benchmarks/robustness.py
+	@$(RUN) python benchmarks/kills.py

@@ -147,7 +147,18 @@ def full(bench: Bench) -> Iterator[Goal]:
         yield Goal(f"Most growth of {name} when n doubles", growth, "≤", bound)
 
 
-SECTIONS = {section.__name__: section for section in (mesh, phases, speedup, agreement, peer, full)}
+def cuts(bench: Bench) -> Iterator[Goal]:
+    """One cut in time at the full size, on two ranks, against the shortest Newton step there."""
+    run = bench.measure("cut", 2, n=2 * bench.n)
+    head("Cut", "Time, s", "Over a Newton step", "Added memory, GiB")
+    for name, (seconds, gib) in run["cuts"].items():
+        row(name, seconds, seconds / run["step_seconds"], gib)
+    seconds, gib = map(max, zip(*run["cuts"].values(), strict=True))
+    yield Goal("A cut over a Newton step", seconds / run["step_seconds"], "<", 1)
+    yield Goal("GiB that a cut adds", gib, "<", 2)
+
+
+SECTIONS = {k.__name__: k for k in (mesh, phases, speedup, agreement, peer, full, cuts)}
 
 
 def _in_products(run: Record) -> dict[str, float]:

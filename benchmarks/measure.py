@@ -17,7 +17,7 @@ import numpy as np  # noqa: E402
 import peer  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
 from launch import Record  # noqa: E402
-from timing import assembled, peak_gib, timed  # noqa: E402
+from timing import assembled, peak_gib, timed, with_added_gib  # noqa: E402
 
 import stcontrol as stc  # noqa: E402
 from stcontrol.jacobian import Jacobian  # noqa: E402
@@ -78,6 +78,26 @@ def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
     return float(np.median(seconds))
 
 
+def cut(n: int) -> Record:
+    """Time a cut of the moving target beside its Newton steps, and find the memory that it adds."""
+    problem, steps = stc.examples.moving_target(), []
+    stc.solve(problem, stc.box_mesh(_WARM_UP), progress=False).plot()
+    solution = stc.solve(problem, stc.box_mesh(n), progress=False, callback=steps.append)
+    ends = [step.seconds for step in steps[-len(solution.history) :]]
+    record: Record = {"step_seconds": min(np.diff(ends)), "cuts": {}}
+    for name, work in {
+        "arrays of all five fields, the first time": lambda: solution.at_time(0.31),
+        "arrays of all five fields": lambda: solution.at_time(0.77),
+        "picture of the state": lambda: stc.plotting.cut(solution.state, 0.31).figure.canvas.draw(),
+        "picture of the control": lambda: stc.plotting.cut(
+            solution.control, 0.31
+        ).figure.canvas.draw(),
+    }.items():
+        (_, seconds), gib = with_added_gib(lambda work=work: timed(work))
+        record["cuts"][name] = seconds, gib
+    return record
+
+
 def peer_gradient(example: str, mu: float, n: int) -> Record:
     """Time one gradient of the peer, with its tape and its solvers made."""
     level, z = peer.TimeStepping(getattr(stc.examples, example)(mu=mu), n), np.zeros((n, 2 * n**2))
@@ -101,6 +121,7 @@ def peer_solve(example: str, mu: float, n: int, limit: float, nested: bool = Tru
 if __name__ == "__main__":
     arguments = json.loads(JOB)
     jobs = {
-        job.__name__: job for job in (mesh, solve, peer_gradient, peer_solve, *adaptive_jobs.JOBS)
+        job.__name__: job
+        for job in (mesh, solve, cut, peer_gradient, peer_solve, *adaptive_jobs.JOBS)
     }
     PETSc.Sys.Print(json.dumps(jobs[arguments.pop("what")](**arguments)))

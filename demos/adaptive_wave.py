@@ -32,4 +32,4 @@ for level in solution.levels:
     say(f"{level.vertices:10,}  {level.objective:.6e}   {level.estimate:.2e} {work}")
 
 title = f"Turning wave, {solution.levels[-1].vertices:,} vertices"
-draw_comparison(args.output, title, problem.target, {"sparse": solution}, with_sizes=True)
+draw_comparison(args.output, title, {"sparse": solution}, with_mesh=True)

@@ -1,11 +1,10 @@
 """A problem with d = 1 to copy: heat a rod so that a warm spot travels along it."""
 
 import argparse
+import tempfile
 from pathlib import Path
 
-import matplotlib.pyplot as plt
-import numpy as np
-from firedrake import COMM_WORLD, PointEvaluator, exp
+from firedrake import exp
 from firedrake.petsc import PETSc
 
 import stcontrol as stc
@@ -15,7 +14,11 @@ parser.add_argument("--n", type=int, default=96, help="steps in space and in tim
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the picture")
 args = parser.parse_args()
 PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
-args.output.mkdir(parents=True, exist_ok=True)
+try:  # Better to learn it now than after the solve.
+    args.output.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=args.output).close()
+except OSError as error:
+    parser.error(f"--output: cannot write to {args.output}: {error.strerror}")
 
 problem = stc.Problem(
     target=lambda x, t: exp(-8 * (x[0] - 0.5 - 2 * t) ** 2),  # x is a vector, also for d = 1
@@ -29,12 +32,5 @@ mesh = stc.box_mesh(args.n, lengths=(3,), final_time=1)
 solution = stc.solve(problem, mesh)
 PETSc.Sys.Print(solution)  # Prints once under MPI.
 
-x, t = np.meshgrid(np.linspace(0.001, 2.999, 300), np.linspace(0.0007, 0.999, 200))
-pixels = PointEvaluator(mesh, np.column_stack([x.ravel(), t.ravel()]))
-figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
-for ax, field in zip(axes, (solution.state, solution.control), strict=True):
-    figure.colorbar(ax.pcolormesh(x, t, pixels.evaluate(field).reshape(x.shape), cmap="inferno"))
-    ax.set(title=field.name(), xlabel="x", ylabel="t", xlim=(0, 3), ylim=(0, 1))
-if COMM_WORLD.rank == 0:
-    figure.savefig(args.output / "heated_rod.png")
-    print(f"The picture is {args.output / 'heated_rod.png'}")
+solution.plot(args.output / "heated_rod.png")
+PETSc.Sys.Print(f"The picture is {args.output / 'heated_rod.png'}")

@@ -34,4 +34,4 @@ for name, problem in (("sparse", sparse), ("nonsparse", replace(sparse, mu=0))):
     solutions[name] = stc.solve(problem, mesh, scheme=args.scheme)
     say(solutions[name])
 
-draw_comparison(args.output, f"Moving target, n = {args.n}", target, solutions)
+draw_comparison(args.output, f"Moving target, n = {args.n}", solutions)

@@ -77,4 +77,4 @@ if __name__ == "__main__":
         mesh = stc.read_mesh(path)
     solution = stc.solve(problem, mesh)
     say(solution)
-    draw_comparison(args.output, "Plate with a hole", target, {"sparse": solution})
+    draw_comparison(args.output, "Plate with a hole", {"sparse": solution})

@@ -37,4 +37,4 @@ for name, problem in (("sparse", sparse), ("nonsparse", replace(sparse, mu=0))):
     solutions[name] = stc.solve(problem, mesh, scheme=args.scheme)
     say(solutions[name])
 
-draw_comparison(args.output, f"Turning wave, n = {args.n}", target, solutions)
+draw_comparison(args.output, f"Turning wave, n = {args.n}", solutions)

@@ -7,6 +7,7 @@ from . import examples
 from .adaptivity import solve_adaptive
 from .errors import ConvergenceError, InputError
 from .indicator import error_indicator
+from .io.storage import load
 from .mesh.box import box_mesh
 from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
@@ -27,6 +28,7 @@ __all__ = [
     "cylinder_mesh",
     "error_indicator",
     "examples",
+    "load",
     "marker_names",
     "read_mesh",
     "solve",
@@ -35,7 +37,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    # Imported on first use, because it brings in firedrake.adjoint.
-    if name == "verification":
-        return import_module(".verification", __name__)
+    # Imported on first use, because they bring in Matplotlib and firedrake.adjoint.
+    if name in ("plotting", "verification"):
+        return import_module(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

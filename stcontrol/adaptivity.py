@@ -18,17 +18,22 @@ from . import arguments
 from .diagnosis import warn_if_too_coarse
 from .errors import ConvergenceError, InputError
 from .indicator import error_indicator
+from .io.checkpoint import Checkpoint, resumable
+from .io.paths import PathLike
 from .marking import Marking
 from .mesh.capacity import check_capacity
+from .mesh.domain import Domain
 from .mesh.refiner import Refiner
 from .nesting import Start
 from .problem import Problem
-from .solution import AdaptiveLevel, Solution
+from .progress import Callback
+from .solution import AdaptiveLevel, Solution, Step
 from .solve import Solver, checked_start
 from .system import Array, System
 
 # A level must be able to grow by this factor within max_vertices, or it is the last.
 _LEAST_GROWTH = 1.1
+_FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
 
 
@@ -46,6 +51,8 @@ def solve_adaptive(
     initial_guess: Solution | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     progress: bool = True,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Solution:
     """Return the solution on the last of a row of meshes, each refined where the error is large.
 
@@ -57,6 +64,8 @@ def solve_adaptive(
         max_levels: The most meshes, `mesh` included.
         tolerance: The estimate of the error to reach.
         fraction: The share of the squared estimate that the refined cells hold.
+        checkpoint: A file that is saved after each level. The same call resumes from it, and so
+            does one with wider limits.
 
     Raises:
         InputError: An argument is wrong.
@@ -64,10 +73,15 @@ def solve_adaptive(
     """
     limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
     with stop_annotating():
-        solver = Solver(problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress)
-        run = Run(problem, solver, limits, checked_start(initial_guess, solver.domain))
-        while run.advance():
-            pass
+        solver = Solver(
+            problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
+        )
+        start = checked_start(initial_guess, solver.domain)
+        file = solver.checkpoint(checkpoint, function="solve_adaptive", fraction=limits.fraction)
+        with resumable(file, solver.log):
+            run = Run(problem, solver, limits, start, file)
+            while run.advance():
+                pass
         warn_if_too_coarse(run.system)
         if (estimate := run.solution.levels[-1].estimate) > (tolerance or math.inf):
             message = f"The estimate {estimate:.3g} misses tolerance={tolerance:g}: {run.ending}"
@@ -107,7 +121,12 @@ class Run:
     """An adaptive run. `solution` and `system` are those of its latest level."""
 
     def __init__(
-        self, problem: Problem, solver: Solver, limits: Limits, start: Start | None
+        self,
+        problem: Problem,
+        solver: Solver,
+        limits: Limits,
+        start: Start | None,
+        file: Checkpoint | None = None,
     ) -> None:
         domain = solver.domain
         if not domain.has_plain_coordinates():
@@ -120,9 +139,13 @@ class Run:
         self._comm, self._seconds = domain.comm, dict.fromkeys(_STAGES, 0.0)
         self._levels: list[AdaptiveLevel] = []
         self.ending: str | None = None
+        self._file = file
         with self._timed("refine"):
             self._refiner = Refiner(domain)
-        self._solve(start)
+        if file is not None and file.notes is not None:
+            self._resume(file, file.notes["cut_back_to"])
+        else:
+            self._solve(start)
 
     def advance(self) -> bool:
         """Go one level further. If a limit forbids that, return false and name it in `ending`."""
@@ -132,15 +155,31 @@ class Run:
         elif len(self._levels) >= limits.levels:
             self.ending = "max_levels is reached"
         elif _LEAST_GROWTH * last.vertices > limits.vertices:
-            self.ending = "max_vertices is reached"
+            self.ending = _FULL
         elif self.ending is None:
             with self._timed("refine"):
                 can_go_on = self._propose(last.vertices)
             if can_go_on:
+                self._solver.log.say("Building the refined mesh")
                 self._solve(self._carry_over())
                 return True
         self._solver.log.say(f"Done: {self.ending}")
         return False
+
+    def _resume(self, file: Checkpoint, cut_back_to: float | None) -> None:
+        """Take up the saved level. It is solved again, which takes no step if it meets rtol."""
+        saved, limits = file.solution(), self._limits
+        *self._levels, last = saved.levels
+        if last.vertices > limits.vertices or len(saved.levels) > limits.levels:
+            raise InputError(
+                f"checkpoint: {file.path} is beyond these limits already, with {last.vertices:,} "
+                f"vertices on level {len(saved.levels)}. stc.load gives that solution."
+            )
+        if cut_back_to == limits.vertices:
+            self.ending = _FULL
+        self._refiner.switch_to(Domain.of(saved.state.function_space().mesh()))
+        self._seconds = dict(last.seconds)
+        self._solve(checked_start(saved, self._refiner.domain), last.history)
 
     def _propose(self, vertices: int) -> bool:
         """Mark and bisect. A mesh that would be too large is cut back, and is the last."""
@@ -153,7 +192,7 @@ class Run:
             more, cells = self._refiner.propose(marking.bisections(threshold))
             if more - vertices <= room:
                 break
-            self.ending = "max_vertices is reached"
+            self.ending = _FULL
             # The cells that make the mesh conform fall more slowly than the marked ones.
             threshold = marking.within(0.98 * added * (room / (more - vertices)) ** 1.3)
         try:
@@ -174,9 +213,9 @@ class Run:
         with self._timed("transfer"):
             return Start(self._refiner.domain, self._refiner.carry(values), is_level=False)
 
-    def _solve(self, start: Start | None) -> None:
-        domain, say = self._refiner.domain, self._solver.log.say
-        say(f"Level {len(self._levels) + 1}: {domain.p1.dim():,} vertices")
+    def _solve(self, start: Start | None, earlier: tuple[Step, ...] = ()) -> None:
+        domain, log = self._refiner.domain, self._solver.log
+        log.level(len(self._levels) + 1, domain.p1.dim())
         try:
             with self._timed("solve"):
                 solution, system = self._solver.solve(domain, start)
@@ -186,7 +225,8 @@ class Run:
         with self._timed("estimate"):
             squares = error_indicator(self._problem, solution).dat.data_ro ** 2
             estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
-        say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
+        solution = replace(solution, history=earlier + solution.history)
+        log.say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
         sizes = domain.p1.dim(), domain.dg0.dim()
         self._levels.append(
             AdaptiveLevel(*sizes, solution.objective, estimate, solution.history, self._seconds)
@@ -195,6 +235,9 @@ class Run:
         self._squares: Array = squares
         self.system: System = system
         self.solution: Solution = replace(solution, levels=tuple(self._levels))
+        if self._file is not None:
+            cut_back_to = self._limits.vertices if self.ending == _FULL else None
+            self._file.save(self.solution, cut_back_to=cut_back_to)
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:

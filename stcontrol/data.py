@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import finat.ufl
+import firedrake as fd
 import ufl
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -62,6 +63,13 @@ def checked(name: str, datum: object, variables: tuple[str, ...]) -> Any:
         else:
             return datum
     raise errors[0]
+
+
+def frozen(expression: Expr) -> Expr:
+    """Return the expression with copies of its Constants, which the user may change later."""
+    constants = [k for k in traverse_unique_terminals(expression) if isinstance(k, fd.Constant)]
+    copies = {k: fd.Constant(k.values().reshape(k.ufl_shape).copy()) for k in constants}
+    return ufl.replace(expression, copies) if copies else expression
 
 
 def _is_function(datum: object) -> bool:

@@ -15,15 +15,14 @@ from .errors import InputError
 from .mesh.domain import Domain
 from .optimality import Forms, spatial_gradient, time_derivative
 from .problem import Dirichlet, Problem, Robin, check_problem
-from .solution import Solution
+from .solution import Solution, check_solution
 from .walls import find_walls
 
 
 def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     """Return the indicator η of each cell, as a DG0 Function. The estimate is √(Σ η²)."""
     check_problem(problem)
-    if not isinstance(solution, Solution):
-        raise InputError(f"solution: expected a Solution, got {type(solution).__name__}")
+    check_solution(solution)
     with stop_annotating():
         domain = Domain.of(solution.state.function_space().mesh())
         forms = Forms(problem, domain, find_walls(problem, domain))

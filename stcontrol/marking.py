@@ -38,7 +38,9 @@ class Marking:
 
     def added(self, threshold: float) -> int:
         """Return the cells that this threshold adds, without those that make the mesh conform."""
-        reaching = len(self._rising) - np.searchsorted(self._rising, threshold * self._rungs, 'right')
+        reaching = len(self._rising) - np.searchsorted(
+            self._rising, threshold * self._rungs, "right"
+        )
         return int(self._comm.allreduce(reaching @ 2 ** np.arange(len(self._rungs))))
 
     def bisections(self, threshold: float) -> NDArray[np.int8]:

@@ -12,6 +12,7 @@ from .mesh.levels import Level
 from .mesh.transfer import Transfer, interpolation
 from .newton import Newton
 from .phases import phase
+from .progress import Progress
 from .system import Array
 
 # A level this large costs more than the one or two steps that it saves after an easy level.
@@ -54,12 +55,13 @@ def climb(
     levels: Sequence[Level],
     start: Start | None,
     newton_on: Callable[[Domain], Newton],
-    say: Callable[[str], None],
+    log: Progress,
+    keep: Callable[[Newton], None],
 ) -> Start | None:
-    """Solve on the levels in turn, and return the last solution, if there is one."""
-    was_easy = False
+    """Solve on the levels in turn, `keep` each solution, and return the last, if there is one."""
+    was_easy, say = False, log.say
     for number, level in enumerate(levels, start=1):
-        say(f"Mesh {number} of {len(levels) + 1}: {level.vertices:,} vertices")
+        log.mesh(number, len(levels) + 1, level.vertices)
         if was_easy and number == len(levels) and level.vertices > _COSTLY_VERTICES:
             say("  skipped: the last mesh gives a good start already")
             continue
@@ -75,6 +77,7 @@ def climb(
         if converge(newton) is Outcome.CONVERGED:
             was_easy = start is not None and len(newton.history) <= _EASY_STEPS
             start = Start(domain, newton.system.values, is_level=True)
+            keep(newton)
         else:  # That says little about the next mesh.
             say("  no solution on this mesh, so the next starts afresh")
             start = None

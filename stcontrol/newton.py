@@ -1,7 +1,7 @@
 """Semismooth Newton with inexact linear solves."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from .jacobian import Jacobian
 from .linear_solver import LinearResult, LinearSolver
 from .optimality import HUGE, NO_FLOORS
 from .phases import phase
+from .sets import set_sizes
 from .solution import Step
 from .step_length import StepLength
 from .stopping import StoppingTest
@@ -31,7 +32,7 @@ class RoundOff(Exception):
 class Newton:
     """The state of Newton's method on one mesh. It begins with `restart`.
 
-    The iterate itself lives in `system`.
+    The iterate itself lives in `system`. `report` is called after each step.
     """
 
     def __init__(
@@ -40,7 +41,7 @@ class Newton:
         linear_solver: LinearSolver,
         rtol: float,
         max_steps: int,
-        report: Callable[[int, Step], None],
+        report: Callable[["Newton"], None],
     ) -> None:
         self.system, self.linear_solver = system, linear_solver
         self.jacobian = Jacobian(system)
@@ -56,6 +57,11 @@ class Newton:
         self.change = math.inf if far else 0.0
         self._is_settled = False
         self._move_to(values)
+
+    def follow_on(self, history: Sequence[Step]) -> None:
+        """Put the steps of an earlier call first. They do not count against the limit."""
+        self.history[:0] = history
+        self._max_steps += len(history)
 
     def iterate(self, patience: int, *, shortest: float = 0, causal: bool = False) -> None:
         """Take steps until convergence, or until `patience` steps have not halved the error.
@@ -119,8 +125,10 @@ class Newton:
         self._is_settled = (
             rate < 0.1 and self.change < 4 * _FAR and self.error.excess * rate**2 <= 1
         )
-        self.history.append(Step(self.error.relative, linear.iterations, length, kind))
-        self._report(len(self.history), self.history[-1])
+        system = self.system
+        sets = set_sizes(system.control.dat.data_ro, system.problem.bounds, system.domain.comm)
+        self.history.append(Step(self.error.relative, linear.iterations, length, kind, sets))
+        self._report(self)
         return length > 0
 
     @phase("residuals")

@@ -1,6 +1,8 @@
 """Solve a problem, from coarse meshes to fine."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -11,6 +13,8 @@ from . import arguments
 from .diagnosis import explain, warn_if_too_coarse
 from .errors import ConvergenceError, InputError
 from .globalisation import Outcome, converge
+from .io.checkpoint import Checkpoint, resumable
+from .io.paths import PathLike
 from .linear_solver import LinearSolver, checked_parameters
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
@@ -20,8 +24,9 @@ from .newton import Newton
 from .phases import phase
 from .pins import check_scheme
 from .problem import Problem, check_problem
-from .progress import Progress
-from .solution import Solution
+from .progress import Callback, Progress
+from .result import solution_of
+from .solution import Solution, check_solution
 from .system import System
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
@@ -40,6 +45,8 @@ def solve(
     initial_guess: Solution | None = None,
     solver_parameters: Mapping[str, Any] | None = None,
     progress: bool = True,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Solution:
     """Return the optimal control of `problem` on a simplex mesh whose last coordinate is time.
 
@@ -51,6 +58,8 @@ def solve(
         initial_guess: A Solution, on any mesh, to start from.
         solver_parameters: PETSc options for the linear solver, laid over the defaults.
         progress: Whether to print each mesh and Newton step.
+        callback: A function that receives each Newton step, on all meshes and all MPI ranks.
+        checkpoint: A file that is saved as the run goes. The same call resumes from it.
 
     Raises:
         InputError: An argument is wrong.
@@ -58,9 +67,13 @@ def solve(
     """
     refinements = arguments.integer("refinements", refinements, minimum=0)
     with stop_annotating():
-        solver = Solver(problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress)
+        solver = Solver(
+            problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
+        )
         start = checked_start(initial_guess, solver.domain)
-        solution, system = solver.solve(solver.domain, start, refinements)
+        file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
+        with resumable(file, solver.log):
+            solution, system = solver.solve(solver.domain, start, refinements, file)
         warn_if_too_coarse(system)
         return solution
 
@@ -77,6 +90,7 @@ class Solver:
         max_iterations: int,
         solver_parameters: Mapping[str, Any] | None,
         progress: bool,
+        callback: Callback | None = None,
     ) -> None:
         check_problem(problem)
         check_scheme(scheme)
@@ -87,10 +101,20 @@ class Solver:
         self.domain = Domain.of(mesh)
         check_indices(mesh)
         self._parameters = checked_parameters(solver_parameters, self.domain.comm)
-        self.log = Progress(self.domain.comm, progress)
+        self.log = Progress(self.domain.comm, progress, callback)
+
+    def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
+        """Open the call's checkpoint, which is valid for these settings alone."""
+        if path is None:
+            return None
+        return Checkpoint(path, self._system(self.domain), self.log, **settings)
 
     def solve(
-        self, domain: Domain, start: Start | None, refinements: int = 0
+        self,
+        domain: Domain,
+        start: Start | None,
+        refinements: int = 0,
+        file: Checkpoint | None = None,
     ) -> tuple[Solution, System]:
         """Return the solution, and the system whose iterate it is."""
         system, log = self._system(domain), self.log  # Checks the data before the long work.
@@ -100,7 +124,9 @@ class Solver:
             *below, finest = [domain, *finer_domains(domain, refinements)]
         if finest is not domain:
             system = self._system(finest)
-        newton = self._newton(system, self._rtol, self._max_steps)
+        newton = self._newton(system, self._rtol, self._max_steps, file)
+        if file is not None and file.notes is not None:
+            start = _resumed(file, newton)
         has_begun = start is not None or system.is_solved_cold
         if has_begun:
             begin(newton, start)
@@ -110,12 +136,13 @@ class Solver:
             levels = [*coarser_levels(domain), *map(Level.of, below)]
             levels = [level for level in levels if level.vertices > known]
             if levels or not has_begun:
-                start = climb(levels, start, self._coarse_newton, log.say)
-                last = len(levels) + 1
-                log.say(f"Mesh {last} of {last}: {finest.p1.dim():,} vertices")
+                start = climb(levels, start, self._coarse_newton, log, partial(_keep_level, file))
+                log.mesh(len(levels) + 1, len(levels) + 1, finest.p1.dim())
                 begin(newton, start)
-        outcome = converge(newton)
-        solution = _solution(newton)
+        steps_before, outcome = len(newton.history), converge(newton)
+        solution = solution_of(newton)
+        if file is not None and len(newton.history) == steps_before:
+            file.save(solution, is_on_final_mesh=True)
         if outcome is not Outcome.CONVERGED:
             raise ConvergenceError(explain(outcome, newton), solution)
         return solution, system
@@ -123,20 +150,40 @@ class Solver:
     def _system(self, domain: Domain) -> System:
         return System(self._problem, domain, self._scheme)
 
-    def _newton(self, system: System, rtol: float, max_steps: int) -> Newton:
+    def _newton(
+        self, system: System, rtol: float, max_steps: int, file: Checkpoint | None = None
+    ) -> Newton:
+        def report(newton: Newton) -> None:
+            if file is not None:
+                file.save(solution_of(newton), is_on_final_mesh=True)
+            self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
+
         linear_solver = LinearSolver(system.domain, self._parameters, self.log.say)
-        return Newton(system, linear_solver, rtol, max_steps, self.log.step)
+        return Newton(system, linear_solver, rtol, max_steps, report)
 
     def _coarse_newton(self, level: Domain) -> Newton:
         return self._newton(self._system(level), _COARSE_RTOL, _COARSE_STEPS)
 
 
-def checked_start(guess: object, domain: Domain) -> Start | None:
+def _keep_level(file: Checkpoint | None, newton: Newton) -> None:
+    if file is not None:  # The solution on a coarser mesh is not the one that was asked for.
+        file.save(replace(solution_of(newton), converged=False), is_on_final_mesh=False)
+
+
+def _resumed(file: Checkpoint, newton: Newton) -> Start | None:
+    domain = newton.system.domain
+    if file.notes and file.notes["is_on_final_mesh"]:
+        values, history = file.iterate(domain)
+        newton.follow_on(history)
+        return Start(domain, values, is_level=False)
+    return checked_start(file.solution(), domain)
+
+
+def checked_start(guess: Solution | None, domain: Domain) -> Start | None:
     """Return the values of a user's `initial_guess`."""
     if guess is None:
         return None
-    if not isinstance(guess, Solution):
-        raise InputError(f"initial_guess: expected a Solution, got {type(guess).__name__}")
+    check_solution(guess, "initial_guess")
     source = Domain.of(guess.state.function_space().mesh())
     if source.dimension != domain.dimension:
         raise InputError(
@@ -146,27 +193,3 @@ def checked_start(guess: object, domain: Domain) -> Start | None:
     if source.anywhere(~np.isfinite(values)):
         raise InputError("initial_guess holds NaN or infinite values")
     return Start(source, values, is_level=False)
-
-
-@phase("result")
-def _solution(newton: Newton) -> Solution:
-    system, forms, domain = newton.system, newton.system.forms, newton.system.domain
-    if not newton.error.converged:
-        system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
-    state, adjoint = fd.Function(domain.p1, name="state"), fd.Function(domain.p1, name="adjoint")
-    state.dat.data[:], adjoint.dat.data[:] = system.values.T
-    control = fd.Function(domain.dg0, name="control").assign(system.control)
-    subgradient = fd.Function(domain.dg0, name="subgradient")
-    support = fd.assemble(fd.conditional(fd.eq(control, 0), 0, 1) * forms.dx_mean)
-    return Solution(
-        state=state,
-        adjoint=adjoint,
-        control=control,
-        subgradient=subgradient.interpolate(forms.subgradient(adjoint, control)),
-        objective=float(fd.assemble(forms.objective(state, control))),
-        converged=newton.error.converged,
-        residual=newton.error.relative,
-        support=float(support / domain.volume),
-        scheme=system.scheme,
-        history=tuple(newton.history),
-    )

@@ -1,14 +1,18 @@
 """Problems that several tests share. Their numbers are Constants, so they share kernels too."""
 
+import hashlib
 from functools import partial
 
 import firedrake as fd
 import numpy as np
 import pytest
 from hypothesis import strategies as st
+from ufl.core.expr import Expr
 
 import stcontrol as stc
 from stcontrol import petsc_c
+from stcontrol.io import layout
+from stcontrol.mesh.gather import gather
 
 solve = partial(stc.solve, progress=False)
 # Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero.
@@ -77,3 +81,23 @@ def check_box(n):
     check_plex(mesh)
     assert fd.assemble(fd.SpatialCoordinate(mesh)[0] * fd.dx) == pytest.approx(volume * n[0] / 2)
     assert fd.assemble(1 * fd.ds(2 * len(n), domain=mesh)) == pytest.approx(volume / n[-1])
+
+
+def contents(solution):
+    """All that a file must keep, as a digest that no numbering and no partition changes."""
+    mesh = solution.state.function_space().mesh()
+    arrays, names = gather(mesh), layout.VERTEX_FIELDS + layout.CELL_FIELDS
+    shares = [mesh.comm.gather(values(getattr(solution, name))) for name in names]
+    digest = hashlib.sha256()
+    if arrays is not None:
+        order = np.lexsort(arrays.points.T)
+        arrays, cell_order = arrays.renumbered(order)
+        parts = [arrays.points, arrays.cells.astype(int)]
+        for name, share in zip(names, shares, strict=True):
+            parts.append(np.concatenate(share)[cell_order if name in layout.CELL_FIELDS else order])
+        for groups in (arrays.facet_groups, arrays.cell_groups):
+            parts += [np.append(m, np.unique(groups[m], axis=0)) for m in sorted(groups)]
+        rest = [value for value in vars(solution).values() if not isinstance(value, Expr)]
+        for part in (*(part.tobytes() for part in parts), repr((rest, arrays.names)).encode()):
+            digest.update(part)
+    return mesh.comm.bcast(digest.hexdigest())

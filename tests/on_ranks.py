@@ -4,14 +4,18 @@ import json
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 import pytest
-from cases import check_box, check_plex, rod, solve
+from cases import check_box, check_plex, contents, rod, solve
 from fast_paths import galerkin_error, jacobian_error, new_sets_error, numbering_error
 from mesh_files import by_hand, sizes
 
 import stcontrol as stc
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter
+from stcontrol.sections import planes
+from stcontrol.sections.lines import along_line
 
 
 def error(problem, n=8, **options):
@@ -71,7 +75,27 @@ reports = [
     stc.verification.verify(mixed, jittered, scheme=scheme, progress=False)
     for scheme in ("consistent", "paper")
 ]
+
+# Each count of ranks opens the files of the count before, and leaves its own.
+loaded = contents(stc.load("adapted.h5")) if fd.COMM_WORLD.size > 1 else None
+adapted[1].save("adapted.h5")
+adapted[1].save_vtk("adapted.vtu")
+adapted[1].plot("adapted.png", times=[0.5])
+stc.plotting.animate(others[-1].state, "tiny.gif", frames=2)
+steps = []
+resumed = solve(rod(), algebraic, rtol=1e-10, checkpoint="run.h5", callback=steps.append)
+cuts = [multigrid[0].at_time(t) for t in (0, 0.5, 0.77, 1)]
+with pytest.raises((ZeroDivisionError, RuntimeError), match="division"):
+    solve(rod(), jittered, callback=lambda _: 1 / fd.COMM_WORLD.rank)
 seen = {
+    "saved": contents(adapted[1]),
+    "loaded": loaded,
+    "resumed": [len(steps), len(resumed.history)],
+    "cuts": [
+        [len(c.cells), c.state @ np.arange(len(c.points)), c.control @ c.cells[:, 0]] for c in cuts
+    ],
+    "line": along_line(multigrid[0].control, (0, 0, 0.5), (1, 1, 0.5))[1].tolist(),
+    "surface": len(planes.surface(Domain.of(cube)).cells),
     "verified": [report.passed for report in reports],
     "gap": reports[1]["paper's gradient"].measured,
     "objectives": [solution.objective for solution in multigrid + others + adapted],
@@ -88,6 +112,9 @@ seen = {
         *map(galerkin_error, [stc.box_mesh(50, (1,)), algebraic]),
     ],
     "errors": [
+        refusal(lambda: stc.load("flat.msh")),
+        refusal(lambda: resumed.save("flat.msh/a.h5")),
+        refusal(lambda: solve(rod(mu=0), algebraic, checkpoint="run.h5")),
         refusal(lambda: stc.read_mesh("flat.msh")),
         refusal(lambda: stc.cylinder_mesh("missing.msh", 1, 1)),
         error(rod(target=lambda x, t: fd.sqrt(x[0] + t - 0.1))),  # NaN on one rank alone

@@ -53,6 +53,8 @@ def planted(what, ranks, repeat=0, *, n, builder=None, example=None, **job):
         "phase_seconds": {"GMRES": 4 * size},
         "product_seconds": size / 100,
         "peak_gib": 2 * size,
+        "step_seconds": 2,
+        "cuts": {"fast": (1, 1), "slow": (3, 0)},
     }
 
 
@@ -64,6 +66,7 @@ def test_missed_goals_and_lower_bounds_are_marked(capsys):
         "Jacobian products for the moving target": 1000,
         **{f"Two ranks over one, {case}": 1 for case in figures.CASES},
         "Most GiB over all ranks at n = 128": 16,
+        "A cut over a Newton step": 1.5,
     }
     printed = capsys.readouterr().out
     assert "| moving target, sparse | 64 | 1 | nested | 7 | 100 | 1 | 20 | 5 | 10 | 10 |" in printed

@@ -13,8 +13,15 @@ def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
         return everyone
 
     (serial,) = seen_by(1)
+    saved = serial["saved"]
     for ranks in (2, 3):
         for rank in seen_by(ranks):
+            assert rank["loaded"] == saved
+            assert rank["resumed"] == [0, serial["resumed"][0]]
+            for cut, on_one in zip(rank["cuts"], serial["cuts"], strict=True):
+                assert cut == pytest.approx(on_one)
+            assert rank["line"] == pytest.approx(serial["line"])
+            assert rank["surface"] == 12 * 18**2
             assert rank["objectives"] == pytest.approx(serial["objectives"], rel=1e-8)
             for iterations, on_one in zip(rank["iterations"], serial["iterations"], strict=True):
                 assert iterations <= 1.5 * on_one
@@ -26,4 +33,5 @@ def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
             assert max(rank["fast paths"]) < 1e-12
             assert rank["verified"] == [True, True]
             assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
-            assert rank["errors"] == 6 * ["InputError"] + 2 * ["ConvergenceError"]
+            assert rank["errors"] == 9 * ["InputError"] + 2 * ["ConvergenceError"]
+        saved = rank["saved"]

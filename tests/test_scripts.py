@@ -70,6 +70,6 @@ def test_documents(page, capsys, tmp_path, monkeypatch):
 
 
 def test_every_public_name_is_documented():
-    names = stc.__all__ + stc.examples.__all__ + stc.verification.__all__
+    names = stc.__all__ + stc.examples.__all__ + stc.verification.__all__ + stc.plotting.__all__
     reference = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
     assert [name for name in names if name not in reference] == []

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import InputError
+from ..progress import building
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
 from .kuhn import kuhn_plex
@@ -66,13 +67,18 @@ class Box:
 
 
 def box_mesh(
-    n: int | Sequence[int], lengths: Sequence[float] = (1, 1), final_time: float = 1
+    n: int | Sequence[int],
+    lengths: Sequence[float] = (1, 1),
+    final_time: float = 1,
+    *,
+    progress: bool = True,
 ) -> fd.MeshGeometry:
     """Return the Kuhn mesh of Ω × (0, final_time), where Ω is a box with sides `lengths`.
 
     `lengths=(1,)` gives d = 1. `n` is the number of steps: one number, or one per axis with time
     last. Markers 1 and 2 are the ends of the first axis, 3 and 4 of the second, 5 and 6 of the
-    third. So the last two markers are the faces at the first and the last time.
+    third. So the last two markers are the faces at the first and the last time. With `progress`
+    a large mesh is announced.
     """
     sides = arguments.sequence(lengths)
     if not sides:
@@ -92,7 +98,8 @@ def box_mesh(
     box = Box((0.0,) * len(upper), upper, divisions)
     comm = fd.COMM_WORLD
     check_capacity(f"n={n}", box.cells, len(sides), comm)
-    return box.domain(comm).mesh
+    with building(box.cells, comm, progress):
+        return box.domain(comm).mesh
 
 
 @once_per_mesh

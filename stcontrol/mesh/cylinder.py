@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from .. import arguments
 from ..errors import InputError
+from ..progress import building
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain
 from .files.read import read_simplices
@@ -63,12 +64,15 @@ def cylinder_mesh(
     spatial_mesh: fd.MeshGeometry | str | os.PathLike[str],
     final_time: float,
     steps: int | Sequence[float],
+    *,
+    progress: bool = True,
 ) -> fd.MeshGeometry:
     """Return a simplex mesh of Ω × (0, final_time), with the wall and cell markers of Ω's mesh.
 
     Args:
         spatial_mesh: A Firedrake mesh of intervals or triangles, or a file as for `read_mesh`.
         steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
+        progress: Whether to announce a large mesh.
     """
     final_time = arguments.positive("final_time", final_time)
     given = arguments.sequence(steps)
@@ -85,7 +89,8 @@ def cylinder_mesh(
     check_capacity(f"steps={count}", cells * corners * count, corners - 1, comm)
     sections = tuple(Section(comm.bcast(base and len(base.points)), base) for base in bases)
     times = np.linspace(0, final_time, count + 1) if times is None else times
-    return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
+    with building(cells * corners * count, comm, progress):
+        return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
 
 
 def _checked_times(steps: tuple[object, ...], final_time: float) -> Array:
@@ -137,7 +142,7 @@ def _extruded(base: Simplices, times: Sequence[float]) -> Simplices:
     """Cut each prism into the paths that rise through its vertices, which neighbours agree on."""
     # Numbering by position gives the same mesh on any number of ranks, and Kuhn's on a Kuhn mesh.
     extents = np.ptp(base.points, axis=0)
-    base = base.renumbered(
+    base, _ = base.renumbered(
         np.lexsort(np.round((base.points - base.points.min(axis=0)) / extents, 9).T)
     )
     vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)

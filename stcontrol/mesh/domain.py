@@ -38,8 +38,8 @@ class Domain:
     """A checked simplex mesh of Q, whose last coordinate is time.
 
     The end faces are found from the geometry, so the mesh needs no markers. `at_start`, `at_end`
-    and `on_wall` are UFL conditions that sort the exterior facets. `kept` holds what was
-    worked out `once_per_mesh`.
+    and `on_wall` are UFL conditions that sort the exterior facets. Times within `slack` of an end
+    count as that end. `kept` holds what was worked out `once_per_mesh`.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -58,7 +58,7 @@ class Domain:
         self.lengths = self.upper - self.lower
 
         first, last = self.lower[-1], self.upper[-1]
-        slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
+        self.slack = slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
         self.at_start = ufl.lt(self.t, fd.Constant(first + slack))
         self.at_end = ufl.gt(self.t, fd.Constant(last - slack))
         self.on_wall = ufl.Not(ufl.Or(self.at_start, self.at_end))

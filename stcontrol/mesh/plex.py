@@ -96,6 +96,7 @@ def link_halo(plex: PETSc.DMPlex, links: NDArray[np.integer], comm: MPI.Comm) ->
     forest = PETSc.SF().create(comm)
     forest.setGraph(plex.getChart()[1], links[:, 0].copy(), links[:, 1:].ravel())
     plex.setPointSF(forest)
+    plex.getCoordinateDM().setPointSF(forest)
     set_overlap(plex, 1)
 
 

@@ -21,6 +21,10 @@ class Refiner:
         self._units = None if arrays is None else arrays.mean_extents()
         self._proposal: tuple[Simplices, scipy.sparse.csr_array] | None = None
 
+    def switch_to(self, domain: Domain) -> None:
+        """Go on from a later mesh of the same row."""
+        self.domain, self._arrays = domain, gather(domain.mesh)
+
     def propose(self, bisections: Indices) -> tuple[int, int]:
         """Bisect each owned cell so often. Return the new numbers of vertices and cells."""
         shares, self._proposal = self._comm.gather(bisections), None

@@ -35,12 +35,14 @@ class Scattered:
     """A Firedrake mesh, and on the first rank its arrays.
 
     Those list the vertices and cells in the order of P1 and DG0, one rank after the other.
-    Vertex i of `arrays` is vertex `order[i]` of the arrays that were given.
+    Vertex i of `arrays` is vertex `order[i]` of the arrays that were given, and `cell_order` says
+    the same of the cells.
     """
 
     mesh: fd.MeshGeometry
     arrays: Simplices | None
     order: Indices | None
+    cell_order: Indices | None
 
 
 def on_first_rank(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
@@ -59,20 +61,20 @@ def on_first_rank(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
 def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     """Share the first rank's mesh equally among all. The others pass None."""
 
-    def deal() -> tuple[Simplices, Indices, list[tuple[Simplices, Indices, Indices]]]:
+    def deal() -> tuple[Simplices, Indices, Indices, list[tuple[Simplices, Indices, Indices]]]:
         assert mesh is not None
         parts = _partition(mesh.points / mesh.mean_extents(), comm.size)
         order, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
-        whole = mesh.renumbered(order)
+        whole, cell_order = mesh.renumbered(order)
         shares = [_share(whole, *starts[rank : rank + 2]) for rank in range(comm.size)]
-        return whole, order, [(*share, starts) for share in shares]
+        return whole, order, cell_order, [(*share, starts) for share in shares]
 
-    whole, order, shares = on_first_rank(comm, deal) or (None, None, None)
+    whole, order, cell_order, shares = on_first_rank(comm, deal) or (None, None, None, None)
     share, numbers, starts = comm.scatter(shares)
     del shares
     result = mesh_as_distributed(_plex(share, numbers, starts, comm), comm)
     set_names(result, share.names)
-    return Scattered(result, whole, order)
+    return Scattered(result, whole, order, cell_order)
 
 
 def _partition(points: Array, ranks: int) -> list[Indices]:

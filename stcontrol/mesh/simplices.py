@@ -41,21 +41,22 @@ class Simplices:
         corners = np.ascontiguousarray(self.cells.T)
         return np.array([np.ptp(axis[corners], axis=0).mean() for axis in self.points.T])
 
-    def renumbered(self, order: Indices) -> "Simplices":
-        """Return the mesh with its vertices in this order, and its cells sorted by them."""
+    def renumbered(self, order: Indices) -> tuple["Simplices", Indices]:
+        """Put the vertices in this order and sort the cells by them. Return their order too."""
         number = np.empty(len(order), dtype=self.cells.dtype)
         number[order] = np.arange(len(order))
         cells = np.sort(number[self.cells], axis=1)
         by_vertices = row_order(cells)
         row = np.empty(len(cells), dtype=cells.dtype)
         row[by_vertices] = np.arange(len(cells))
-        return replace(
+        mesh = replace(
             self,
             points=self.points[order],
             cells=cells[by_vertices],
             facet_groups={m: np.sort(number[f], axis=1) for m, f in self.facet_groups.items()},
             cell_groups={m: np.sort(row[group]) for m, group in self.cell_groups.items()},
         )
+        return mesh, by_vertices
 
 
 def row_order(rows: Indices) -> Indices:

@@ -9,6 +9,7 @@ import firedrake as fd
 from mpi4py import MPI
 
 from ...errors import InputError
+from ...progress import building
 from ..capacity import check_capacity
 from ..scatter import on_first_rank, scatter
 from ..simplices import Simplices
@@ -21,10 +22,11 @@ _FORMATS = {".msh": "gmsh", ".msh2": "gmsh", ".msh4": "gmsh", ".vtu": "vtu", ".x
 _FORMATS[".xmf"] = "xdmf"
 
 
-def read_mesh(path: str | os.PathLike[str]) -> fd.MeshGeometry:
+def read_mesh(path: str | os.PathLike[str], *, progress: bool = True) -> fd.MeshGeometry:
     """Return the mesh of Q in a Gmsh (2.2 or 4.1), VTU or XDMF file. Time is the last coordinate.
 
-    Physical groups become markers, which `Problem.boundary` takes by number or by name.
+    Physical groups become markers, which `Problem.boundary` takes by number or by name. With
+    `progress` a large mesh is announced.
 
     Raises:
         InputError: The file is no such mesh. The message names it and the cause.
@@ -33,7 +35,8 @@ def read_mesh(path: str | os.PathLike[str]) -> fd.MeshGeometry:
     mesh = read_simplices(path, comm, has_time=True)
     cells, corners = comm.bcast(mesh and mesh.cells.shape)
     check_capacity(os.fspath(path), cells, corners - 2, comm)
-    return scatter(mesh, comm).mesh
+    with building(cells, comm, progress):
+        return scatter(mesh, comm).mesh
 
 
 def read_simplices(path: object, comm: MPI.Comm, *, has_time: bool) -> Simplices | None:

@@ -1,0 +1,1 @@
+"""Solutions in files: saved ones, checkpoints, and VTK."""

@@ -1,0 +1,93 @@
+"""The file of a run in progress: a saved solution, with the identity of its problem."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from ..mesh.domain import Domain
+from ..mesh.gather import gather
+from ..mesh.scatter import on_first_rank
+from ..mesh.simplices import Array, Indices
+from ..progress import Progress
+from ..solution import Solution, Step
+from ..system import System
+from . import storage
+from .identity import difference, identity
+from .layout import Stored
+from .paths import PathLike, checked_output
+
+
+class Checkpoint:
+    """One call's checkpoint. `notes` are those of the file, if it held a part of this run."""
+
+    def __init__(self, path: PathLike, system: System, log: Progress, **settings: object) -> None:
+        storage.check_storable("checkpoint", system.domain)
+        self._comm, self._log = system.domain.comm, log
+        self.path = checked_output("checkpoint", path, self._comm)
+        self._identity = identity(system, **settings)
+        self.notes: dict[str, Any] | None = None
+        self._stored: Stored | None = None
+        self._record: dict[str, Any] = {}
+        if self._comm.bcast(self.path.exists() and self.path.stat().st_size > 0):
+            self.notes = self._open()
+            log.say(f"Resuming from {self.path}")
+
+    def solution(self) -> Solution:
+        """Return the earlier run's last solution, on a mesh of its own."""
+        stored, self._stored = self._stored, None
+        return storage.restore(self.path, stored, self._record, self._comm, self._log.is_on)
+
+    def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]]:
+        """Return the earlier run's (u, p) and its steps, given the mesh that it was on."""
+        stored, self._stored, owned = self._stored, None, domain.p1.node_set.size
+        shares = self._comm.gather(domain.vertices()[:owned])
+
+        def match() -> tuple[Array, Indices]:
+            assert stored is not None
+            ours, theirs = (
+                np.lexsort(np.round((points - domain.lower) / domain.lengths * np.pi, 10).T)
+                for points in (np.concatenate(shares), stored.mesh.points)
+            )
+            values = np.column_stack([stored.fields["state"], stored.fields["adjoint"]])
+            return values, theirs[np.argsort(ours)]
+
+        values, order = on_first_rank(self._comm, match) or (None, None)
+        history = storage.attributes(self._record)["history"]
+        return storage.deal(values, order, owned, self._comm), history
+
+    def save(self, solution: Solution, **notes: object) -> None:
+        """Replace the file. A failure is a warning, since the run is worth more than the file."""
+        arrays = gather(solution.state.function_space().mesh())
+        try:
+            storage.write(solution, arrays, self.path, run={"identity": self._identity, **notes})
+        except OSError as error:
+            warnings.warn(f"checkpoint: {error}. The run goes on.", RuntimeWarning, stacklevel=2)
+
+    def _open(self) -> dict[str, Any]:
+        advice = "It is left as it is. Choose another path, or delete it."
+        try:
+            self._stored, self._record = storage.read(self.path, self._comm)
+        except InputError as error:
+            raise InputError(f"checkpoint: {str(error).rstrip('.')}. {advice}") from None
+        if "run" not in self._record:
+            cause = "is a saved solution and no checkpoint; stc.load gives it for initial_guess"
+        elif name := difference(self._identity, self._record["run"]["identity"]):
+            cause = f"belongs to a different problem or call: it differs in {name}"
+        else:
+            return dict(self._record["run"])
+        raise InputError(f"checkpoint: {self.path} {cause}. {advice}")
+
+
+@contextmanager
+def resumable(checkpoint: Checkpoint | None, log: Progress) -> Iterator[None]:
+    """On Ctrl-C, say how to go on. The file is up to date, because each step is saved."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        if checkpoint is not None and checkpoint.path.exists():
+            log.say(f"Interrupted. The same call resumes from {checkpoint.path}")
+        raise

@@ -1,0 +1,130 @@
+"""The group /stcontrol of a saved file: plain arrays and JSON. docs/files.md describes it.
+
+All of this runs on one rank. Firedrake's own reader is not used, because it unpickles and evaluates
+text from the file.
+"""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..mesh.simplices import Array, Indices, MarkerNames, Simplices
+
+FORMAT_VERSION = 1
+VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
+
+_GROUP = "stcontrol"
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ROWS_IN_A_CHUNK = 2**15
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A mesh, fields in the order of its vertices or cells, and all else as JSON values."""
+
+    mesh: Simplices
+    fields: Mapping[str, Array]
+    record: dict[str, Any]
+
+    def arrays(self) -> dict[str, NDArray[np.generic]]:
+        """Return the datasets by their names."""
+        mesh, names = self.mesh, vars(self.mesh.names)
+        text = json.dumps(self.record | {"marker_names": names}).encode()
+        return {
+            "record": np.frombuffer(text, dtype=np.uint8),
+            "points": mesh.points,
+            "cells": mesh.cells,
+            **{f"facet_markers/{marker}": rows for marker, rows in mesh.facet_groups.items()},
+            **{f"cell_markers/{marker}": rows for marker, rows in mesh.cell_groups.items()},
+            **{f"fields/{name}": values for name, values in self.fields.items()},
+        }
+
+
+def append(path: Path, stored: Stored) -> None:
+    """Add the group to an HDF5 file, or make one. Each dataset gets a checksum."""
+    with h5py.File(path, "a") as file:
+        group = file.create_group(_GROUP)
+        group.attrs["format_version"] = FORMAT_VERSION
+        for name, array in stored.arrays().items():
+            if len(array):
+                chunks = min(len(array), _ROWS_IN_A_CHUNK), *array.shape[1:]
+                group.create_dataset(name, data=array, chunks=chunks, fletcher32=True)
+
+
+def read(path: Path) -> Stored:
+    """Return what a file holds, or raise an InputError that names it and the cause."""
+    try:
+        _check_start(path)
+        with h5py.File(path, "r") as file:
+            return _read_group(file)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        if "truncated" in str(error) or os.path.getsize(path) < 100:
+            raise InputError(f"{path}: the file is truncated") from None
+        raise InputError(f"{path}: the file is damaged: {error}") from None
+
+
+def _check_start(path: Path) -> None:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError("cannot read it: it is a folder or a device, not a file")
+        with path.open("rb") as file:
+            start = file.read(len(_SIGNATURE))
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
+    if not start:
+        raise InputError("the file is empty")
+    if not _SIGNATURE.startswith(start):
+        raise InputError("it is no solution saved by stcontrol: it is not even an HDF5 file")
+
+
+def _read_group(file: h5py.File) -> Stored:
+    if _GROUP not in file:
+        raise InputError("it is an HDF5 file, but no solution saved by stcontrol")
+    group = file[_GROUP]
+    if (version := int(group.attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"it has format version {version}, and this stcontrol reads up to {FORMAT_VERSION}. "
+            "Upgrade stcontrol."
+        )
+    record = json.loads(_array(group, "record", "u", (None,)).tobytes())
+    points = _array(group, "points", "f", (None, None))
+    vertices, axes = points.shape
+    if axes not in (2, 3) or not np.isfinite(points).all():
+        raise ValueError("its points are no vertices")
+    cells = _numbers(group, "cells", (None, axes + 1), vertices)
+    groups = [
+        {int(m): _numbers(group[kind], m, shape, count) for m in group.get(kind, ())}
+        for kind, shape, count in (
+            ("facet_markers", (None, axes), vertices),
+            ("cell_markers", (None,), len(cells)),
+        )
+    ]
+    lengths = dict.fromkeys(VERTEX_FIELDS, vertices) | dict.fromkeys(CELL_FIELDS, len(cells))
+    fields = {name: _array(group["fields"], name, "f", (n,)) for name, n in lengths.items()}
+    names = MarkerNames(**record.pop("marker_names"))
+    return Stored(Simplices(points, cells, groups[0], groups[1], names), fields, record)
+
+
+def _array(group: h5py.Group, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:
+    dataset = group[name]
+    fits = all(n in (None, m) for n, m in zip(shape, dataset.shape, strict=True))
+    if not fits or dataset.dtype.kind != kind or dataset.nbytes > dataset.file.id.get_filesize():
+        raise ValueError(f"{dataset.name} has the wrong shape or type")
+    return dataset[()]
+
+
+def _numbers(group: h5py.Group, name: str, shape: tuple[int | None, ...], count: int) -> Indices:
+    numbers = _array(group, name, "i", shape)
+    if numbers.min() < 0 or numbers.max() >= count:
+        raise ValueError(f"{group[name].name} lists numbers that do not exist")
+    return np.asarray(numbers)

@@ -1,0 +1,134 @@
+"""Files for ParaView.
+
+Firedrake's and meshio's writers put names into their XML as they are, so an ampersand breaks the
+file. Firedrake's also turns P1 fields into discontinuous ones when they stand beside DG0.
+"""
+
+import base64
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+from xml.sax.saxutils import quoteattr
+
+import firedrake as fd
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import arguments
+from ..errors import InputError
+from ..mesh.domain import Domain
+from ..mesh.gather import gather
+from ..mesh.simplices import Array, Indices
+from ..sections import planes
+from ..sections.fields import domain_of, is_cellwise
+from .paths import PathLike, checked_output, write_whole
+
+_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # VTK's numbers for a line, a triangle and a tetrahedron
+_NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_CHUNK = 3 * 2**20  # A multiple of three, so that chunks join without padding.
+
+
+def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> None:
+    """Write the fields on Q to a .vtu file, or their cuts at some times to a .pvd file."""
+    domain = domain_of(fields[0])
+    names = [field.name() for field in fields if domain_of(field) is domain]
+    if len(names) < len(fields):
+        raise InputError("extra: the fields must be on the mesh of the solution")
+    for name in names:
+        if names.count(name) > 1 or not name.isprintable():
+            raise InputError(f"extra: each field needs a printable name of its own, not {name!r}")
+    target = checked_output("path", path, domain.comm, suffixes=(".vtu", ".pvd"))
+    if target.suffix.lower() == ".pvd":
+        _write_series(domain, fields, target, _checked_times(domain, times))
+    elif times is not None:
+        raise InputError(f"times: a series of cuts needs a .pvd file, not {target}")
+    else:
+        _write_whole(domain, fields, target)
+
+
+def _checked_times(domain: Domain, times: object) -> list[float]:
+    given = arguments.sequence(times)
+    if given is None:
+        count = arguments.integer("times", 41 if times is None else times, minimum=2)
+        return list(np.linspace(domain.lower[-1], domain.upper[-1], count).tolist())
+    if not given:
+        raise InputError("times: the list is empty")
+    return sorted({planes.checked_time(domain, t) for t in given})
+
+
+def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) -> None:
+    if not domain.has_plain_coordinates():
+        patch = planes.whole(domain, fields)
+        grid = _grid_writer(patch.points, patch.cells, fields, patch.values)
+        return write_whole(target, domain.comm, grid)
+    mesh, shares = gather(domain.mesh), [domain.comm.gather(f.dat.data_ro) for f in fields]
+
+    def write(file: BinaryIO) -> None:
+        assert mesh is not None
+        cells, is_flipped = mesh.cells, mesh.determinants() < 0
+        cells[is_flipped, :2] = cells[is_flipped, 1::-1]
+        _grid_writer(mesh.points, cells, fields, [np.concatenate(s) for s in shares])(file)
+
+    write_whole(target, domain.comm, write)
+
+
+def _write_series(
+    domain: Domain, fields: Sequence[fd.Function], target: Path, times: list[float]
+) -> None:
+    folder, entries = target.with_name(f"{target.stem}_cuts"), []
+    for number, t in enumerate(times):
+        part = checked_output("path", folder / f"{number:04}.vtu", domain.comm)
+        patch = planes.cut(domain, fields, t)
+        write_whole(
+            part, domain.comm, _grid_writer(patch.points, patch.cells, fields, patch.values)
+        )
+        entries.append(
+            f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{part.name}")}/>'
+        )
+    lines = [_opening("Collection"), *entries, "</Collection></VTKFile>\n"]
+    write_whole(target, domain.comm, lambda file: file.write("\n".join(lines).encode()))
+
+
+def _grid_writer(
+    points: Array, cells: Indices, fields: Sequence[fd.Function], values: Sequence[Array]
+) -> "partial[None]":
+    data: dict[str, dict[str, NDArray[np.generic]]] = {"PointData": {}, "CellData": {}}
+    for field, array in zip(fields, values, strict=True):
+        data["CellData" if is_cellwise(field) else "PointData"][field.name()] = array
+    data["Points"] = {"points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])])}
+    data["Cells"] = {
+        "connectivity": cells.ravel(),
+        "offsets": cells.shape[1] * np.arange(1, len(cells) + 1),
+        "types": np.full(len(cells), _CELL_TYPES[cells.shape[1]], dtype=np.uint8),
+    }
+    return partial(_write_grid, data, len(points), len(cells))
+
+
+def _write_grid(
+    data: Mapping[str, Mapping[str, NDArray[np.generic]]], points: int, cells: int, file: BinaryIO
+) -> None:
+    piece = f'<Piece NumberOfPoints="{points}" NumberOfCells="{cells}">'
+    file.write(f"{_opening('UnstructuredGrid')}\n{piece}\n".encode())
+    for tag, arrays in data.items():
+        file.write(f"<{tag}>\n".encode())
+        for name, array in arrays.items():
+            kind = f"{_NUMBER_TYPES[array.dtype.kind]}{8 * array.itemsize}"
+            width = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
+            file.write(f'<DataArray type="{kind}" Name={quoteattr(name)}{width} '.encode())
+            file.write(b'format="binary">')
+            raw = array.astype(array.dtype.newbyteorder("<"), copy=False).tobytes()
+            raw = len(raw).to_bytes(8, "little") + raw
+            for start in range(0, len(raw), _CHUNK):
+                file.write(base64.b64encode(raw[start : start + _CHUNK]))
+            file.write(b"</DataArray>\n")
+        file.write(f"</{tag}>\n".encode())
+    file.write(b"</Piece></UnstructuredGrid></VTKFile>\n")
+
+
+def _opening(kind: str) -> str:
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">'
+        f"<{kind}>"
+    )

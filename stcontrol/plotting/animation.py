@@ -1,0 +1,82 @@
+"""A field through time, as a GIF."""
+
+from collections.abc import Iterator
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import Colormap
+from PIL import Image
+
+from .. import arguments
+from ..io.paths import PathLike, checked_output, write_whole
+from ..sections import planes
+from ..sections.fields import domain_of, is_cellwise
+from .axes import checked_axes, named, set_title
+from .colours import colour_scale, common_limits
+from .fields import cut
+
+
+def animate(
+    field: fd.Function,
+    path: PathLike,
+    ax: Axes | None = None,
+    *,
+    frames: int = 41,
+    seconds: float = 4,
+    title: str | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
+) -> Axes:
+    """Write the figure of `ax` as a GIF, with cuts at equal steps from the first time to the last.
+
+    For d = 1 a frame is the graph of the field over x. The axes keep the last frame.
+    """
+    domain = domain_of(field)
+    frames = arguments.integer("frames", frames, minimum=2)
+    pause = 1000 * arguments.positive("seconds", seconds) / frames
+    target = checked_output("path", path, domain.comm, suffixes=(".gif",))
+    limits = common_limits(field) if limits is None else limits
+    colour_scale(limits, cmap)
+    axes = checked_axes(ax)
+    figure, others = axes.figure.canvas.figure, set(axes.get_children())
+
+    def draw(t: float, is_first: bool) -> None:
+        for artist in {*axes.collections, *axes.lines} - others:
+            artist.remove()
+        if domain.dimension == 2:
+            cut(field, t, axes, limits=limits, cmap=cmap, colorbar=is_first)
+        else:
+            patch = planes.cut(domain, [field], t)
+            values = patch.values[0]
+            heights = np.outer(values, [1, 1]) if is_cellwise(field) else values[patch.cells]
+            x, y = (
+                np.insert(a, 2, np.nan, axis=1) for a in (patch.points[patch.cells, 0], heights)
+            )
+            axes.plot(x.ravel(), y.ravel(), color="C0")
+            room = 0.05 * (limits[1] - limits[0]) * np.array([-1, 1])
+            axes.set(xlim=(domain.lower[0], domain.upper[0]), ylim=limits + room, xlabel="$x$")
+        set_title(axes, None, named(field.name() if title is None else title, t))
+
+    def pictures() -> Iterator[Image.Image]:
+        screen, layout = figure.canvas, figure.get_layout_engine()
+        canvas = FigureCanvasAgg(figure)
+        try:
+            for number, t in enumerate(np.linspace(domain.lower[-1], domain.upper[-1], frames)):
+                draw(t, number == 0)
+                if domain.comm.rank == 0:
+                    canvas.draw()
+                    figure.set_layout_engine("none")  # Or the axes would shake from frame to frame.
+                    yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+        finally:
+            figure.set_canvas(screen)
+            figure.set_layout_engine(layout)
+
+    images, options = list(pictures()), {"save_all": True, "duration": max(pause, 20), "loop": 0}
+    write_whole(
+        target,
+        domain.comm,
+        lambda file: images[0].save(file, "GIF", append_images=images[1:], **options),
+    )
+    return axes

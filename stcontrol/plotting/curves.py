@@ -1,0 +1,64 @@
+"""Graphs: a field along a line, and the residuals of Newton's method."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ..sections.lines import along_line
+from ..solution import Solution, check_solution
+from .axes import checked_axes, plain, set_title
+
+
+def line(
+    field: fd.Function,
+    start: Sequence[float],
+    end: Sequence[float],
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw a P1 or DG0 field against the distance from `start` to `end`, two points (x, t).
+
+    The graph is exact, and has gaps where the line leaves Q. `style` goes to Matplotlib's `plot`.
+    """
+    shares, values = along_line(field, start, end)
+    ax, length = checked_axes(ax), np.linalg.norm(np.subtract(end, start))
+    _curve(ax, length * shares, values, label, style)
+    ax.set_xlabel("distance along the line")
+    ax.set_ylabel(field.name(), parse_math=False)
+    ends = (f"({', '.join(f'{c:g}' for c in point)})" for point in (start, end))
+    set_title(ax, title, " to ".join(ends))
+    return ax
+
+
+def history(
+    solution: Solution,
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the relative residual after each Newton step on the final mesh."""
+    check_solution(solution)
+    residuals = [step.residual for step in solution.history] or [solution.residual]
+    steps = np.arange(len(residuals)) + bool(solution.history)
+    ax = checked_axes(ax)
+    _curve(ax, steps, np.maximum(residuals, 1e-17), label, {"marker": "o"} | style)
+    ax.set(yscale="log", xlabel="Newton step", ylabel="relative residual")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    set_title(ax, title, "Newton's method" + ("" if solution.converged else ", NOT CONVERGED"))
+    return ax
+
+
+def _curve(ax: Axes, x: Any, y: Any, label: str | None, style: dict[str, Any]) -> None:
+    (curve,) = ax.plot(x, y, **style)
+    if label is not None:
+        curve.set_label(plain(label))
+        ax.legend()

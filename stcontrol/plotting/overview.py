@@ -1,0 +1,54 @@
+"""One page with the target, the state and the control."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import arguments
+from ..errors import InputError
+from ..io.paths import PathLike, checked_output, write_whole
+from ..sections.fields import domain_of
+from ..sections.planes import checked_time
+from ..solution import Solution
+from .colours import colour_scale, common_limits
+from .fields import cut
+
+
+def overview(solution: Solution, path: PathLike | None, times: object, title: str | None) -> Figure:
+    """See `Solution.plot`."""
+    domain = domain_of(solution.state)
+    if path is not None:
+        path = checked_output("path", path, domain.comm, suffixes=(".png", ".pdf", ".svg", ".jpg"))
+    if times is None:
+        times = domain.lower[-1] + domain.lengths[-1] * np.linspace(0.1, 0.9, 5)
+    if not (given := arguments.sequence(times)):
+        raise InputError(f"times={times!r}: expected a list of times")
+    moments = [checked_time(domain, t) for t in given]
+    fields = solution.target, solution.state, solution.control
+    limits = 2 * [common_limits(*fields[:2])] + [common_limits(*fields[2:])]
+
+    if domain.dimension == 1:
+        figure, row = plt.subplots(1, 3, figsize=(12, 3.8), sharey=True, layout="constrained")
+        for field, ax, pair in zip(fields, row, limits, strict=True):
+            cut(field, None, ax, limits=pair).label_outer()
+    else:
+        height = 2.1 * np.clip(domain.lengths[1] / domain.lengths[0], 0.4, 1.5)
+        size = 2.1 * len(moments) + 2, 3 * height + 1
+        figure, grid = plt.subplots(
+            3, len(moments), figsize=size, squeeze=False, layout="compressed"
+        )
+        for field, row, pair in zip(fields, grid, limits, strict=True):
+            for t, ax in zip(moments, row, strict=True):
+                heading = f"t = {t:.4g}" if field is fields[0] else ""
+                cut(field, t, ax, title=heading, limits=pair, colorbar=False).label_outer()
+            bar = figure.colorbar(colour_scale(pair, None), ax=list(row), aspect=12, pad=0.02)
+            bar.set_label(field.name(), parse_math=False, fontsize="large")
+    if title is None:
+        title = f"J = {solution.objective:.4e}. The control is zero where it is grey."
+    figure.suptitle(
+        ("" if solution.converged else "NOT CONVERGED. ") + str(title), parse_math=False
+    )
+    if path is not None:
+        kind = path.suffix[1:].lower()
+        write_whole(path, domain.comm, lambda file: figure.savefig(file, format=kind))
+    return figure

@@ -1,0 +1,83 @@
+"""The cut of a mesh at one time, the whole plane for d = 1, and the surface of Q."""
+
+from collections.abc import Sequence
+
+import firedrake as fd
+import numpy as np
+
+from .. import arguments
+from ..errors import InputError
+from ..mesh.domain import Domain
+from ..mesh.simplices import Array
+from .fields import Patch, at_corners, geometry, is_cellwise, straddling
+
+# The simplices of a cut, by the corners of a cell and how many of them come before the plane. Each
+# of their corners lies on an edge from one of those to one of the others.
+_PIECES = {
+    (3, 1): [[(0, 1), (0, 2)]],
+    (3, 2): [[(0, 2), (1, 2)]],
+    (4, 1): [[(0, 1), (0, 2), (0, 3)]],
+    (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 2), (1, 3)]],
+    (4, 3): [[(0, 3), (1, 3), (2, 3)]],
+}
+
+
+def checked_time(domain: Domain, t: object) -> float:
+    """Return `t` as a time of Q. Round-off beyond an end counts as that end."""
+    time, first, last = arguments.real("t", t), domain.lower[-1], domain.upper[-1]
+    if not first - domain.slack <= time <= last + domain.slack:
+        raise InputError(
+            f"t={time:.12g}: lies outside the times of the mesh, {first:g} to {last:g}"
+        )
+    return float(np.clip(time, first, last))
+
+
+def cut(domain: Domain, functions: Sequence[fd.Function], t: object) -> Patch:
+    """Return Ω at time t. On a face between cells, DG0 takes the later cell's value."""
+    time, (points, corners) = checked_time(domain, t), geometry(domain)
+    first, last, times = domain.lower[-1], domain.upper[-1], points[:, -1].copy()
+    for end in (first, last):
+        times[np.abs(times - end) < domain.slack] = end
+    round_off = 4 * np.spacing(max(abs(first), abs(last)))
+    heights = time - times if last - time <= round_off else times - time
+    heights[np.abs(heights) <= round_off] = 0
+    cells = straddling(heights > 0, corners)
+
+    # Ordering the corners by position makes the pieces the same on any number of ranks.
+    nodes = corners[cells]
+    order = np.lexsort([*points[nodes].transpose(2, 0, 1), heights[nodes] > 0])
+    before = np.count_nonzero(heights[nodes] <= 0, axis=1)
+    rows, ends = [], []
+    for count in range(1, corners.shape[1]):
+        for piece in _PIECES[corners.shape[1], count]:
+            rows.append(np.flatnonzero(before == count))
+            ends.append(order[rows[-1]][:, piece])
+    parents, (near, far) = cells[np.concatenate(rows)], np.concatenate(ends).transpose(2, 0, 1)
+    each = np.arange(len(parents))[:, None]
+    low, high = (heights[corners[parents]][each, end] for end in (near, far))
+    share = low / (low - high)
+
+    def on_plane(values: Array) -> Array:
+        return np.asarray(values[each, near] + share * (values[each, far] - values[each, near]))
+
+    places = np.stack([on_plane(axis[corners[parents]]) for axis in points.T[:-1]], axis=-1)
+    values = [at_corners(f, parents) for f in functions]
+    values = [v if is_cellwise(f) else on_plane(v) for f, v in zip(functions, values, strict=True)]
+    return Patch.joined(domain, places, parents, values)
+
+
+def whole(domain: Domain, functions: Sequence[fd.Function]) -> Patch:
+    """Return all cells of Q."""
+    points, corners = geometry(domain)
+    cells = np.arange(len(corners))
+    return Patch.joined(domain, points[corners], cells, [at_corners(f, cells) for f in functions])
+
+
+def surface(domain: Domain) -> Patch:
+    """Return the exterior facets of Q."""
+    (points, corners), facets = geometry(domain), domain.mesh.exterior_facets
+    cells = facets.facet_cell_map.values[:, 0]
+    # Facet i lies opposite corner i.
+    is_on = np.arange(corners.shape[1]) != facets.local_facet_dat.data_ro.reshape(-1, 1)
+    nodes = corners[cells][is_on].reshape(len(cells), corners.shape[1] - 1)
+    return Patch.joined(domain, points[nodes], cells, [])
