@@ -16,17 +16,19 @@ ERRORS = {"objective_error": "error in J", "state_error": "L² error of the stat
 
 def adaptive(bench: Bench) -> Iterator[Goal]:
     """Uniform against adaptive meshes for the sparse turning wave, on two ranks."""
-    most = max(2000, round(PAPERS_VERTICES * (bench.n / 64) ** 3))
+    quarter = max(1500, (2 * bench.n + 1) ** 3 // 4)
+    most = max(3000, round(PAPERS_VERTICES * (bench.n / 64) ** 3))
     with tempfile.TemporaryDirectory() as folder:
         run = bench.measure(
-            "adaptive_wave", 2, n=8, max_vertices=most, folder=folder, every_level=True
+            "adaptive_wave", 2, n=8, max_vertices=quarter, folder=folder, every_level=True
         )
         sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
         uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
         # From another first mesh, so that the reference shares its error with neither row.
-        reference = bench.measure(
-            "adaptive_wave", 2, n=11, max_vertices=2 * most, folder=folder, every_level=False
-        )["levels"][-1]
+        largest = bench.measure(
+            "adaptive_wave", 2, n=11, max_vertices=most, folder=folder, every_level=False
+        )
+        reference = largest["levels"][-1]
         for level in uniform + run["levels"]:
             difference = np.load(level["samples"]) - np.load(reference["samples"])
             level["state_error"] = float(np.sqrt(np.mean(difference**2)))
@@ -50,11 +52,13 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
                 level["seconds"],
             )
     _draw(uniform, run["levels"], bench.pictures / "adaptive_errors.png")
-    stages = {k: sum(level["stages"][k] for level in run["levels"]) for k in reference["stages"]}
+    stages = {
+        k: sum(level["stages"][k] for level in largest["levels"]) for k in reference["stages"]
+    }
     print()
     head(*(f"{stage}, s" for stage in stages), "Peak, GiB")
-    row(*stages.values(), run["peak_gib"])
-    yield from _adaptive_goals(uniform[-1], run, stages)
+    row(*stages.values(), largest["peak_gib"])
+    yield from _adaptive_goals(uniform[-1], run, largest, stages)
 
 
 def estimate(bench: Bench) -> Iterator[Goal]:
@@ -97,13 +101,16 @@ def reading(bench: Bench) -> Iterator[Goal]:
 SECTIONS = {section.__name__: section for section in (adaptive, estimate, unstructured, reading)}
 
 
-def _adaptive_goals(finest: Record, run: Record, stages: dict[str, float]) -> Iterator[Goal]:
-    as_good = (level for level in run["levels"] if all(level[k] <= finest[k] for k in ERRORS))
-    first = next(as_good, dict.fromkeys(["vertices", "seconds"], np.inf))
-    for key, relation, bound in (("vertices", "≤", 0.25), ("seconds", "<", 1)):
-        share = first[key] / finest[key]
-        yield Goal(f"Adaptive over uniform {key}, at the same errors", share, relation, bound)
-    yield Goal(f"GiB for {run['levels'][-1]['vertices']:,} vertices", run["peak_gib"], "<", 16)
+def _adaptive_goals(
+    finest: Record, run: Record, largest: Record, stages: dict[str, float]
+) -> Iterator[Goal]:
+    last, names = run["levels"][-1], ERRORS | {"vertices": "vertices", "seconds": "time"}
+    for key, name in names.items():
+        bound = 0.25 if key == "vertices" else 1
+        yield Goal(f"Adaptive over uniform: {name}", last[key] / finest[key], "≤", bound)
+    yield Goal(
+        f"GiB for {largest['levels'][-1]['vertices']:,} vertices", largest["peak_gib"], "<", 16
+    )
     solving = stages["mesh"] + stages["solve"]
     share = (sum(stages.values()) - solving) / solving
     yield Goal("Estimating to transferring, over building and solving", share, "≤", 1)

@@ -1,6 +1,7 @@
 """Solve, estimate, mark, refine, and start again from the last solution."""
 
 import gc
+import itertools
 import math
 import time
 import warnings
@@ -33,6 +34,8 @@ from .system import Array, System
 
 # A level must be able to grow by this factor within max_vertices, or it is the last.
 _LEAST_GROWTH = 1.1
+# A level that would leave less growth than this for the next takes all that is left.
+_LAST_GROWTH = 1.5
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
 
@@ -44,7 +47,7 @@ def solve_adaptive(
     max_vertices: int | None = None,
     max_levels: int | None = None,
     tolerance: float | None = None,
-    fraction: float = 0.8,
+    fraction: float = 0.95,
     scheme: str = "consistent",
     rtol: float = 1e-5,
     max_iterations: int = 500,
@@ -182,19 +185,22 @@ class Run:
         self._solve(checked_start(saved, self._refiner.domain), last.history)
 
     def _propose(self, vertices: int) -> bool:
-        """Mark and bisect. A mesh that would be too large is cut back, and is the last."""
-        dimension, room = self._refiner.domain.dimension, self._limits.vertices - vertices
+        """Mark and bisect. A mesh near max_vertices or beyond is aimed at it, and is the last."""
+        dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
-        while True:
+        for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
                 return False
             more, cells = self._refiner.propose(marking.bisections(threshold))
-            if more - vertices <= room:
+            if attempt == 1 and _LAST_GROWTH * more <= limit:
                 break
             self.ending = _FULL
-            # The cells that make the mesh conform fall more slowly than the marked ones.
-            threshold = marking.within(0.98 * added * (room / (more - vertices)) ** 1.3)
+            if more <= limit and (more >= 0.99 * limit or attempt >= 3):
+                break
+            # The cells that make the mesh conform change more slowly than the marked ones.
+            share = (1 - 0.002 * attempt**2) * (limit - vertices) / (more - vertices)
+            threshold = marking.within(added * max(share, 0) ** 1.1)
         try:
             check_capacity("the next level", cells, dimension, self._comm)
         except InputError as error:  # What has been reached is worth more than an error.

@@ -1,8 +1,8 @@
 """The interpolations of a multigrid that coarsens mostly in space.
 
-Coarsening in time as well fails, because the equations have no diffusion in time for a smoother
-to work with. A box keeps its time steps on coarser grids. Any other mesh gets the aggregates of
-a scalar matrix that holds spatial diffusion alone.
+The equations have no diffusion in time, so a smoother leaves errors that oscillate in time. A box
+keeps its time steps on coarser grids. Any other mesh gets the aggregates of a scalar matrix that
+holds spatial diffusion alone, each with a function that is constant and one that is linear in t.
 """
 
 from dataclasses import replace
@@ -12,7 +12,6 @@ import numpy as np
 from firedrake.petsc import PETSc
 from petsctools import OptionsManager
 
-from . import petsc_c
 from .mesh.box import Box, find_box
 from .mesh.domain import Domain
 from .mesh.graph import MatrixAssembler
@@ -24,8 +23,7 @@ _GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
 
 _AGGREGATION = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0.02,
-    "pc_gamg_threshold_scale": 0.5,
+    "pc_gamg_threshold": -1,  # Small aggregates save few iterations and fill the coarse matrices.
     "pc_gamg_coarse_eq_limit": COARSEST_VERTICES,
     "pc_gamg_aggressive_coarsening": 10,  # On all levels: one more iteration, at half the cost.
     # Only the interpolations are used, so GAMG's own solvers may as well be free.
@@ -65,23 +63,22 @@ def _diffusion(domain: Domain) -> PETSc.Mat:
     mass = fd.assemble(fd.Constant(domain.lengths[:-1].max() ** -2) * v * fd.dx)
     with mass.dat.vec_ro as diagonal:
         matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
-    _drop_zeros(matrix)
+    matrix.setNearNullSpace(_kernel(domain, matrix))
     return matrix
 
 
-def _drop_zeros(matrix: PETSc.Mat) -> None:
-    """Drop the entries that are round-off, which on a Kuhn mesh are two in three.
+def _kernel(domain: Domain, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    """Return 1 and t, which have no spatial gradient, so that each aggregate can represent both.
 
-    Smoothing would spread them over the interpolation and fill the coarse matrices.
+    Without t the iterations on a Gmsh mesh are over twice as many, and grow faster with its size.
     """
-    diagonal = matrix.getDiagonal()
-    matrix.diagonalScale(1 / diagonal)
-    with petsc_c.entries(matrix) as parts:
-        for relative in parts:
-            relative[(relative > -1e-10) & (relative < 1e-10)] = 0
-    petsc_c.eliminate_zeros(matrix)
-    matrix.assemble()
-    matrix.diagonalScale(diagonal)
+    one, time = matrix.createVecs()
+    one.set(1)
+    one.normalize()
+    time.array[:] = domain.vertices()[: domain.p1.node_set.size, -1] - domain.lower[-1]
+    time.axpy(-time.dot(one), one)
+    time.normalize()
+    return PETSc.NullSpace().create(vectors=[one, time], comm=domain.comm)
 
 
 def _aggregate(matrix: PETSc.Mat) -> list[PETSc.Mat]:

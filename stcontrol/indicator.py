@@ -5,6 +5,8 @@ that of nₓ·∇ₓ across an inner facet, the residual of the wall condition o
 and zero elsewhere. The indicator is √(η²_state + η²_adjoint / ρ), since p is about √ρ times u.
 """
 
+from collections.abc import Sequence
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -13,6 +15,7 @@ from ufl.core.expr import Expr
 
 from .errors import InputError
 from .mesh.domain import Domain
+from .mesh.simplices import Array
 from .optimality import Forms, spatial_gradient, time_derivative
 from .problem import Dirichlet, Problem, Robin, check_problem
 from .solution import Solution, check_solution
@@ -26,7 +29,9 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     with stop_annotating():
         domain = Domain.of(solution.state.function_space().mesh())
         forms = Forms(problem, domain, find_walls(problem, domain))
-        squares = fd.assemble(_squares(forms, solution)).dat.data_ro
+        h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
+        jumps = squared_jumps(domain, [solution.state, solution.adjoint]) @ [1, 1 / problem.rho]
+        squares = fd.assemble(_residuals(forms, solution, h)).dat.data_ro + h.dat.data_ro * jumps
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
         indicator = fd.Function(domain.dg0, name="error indicator")
@@ -34,10 +39,32 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         return indicator
 
 
-def _squares(forms: Forms, solution: Solution) -> ufl.Form:
+def squared_jumps(domain: Domain, fields: Sequence[fd.Function]) -> Array:
+    """Return ∫ [nₓ·∇ₓw]² over the inner facets of each owned cell, with a column for each field.
+
+    An integral over dS gives the same, but Firedrake takes five times as long to set that up.
+    """
+    mesh, axes = domain.mesh, domain.dimension + 1
+    inverse = ufl.JacobianInverse(mesh)
+    rows = [inverse[i, :] for i in range(axes)]
+    # Each facet's normal times its area is a multiple of a barycentric coordinate's gradient.
+    normals = [axes * fd.CellVolume(mesh) * row for row in (-sum(rows[1:], rows[0]), *rows)]
+    fluxes = [[sum(n[i] * w.dx(i) for i in range(axes - 1)) for n in normals] for w in fields]
+    table = ufl.as_matrix([[ufl.sqrt(ufl.dot(n, n)) for n in normals], *fluxes])
+    space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=table.ufl_shape)
+    values = fd.Function(space).interpolate(table).dat.data_ro_with_halos
+
+    facets = np.empty((len(values), axes + 1), dtype=np.int64)
+    facets[space.cell_node_map().values_with_halo[:, 0]] = mesh.cell_closure[:, -axes - 2 : -1]
+    owned = slice(domain.dg0.node_set.size)
+    weights = (np.bincount(facets.ravel()) == 2)[facets[owned]] / values[owned, 0]
+    jumps = (np.bincount(facets.ravel(), values[:, k + 1].ravel()) for k in range(len(fields)))
+    return np.column_stack([np.sum(weights * jump[facets[owned]] ** 2, axis=1) for jump in jumps])
+
+
+def _residuals(forms: Forms, solution: Solution, h: fd.Function) -> ufl.Form:
     mesh, u, p = forms.domain.mesh, solution.state, solution.adjoint
     cell = fd.TestFunction(forms.domain.dg0)
-    h = fd.Function(forms.domain.dg0).interpolate(fd.CellDiameter(mesh))
     normal = ufl.as_vector(list(fd.FacetNormal(mesh))[:-1])
 
     def weighed(state: Expr, adjoint: Expr) -> Expr:
@@ -49,10 +76,7 @@ def _squares(forms: Forms, solution: Solution) -> ufl.Form:
         solution.control + source - time_derivative(u) - reaction,
         u - forms.target + time_derivative(p) - slope * p,
     )
-    # One normal serves both sides, so that the kernel works out one.
-    jumps = (ufl.dot(ufl.jump(spatial_gradient(w)), normal("+")) for w in (u, p))
     form = h**2 * inside * cell * forms.dx_data
-    form += 2 * ufl.avg(h * cell) * weighed(*jumps) * fd.dS(domain=mesh, degree=0)
     upright = ufl.sqrt(ufl.dot(normal, normal))
     for wall in forms.walls:
         if not isinstance(condition := wall.condition, Dirichlet):

@@ -135,6 +135,8 @@ class LinearSolver:
                 # ILU(0) is unstable on a plane mesh once ∂t outweighs diffusion, as it does on
                 # the coarse levels. Fill is cheap there.
                 options.setdefault("mg_levels_sub_pc_factor_levels", 4)
+            elif find_box(self._domain) is None:  # The time is the same, in 0.6 of the iterations.
+                options.setdefault("mg_levels_sub_pc_factor_levels", 1)
             if self._hierarchy is None:
                 options.update(MUMPS)
         self._options = OptionsManager(options, default_prefix="stcontrol")

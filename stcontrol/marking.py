@@ -22,7 +22,7 @@ class Marking:
         self._squares, self._comm = squares, comm
         self._rising = np.sort(squares[squares > 0])
         # The square goes as h² times the volume, which a bisection halves.
-        self._rungs = (1 - _TIE) * 2 ** ((1 + 2 / axes) * np.arange(axes + 1))
+        self._rungs = (1 - _TIE) * 2 ** ((1 + 2 / axes) * np.arange(2 * axes))
 
     def dorfler(self, fraction: float) -> float:
         """Return the threshold that marks the fewest cells with this fraction of the sum."""

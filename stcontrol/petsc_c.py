@@ -24,11 +24,6 @@ def set_overlap(plex: PETSc.DMPlex, layers: int) -> None:
     _call("DMPlexSetOverlap", _handle(plex), None, _Integer(layers))
 
 
-def eliminate_zeros(matrix: PETSc.Mat) -> None:
-    """Remove the stored zeros of an AIJ matrix, except on its diagonal."""
-    _call("MatEliminateZeros", _handle(matrix), ctypes.c_int(1))
-
-
 def interpolate_pairs(pc: PETSc.PC, level: int, scalar: PETSc.Mat) -> None:
     """Make `scalar` ⊗ I₂ the interpolation into a level of a multigrid, without a copy."""
     paired = ctypes.c_void_p()

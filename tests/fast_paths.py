@@ -5,6 +5,7 @@ import numpy as np
 from cases import rod
 
 import stcontrol as stc
+from stcontrol.indicator import squared_jumps
 from stcontrol.jacobian import Jacobian
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.graph import global_numbers
@@ -72,3 +73,13 @@ def numbering_error(build):
     """The numbers of the rows against those that Firedrake finds on a twin of the mesh."""
     expected = fd.FunctionSpace(build(), "P", 1).dof_dset.lgmap.indices
     return float(np.abs(global_numbers(Domain.of(build())) - expected).max(initial=0))
+
+
+def jumps_error(mesh):
+    """How far the indicator's jumps are from their UFL form."""
+    domain, normal = Domain.of(mesh), fd.FacetNormal(mesh)
+    *x, t = fd.SpatialCoordinate(mesh)
+    w = fd.Function(domain.p1).interpolate(fd.sin(9 * x[0] * t + 5 * x[-1]))
+    jump = sum(fd.jump(w.dx(i), normal)[i] for i in range(len(x)))
+    expected = fd.assemble(2 * fd.avg(fd.TestFunction(domain.dg0)) * jump**2 * fd.dS).dat.data_ro
+    return np.abs(squared_jumps(domain, [w])[:, 0] - expected).max() / expected.max()

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from cases import check_box, check_plex, contents, rod, solve
-from fast_paths import galerkin_error, jacobian_error, new_sets_error, numbering_error
+from fast_paths import galerkin_error, jacobian_error, jumps_error, new_sets_error, numbering_error
 from mesh_files import by_hand, sizes
 
 import stcontrol as stc
@@ -109,6 +109,7 @@ seen = {
         *map(jacobian_error, [jittered, fd.UnitSquareMesh(9, 9)]),
         *map(new_sets_error, [jittered, fd.UnitSquareMesh(9, 9)]),
         *map(numbering_error, [lambda: stc.box_mesh(4), lambda: fd.UnitSquareMesh(9, 9)]),
+        jumps_error(cube),
         *map(galerkin_error, [stc.box_mesh(50, (1,)), algebraic]),
     ],
     "errors": [

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from cases import check_plex, rod, solve, values
+from fast_paths import jumps_error
 from mesh_files import by_gmsh, sizes
 from moving_layer import MovingLayer
 
@@ -13,6 +14,7 @@ import stcontrol as stc
 from stcontrol import adaptivity
 from stcontrol.mesh import capacity
 from stcontrol.mesh.gather import gather
+from stcontrol.mesh.jitter import jitter
 
 adapt = partial(stc.solve_adaptive, progress=False)
 
@@ -57,12 +59,16 @@ def test_the_indicator_against_a_hand_calculation():
         assert values(indicator)[order] ** 2 == pytest.approx(expected, rel=1e-12)
 
 
+def test_the_jumps_equal_their_ufl_form():
+    assert jumps_error(jitter(stc.box_mesh(3), 3)) < 1e-12
+
+
 @pytest.mark.parametrize("scheme", ["consistent", "paper"])
 def test_the_estimate_follows_the_error_of_a_moving_layer(scheme):
     layer = MovingLayer(d=1)
     levels = list(layer.levels(max_vertices=4000, scheme=scheme))
     ratios = [estimate / error for _, estimate, error in levels]
-    assert len(levels) > 5 and max(ratios) < 3 * min(ratios)
+    assert len(levels) > 3 and max(ratios) < 3 * min(ratios)
     uniform = solve(layer.problem(), line(64), scheme=scheme)
     assert levels[-1][2] < 0.7 * layer.error(uniform)
 
@@ -83,7 +89,7 @@ def test_each_limit_ends_the_run_and_each_level_has_a_record(capsys):
 
     assert len(adapt(rod(), line(), tolerance=1.01 * levels[2].estimate).levels) == 3
     assert len(adapt(rod(), line(), max_vertices=81).levels) == 1
-    assert 850 < adapt(rod(), line(), max_vertices=1e3).levels[-1].vertices <= 1000
+    assert 950 < adapt(rod(), line(), max_vertices=1e3).levels[-1].vertices <= 1000
     with pytest.warns(RuntimeWarning, match="misses tolerance=1e-09: max_levels"):
         adapt(rod(), line(), tolerance=1e-9, max_levels=1)
     assert len(adapt(rod(target=0), line(), max_vertices=1000).levels) == 1

@@ -1,8 +1,10 @@
+import numpy as np
 import pytest
 from cases import rod, solve
 
 import stcontrol as stc
-from stcontrol import linear_solver
+from stcontrol import coarsening, linear_solver
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 
 
@@ -28,6 +30,14 @@ def test_the_sparse_wave_needs_few_steps_and_iterations(scheme):
 )
 def test_multigrid_on_other_meshes(problem, build):
     assert max(iterations(solve(problem, build(), scheme="paper"))) <= 12
+
+
+def test_the_aggregates_can_represent_time():
+    """A function of t has no spatial gradient, so no smoother would reduce such an error."""
+    domain = Domain.of(jitter(stc.box_mesh(13), 13))
+    (matrix,) = coarsening.interpolations(domain)
+    columns, t = matrix.convert("dense").getDenseArray(), domain.vertices()[:, -1]
+    assert np.abs(columns @ np.linalg.lstsq(columns, t)[0] - t).max() < 1e-3
 
 
 @pytest.mark.parametrize(

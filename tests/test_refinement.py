@@ -88,7 +88,7 @@ def test_dorfler_marks_the_fewest_cells_and_their_ties(squares, eighths):
 
 def test_a_cell_far_above_the_threshold_is_bisected_more_often():
     marking = Marking(np.array([0, 0.9, 1, 3.9, 4, 16, 1e6]), 2, fd.COMM_WORLD)
-    assert marking.bisections(1).tolist() == [0, 0, 1, 1, 2, 3, 3]
+    assert marking.bisections(1).tolist() == [0, 0, 1, 1, 2, 3, 4]
 
 
 @given(st.lists(st.integers(0, 5000), min_size=1), st.integers(0, 100))

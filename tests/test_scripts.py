@@ -55,6 +55,25 @@ def test_the_rod_demo(run_python, tmp_path):
     assert (tmp_path / "output" / "heated_rod.png").exists()
 
 
+def test_the_demo_with_a_hole(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "plate_with_hole.py", "--n", 6)
+    assert len(objectives(run)) == 1 and "Converged" in run.stdout
+    assert matplotlib.image.imread(tmp_path / "output" / "plate_with_hole.png").std() > 0.1
+
+
+def test_the_adaptive_demo(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "adaptive_wave.py", "--max-vertices", 1200)
+    assert objectives(run)[0] < 0.9 * float(re.search(r" 729  (\S+)", run.stdout)[1])
+    assert matplotlib.image.imread(tmp_path / "output" / "adaptive_wave.png").std() > 0.1
+
+
+def test_the_papers_figures_are_drawn_and_leave_their_solutions(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "paper_figures.py", "--n", 4)
+    assert len(objectives(run)) == 5 and len(list(tmp_path.glob("output/paper/*.png"))) == 11
+    kept = [stc.load(path).objective for path in tmp_path.glob("output/paper/*.h5")]
+    assert sorted(kept) == pytest.approx(sorted(objectives(run)), rel=1e-6)
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )

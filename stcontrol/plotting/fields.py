@@ -95,7 +95,7 @@ def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: s
 def _flat(ax: Axes, patch: Patch, values: Array, scale: ScalarMappable) -> None:
     shown = np.isfinite(values)
     cells = PolyCollection(
-        patch.points[patch.cells[shown]],
+        patch.points[patch.cells[shown]],  # type: ignore[arg-type]
         array=np.ma.masked_equal(values[shown], 0),
         cmap=scale.cmap.with_extremes(bad=ZERO),
         norm=scale.norm,
