@@ -7,7 +7,7 @@ demo:
 	@$(RUN) python demos/moving_target.py --n 32
 
 test:
-	@$(RUN) --extra test python -m pytest --numprocesses 2
+	@$(RUN) --extra test python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint:
 	@$(RUN) --extra lint python -m ruff check .

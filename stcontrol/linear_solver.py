@@ -135,6 +135,9 @@ class LinearSolver:
                 # ILU(0) is unstable on a plane mesh once ∂t outweighs diffusion, as it does on
                 # the coarse levels. Fill is cheap there.
                 options.setdefault("mg_levels_sub_pc_factor_levels", 4)
+                if self._domain.comm.size > 1 and "mg_levels_pc_type" not in self._parameters:
+                    # So much fill is nearly exact, and would lose most at the ranks' borders.
+                    options = {"mg_levels_pc_asm_overlap": 4, **options, "mg_levels_pc_type": "asm"}
             elif find_box(self._domain) is None:  # The time is the same, in 0.6 of the iterations.
                 options.setdefault("mg_levels_sub_pc_factor_levels", 1)
             if self._hierarchy is None:

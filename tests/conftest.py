@@ -19,6 +19,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(items):
+    """A worker takes whole files, whose tests share kernels. The longest files must start first."""
+    longest = ["verify", "scripts", "parallel", "verification_scripts", "benchmarks", "newton"]
+    places = {f"test_{name}": place for place, name in enumerate(longest)}
+    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
 @pytest.fixture
 def run_python(tmp_path):
     """Run Python with these arguments in an empty folder, on one MPI rank or more."""
@@ -30,6 +37,9 @@ def run_python(tmp_path):
             "MPLBACKEND": "Agg",
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+            # The ranks share the cores with other tests, so they must not spin while they wait.
+            "OMPI_MCA_mpi_yield_when_idle": "1",
+            "OMPI_MCA_hwloc_base_binding_policy": "none",
             "OMPI_MCA_rmaps_base_oversubscribe": "1",
             "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         }

@@ -66,11 +66,11 @@ def test_verify_passes_and_shows_the_empty_sets(changes, empty):
     assert names(report, "empty") == {f"inequality on {label}" for label in empty}
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_mixed_walls_with_dirichlet_parts_that_meet(scheme):
+def test_mixed_walls_with_dirichlet_parts_that_meet():
     walls = {1: stc.Dirichlet(1), 3: stc.Dirichlet(-1), 2: stc.Robin(2, 1), 4: stc.Neumann(1)}
-    report = verify(rod(boundary=walls, initial=0.5), scheme, jitter(stc.box_mesh(4), 4))
-    assert report.passed, report
+    for scheme in SCHEMES:  # In one process, since they share most of their many kernels.
+        report = verify(rod(boundary=walls, initial=0.5), scheme, jitter(stc.box_mesh(4), 4))
+        assert report.passed, report
 
 
 def test_a_quadratic_objective_leaves_round_off():
