@@ -51,8 +51,9 @@ def adaptive_wave(n: int, max_vertices: int, folder: str, every_level: bool) -> 
         went_on, seconds = timed(run.advance)
         elapsed += seconds
         if not went_on:
+            record = {"levels": levels, "peak_gib": peak_gib()}
             levels[-1]["samples"] = levels[-1]["samples"] or _sampled(run.solution, path)
-            return {"levels": levels, "peak_gib": peak_gib()}
+            return record
 
 
 def layer(d: int, max_vertices: int) -> Record:

@@ -78,7 +78,9 @@ def draw_comparison(
             for t, ax in zip(times, column, strict=True):
                 heading = name if t == times[0] else ""
                 stc.plotting.cut(field, t, ax, title=heading, limits=limits, colorbar=False)
-        figure.colorbar(ax.collections[0], ax=block, location="bottom", aspect=12 * len(group))
+        below = np.hstack([block, rest]) if group is controls else block  # So that rows line up.
+        place = {"shrink": len(group) / below.shape[1], "anchor": (0, 1), "location": "bottom"}
+        figure.colorbar(ax.collections[0], ax=below, aspect=12 * len(group), **place)
     for t, ax in zip(times, rest.ravel(), strict=False):
         stc.plotting.mesh_cut(first, t, ax, title="mesh" if t == times[0] else "")
     for t, row in zip(times, grid, strict=True):

@@ -85,6 +85,7 @@ def cuts(axes: Sequence[Axes], panels: Sequence[tuple[str, Function, float]]) ->
     limits = plotting.common_limits(*(field for _, field, _ in panels))
     for ax, (name, field, t) in zip(axes, panels, strict=True):
         plotting.cut(field, t, ax, title=f"{name}, t = {t:g}", limits=limits, colorbar=False)
+        ax.set(xticks=[0, 0.5, 1], yticks=[0, 0.5, 1])
         ax.label_outer()
     ax.figure.colorbar(ax.collections[0], ax=list(axes), aspect=14, pad=0.02)
 

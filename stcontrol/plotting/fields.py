@@ -42,6 +42,7 @@ def cut(
     domain = domain_of(field)
     scale = colour_scale(common_limits(field) if limits is None else limits, cmap)
     patch, ax = view(domain, [field], t), checked_axes(ax)
+    ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
     if is_cellwise(field):
         _flat(ax, patch, patch.values[0], scale)
     else:
