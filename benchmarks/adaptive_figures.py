@@ -24,7 +24,7 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
         )
         sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
         uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
-        # From another first mesh, so that the reference shares its error with neither row.
+        # From another first mesh, so that the reference is no refinement of either row.
         largest = bench.measure(
             "adaptive_wave", 2, n=11, max_vertices=most, folder=folder, every_level=False
         )
@@ -58,6 +58,9 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
     print()
     head(*(f"{stage}, s" for stage in stages), "Peak, GiB")
     row(*stages.values(), largest["peak_gib"])
+    # The error falls by about 4 when n doubles, unless what is measured is the reference's own.
+    fall = uniform[-2]["state_error"] / uniform[-1]["state_error"]
+    yield Goal("The reference is fine enough: last fall of the uniform state's error", fall, "≥", 3)
     yield from _adaptive_goals(uniform[-1], run, largest, stages)
 
 
