@@ -15,7 +15,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 
-from . import arguments
+from . import arguments, stretching
 from .diagnosis import warn_if_too_coarse
 from .errors import ConvergenceError, InputError
 from .indicator import error_indicator
@@ -189,10 +189,12 @@ class Run:
         dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
+        fields = self.system.values / [1, math.sqrt(self._problem.rho)]
+        metrics = stretching.metrics(self._refiner.domain, fields, self._refiner.units)
         for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
                 return False
-            more, cells = self._refiner.propose(marking.bisections(threshold))
+            more, cells = self._refiner.propose(marking.bisections(threshold), metrics)
             if attempt == 1 and _LAST_GROWTH * more <= limit:
                 break
             self.ending = _FULL

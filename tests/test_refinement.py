@@ -10,9 +10,11 @@ from mesh_files import by_gmsh, size, sizes
 import stcontrol as stc
 from stcontrol.marking import Marking
 from stcontrol.mesh.bisection import refine
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
 from stcontrol.mesh.gather import gather
+from stcontrol.stretching import MOST_STRETCH, metrics
 
 
 def worst_shape(mesh, units=1):
@@ -57,6 +59,40 @@ def test_refinement_conforms_and_keeps_markers_and_functions(unstructured, seed,
         ]
         assert integrals[1] == pytest.approx(integrals[0], abs=1e-10)
         assert interpolation @ coarse.points == pytest.approx(mesh.points)
+
+
+def stretched(mesh, seed):
+    """A metric for each vertex with random axes, at the most stretch that adaptivity allows."""
+    axes = mesh.points.shape[1]
+    normals = np.random.default_rng(seed).normal(size=(len(mesh.points), axes, 1))
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    return np.eye(axes) + (MOST_STRETCH**2 - 1) * normals * normals.transpose(0, 2, 1)
+
+
+def test_refinement_conforms_and_keeps_shapes_bounded_in_any_metric(unstructured):
+    mesh, units = unstructured, unstructured.mean_extents()
+    point, shapes = np.array([0.3, 0.4, 0.55])[: len(units)], []
+    for seed in range(30):
+        distances = np.linalg.norm(mesh.points[mesh.cells].mean(axis=1) - point, axis=1)
+        counts = len(point) * (np.argsort(np.argsort(distances)) < 10)
+        mesh, _ = refine(mesh, counts, units, stretched(mesh, seed))
+        shapes.append(worst_shape(mesh, units))
+    assert sizes(mesh) == pytest.approx(sizes(unstructured))
+    assert np.abs(mesh.determinants()).min() < 1e-12
+    assert min(shapes[15:]) > min(shapes[:15]) / 2
+
+
+@pytest.mark.parametrize("normal", [(1, 0, 0), (0.6, 0, -0.8)])
+def test_the_metric_is_longest_across_a_front(normal):
+    domain = Domain.of(stc.box_mesh(8))
+    points = domain.vertices()
+    found = metrics(domain, (points @ normal)[:, None] ** 2, np.ones(3))
+    values, directions = np.linalg.eigh(found[np.all(points == 0.5, axis=1)][0])
+    assert values / values[0] == pytest.approx([1, 1, MOST_STRETCH**2])
+    assert abs(directions[:, -1] @ normal) == pytest.approx(1)
+    assert np.linalg.det(found) == pytest.approx(1)
+    for flat in (0 * points, 1 + points):
+        assert metrics(domain, flat, np.ones(3)) == pytest.approx(0 * found + np.eye(3))
 
 
 def test_shapes_stay_bounded_over_many_levels(unstructured):

@@ -2,6 +2,7 @@
 
 A facet is then always cut across its own longest edge, whichever cell cuts it. So the mesh
 conforms once no cell has an edge that was cut, and marked facets can follow by the same rule.
+That holds for any measure of length which depends on the edge alone.
 """
 
 import itertools
@@ -17,14 +18,17 @@ _SHEAR = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 
 
 def refine(
-    mesh: Simplices, bisections: Indices, units: Array
+    mesh: Simplices, bisections: Indices, units: Array, metrics: Array | None = None
 ) -> tuple[Simplices, scipy.sparse.csr_array]:
     """Bisect each cell so many times, and more until the mesh conforms.
 
-    Lengths are taken in the `units` of each axis. Also returns the matrix that carries a P1
-    function to the new mesh.
+    Lengths are taken in the `units` of each axis. `metrics` has a symmetric positive matrix for
+    each vertex, and an edge e then has the squared length eᵀMe with the sum M of those at its ends.
+    Also returns the matrix that carries a P1 function to the new mesh.
     """
-    cuts = _Cuts(mesh.points, units)
+    if metrics is None:
+        metrics = np.broadcast_to(np.eye(len(units)), (len(mesh.points), len(units), len(units)))
+    cuts = _Cuts(mesh.points, units, metrics)
     cells, parents = mesh.cells.copy(), np.arange(len(mesh.cells), dtype=mesh.cells.dtype)
     owed: Indices = bisections.astype(np.int8)
     chosen = np.flatnonzero(owed)
@@ -52,18 +56,19 @@ def refine(
 class _Cuts:
     """The edges that have been cut, and the vertices with the midpoints of those."""
 
-    def __init__(self, points: Array, units: Array) -> None:
-        self.points, self._metric = points, _SHEAR[: len(units), : len(units)] / units
+    def __init__(self, points: Array, units: Array, metrics: Array) -> None:
+        self.points, self._scaling = points, _SHEAR[: len(units), : len(units)] / units
+        self._axes = rows, columns = np.triu_indices(len(units))
+        self._entries = (metrics[:, rows, columns] * (2 - (rows == columns))).T.copy()
         self.interpolation = scipy.sparse.csr_array(scipy.sparse.identity(len(points)))
         self._keys: Indices = np.empty(0, dtype=np.int64)
         self._midpoints: Indices = np.empty(0, dtype=np.int64)
-        self._measured = self._metric @ points.T
+        self._measured = self._scaling @ points.T
 
     def bisect(self, rows: Indices) -> tuple[Indices, Indices, Indices]:
         """Return both halves of each simplex, and the ends of the edges that are newly cut."""
         pairs = np.array(list(itertools.combinations(range(rows.shape[1]), 2)))
-        corners = self._measured[:, rows.T]
-        squares = [sum((axis[i] - axis[j]) ** 2 for axis in corners) for i, j in pairs]
+        squares = [self._squares(rows[:, i], rows[:, j]) for i, j in pairs]
         longest, each = pairs[np.argmax(squares, axis=0)].T, np.arange(len(rows))
         keys = _key(rows[each, longest[0]], rows[each, longest[1]])
         ends = self._cut(distinct(keys[places(self._keys, keys) < 0]))
@@ -86,6 +91,11 @@ class _Cuts:
             facets = np.concatenate(self.bisect(facets[is_cut])[:2])
         return np.concatenate([*done, facets])
 
+    def _squares(self, first: Indices, second: Indices) -> Array:
+        steps = [axis[first] - axis[second] for axis in self._measured]
+        terms = zip(self._entries, *self._axes, strict=True)
+        return np.asarray(sum((m[first] + m[second]) * steps[i] * steps[j] for m, i, j in terms))
+
     def _cut(self, keys: Indices) -> Indices:
         first, second = ends = np.array(np.divmod(keys, 2**32))
         where = np.searchsorted(self._keys, keys)
@@ -93,7 +103,9 @@ class _Cuts:
         self._midpoints = np.insert(self._midpoints, where, len(self.points) + np.arange(len(keys)))
         middles = (self.points[first] + self.points[second]) / 2
         self.points = np.concatenate([self.points, middles])
-        self._measured = np.concatenate([self._measured, self._metric @ middles.T], axis=1)
+        self._measured = np.concatenate([self._measured, self._scaling @ middles.T], axis=1)
+        entries = (self._entries[:, first] + self._entries[:, second]) / 2
+        self._entries = np.concatenate([self._entries, entries], axis=1)
         means = (self.interpolation[first] + self.interpolation[second]) / 2
         self.interpolation = scipy.sparse.vstack([self.interpolation, means], format="csr")
         return ends

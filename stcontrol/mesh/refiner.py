@@ -18,20 +18,24 @@ class Refiner:
         self.domain, self._comm = domain, domain.comm
         self._arrays = arrays = gather(domain.mesh)
         # With these the cells of the first mesh count as well shaped, whatever the units are.
-        self._units = None if arrays is None else arrays.mean_extents()
+        self.units: Array = self._comm.bcast(None if arrays is None else arrays.mean_extents())
         self._proposal: tuple[Simplices, scipy.sparse.csr_array] | None = None
 
     def switch_to(self, domain: Domain) -> None:
         """Go on from a later mesh of the same row."""
         self.domain, self._arrays = domain, gather(domain.mesh)
 
-    def propose(self, bisections: Indices) -> tuple[int, int]:
-        """Bisect each owned cell so often. Return the new numbers of vertices and cells."""
-        shares, self._proposal = self._comm.gather(bisections), None
+    def propose(self, bisections: Indices, metrics: Array) -> tuple[int, int]:
+        """Bisect each owned cell so often. Return the new numbers of vertices and cells.
+
+        `metrics` measure lengths, in `units`, at each owned vertex.
+        """
+        shares, self._proposal = [self._comm.gather(k) for k in (bisections, metrics)], None
 
         def work() -> tuple[int, int]:
-            assert self._arrays is not None and self._units is not None
-            finer, _ = self._proposal = refine(self._arrays, np.concatenate(shares), self._units)
+            assert self._arrays is not None
+            counts, matrices = map(np.concatenate, shares)
+            finer, _ = self._proposal = refine(self._arrays, counts, self.units, matrices)
             return len(finer.points), len(finer.cells)
 
         return self._comm.bcast(on_first_rank(self._comm, work))
