@@ -8,6 +8,7 @@ import numpy as np
 from figures import Bench
 from launch import Record
 from matplotlib.figure import Figure
+from reference import distance, extrapolated
 from tables import Goal, head, row
 
 PAPERS_VERTICES = 1_053_443
@@ -20,27 +21,19 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
     most = max(3000, round(PAPERS_VERTICES * (bench.n / 64) ** 3))
     with tempfile.TemporaryDirectory() as folder:
         run = bench.measure(
-            "adaptive_wave", 2, n=8, max_vertices=quarter, folder=folder, every_level=True
+            "adaptive_wave", 2, max_vertices=quarter, folder=folder, every_level=True
         )
-        sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
+        sizes = [k * (bench.n // 4) for k in (1, 2, 4, 8)]
         uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
-        # From another first mesh, so that the reference is no refinement of either row.
         largest = bench.measure(
-            "adaptive_wave", 2, n=11, max_vertices=most, folder=folder, every_level=False
+            "adaptive_wave", 2, max_vertices=most, folder=folder, every_level=False
         )
-        reference = largest["levels"][-1]
-        for level in uniform + run["levels"]:
-            difference = np.load(level["samples"]) - np.load(reference["samples"])
-            level["state_error"] = float(np.sqrt(np.mean(difference**2)))
-            level["objective_error"] = abs(level["objective"] - reference["objective"])
+        adapted = [*run["levels"], largest["levels"][-1]]
+        objective, doubts = _add_errors(uniform, adapted)
     head("Mesh", "Vertices", "J", "Error in J", "Error of u", "Steps", "Most GMRES", "Time, s")
-    for name, levels in (
-        ("uniform", uniform),
-        ("adaptive", run["levels"]),
-        ("reference", [reference]),
-    ):
+    for name, levels in (("uniform", uniform), ("adaptive", adapted)):
         for level in levels:
-            errors = [f"{level[key]:.2e}" if key in level else "" for key in ERRORS]
+            errors = [f"{level[key]:.2e}" for key in ERRORS]
             steps = level.get("iterations")
             work = (len(steps), max(steps)) if steps else ("", "")
             row(
@@ -51,16 +44,16 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
                 *work,
                 level["seconds"],
             )
-    _draw(uniform, run["levels"], bench.pictures / "adaptive_errors.png")
+    row("reference", "", f"{objective:.6e}", *(f"{doubt:.2e}" for doubt in doubts), "", "", "")
+    _draw(uniform, adapted, bench.pictures / "adaptive_errors.png")
     stages = {
-        k: sum(level["stages"][k] for level in largest["levels"]) for k in reference["stages"]
+        k: sum(level["stages"][k] for level in largest["levels"]) for k in adapted[-1]["stages"]
     }
     print()
     head(*(f"{stage}, s" for stage in stages), "Peak, GiB")
     row(*stages.values(), largest["peak_gib"])
-    # The error falls by about 4 when n doubles, unless what is measured is the reference's own.
-    fall = uniform[-2]["state_error"] / uniform[-1]["state_error"]
-    yield Goal("The reference is fine enough: last fall of the uniform state's error", fall, "≥", 3)
+    for doubt, (key, name) in zip(doubts, ERRORS.items(), strict=True):
+        yield Goal(f"Reference over uniform: {name}", doubt / uniform[-1][key], "≤", 0.5)
     yield from _adaptive_goals(uniform[-1], run, largest, stages)
 
 
@@ -102,6 +95,25 @@ def reading(bench: Bench) -> Iterator[Goal]:
 
 
 SECTIONS = {section.__name__: section for section in (adaptive, estimate, unstructured, reading)}
+
+
+def _add_errors(uniform: list[Record], adapted: list[Record]) -> tuple[float, list[float]]:
+    """Add each level's errors. Return the reference's J, and estimates of its own two errors.
+
+    Those are a quarter of its distance from the reference of the coarser pair of meshes. That
+    assumes no more than the order 2 which the meshes have without extrapolation.
+    """
+    (rough_objective, rough_state), (objective, state) = (
+        (
+            (4 * fine["objective"] - coarse["objective"]) / 3,
+            extrapolated(np.load(coarse["grid"]), np.load(fine["grid"])),
+        )
+        for coarse, fine in (uniform[-3:-1], uniform[-2:])
+    )
+    for level in uniform + adapted:
+        level["state_error"] = distance(np.load(level["samples"]), state)
+        level["objective_error"] = abs(level["objective"] - objective)
+    return objective, [abs(objective - rough_objective) / 4, distance(state, rough_state) / 4]
 
 
 def _adaptive_goals(

@@ -7,13 +7,12 @@ import firedrake as fd
 import numpy as np
 from launch import Record
 from moving_layer import MovingLayer, start_run
-from scipy.stats import qmc
+from reference import sample_points
 from timing import COMM, assembled, peak_gib, timed
 
 import stcontrol as stc
 
 SCHEME = "consistent"
-_SAMPLES = 2**17
 
 
 def uniform_wave(n: int, folder: str) -> Record:
@@ -28,16 +27,18 @@ def uniform_wave(n: int, folder: str) -> Record:
         "objective": solution.objective,
         "seconds": seconds,
         "samples": _sampled(solution, Path(folder, f"uniform {n}.npy")),
+        "grid": _on_grid(solution, n, Path(folder, f"grid {n}.npy")),
     }
 
 
-def adaptive_wave(n: int, max_vertices: int, folder: str, every_level: bool) -> Record:
-    """Adapt box_mesh(n) to the sparse wave. A level's `seconds` count from the start of the run."""
+def adaptive_wave(max_vertices: int, folder: str, every_level: bool) -> Record:
+    """Adapt box_mesh(8) to the sparse wave. A level's `seconds` count from the start of the run."""
     problem, levels = stc.examples.turning_wave(), []
     stc.solve_adaptive(problem, stc.box_mesh(8), max_vertices=4000, scheme=SCHEME, progress=False)
-    run, elapsed = timed(lambda: start_run(problem, stc.box_mesh(n), max_vertices, SCHEME))
+    run, elapsed = timed(lambda: start_run(problem, stc.box_mesh(8), max_vertices, SCHEME))
     while True:
-        level, path = run.solution.levels[-1], Path(folder, f"adaptive {n} {len(levels)}.npy")
+        level = run.solution.levels[-1]
+        path = Path(folder, f"adaptive {max_vertices} {len(levels)}.npy")
         levels.append(
             {
                 "vertices": level.vertices,
@@ -124,10 +125,20 @@ def _in_all_formats(folder: Path, n: int) -> dict[str, Path]:
 
 
 def _sampled(solution: stc.Solution, path: Path) -> str:
-    """Save the state at fixed points that fill Q evenly, and return the file's name."""
-    points = qmc.Sobol(3, seed=0).random(_SAMPLES)
-    evaluator = fd.PointEvaluator(solution.state.function_space().mesh(), points, tolerance=1e-8)
-    values = evaluator.evaluate(solution.state)
+    """Save the state at the sample points, and return the file's name."""
+    mesh = solution.state.function_space().mesh()
+    values = fd.PointEvaluator(mesh, sample_points(), tolerance=1e-8).evaluate(solution.state)
     if COMM.rank == 0:
         np.save(path, values)
+    return str(path)
+
+
+def _on_grid(solution: stc.Solution, n: int, path: Path) -> str:
+    """Save the state at the vertices of box_mesh(n) as an array with three axes."""
+    points = solution.state.function_space().mesh().coordinates.dat.data_ro
+    share = np.zeros((n + 1,) * 3)
+    share[tuple(np.rint(n * points).astype(int).T)] = solution.state.dat.data_ro
+    grid = COMM.reduce(share)
+    if COMM.rank == 0:
+        np.save(path, grid)
     return str(path)

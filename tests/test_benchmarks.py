@@ -7,6 +7,7 @@ import figures
 import numpy as np
 import peer
 import pytest
+import reference
 from cases import solve
 
 import stcontrol as stc
@@ -98,3 +99,16 @@ def test_the_command_prints_tables_and_writes_json(run_python, tmp_path):
     assert [goal["name"] in run.stdout for goal in document["goals"]] == [True, True]
     refused = run_python(BENCHMARKS / "run.py", "--json", "missing/folder.json")
     assert refused.returncode == 2 and "cannot write" in refused.stderr and not refused.stdout
+
+
+def test_the_reference_removes_an_error_of_order_two():
+    def exact(x, y, t):
+        return np.sin(4 * x + 2 * y * t)
+
+    def disturbed(n):
+        x, y, t = np.meshgrid(*[np.linspace(0, 1, n + 1)] * 3, indexing="ij")
+        return exact(x, y, t) + 5 * np.cos(x - t) / n**2
+
+    wanted = exact(*reference.sample_points().T)
+    found = reference.extrapolated(disturbed(12), disturbed(24))
+    assert reference.distance(found, wanted) < 1e-6
