@@ -60,16 +60,15 @@ def test_a_signed_field_is_white_at_zero_even_within_one_cell():
     assert colours(ax, np.column_stack([x, 0 * x + 0.4])) == pytest.approx(expected, abs=0.04)
 
 
-def test_a_control_is_flat_and_grey_only_at_zero_and_a_hole_is_empty():
+def test_a_control_is_flat_and_grey_only_at_zero_and_a_hole_is_hatched():
     mesh = unmarked(stc.box_mesh(3), lambda c: np.abs(c[:, :2] - 0.5).max(axis=1) > 1 / 6)
     control = field(mesh, "DG", 0, lambda x, y, t: np.choose((3 * x).astype(int), [0, 1e-9, -1]))
     _, ax = plt.subplots(subplot_kw={"facecolor": "lime"})
     assert plotting.cut(control, 0.5, ax) is ax
-    zero, tiny, hole, *blue = colours(
-        ax, [(0.3, 0.1), (0.4, 0.1), (0.5, 0.5), (0.68, 0.1), (0.9, 0.7)]
-    )
+    zero, tiny, *blue = colours(ax, [(0.3, 0.1), (0.4, 0.1), (0.68, 0.1), (0.9, 0.7)])
+    hole = colours(ax, np.linspace((0.4, 0.5), (0.6, 0.5), 99))
     assert zero == pytest.approx(to_rgb(ZERO), abs=0.01) and tiny.min() > 0.9
-    assert hole.tolist() == [0, 1, 0]
+    assert [0, 1, 0] in hole.tolist() and 0 < hole[:, 0].max() < 0.8  # It is hatched.
     assert np.array_equal(*blue) and blue[0].argmax() == 2
 
 
@@ -171,3 +170,10 @@ def test_bad_input_leaves_no_figure(cube, draw, cause):
     with pytest.raises(stc.InputError, match=cause):
         draw(cube)
     assert not plt.get_fignums()
+
+
+def test_the_background_does_not_show_through_tiny_triangles():
+    field = fd.Function(fd.FunctionSpace(stc.box_mesh((64, 64, 1)), "P", 1))
+    _, ax = plt.subplots(figsize=(1.5, 1.5), subplot_kw={"facecolor": "lime"})
+    plotting.cut(field.assign(0.01), 0.4, ax, colorbar=False, limits=(0, 1))
+    assert not np.ptp(colours(ax, np.random.default_rng(0).uniform(0.1, 0.9, (500, 2))), 0).any()

@@ -9,6 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.patches import Patch as Swatch
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
 
 from ..errors import InputError
 from ..mesh.domain import Domain
@@ -111,6 +113,7 @@ def _smooth(ax: Axes, patch: Patch, scale: ScalarMappable) -> None:
     """Matplotlib blends colours, not values. So triangles that span many colours are split."""
     corners = np.column_stack([patch.points, patch.values[0]])[patch.cells]
     corners = corners[np.isfinite(corners).all(axis=(1, 2))]
+    _cover_hatching(ax, corners[..., :2])
     for _ in range(4):
         is_steep = np.ptp(np.clip(scale.norm(corners[..., 2]), 0, 1), axis=1) > 1 / 12
         steep = corners[is_steep]
@@ -121,3 +124,11 @@ def _smooth(ax: Axes, patch: Patch, scale: ScalarMappable) -> None:
         triangles = np.arange(len(x)).reshape(-1, 3)
         colours = {"cmap": scale.cmap, "norm": scale.norm}
         ax.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True, **colours)
+
+
+def _cover_hatching(ax: Axes, triangles: Array) -> None:
+    """Paint the triangles white, as one shape. Small shaded ones let the background through."""
+    is_clockwise = np.linalg.det(triangles[:, 1:] - triangles[:, :1]) < 0
+    oriented = np.where(is_clockwise[:, None, None], triangles[:, ::-1], triangles)
+    shape = Path.make_compound_path_from_polys(oriented)
+    ax.add_artist(PathPatch(shape, facecolor="white", linewidth=0, zorder=0, rasterized=True))
