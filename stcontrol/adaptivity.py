@@ -190,7 +190,8 @@ class Run:
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
         fields = self.system.values / [1, math.sqrt(self._problem.rho)]
-        metrics = stretching.metrics(self._refiner.domain, fields, self._refiner.units)
+        size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
+        metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
                 return False

@@ -14,10 +14,11 @@ from .mesh.simplices import Array
 MOST_STRETCH = 3  # On the turning wave 2 leaves a tenth more error, and 4 gains nothing.
 
 
-def metrics(domain: Domain, fields: Array, units: Array) -> Array:
+def metrics(domain: Domain, fields: Array, size: float, units: Array) -> Array:
     """Return a matrix of determinant 1 for each owned vertex, for lengths in these `units`.
 
-    `fields` has a column for each P1 function that the mesh shall suit.
+    `fields` has a column for each P1 function that the mesh shall suit. `size` is what counts
+    as large for them.
     """
     axes, v = len(units), fd.TestFunction(domain.p1)
     dx = fd.dx(domain=domain.mesh, degree=1)
@@ -42,8 +43,8 @@ def metrics(domain: Domain, fields: Array, units: Array) -> Array:
         squares += hessians @ hessians
     squares = np.stack([smoothed(squares[:, i]) for i in range(axes)], axis=1)
     values, directions = np.linalg.eigh(squares)
-    # Where the fields are all but linear, round-off would choose the directions.
-    values = np.maximum(values, 1e-12 * domain.largest(values) or 1)
+    # Where the fields are all but linear or zero, round-off would choose the directions.
+    values = np.maximum(values, 1e-12 * max(domain.largest(values), size**2) or 1)
     values = np.sqrt(np.maximum(values / values[:, -1:], MOST_STRETCH**-4))
     values /= values.prod(axis=1, keepdims=True) ** (1 / axes)
     return np.asarray(directions * values[:, None] @ directions.transpose(0, 2, 1))

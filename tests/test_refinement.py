@@ -86,13 +86,13 @@ def test_refinement_conforms_and_keeps_shapes_bounded_in_any_metric(unstructured
 def test_the_metric_is_longest_across_a_front(normal):
     domain = Domain.of(stc.box_mesh(8))
     points = domain.vertices()
-    found = metrics(domain, (points @ normal)[:, None] ** 2, np.ones(3))
+    found = metrics(domain, (points @ normal)[:, None] ** 2, 1, np.ones(3))
     values, directions = np.linalg.eigh(found[np.all(points == 0.5, axis=1)][0])
     assert values / values[0] == pytest.approx([1, 1, MOST_STRETCH**2])
     assert abs(directions[:, -1] @ normal) == pytest.approx(1)
     assert np.linalg.det(found) == pytest.approx(1)
-    for flat in (0 * points, 1 + points):
-        assert metrics(domain, flat, np.ones(3)) == pytest.approx(0 * found + np.eye(3))
+    for flat in (0 * points, 1 + points, 1e-15 * np.sin(9 * points)):
+        assert metrics(domain, flat, 1, np.ones(3)) == pytest.approx(0 * found + np.eye(3))
 
 
 def test_shapes_stay_bounded_over_many_levels(unstructured):
