@@ -18,10 +18,12 @@ verify:
 	@$(RUN) python verification/gradient_check.py
 	@$(RUN) python verification/taylor_test.py
 	@$(RUN) python verification/convergence.py
+	@$(RUN) python verification/terms.py
 	@$(RUN) python verification/paper_gap.py
 	@$(RUN) python verification/reference_values.py
 
 benchmark:
 	@$(RUN) --extra gmsh python benchmarks/run.py
 	@$(RUN) python benchmarks/robustness.py
+	@$(RUN) python benchmarks/robustness.py --terms
 	@$(RUN) python benchmarks/kills.py

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
+ROOT = Path(__file__).resolve().parent.parent
 
 
 class Launcher:
@@ -26,18 +27,19 @@ class Launcher:
         job = {"what": what, **arguments}
         key = json.dumps([job, ranks, repeat], sort_keys=True)
         if key not in self._records:
-            self._records[key] = job | {"ranks": ranks, "repeat": repeat} | _launch(job, ranks)
+            self._records[key] = job | {"ranks": ranks, "repeat": repeat} | launch(job, ranks)
         return self._records[key]
 
 
-def _launch(job: Record, ranks: int) -> Record:
+def launch(job: Record, ranks: int, root: Path = ROOT) -> Record:
+    """Take one measurement with the checkout at `root`."""
     environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
     if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
         environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
         environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
-    demos = str(Path(__file__).resolve().parent.parent / "demos")  # One of them makes meshes.
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), demos]))
-    script = [sys.executable, str(Path(__file__).with_name("measure.py")), json.dumps(job)]
+    paths = str(root), os.environ.get("PYTHONPATH"), str(root / "demos")  # A demo makes meshes.
+    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
+    script = [sys.executable, str(root / "benchmarks" / "measure.py"), json.dumps(job)]
     command = ["mpiexec", "-n", str(ranks), *script]
     run = subprocess.run(command, env=environment, capture_output=True, text=True)
     if run.returncode:

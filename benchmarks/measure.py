@@ -1,8 +1,8 @@
 """One measurement of run.py, in processes of its own, so that the peak memory is its own.
 
 Usage: [mpiexec -n K] python measure.py JOB, where JOB is a JSON object with the name of a function
-of this file or adaptive_jobs.py under "what" and its arguments. The last line printed is the result
-as JSON.
+of this file or a *_jobs.py under "what" and its arguments. The last line printed is the result as
+JSON.
 """
 
 import json
@@ -14,6 +14,7 @@ JOB = sys.argv.pop()  # PETSc reads the command line too.
 import adaptive_jobs  # noqa: E402
 import firedrake as fd  # noqa: E402
 import numpy as np  # noqa: E402
+import own_jobs  # noqa: E402
 import peer  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
 from launch import Record  # noqa: E402
@@ -122,6 +123,14 @@ if __name__ == "__main__":
     arguments = json.loads(JOB)
     jobs = {
         job.__name__: job
-        for job in (mesh, solve, cut, peer_gradient, peer_solve, *adaptive_jobs.JOBS)
+        for job in (
+            mesh,
+            solve,
+            cut,
+            peer_gradient,
+            peer_solve,
+            *adaptive_jobs.JOBS,
+            *own_jobs.JOBS,
+        )
     }
     PETSc.Sys.Print(json.dumps(jobs[arguments.pop("what")](**arguments)))

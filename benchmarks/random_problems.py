@@ -4,7 +4,8 @@ Every number enters UFL as a Constant, so that all problems share a few compiled
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import firedrake as fd
@@ -44,8 +45,8 @@ class Case:
     description: str
 
 
-def random_case(seed: int) -> Case:
-    """Return the case with this seed. Odd seeds have jittered meshes."""
+def random_case(seed: int, with_terms: bool = False) -> Case:
+    """Return the case with this seed, `with_terms` beyond the paper's. Odd seeds are jittered."""
     rng = np.random.default_rng(seed)
     d = int(rng.choice([1, 2]))
     n = int(rng.integers(12, 65) if d == 1 else rng.integers(5, 17))
@@ -82,7 +83,51 @@ def random_case(seed: int) -> Case:
         f"sides={'x'.join(f'{length:.2g}' for length in sides)} T={duration:.2g} "
         f"rho={problem.rho:.0e} mu={problem.mu:.0e} bounds=({lower:.2g}, {upper:.2g})"
     )
+    if with_terms:
+        problem, terms = _widened(problem, rng, np.array([*sides, duration]), n, scheme)
+        description += terms
     return Case(problem, jitter(mesh, n, seed) if seed % 2 else mesh, scheme, description)
+
+
+def _widened(
+    problem: stc.Problem, rng: np.random.Generator, lengths: Any, n: int, scheme: str
+) -> tuple[stc.Problem, str]:
+    """Add every further term, and switch each on by chance."""
+    names = "diffusion", "jump", "velocity", "reaction", "control", "observation", "bounds", "end"
+    on = {name: rng.random() < 0.5 for name in names}
+    d, scale, old = len(lengths) - 1, fd.Constant(lengths), problem.reaction
+    least = 10 ** (on["diffusion"] * rng.uniform(-2, 2))
+    low, high = fd.Constant(least), fd.Constant(least * 10 ** (on["jump"] * rng.uniform(0, 3)))
+    # Up to the Peclet number 1, above which the solver warns.
+    speeds = on["velocity"] * rng.uniform(-0.7, 0.7, d) * least * n / lengths[:-1]
+    fading, slope = fd.Constant(0.9 * on["reaction"]), fd.Constant(0.9 * on["bounds"])
+
+    def region(is_on: bool) -> Callable[[Any, Any], Any]:
+        sides = rng.uniform(0.35, 0.9, d + 1) if is_on else np.ones(d + 1)
+        centre, half = fd.Constant(rng.uniform(sides / 2, 1 - sides / 2)), fd.Constant(sides / 2)
+        return lambda x, t: reduce(
+            fd.And, [abs(c / scale[i] - centre[i]) < half[i] for i, c in enumerate([*x, t])]
+        )
+
+    def varying(value: float | None, absent: float = 0) -> Callable[[Any, Any], Any]:
+        size = fd.Constant(absent if value is None else value)
+        return lambda x, t: size * (1 + slope * fd.sin(5 * x[0] / scale[0] + 3 * t / scale[d]))
+
+    changes = {
+        "diffusion": lambda x, t: fd.conditional(x[0] / scale[0] < 0.6, low, high),
+        "velocity": speeds,
+        "reaction": old and (lambda u, x, t: (1 - fading * x[0] / scale[0]) * old(u)),
+        "control_region": region(on["control"]),
+        "observation_region": region(on["observation"]),
+        "mu": varying(problem.mu),
+        "bounds": tuple(None if bound is None else varying(bound) for bound in problem.bounds),
+        "terminal_target": lambda x: problem.target(x, scale[d]),
+        "terminal_weight": (on["end"] and scheme != "paper")
+        * lengths[-1]
+        * 10 ** rng.uniform(-2, 2),
+    }
+    text = f" kappa={least:.1e} w={changes['terminal_weight']:.1e} with "
+    return replace(problem, **changes), text + ",".join(name for name in names if on[name])
 
 
 def _target(

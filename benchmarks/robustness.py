@@ -38,6 +38,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="how many problems (default 200)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
+    parser.add_argument("--terms", action="store_true", help="add the terms beyond the paper's")
     args = parser.parse_args()
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
 
@@ -45,7 +46,7 @@ def main() -> int:
     endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, TOO_COARSE, FAILED], 0))
     steps, switched_off, needed_barrier = [], 0, 0
     for seed in range(args.first, args.first + args.count):
-        case, start = random_case(seed), time.perf_counter()
+        case, start = random_case(seed, args.terms), time.perf_counter()
         ending, solution = attempt(case)
         endings[ending] += 1
         if solution.converged:

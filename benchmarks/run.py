@@ -13,11 +13,12 @@ from pathlib import Path
 
 import adaptive_figures
 import figures
+import own_figures
 from launch import Launcher
 from tables import Goal, print_goals
 
 FORMAT_VERSION = 1
-SECTIONS = figures.SECTIONS | adaptive_figures.SECTIONS
+SECTIONS = figures.SECTIONS | adaptive_figures.SECTIONS | own_figures.SECTIONS
 
 
 def parse() -> argparse.Namespace:

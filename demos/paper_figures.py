@@ -51,16 +51,8 @@ def solve_pair(example: str, mesh: MeshGeometry) -> Pair:
     for name, problem in (("sparse", make()), ("nonsparse", make(mu=0))):
         say(f"\n{example}, {name}")
         pair[name] = solution = stc.solve(problem, mesh, **options(f"{example}_{name}"))
-        distance = np.sqrt(2 * tracking(solution))
-        say(f"{solution}\n  {'distance from target':<24}{distance:.4f}")
+        say(f"{solution}\n  {'distance from target':<24}{solution.tracking_error:.4f}")
     return pair
-
-
-def tracking(solution: stc.Solution) -> float:
-    """Return ½‖u − u_Q‖², which is J less the cost of the control. All cells have one volume."""
-    z, weights = solution.control.dat.data_ro, solution.parameters
-    cost = weights["rho"] / 2 * z @ z + weights["mu"] * np.abs(z).sum()
-    return solution.objective - COMM_WORLD.allreduce(cost) / (6 * args.n**3)
 
 
 def page(rows: int, columns: int, width: float = 2.6, height: float = 2.5) -> np.ndarray:

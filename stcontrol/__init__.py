@@ -3,16 +3,22 @@
 from importlib import import_module
 from types import ModuleType
 
+from . import environment  # noqa: F401
+
+# isort: split
 from . import examples
 from .adaptivity import solve_adaptive
 from .errors import ConvergenceError, InputError
+from .fixed_control import critical_mu, simulate
 from .indicator import error_indicator
 from .io.storage import load
 from .mesh.box import box_mesh
 from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
 from .mesh.markers import marker_names
+from .path import sparsity_path
 from .problem import Dirichlet, Neumann, Problem, Robin
+from .sampled import Sampled
 from .solution import Solution
 from .solve import solve
 
@@ -23,16 +29,20 @@ __all__ = [
     "Neumann",
     "Problem",
     "Robin",
+    "Sampled",
     "Solution",
     "box_mesh",
+    "critical_mu",
     "cylinder_mesh",
     "error_indicator",
     "examples",
     "load",
     "marker_names",
     "read_mesh",
+    "simulate",
     "solve",
     "solve_adaptive",
+    "sparsity_path",
 ]
 
 

@@ -12,9 +12,9 @@ Eliminating y, α and β leaves Newton's matrix with another gain, so the linear
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from .newton import Newton
-from .problem import control_interval
 from .system import Array, System
 
 _REDUCTION = 0.2
@@ -38,27 +38,33 @@ class Path:
 
 
 class _Parts:
-    """The cellwise unknowns, one row for each part of the control that is free to move."""
+    """The cellwise unknowns, with an entry for each part of a cell's control that may move."""
 
     def __init__(self, system: System, path: Path) -> None:
         self._reach = path.reach
-        self._rho, self._mu = system.problem.rho, system.problem.mu
-        self._comm = system.domain.comm
-        a, b = control_interval(system.problem)
-        ranges = np.array([(1, max(a, 0), max(b, 0)), (-1, max(-b, 0), max(-a, 0))])
-        self._sign, self._low, high = ranges[ranges[:, 1] < ranges[:, 2]].T[:, :, None]
+        self._rho, self._comm = system.problem.rho, system.domain.comm
+        constraints, count = system.forms.constraints, system.domain.dg0.node_set.size
+        mu, a, b = (np.broadcast_to(k, count) for k in (constraints.mu, *constraints.bounds))
+        low, high = np.maximum([a, -b], 0), np.maximum([b, -a], 0)
+        is_free = low < high
+        self._fixed = np.where(a == b, a, 0)
+        rows, self._cells = np.nonzero(is_free)
+        self._sign, self._mu = 1.0 - 2 * rows, mu[self._cells]
+        self._low, high = low[is_free], high[is_free]
 
         # A control of size state / time moves the state by its own size.
         time, state = system.response_time, _state_size(system)
         width = np.minimum(high - self._low, 1e30 * state / time)
         above = np.minimum(state / time, width / 2)
-        adjoint = state * time + self._rho * (self._low + above).max() + self._mu
-        self.weight = float(path.start * above.max() * adjoint)
+        largest = system.domain.largest
+        adjoint = state * time * max(system.forms.attention, 1)
+        adjoint += self._rho * largest(self._low + above) + largest(self._mu)
+        self.weight = path.start * largest(above) * adjoint
         # Once ν is far below ρy², the smoothed projection is the true one.
-        self.last_weight = float(_END_OF_PATH * self._rho * above.min() ** 2)
+        least = self._comm.allreduce(above.min(initial=np.inf), op=MPI.MIN)
+        self.last_weight = float(_END_OF_PATH * self._rho * max(least, 1e-3 * largest(above)) ** 2)
         # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
-        cells = np.ones(system.control.dat.data_ro.size)
-        self._gaps = np.array([above * cells, (width - above) * cells])
+        self._gaps = np.array([above, width - above])
         self._multipliers = self.weight / self._gaps
 
     def linearise(self, p_mean: Array) -> tuple[Array, Array]:
@@ -66,15 +72,17 @@ class _Parts:
         y, (above, below) = self._low + self._gaps[0], self._gaps
         self._gain = 1 / (self._rho + (self._multipliers / self._gaps).sum(axis=0))
         push = self.weight / below - self.weight / above
-        self._defect = self._rho * y + self._mu + self._sign * p_mean + push
-        return (self._sign * (y - self._gain * self._defect)).sum(axis=0), self._gain.sum(axis=0)
+        self._defect = self._rho * y + self._mu + self._sign * p_mean[self._cells] + push
+        parts = self._sign * (y - self._gain * self._defect)
+        control, gain = (np.bincount(self._cells, k, len(p_mean)) for k in (parts, self._gain))
+        return self._fixed + control, gain.astype(float)
 
     def advance(self, dp_mean: Array, length: float) -> float:
         """Take the step, and return the share of it that the bounds held back.
 
         Each cell shortens its own step. One length for all would stall at the worst cell.
         """
-        dy = -self._gain * (self._defect + self._sign * dp_mean)
+        dy = -self._gain * (self._defect + self._sign * dp_mean[self._cells])
         gaps, multipliers = np.array([dy, -dy]), self._multipliers
         change = (self.weight - multipliers * gaps) / self._gaps - multipliers
         self._multipliers = multipliers + self._allowed(multipliers, change, length) * change
@@ -100,8 +108,7 @@ class _Parts:
 def follow(path: Path, newton: Newton) -> None:
     """Follow the path from the cold start until semismooth Newton can finish, or it is lost."""
     system = newton.system
-    a, b = control_interval(system.problem)
-    if a == b:
+    if not system.domain.anywhere(np.less(*system.forms.constraints.bounds)):
         return
     newton.restart(system.cold_start, far=True)
     parts = _Parts(system, path)
@@ -131,4 +138,5 @@ def follow(path: Path, newton: Newton) -> None:
 def _state_size(system: System) -> float:
     """Return the mean size of the target plus that of the state which the data drive."""
     forcing, target = system.domain.comm.allreduce(np.abs(system.cold_residual).sum(axis=0))
+    target /= system.forms.attention or 1
     return float((target + system.response_time * forcing) / system.domain.volume)

@@ -10,13 +10,13 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from petsctools import OptionsManager
 
 from .mesh.box import Box, find_box
 from .mesh.domain import Domain
 from .mesh.graph import MatrixAssembler
 from .mesh.transfer import box_interpolation
 from .optimality import spatial_gradient
+from .versions import options_manager
 
 COARSEST_VERTICES = 2000
 _GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
@@ -85,7 +85,7 @@ def _aggregate(matrix: PETSc.Mat) -> list[PETSc.Mat]:
     """Return the interpolations of GAMG's smoothed aggregation, and free `matrix`."""
     pc = PETSc.PC().create(matrix.comm)
     pc.setOperators(matrix)
-    options = OptionsManager(_AGGREGATION, default_prefix="stcontrol_aggregation")
+    options = options_manager(_AGGREGATION, "stcontrol_aggregation")
     options.set_from_options(pc)
     with options.inserted_options():
         pc.setUp()

@@ -29,6 +29,8 @@ def explain(outcome: Outcome, newton: Newton) -> str:
         advice.append("The iterates diverged. Check that the reaction cannot blow the state up.")
     if ill_posed := _ill_posed(system):
         advice.append(ill_posed)
+    if convection := _too_fast(system):
+        advice.append(convection)
     if newton.linear_failure:
         advice.append(
             f"The linear solver failed with {newton.linear_failure}. Try other solver_parameters, "
@@ -43,7 +45,9 @@ def explain(outcome: Outcome, newton: Newton) -> str:
 
 
 def warn_if_too_coarse(system: System) -> None:
-    """Warn about a solution whose perturbations outgrow a single time step."""
+    """Warn of convection that outruns diffusion in a cell, and of growth within one time step."""
+    if (convection := _too_fast(system)) and system.domain.comm.rank == 0:
+        warnings.warn(f"The result may oscillate. {convection}", RuntimeWarning, stacklevel=3)
     step = system.domain.longest_time_step()
     if (rate := _growth_above(1 / step, system, shares=[1])) and system.domain.comm.rank == 0:
         message = f"The result may be spurious. {_too_coarse(rate, step)}"
@@ -58,6 +62,15 @@ def singular_growth(scheme: str, steps: float) -> float:
     """
     offset, slope = (1.0, 1.16) if scheme == "paper" else (0.3, 2.25)
     return min(steps, offset + slope * math.log(steps))
+
+
+def _too_fast(system: System) -> str | None:
+    if (peclet := system.forms.transport.peclet()) <= 1 + 1e-9:
+        return None
+    return (
+        f"The mesh is too coarse for the convection: a cell has the Peclet number {peclet:.3g}. "
+        "Above 1, a steep layer spreads wiggles. Divide the steps in space by that number."
+    )
 
 
 def _ill_posed(system: System) -> str | None:
@@ -106,9 +119,10 @@ def _slowest_decay(system: System) -> float:
     w, v = fd.Function(domain.p1), fd.TestFunction(domain.p1)
     # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
     penalty = fd.Function(domain.p1)
+    stiff = 1e8 * forms.transport.typical / domain.lengths[:-1].min() ** 2
     for wall in forms.walls:
         if isinstance(wall.condition, Dirichlet):
-            penalty.dat.data[wall.vertices] = 1e8 / domain.lengths[:-1].min() ** 2
+            penalty.dat.data[wall.vertices] = stiff
     shift = fd.Constant(1 / domain.lengths[-1])
     lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
     equation = forms.diffusion(w, v) + ((shift + penalty) * w - 1) * v * lumped

@@ -13,11 +13,14 @@ class InputError(ValueError):
 
 
 class ConvergenceError(RuntimeError):
-    """The solver gave up. `solution` is the last iterate, with `converged` false."""
+    """The solver gave up. `solution` is the last iterate, with `converged` false.
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    `solved` holds the solutions that a `sparsity_path` had found by then.
+    """
+
+    def __init__(self, message: str, solution: Solution, solved: tuple[Solution, ...] = ()) -> None:
         super().__init__(message)
-        self.solution = solution
+        self.solution, self.solved = solution, solved
 
-    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[str, Solution]]:
-        return ConvergenceError, (str(self), self.solution)
+    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[object, ...]]:
+        return ConvergenceError, (str(self), self.solution, self.solved)

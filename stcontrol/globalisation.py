@@ -41,8 +41,8 @@ _RESTARTS: tuple[Callable[[Newton], None], ...] = (
 )
 
 
-def converge(newton: Newton) -> Outcome:
-    """Run Newton's method from its present iterate."""
+def converge(newton: Newton, *, keep: bool = False) -> Outcome:
+    """Run Newton's method from its present iterate, and free its matrices or `keep` them."""
     try:
         newton.iterate(patience=5)
         for restart in _RESTARTS:
@@ -53,6 +53,6 @@ def converge(newton: Newton) -> Outcome:
     except RoundOff:
         return Outcome.ROUND_OFF
     finally:
-        newton.linear_solver.close()
-        newton.jacobian.free()
+        if not keep:
+            newton.free()
     return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED

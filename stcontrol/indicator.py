@@ -1,8 +1,9 @@
 """The residual error indicator of the coupled state and adjoint equations.
 
 On a cell τ with diameter h, each equation has η² = h² ‖residual‖²_τ + h ‖jump‖²_∂τ. The jump is
-that of nₓ·∇ₓ across an inner facet, the residual of the wall condition on a Neumann or Robin wall,
-and zero elsewhere. The indicator is √(η²_state + η²_adjoint / ρ), since p is about √ρ times u.
+that of nₓ·κ∇ₓ across an inner facet, the residual of the wall condition on a Neumann or Robin wall,
+and zero elsewhere. The indicator is √((η²_state + η²_adjoint / ρ) / κ), since p is about √ρ times
+u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue.
 """
 
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ from .errors import InputError
 from .mesh.domain import Domain
 from .mesh.simplices import Array
 from .optimality import Forms, spatial_gradient, time_derivative
-from .problem import Dirichlet, Problem, Robin, check_problem
+from .problem import Dirichlet, Problem, check_problem
 from .solution import Solution, check_solution
 from .walls import find_walls
 
@@ -30,17 +31,18 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         domain = Domain.of(solution.state.function_space().mesh())
         forms = Forms(problem, domain, find_walls(problem, domain))
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        jumps = squared_jumps(domain, [solution.state, solution.adjoint]) @ [1, 1 / problem.rho]
+        fields, transport = [solution.state, solution.adjoint], forms.transport
+        jumps = squared_jumps(domain, fields, transport.cellwise) @ [1, 1 / problem.rho]
         squares = fd.assemble(_residuals(forms, solution, h)).dat.data_ro + h.dat.data_ro * jumps
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
         indicator = fd.Function(domain.dg0, name="error indicator")
-        indicator.dat.data[:] = np.sqrt(squares)
+        indicator.dat.data[:] = np.sqrt(squares / transport.least)
         return indicator
 
 
-def squared_jumps(domain: Domain, fields: Sequence[fd.Function]) -> Array:
-    """Return ∫ [nₓ·∇ₓw]² over the inner facets of each owned cell, with a column for each field.
+def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr) -> Array:
+    """Return ∫ [nₓ·κ∇ₓw]² over the inner facets of each owned cell, in a column for each field.
 
     An integral over dS gives the same, but Firedrake takes five times as long to set that up.
     """
@@ -49,7 +51,8 @@ def squared_jumps(domain: Domain, fields: Sequence[fd.Function]) -> Array:
     rows = [inverse[i, :] for i in range(axes)]
     # Each facet's normal times its area is a multiple of a barycentric coordinate's gradient.
     normals = [axes * fd.CellVolume(mesh) * row for row in (-sum(rows[1:], rows[0]), *rows)]
-    fluxes = [[sum(n[i] * w.dx(i) for i in range(axes - 1)) for n in normals] for w in fields]
+    flows = [diffusion * spatial_gradient(w) for w in fields]
+    fluxes = [[sum(n[i] * flow[i] for i in range(axes - 1)) for n in normals] for flow in flows]
     table = ufl.as_matrix([[ufl.sqrt(ufl.dot(n, n)) for n in normals], *fluxes])
     space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=table.ufl_shape)
     values = fd.Function(space).interpolate(table).dat.data_ro_with_halos
@@ -65,7 +68,14 @@ def squared_jumps(domain: Domain, fields: Sequence[fd.Function]) -> Array:
 def _residuals(forms: Forms, solution: Solution, h: fd.Function) -> ufl.Form:
     mesh, u, p = forms.domain.mesh, solution.state, solution.adjoint
     cell = fd.TestFunction(forms.domain.dg0)
-    normal = ufl.as_vector(list(fd.FacetNormal(mesh))[:-1])
+    *space, lean = fd.FacetNormal(mesh)
+    normal, diffusion = ufl.as_vector(space), forms.transport.cellwise
+    # The adjoint's terms in ∂t q and ∇ₓq are integrated by parts, which leaves `outflow` on a wall.
+    state_rate, adjoint_rate, outflow = time_derivative(u), time_derivative(p), lean
+    if (velocity := forms.transport.velocity) is not None:
+        state_rate += ufl.dot(velocity, spatial_gradient(u))
+        adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(velocity))
+        outflow += ufl.dot(velocity, normal)
 
     def weighed(state: Expr, adjoint: Expr) -> Expr:
         return state**2 + adjoint**2 / forms.rho
@@ -73,19 +83,17 @@ def _residuals(forms: Forms, solution: Solution, h: fd.Function) -> ufl.Form:
     reaction, slope, _ = forms.reaction(u)
     source = forms.datum("source", forms.problem.source)
     inside = weighed(
-        solution.control + source - time_derivative(u) - reaction,
-        u - forms.target + time_derivative(p) - slope * p,
+        solution.control + source - state_rate - reaction,
+        forms.observed * (u - forms.target) + adjoint_rate - slope * p,
     )
     form = h**2 * inside * cell * forms.dx_data
     upright = ufl.sqrt(ufl.dot(normal, normal))
     for wall in forms.walls:
-        if not isinstance(condition := wall.condition, Dirichlet):
-            flux = forms.datum(f"{wall.name} flux", condition.flux)
-            given = condition.alpha if isinstance(condition, Robin) else 0
-            alpha = forms.datum(f"{wall.name} alpha", given)
+        if not isinstance(wall.condition, Dirichlet):
+            flux, alpha = (forms.wall_datum(wall, name) for name in ("flux", "alpha"))
             misfits = (
-                upright * (datum - alpha * w) - ufl.dot(spatial_gradient(w), normal)
-                for w, datum in ((u, flux), (p, 0))
+                given - upright * alpha * w - ufl.dot(diffusion * spatial_gradient(w), normal)
+                for w, given in ((u, upright * flux), (p, -outflow * p))
             )
             form += forms.along(wall, h * weighed(*misfits) * cell)
     return form

@@ -59,7 +59,7 @@ class Jacobian:
         shares = (gain[changed] - self._gain[changed]) * domain.cell_volumes()[changed] / pairs
         self._gain[changed] = gain[changed]
         mean_change = domain.comm.allreduce(np.abs(shares).sum()) * pairs / domain.volume
-        self.drift += mean_change * system.response_time**2
+        self.drift += mean_change * system.response_time**2 * max(system.forms.attention, 1)
 
         pinned = fd.Function(system.space)
         pinned.dat.data_wo[:] = system.pinned

@@ -9,18 +9,21 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsctools import OptionsManager, flatten_parameters
 
+from . import columns
 from .arguments import unwrapped
 from .errors import InputError
 from .mesh.box import find_box
-from .mesh.capacity import factorisation_fits
+from .mesh.capacity import factorisation_fits, fits
 from .mesh.domain import Domain
 from .multigrid import Hierarchy, hierarchy
 from .phases import phase
+from .versions import flatten_parameters, options_manager
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
+# Up to about this size MUMPS is faster than a multigrid that solves on columns.
+_FEW_VERTICES = 10_000
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -49,23 +52,30 @@ class LinearResult:
 
 
 class LinearSolver:
-    """The solver for all the Newton steps on one mesh. It is set up at its first use."""
+    """The solver for all the Newton steps on one mesh. It is set up at its first use.
+
+    `diffusion` is the least in Q.
+    """
 
     def __init__(
-        self, domain: Domain, parameters: Mapping[str, Any], say: Callable[[str], None]
+        self,
+        domain: Domain,
+        parameters: Mapping[str, Any],
+        say: Callable[[str], None],
+        diffusion: float = 1,
     ) -> None:
-        self._domain, self._parameters = domain, parameters
+        self._domain, self._parameters, self._diffusion = domain, parameters, diffusion
         self._ksp: PETSc.KSP | None = None
         self._hierarchy: Hierarchy | None = None
         # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
         self._coarse: list[PETSc.Mat] = []
         self._unblocked = PETSc.Mat()
-        self._say, self._fell_back = say, False
+        self._say, self._on_columns, self._fell_back = say, False, False
 
     def solve(
         self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, similar: bool = False
     ) -> LinearResult:
-        """Solve to `rtol`. If the default multigrid fails, MUMPS takes over on this mesh.
+        """Solve to `rtol`. If the default fails, a stronger smoother and then MUMPS take over.
 
         For a matrix that is `similar` to the last, the default first tries the last one's levels.
         """
@@ -76,8 +86,16 @@ class LinearSolver:
             result = self._solve(matrix, right, rtol).after(result)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
-        domain = self._domain
-        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm):
+        domain, vertices = self._domain, self._domain.p1.dim()
+        may_help = domain.dimension == 2 and vertices > _FEW_VERTICES and not self._on_columns
+        if may_help and fits(columns.BYTES_PER_VERTEX * vertices, domain.comm):
+            self.close()
+            self._on_columns = True
+            self._say(
+                f"  ILU failed ({result.failure}), so the multigrid solves on columns in time"
+            )
+            return self.solve(matrix, right, rtol).after(result)
+        if not factorisation_fits(vertices, domain.dimension, domain.comm):
             return replace(result, failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
         self._fell_back = True
@@ -130,31 +148,37 @@ class LinearSolver:
         options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
         if options["pc_type"] == "mg":
             self._hierarchy = hierarchy(self._domain)
-            options.setdefault("mg_levels_sub_pc_factor_mat_ordering_type", _order(self._domain))
-            if self._domain.dimension == 1:
-                # ILU(0) is unstable on a plane mesh once ∂t outweighs diffusion, as it does on
-                # the coarse levels. Fill is cheap there.
-                options.setdefault("mg_levels_sub_pc_factor_levels", 4)
-                if self._domain.comm.size > 1 and "mg_levels_pc_type" not in self._parameters:
-                    # So much fill is nearly exact, and would lose most at the ranks' borders.
-                    options = {"mg_levels_pc_asm_overlap": 4, **options, "mg_levels_pc_type": "asm"}
-            elif find_box(self._domain) is None:  # The time is the same, in 0.6 of the iterations.
-                options.setdefault("mg_levels_sub_pc_factor_levels", 1)
+            smoother = columns.OPTIONS if self._on_columns else _ilu(self._domain, self._diffusion)
+            options |= {
+                key: value for key, value in smoother.items() if key not in self._parameters
+            }
             if self._hierarchy is None:
                 options.update(MUMPS)
-        self._options = OptionsManager(options, default_prefix="stcontrol")
+        self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
             self._hierarchy.attach(ksp.getPC())
         self._options.set_from_options(ksp)
+        if self._hierarchy is not None and self._on_columns:
+            columns.attach(ksp.getPC(), self._domain, self._hierarchy.interpolations)
         self._max_iterations = ksp.max_it
         return ksp
 
 
-def _order(domain: Domain) -> str:
-    """Return the smoother's order. A box's own is cheaper, but less stable once h² exceeds Δt."""
-    box = find_box(domain) if domain.dimension == 2 else None
-    return "natural" if box and box.steps[:-1].max() ** 2 <= box.steps[-1] else "rcm"
+def _ilu(domain: Domain, diffusion: float) -> dict[str, Any]:
+    """Return the options of the smoother. It needs more fill the more ∂t outweighs diffusion."""
+    if domain.dimension == 1:  # ∂t wins on the coarse levels, and fill is cheap on a plane mesh.
+        order, fill, overlap = "rcm", 4, 4
+    elif box := find_box(domain):
+        excess = box.steps[:-1].max() ** 2 / (diffusion * box.steps[-1])
+        order, fill = "natural", int(np.searchsorted([1, 8], excess))
+        overlap = fill
+    else:  # Against no fill the time is the same, in 0.6 of the iterations.
+        order, fill, overlap = "rcm", 1, 0
+    options = {"mg_levels_sub_pc_factor_mat_ordering_type": order}
+    if overlap and domain.comm.size > 1:  # What the fill gains would be lost at the ranks' borders.
+        options |= {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_overlap": str(overlap)}
+    return options | {"mg_levels_sub_pc_factor_levels": fill}
 
 
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
@@ -174,7 +198,7 @@ def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
         raise InputError(f"solver_parameters: mat_type={flat['mat_type']!r} must be aij or baij")
     ksp = PETSc.KSP().create(comm)
     with _blaming(flat):
-        OptionsManager(_with_defaults(flat), default_prefix="stcontrol").set_from_options(ksp)
+        options_manager(_with_defaults(flat), "stcontrol").set_from_options(ksp)
     ksp.destroy()
     return flat
 

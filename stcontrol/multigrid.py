@@ -17,20 +17,20 @@ class Hierarchy:
     """
 
     def __init__(self, domain: Domain, matrices: list[PETSc.Mat]) -> None:
-        self._interpolations = matrices
+        self.interpolations = matrices
         size = (domain.p1.node_set.size, None)
         self._scalar = PETSc.Mat().createAIJ(
             (size, size), csr=vertex_graph(domain), comm=domain.comm
         )
-        self._restrictions = [scalar.transpose(PETSc.Mat()) for scalar in self._interpolations]
-        self._halves: list[PETSc.Mat | None] = [None] * len(self._interpolations)
+        self._restrictions = [scalar.transpose(PETSc.Mat()) for scalar in self.interpolations]
+        self._halves: list[PETSc.Mat | None] = [None] * len(self.interpolations)
         self._products = self._halves.copy()
 
     def attach(self, pc: PETSc.PC) -> None:
         """Make `pc` a multigrid with these interpolations."""
         pc.setType("mg")
-        pc.setMGLevels(len(self._interpolations) + 1)
-        for level, interpolation in enumerate(reversed(self._interpolations), start=1):
+        pc.setMGLevels(len(self.interpolations) + 1)
+        for level, interpolation in enumerate(reversed(self.interpolations), start=1):
             petsc_c.interpolate_pairs(pc, level, interpolation)
 
     @phase("Galerkin")
@@ -42,7 +42,7 @@ class Hierarchy:
                     scalar[:, 0] = block[:, entry]
             product = self._scalar
             product.assemble()
-            for i, interpolation in enumerate(self._interpolations):
+            for i, interpolation in enumerate(self.interpolations):
                 # Two plain products take a third of the time of PETSc's PtAP.
                 half = self._halves[i] = self._restrictions[i].matMult(product, self._halves[i])
                 product = self._products[i] = half.matMult(interpolation, self._products[i])

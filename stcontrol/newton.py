@@ -50,13 +50,25 @@ class Newton:
         self.history: list[Step] = []
         self.linear_failure: str | None = None
         self._max_steps, self._report = max_steps, report
-        self._weight = 1.0
+        self._weight, self._has_matrix = 1.0, False
 
     def restart(self, values: Array, *, far: bool = False) -> None:
         """Continue from `values`."""
         self.change = math.inf if far else 0.0
         self._is_settled = False
         self._move_to(values)
+
+    def keep_matrix_from(self, values: Array | None) -> None:
+        """Let the first step use the last matrix, if that belongs to nearby `values`."""
+        if self._has_matrix and values is not None:
+            change, size = (self.system.norms(k)[0] for k in (self.system.values - values, values))
+            self._is_settled = bool(change < 4 * _FAR * size)
+
+    def free(self) -> None:
+        """Give back the memory of the matrix and the multigrid."""
+        self.linear_solver.close()
+        self.jacobian.free()
+        self._has_matrix = False
 
     def follow_on(self, history: Sequence[Step]) -> None:
         """Put the steps of an earlier call first. They do not count against the limit."""
@@ -89,7 +101,7 @@ class Newton:
     def direction(self, residual: Array, rtol: float, *, causal: bool) -> LinearResult:
         """Solve the linearised system for the system's iterate and gain.
 
-        Far from a solution the curvature 1 − R″(u) p is kept positive, so that steps head for a
+        Far from a solution the curvature χ − R″(u) p is kept positive, so that steps head for a
         minimum. `causal` then also caps the growth rate −R′(u) at 1/T. Such steps carry the state
         forward in time as a Picard iteration does, where the exact matrix is close to singular.
         """
@@ -101,7 +113,7 @@ class Newton:
         if self._is_settled and 0.5 < self.error.weight / self._weight < 2:
             matrix, similar = self.jacobian.follow_sets(), self.jacobian.drift < _LITTLE_DRIFT
         else:
-            self._weight = self.error.weight
+            self._weight, self._has_matrix = self.error.weight, True
             matrix, similar = self.jacobian.assemble(self._weight, floors), False
         right = -residual * [1, self._weight]
         linear = self.linear_solver.solve(matrix, right, rtol, similar=similar)
@@ -126,7 +138,9 @@ class Newton:
             rate < 0.1 and self.change < 4 * _FAR and self.error.excess * rate**2 <= 1
         )
         system = self.system
-        sets = set_sizes(system.control.dat.data_ro, system.problem.bounds, system.domain.comm)
+        sets = set_sizes(
+            system.control.dat.data_ro, system.forms.constraints.bounds, system.domain.comm
+        )
         self.history.append(Step(self.error.relative, linear.iterations, length, kind, sets))
         self._report(self)
         return length > 0

@@ -7,17 +7,22 @@ from ufl.core.expr import Expr
 
 from .errors import InputError
 from .optimality import Forms
-from .problem import Dirichlet
+from .problem import Dirichlet, Problem, final_weight
 
 SCHEMES = ("consistent", "paper")
 TRANSPOSED = "transposed"
 """The paper's state equation with its exact transpose as the adjoint. For verification only."""
 
 
-def check_scheme(scheme: object) -> None:
-    """Raise unless `scheme` is one that users may choose."""
+def check_scheme(scheme: object, problem: Problem) -> None:
+    """Raise unless `scheme` is one that users may choose, and can express the problem."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise InputError(f"scheme={scheme!r}: expected one of {SCHEMES}")
+    if scheme == "paper" and final_weight(problem):
+        raise InputError(
+            "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "
+            "at the last time. Use scheme='consistent'."
+        )
 
 
 def state_pins(forms: Forms, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
@@ -35,8 +40,7 @@ def state_pins(forms: Forms, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np
     # The first to pin a vertex wins: a wall over the initial values, a high marker over a low.
     for wall in reversed(forms.walls):
         if isinstance(wall.condition, Dirichlet):
-            name = f"{wall.name} value"
-            pin(name, forms.datum(name, wall.condition.value), wall.vertices)
+            pin(f"{wall.name} value", forms.wall_datum(wall, "value"), wall.vertices)
     if scheme != "consistent":
         pin("initial", forms.initial, domain.facets(domain.at_start)[1])
     return pinned, values

@@ -1,11 +1,16 @@
 """Turn the iterate of Newton's method into a Solution."""
 
+import math
+from typing import Any
+
 import firedrake as fd
 
 from .data import frozen
 from .newton import Newton
 from .phases import phase
-from .solution import Solution
+from .problem import Problem, final_weight
+from .sets import set_numbers
+from .solution import VARYING, Solution
 
 
 @phase("result")
@@ -19,17 +24,34 @@ def solution_of(newton: Newton) -> Solution:
     control = fd.Function(domain.dg0, name="control").assign(system.control)
     subgradient = fd.Function(domain.dg0, name="subgradient")
     support = fd.assemble(fd.conditional(fd.eq(control, 0), 0, 1) * forms.dx_mean)
+    tracking = float(fd.assemble(forms.tracking(state)))
+    parameters, sets = _parameters(system.problem), None
+    if VARYING in parameters["bounds"]:
+        sets = fd.Function(domain.dg0, name="sets")
+        sets.dat.data[:] = set_numbers(control.dat.data_ro, forms.constraints.bounds)
     return Solution(
         state=state,
         adjoint=adjoint,
         control=control,
         subgradient=subgradient.interpolate(forms.subgradient(adjoint, control)),
-        objective=float(fd.assemble(forms.objective(state, control))),
+        objective=tracking + float(fd.assemble(forms.cost(control))),
+        tracking_error=math.sqrt(2 * abs(tracking)),
         converged=newton.error.converged,
         residual=newton.error.relative,
         support=float(support / domain.volume),
         scheme=system.scheme,
         history=tuple(newton.history),
-        parameters={name: getattr(system.problem, name) for name in ("rho", "mu", "bounds")},
-        _target=frozen(forms.target),
+        parameters=parameters,
+        _target=frozen(forms.main_target),
+        _sets=sets,
     )
+
+
+def _parameters(problem: Problem) -> dict[str, Any]:
+    mu, lower, upper = (
+        k if k is None or isinstance(k, float) else VARYING for k in (problem.mu, *problem.bounds)
+    )
+    parameters = {"rho": problem.rho, "mu": mu, "bounds": (lower, upper)}
+    if problem.terminal_target is not None:
+        parameters["terminal_weight"] = final_weight(problem)
+    return parameters

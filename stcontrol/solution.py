@@ -20,6 +20,9 @@ from .sections.fields import domain_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+VARYING = "varying"
+"""What `Solution.parameters` holds for a μ or a bound that is no plain number."""
+
 
 @dataclass(frozen=True)
 class Step:
@@ -76,10 +79,10 @@ class Solution:
     """The optimal state and control on one mesh. Printing it needs no communication.
 
     `state` and `adjoint` are P1 Functions, `control` and `subgradient` are DG0. `objective` is J,
-    `residual` the relative residual, and `support` the share of Q where the control is not zero.
-    `history` has one record for each Newton step on this mesh, and `levels` one for each mesh of an
-    adaptive run. `parameters` holds the problem's rho, mu and bounds. Under MPI all ranks must call
-    a method together.
+    `tracking_error` the distance to the targets that J measures, `residual` the relative residual,
+    and `support` the share of Q where the control is not zero. `history` has one record for each
+    Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
+    the problem's weights and bounds. Under MPI all ranks must call a method together.
     """
 
     state: fd.Function
@@ -87,6 +90,7 @@ class Solution:
     control: fd.Function
     subgradient: fd.Function
     objective: float
+    tracking_error: float
     converged: bool
     residual: float
     support: float
@@ -95,12 +99,15 @@ class Solution:
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
     _target: Expr
+    _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
 
     @cached_property
     def target(self) -> fd.Function:
-        """The target's values at the vertices, as a P1 Function."""
+        """The target's values at the vertices, or else the terminal target's, as a P1 Function."""
         target = fd.Function(self.state.function_space(), name="target")
-        if isinstance(self._target, fd.Function):
+        if isinstance(self._target, fd.Function) and (
+            self._target.function_space() == target.function_space()
+        ):
             target.dat.data[:] = self._target.dat.data_ro
             return target
         with stop_annotating():

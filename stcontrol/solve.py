@@ -16,9 +16,11 @@ from .globalisation import Outcome, converge
 from .io.checkpoint import Checkpoint, resumable
 from .io.paths import PathLike
 from .linear_solver import LinearSolver, checked_parameters
+from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.levels import Level, coarser_levels, finer_domains
+from .mesh_data import MeshData
 from .nesting import Start, begin, climb
 from .newton import Newton
 from .phases import phase
@@ -93,7 +95,7 @@ class Solver:
         callback: Callback | None = None,
     ) -> None:
         check_problem(problem)
-        check_scheme(scheme)
+        check_scheme(scheme, problem)
         self._problem, self._scheme, self._rtol = problem, scheme, arguments.positive("rtol", rtol)
         if self._rtol >= 1:
             raise InputError(f"rtol={self._rtol:g}: must be below 1, or the cold start would pass")
@@ -136,7 +138,7 @@ class Solver:
             levels = [*coarser_levels(domain), *map(Level.of, below)]
             levels = [level for level in levels if level.vertices > known]
             if levels or not has_begun:
-                start = climb(levels, start, self._coarse_newton, log, partial(_keep_level, file))
+                start = climb(levels, start, self.coarse_newton, log, partial(_keep_level, file))
                 log.mesh(len(levels) + 1, len(levels) + 1, finest.p1.dim())
                 begin(newton, start)
         steps_before, outcome = len(newton.history), converge(newton)
@@ -146,6 +148,21 @@ class Solver:
         if outcome is not Outcome.CONVERGED:
             raise ConvergenceError(explain(outcome, newton), solution)
         return solution, system
+
+    def final_newton(self) -> Newton:
+        """Return Newton's method on the call's own mesh."""
+        return self._newton(self._system(self.domain), self._rtol, self._max_steps)
+
+    def coarse_newton(self, level: Domain) -> Newton:
+        """Return Newton's method on a mesh that only gives a start."""
+        problem = self._problem
+        if level is not self.domain and find_box(self.domain):  # Its levels have no cell markers.
+            data = MeshData(self.domain)
+            for name in ("control_region", "observation_region"):
+                if isinstance(region := getattr(problem, name), tuple):
+                    changes: dict[str, Any] = {name: data.coefficient(data.region(name, region))}
+                    problem = replace(problem, **changes)
+        return self._newton(System(problem, level, self._scheme), _COARSE_RTOL, _COARSE_STEPS)
 
     def _system(self, domain: Domain) -> System:
         return System(self._problem, domain, self._scheme)
@@ -158,11 +175,9 @@ class Solver:
                 file.save(solution_of(newton), is_on_final_mesh=True)
             self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
 
-        linear_solver = LinearSolver(system.domain, self._parameters, self.log.say)
+        diffusion = system.forms.transport.slowest
+        linear_solver = LinearSolver(system.domain, self._parameters, self.log.say, diffusion)
         return Newton(system, linear_solver, rtol, max_steps, report)
-
-    def _coarse_newton(self, level: Domain) -> Newton:
-        return self._newton(self._system(level), _COARSE_RTOL, _COARSE_STEPS)
 
 
 def _keep_level(file: Checkpoint | None, newton: Newton) -> None:

@@ -21,7 +21,9 @@ class StepLength:
         self._length = s = fd.Constant(1.0)
         (u, p), (du, dp) = system.iterate, self._direction
 
-        self._curvature = get_assembler(du**2 * forms.dx + system.gain * dp**2 * forms.dx_mean)
+        self._curvature = get_assembler(
+            forms.observation(du, du, forms.dx) + system.gain * dp**2 * forms.dx_mean
+        )
         predicted = system.control - s * system.gain * dp
         self._kinks = get_assembler(
             (predicted - forms.project_control(p + s * dp)) * dp * forms.dx_mean

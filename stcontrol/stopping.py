@@ -49,9 +49,10 @@ class StoppingTest:
             raise InputError("problem: the squares of its data overflow. Use other units.")
         target = system.norms(system.load)[1]
         self._data = np.array([system.norms(system.cold_residual)[0], target])
-        self._data[0] += target / system.domain.lengths[-1]
+        self._data[0] += target / system.domain.lengths[-1] / max(system.forms.attention, 1)
         (u, _), (v, q) = system.iterate, fd.TestFunction(system.space)
-        self._coupling = get_assembler((system.control * v + u * q) * system.forms.dx_mean)
+        dx = system.forms.dx_mean
+        self._coupling = get_assembler(system.control * v * dx + system.forms.observation(u, q, dx))
         self._terms = fd.Cofunction(system.space.dual())
 
     def __call__(self, residual: Array) -> Error:

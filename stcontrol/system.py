@@ -1,6 +1,7 @@
 """The discrete optimality system on one mesh: its pinned values and its residual."""
 
 import math
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +14,7 @@ from .optimality import Forms
 from .phases import phase
 from .pins import adjoint_pins, state_pins
 from .problem import Neumann, Problem
+from .versions import interpolate
 from .walls import find_walls
 
 Array = NDArray[np.float64]
@@ -43,8 +45,8 @@ class System:
         self._equations = get_assembler(equations)
         self._left_side = fd.Cofunction(self.space.dual())
         self._projections = [
-            (self.control, fd.interpolate(forms.project_control(p), domain.dg0)),
-            (self.gain, fd.interpolate(forms.control_gain(p), domain.dg0)),
+            (self.control, interpolate(forms.project_control(p), domain.dg0)),
+            (self.gain, interpolate(forms.control_gain(p), domain.dg0)),
         ]
 
         self.move_to(self.cold_start)
@@ -67,7 +69,14 @@ class System:
         *sides, duration = self.domain.lengths
         closed = all(isinstance(wall.condition, Neumann) for wall in self.forms.walls)
         drain = 0 if closed else sum((math.pi / side) ** 2 for side in sides)
-        return float(1 / (1 / duration + drain))
+        return float(1 / (1 / duration + self.forms.transport.typical * drain))
+
+    def set_mu(self, mu: float) -> None:
+        """Replace μ, which is one number. The loads and the cold start do not depend on it."""
+        forms = self.forms
+        self.problem = forms.problem = replace(self.problem, mu=mu)
+        forms.constraints = replace(forms.constraints, mu=mu)
+        forms.mu.assign(mu)
 
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""

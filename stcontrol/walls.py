@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 from .mesh.domain import Domain
-from .mesh.markers import marker_names
+from .mesh.markers import listed, marker_names
 from .problem import Condition, Problem
 
 
@@ -51,8 +51,8 @@ def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
     _check_apart(sorted(conditions), domain)
     if uncovered > 0:
         if missing := [m for m in _marked_walls(domain) if m not in conditions]:
-            listed = _listed(missing, domain)
-            raise InputError(f"boundary: the walls with markers [{listed}] have no condition")
+            numbers = _listed(missing, domain)
+            raise InputError(f"boundary: the walls with markers [{numbers}] have no condition")
         raise InputError(
             f"boundary: {uncovered} facets of the wall have no marker and so no condition. "
             "Mark them, or give one condition for the whole wall."
@@ -97,5 +97,4 @@ def _wall_markers(domain: Domain) -> str:
 
 
 def _listed(markers: list[int], domain: Domain) -> str:
-    names = {marker: name for name, marker in marker_names(domain.mesh).facets.items()}
-    return ", ".join(f"{m} ({names[m]!r})" if m in names else str(m) for m in markers)
+    return listed(markers, marker_names(domain.mesh).facets)

@@ -101,3 +101,10 @@ def contents(solution):
         for part in (*(part.tobytes() for part in parts), repr((rest, arrays.names)).encode()):
             digest.update(part)
     return mesh.comm.bcast(digest.hexdigest())
+
+
+def at_points(field, points):
+    """Evaluate with Firedrake's own search."""
+    if not hasattr(fd, "PointEvaluator"):
+        return np.array(field.at(np.array(points), tolerance=1e-12))
+    return fd.PointEvaluator(field.function_space().mesh(), points, tolerance=1e-12).evaluate(field)

@@ -21,7 +21,15 @@ settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """A worker takes whole files, whose tests share kernels. The longest files must start first."""
-    longest = ["verify", "scripts", "parallel", "verification_scripts", "benchmarks", "newton"]
+    longest = [
+        "verify",
+        "terms",
+        "scripts",
+        "parallel",
+        "verification_scripts",
+        "benchmarks",
+        "newton",
+    ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
 
@@ -33,7 +41,9 @@ def run_python(tmp_path):
     def run(*arguments, ranks=1):
         environment = {
             **ENVIRONMENT,
-            "PYTHONPATH": os.pathsep.join(str(ROOT / part) for part in ("", "benchmarks")),
+            "PYTHONPATH": os.pathsep.join(
+                str(ROOT / part) for part in ("", "benchmarks", "verification")
+            ),
             "MPLBACKEND": "Agg",
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
@@ -47,7 +57,7 @@ def run_python(tmp_path):
         launcher = ["mpiexec", "-n", str(ranks)] if ranks > 1 else []
         command = [*launcher, sys.executable, *map(str, arguments)]
         return subprocess.run(
-            command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=500
+            command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=1500
         )
 
     return run

@@ -12,6 +12,7 @@ from stcontrol.mesh.graph import global_numbers
 from stcontrol.multigrid import hierarchy
 from stcontrol.optimality import NO_FLOORS
 from stcontrol.system import System
+from stcontrol.versions import coordinate_count
 
 
 def distance(matrix, expected):
@@ -24,7 +25,7 @@ def distance(matrix, expected):
 
 
 def random_system(mesh, **changes):
-    problem = rod(**changes) if mesh.geometric_dimension == 2 else stc.examples.turning_wave()
+    problem = rod(**changes) if coordinate_count(mesh) == 2 else stc.examples.turning_wave()
     system = System(problem, Domain.of(mesh), "consistent")
     random = np.random.default_rng(mesh.comm.rank).normal(size=system.values.shape)
     system.move_to(random * [1, 2 * problem.mu])
@@ -82,4 +83,4 @@ def jumps_error(mesh):
     w = fd.Function(domain.p1).interpolate(fd.sin(9 * x[0] * t + 5 * x[-1]))
     jump = sum(fd.jump(w.dx(i), normal)[i] for i in range(len(x)))
     expected = fd.assemble(2 * fd.avg(fd.TestFunction(domain.dg0)) * jump**2 * fd.dS).dat.data_ro
-    return np.abs(squared_jumps(domain, [w])[:, 0] - expected).max() / expected.max()
+    return np.abs(squared_jumps(domain, [w], 1)[:, 0] - expected).max() / expected.max()

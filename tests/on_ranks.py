@@ -9,6 +9,7 @@ import pytest
 from cases import check_box, check_plex, contents, rod, solve
 from fast_paths import galerkin_error, jacobian_error, jumps_error, new_sets_error, numbering_error
 from mesh_files import by_hand, sizes
+from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
@@ -54,6 +55,11 @@ others = [
     solve(rod(), stc.box_mesh(1, (1,)), refinements=3, rtol=1e-10),
     solve(rod(boundary=stc.Neumann(), initial=1), stc.box_mesh(1, (1,)), rtol=1e-10),
 ]
+everything = OwnTerms(1, TERMS)
+others += stc.sparsity_path(
+    everything.problem(), everything.mesh(48), [0.02, 0.01], rtol=1e-10, progress=False
+)
+others.insert(0, solve(everything.problem(), everything.mesh(8), refinements=1, rtol=1e-10))
 if fd.COMM_WORLD.rank == 0:
     by_hand(Path("two cells.msh"), others=[(1, 1, 1, 4), (1, 2, 2, 3)])
     by_hand(Path("flat.msh"), cells=[(1, 2, 2)])
@@ -81,7 +87,7 @@ loaded = contents(stc.load("adapted.h5")) if fd.COMM_WORLD.size > 1 else None
 adapted[1].save("adapted.h5")
 adapted[1].save_vtk("adapted.vtu")
 adapted[1].plot("adapted.png", times=[0.5])
-stc.plotting.animate(others[-1].state, "tiny.gif", frames=2)
+stc.plotting.animate(others[-3].state, "tiny.gif", frames=2)
 steps = []
 resumed = solve(rod(), algebraic, rtol=1e-10, checkpoint="run.h5", callback=steps.append)
 cuts = [multigrid[0].at_time(t) for t in (0, 0.5, 0.77, 1)]
@@ -121,6 +127,8 @@ seen = {
         error(rod(target=lambda x, t: fd.sqrt(x[0] + t - 0.1))),  # NaN on one rank alone
         error(rod(boundary={1: stc.Dirichlet()})),
         error(rod(), n=10**6),
+        error(rod(target=stc.Sampled(np.ones((2, 2)), ([0, 1], [0, 0.9])))),
+        error(rod(bounds=(lambda x, t: t, 0.9))),
         error(rod(), solver_parameters={"pc_type": "magic"}),
         error(rod(), max_iterations=1),
         error(rod(), solver_parameters={"pc_type": "none", "ksp_max_it": 1}),

@@ -13,7 +13,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from cases import contents, rod, solve
+from cases import at_points, contents, rod, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -184,10 +184,10 @@ def test_vtk_of_the_whole_mesh(cube, tmp_path):
     assert np.linalg.det(corners[:, 1:] - corners[:, :1]) == pytest.approx(6 * 4**3 * [4**-3])
     assert list(read.point_data) == ["state", "adjoint", "target"]
     assert list(read.cell_data) == ["control", "subgradient", name]
-    at = fd.PointEvaluator(cube.state.function_space().mesh(), corners.mean(axis=1))
-    assert read.cell_data[name][0] == pytest.approx(at.evaluate(cube.control))
+    centres = corners.mean(axis=1)
+    assert read.cell_data[name][0] == pytest.approx(at_points(cube.control, centres))
     means = read.point_data["state"][read.cells_dict["tetra"]].mean(axis=1)
-    assert means == pytest.approx(at.evaluate(cube.state))
+    assert means == pytest.approx(at_points(cube.state, centres))
 
 
 @pytest.mark.parametrize("d", [1, 2])

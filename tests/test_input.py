@@ -173,13 +173,6 @@ def test_unmarked_walls_need_one_condition_for_all():
         solve(rod(boundary={}), unmarked(stc.box_mesh(4, (1,))))
 
 
-def test_data_may_not_be_tied_to_a_mesh():
-    function = fd.Function(fd.FunctionSpace(stc.box_mesh(2, (1,)), "P", 1))
-    for target in (function, lambda x, t: t * function):
-        with pytest.raises(InputError, match=r"target.*holds a Function"):
-            rod(target=target)
-
-
 def test_numpy_numbers_are_ordinary_input():
     plain = solve(rod(rho=2**-10, mu=2**-8), stc.box_mesh(12, (1,)))
     problem = rod(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from cases import rod, solve
@@ -72,3 +74,20 @@ def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys)
     monkeypatch.setattr(linear_solver, "factorisation_fits", lambda *_: False)
     with pytest.raises(stc.ConvergenceError, match="MUMPS would not fit in memory"):
         solve(rod(), mesh)
+
+
+@pytest.mark.parametrize("diffusion", [2e-3, 1e3])
+def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
+    problem = replace(stc.examples.moving_target(), diffusion=diffusion)
+    assert max(iterations(solve(problem, stc.box_mesh(20)))) <= 12
+
+
+def test_columns_take_over_where_ilu_is_unstable(monkeypatch, capsys):
+    problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(14)
+    expected = solve(problem, mesh, rtol=1e-8).objective
+    monkeypatch.setattr(linear_solver, "_ilu", lambda *_: {"mg_levels_sub_pc_factor_levels": 0})
+    monkeypatch.setattr(linear_solver, "_FEW_VERTICES", 0)
+    solution, printed = stc.solve(problem, mesh, rtol=1e-8), capsys.readouterr().out
+    assert "columns in time" in printed and "MUMPS" not in printed
+    assert solution.objective == pytest.approx(expected, rel=1e-6)
+    assert 1 < iterations(solution)[-1] <= 20

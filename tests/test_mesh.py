@@ -3,7 +3,7 @@ import itertools
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import check_box, floats, unmarked, values
+from cases import at_points, check_box, floats, unmarked, values
 from firedrake.mg.utils import get_level
 from hypothesis import given
 from hypothesis import strategies as st
@@ -140,5 +140,5 @@ def test_transfer_from_a_box_is_firedrakes_interpolation(lengths):
     source, target = Domain(stc.box_mesh(3, lengths)), Domain(jitter(stc.box_mesh(5, lengths), 5))
     field = fd.Function(source.p1)
     field.dat.data[:] = np.random.default_rng(0).normal(size=source.p1.dim())
-    expected = fd.PointEvaluator(source.mesh, target.vertices()).evaluate(field)
+    expected = at_points(field, target.vertices())
     assert interpolation(source, target)(values(field)[:, None])[:, 0] == pytest.approx(expected)

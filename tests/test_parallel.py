@@ -33,5 +33,5 @@ def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
             assert max(rank["fast paths"]) < 1e-12
             assert rank["verified"] == [True, True]
             assert rank["gap"] == pytest.approx(serial["gap"], rel=1e-6)
-            assert rank["errors"] == 9 * ["InputError"] + 2 * ["ConvergenceError"]
+            assert rank["errors"] == 11 * ["InputError"] + 2 * ["ConvergenceError"]
         saved = rank["saved"]

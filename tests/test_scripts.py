@@ -61,6 +61,12 @@ def test_the_demo_with_a_hole(run_python, tmp_path):
     assert matplotlib.image.imread(tmp_path / "output" / "plate_with_hole.png").std() > 0.1
 
 
+def test_the_demo_with_a_moving_wall(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "moving_wall.py", "--n", 6)
+    assert len(objectives(run)) == 1 and "Converged" in run.stdout
+    assert matplotlib.image.imread(tmp_path / "output" / "moving_wall.png").std() > 0.1
+
+
 def test_the_adaptive_demo(run_python, tmp_path):
     run = run_python(ROOT / "demos" / "adaptive_wave.py", "--max-vertices", 1200)
     assert objectives(run)[0] < 0.9 * float(re.search(r" 729  (\S+)", run.stdout)[1])

@@ -5,7 +5,7 @@ from functools import cache
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import floats, rod, solve, unmarked
+from cases import at_points, floats, rod, solve, unmarked
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -125,13 +125,12 @@ def test_a_line_has_a_gap_in_a_hole():
 
 def test_at_time_agrees_with_firedrakes_point_values():
     solution = solve(stc.examples.moving_target(), jitter(stc.box_mesh(5), 5))
-    cut, mesh = solution.at_time(0.3), solution.state.function_space().mesh()
+    cut = solution.at_time(0.3)
     centres = np.insert(cut.points[cut.cells].mean(axis=1), 2, cut.time, axis=1)
-    at = fd.PointEvaluator(mesh, centres, tolerance=1e-12)
     for name in ("state", "adjoint", "target", "control", "subgradient"):
         values = getattr(cut, name)
         values = values if len(values) == len(centres) else values[cut.cells].mean(axis=1)
-        assert values.any() and values == pytest.approx(at.evaluate(getattr(solution, name)))
+        assert values.any() and values == pytest.approx(at_points(getattr(solution, name), centres))
 
 
 @pytest.mark.parametrize(

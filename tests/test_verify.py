@@ -13,6 +13,7 @@ from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality import Forms, time_derivative
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.report import at_most
+from stcontrol.versions import gradient_options
 
 SCHEMES = ["consistent", "paper"]
 
@@ -200,7 +201,7 @@ def test_the_reduced_functional_is_the_smooth_part_of_j(scheme):
     sparsity = problem.mu * fd.assemble(abs(z) * fd.dx)
     assert functional(z) + sparsity == pytest.approx(solution.objective, rel=1e-10)
     gradient = fd.Function(z.function_space()).interpolate(solution.adjoint + problem.rho * z)
-    is_exact = fd.errornorm(gradient, functional.derivative(apply_riesz=True)) < 1e-12
+    is_exact = fd.errornorm(gradient, functional.derivative(**gradient_options())) < 1e-12
     assert is_exact == (scheme == "consistent")
     direction = fd.Function(z.function_space()).assign(1)
     assert pyadjoint.taylor_test(functional, z, direction) == pytest.approx(2, abs=0.05)

@@ -22,6 +22,13 @@ RHO, MU, BOUNDS = 1e-2, 0.02, (-3, 5)
 ALPHA = 2 * math.tan(1)  # So that cos(2x − 1) meets the Robin condition at both ends.
 
 
+def l2_errors(solution: stc.Solution, *exact: Any) -> list[float]:
+    """Return the L² distances of u, p and z from three functions of (x, t)."""
+    *x, t = fd.SpatialCoordinate(solution.state.function_space().mesh())
+    pairs = zip((solution.state, solution.adjoint, solution.control), exact, strict=True)
+    return [math.sqrt(fd.assemble((found - f(x, t)) ** 2 * fd.dx(degree=5))) for found, f in pairs]
+
+
 @dataclass(frozen=True)
 class Manufactured:
     """The case with d space dimensions and one of the WALLS."""
@@ -71,14 +78,7 @@ class Manufactured:
 
     def errors(self, solution: stc.Solution) -> list[float]:
         """Return the L² errors of u, p and z."""
-        *x, t = fd.SpatialCoordinate(solution.state.function_space().mesh())
-        pairs = [
-            (solution.state, self.state),
-            (solution.adjoint, self.adjoint),
-            (solution.control, self.control),
-        ]
-        squares = ((found - exact(x, t)) ** 2 * fd.dx(degree=5) for found, exact in pairs)
-        return [math.sqrt(fd.assemble(square)) for square in squares]
+        return l2_errors(solution, self.state, self.adjoint, self.control)
 
     def _shape(self, x: Any) -> Any:
         if self.wall == "Neumann":

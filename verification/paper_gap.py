@@ -15,6 +15,7 @@ from scripting import EXAMPLES, finish, parse, say, steps
 
 import stcontrol as stc
 from stcontrol.verification import reduced_functional
+from stcontrol.versions import gradient_options
 
 RIVALS = {"transposed": "paper", "consistent": "consistent"}
 
@@ -27,7 +28,7 @@ def gaps(problem: stc.Problem, n: int) -> dict[str, float]:
     gradient.interpolate(paper.adjoint + problem.rho * paper.control)
     distances = {}
     for name, scheme in RIVALS.items():
-        automatic = reduced_functional(fixed, mesh, scheme=scheme).derivative(apply_riesz=True)
+        automatic = reduced_functional(fixed, mesh, scheme=scheme).derivative(**gradient_options())
         distances[name] = float(fd.norm(gradient - automatic) / fd.norm(automatic))
     return distances
 

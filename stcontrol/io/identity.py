@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..constraints import Cellwise
 from ..system import Array, System
 
 _PROBES = 4
@@ -16,35 +17,46 @@ _ROUND_OFF = 1e-11
 
 def identity(system: System, **settings: object) -> dict[str, Any]:
     """Return JSON values, each under the name of what it depends on."""
-    domain, problem = system.domain, system.problem
+    domain, problem, constraints = system.domain, system.problem, system.forms.constraints
     points = domain.vertices()[: domain.p1.node_set.size]
     # Waves with unrelated lengths, so that no symmetry of a datum hides it.
     numbers = np.sqrt(np.arange(1, 1 + _PROBES * points.shape[1]) ** 3 + 0.5).reshape(-1, _PROBES)
     waves = np.sin(((points - domain.lower) / domain.lengths) @ numbers + np.arange(1, 1 + _PROBES))
 
-    def sums(values: Array) -> dict[str, list[float]]:
+    def sums(values: Array, weights: Array = waves) -> dict[str, list[float]]:
         values = np.nan_to_num(np.column_stack([values]).astype(float), posinf=0, neginf=0)
         sizes = np.repeat(np.abs(values).sum(axis=0), _PROBES)
-        both = domain.comm.allreduce(np.array([(values.T @ waves).ravel(), sizes]))
+        both = domain.comm.allreduce(np.array([(values.T @ weights).ravel(), sizes]))
         return {"sums": both[0].tolist(), "sizes": both[1].tolist()}
+
+    def cellwise(values: Cellwise) -> Any:
+        if isinstance(values, float):
+            return None if np.isinf(values) else values
+        weights = np.column_stack([domain.cell_means(wave) for wave in waves.T])
+        return sums(np.column_stack([values, np.isinf(values)]), weights)
 
     responses = []
     for amplitude in (0.1, 3, 100):
         system.move_to(np.column_stack([amplitude * waves[:, 0], np.zeros(len(points))]))
-        responses.append(system.residual()[:, 0] + system.load[:, 0])
+        responses.append(system.residual() + system.load)
     system.move_to(system.cold_start)
     return {
-        **{name: getattr(problem, name) for name in ("rho", "mu")},
-        "bounds": list(problem.bounds),
+        "rho": problem.rho,
+        "mu": cellwise(constraints.mu),
+        "bounds or control_region, from below": cellwise(constraints.lower),
+        "bounds or control_region, from above": cellwise(constraints.upper),
         "scheme": system.scheme,
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],
         "mesh's coordinates": sums(points),
-        "target": sums(system.load[:, 1]),
+        "target, terminal_target, or their region or weight": sums(system.load[:, 1]),
         "source, initial or boundary": sums(
             np.column_stack([system.load[:, 0], system.cold_start[:, 0], system.pinned])
         ),
-        "reaction, boundary or the mesh's cells": sums(np.column_stack(responses)),
+        "reaction, diffusion, velocity, boundary or the mesh's cells": sums(
+            np.transpose([k[:, 0] for k in responses])
+        ),
+        "observation_region or terminal_weight": sums(responses[0][:, 1]),
     }
 
 

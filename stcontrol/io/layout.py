@@ -20,6 +20,8 @@ from ..mesh.simplices import Array, Indices, MarkerNames, Simplices
 
 FORMAT_VERSION = 1
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
+SETS = "sets"
+"""A field on the cells that only a solution with varying bounds has."""
 
 _GROUP = "stcontrol"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -110,6 +112,8 @@ def _read_group(file: h5py.File) -> Stored:
         )
     ]
     lengths = dict.fromkeys(VERTEX_FIELDS, vertices) | dict.fromkeys(CELL_FIELDS, len(cells))
+    if SETS in group["fields"]:
+        lengths[SETS] = len(cells)
     fields = {name: _array(group["fields"], name, "f", (n,)) for name, n in lengths.items()}
     names = MarkerNames(**record.pop("marker_names"))
     return Stored(Simplices(points, cells, groups[0], groups[1], names), fields, record)

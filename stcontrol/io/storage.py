@@ -1,6 +1,7 @@
 """Save a solution, and load it on any number of MPI ranks."""
 
 import errno
+import math
 import os
 import shutil
 from dataclasses import asdict, replace
@@ -21,7 +22,7 @@ from ..mesh.simplices import Array, Indices, Simplices
 from ..progress import building
 from ..solution import AdaptiveLevel, Solution, Step
 from . import layout
-from .layout import CELL_FIELDS, VERTEX_FIELDS, Stored
+from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
 from .paths import PathLike, as_path, checked_output, replacing
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
@@ -54,6 +55,8 @@ def write(
     """Replace `target` by the solution, with its gathered `arrays`. A checkpoint adds `run`."""
     mesh = solution.state.function_space().mesh()
     comm, functions = mesh.comm, {n: getattr(solution, n) for n in VERTEX_FIELDS + CELL_FIELDS}
+    if solution._sets is not None:
+        functions[SETS] = solution._sets
     shares = {name: comm.gather(function.dat.data_ro) for name, function in functions.items()}
 
     def prepare() -> Stored:
@@ -100,19 +103,21 @@ def restore(
 ) -> Solution:
     """Build the mesh and the fields of what `read` gave."""
     cells, corners = comm.bcast(stored and stored.mesh.cells.shape)
+    optional = (SETS,) if comm.bcast(stored and SETS in stored.fields) else ()
     check_capacity(str(path), cells, corners - 2, comm)
     with stop_annotating(), building(cells, comm, progress):
         scattered = scatter(stored.mesh if stored else None, comm)
         domain, functions = Domain.of(scattered.mesh), {}
         for names, space, order in (
             (VERTEX_FIELDS, domain.p1, scattered.order),
-            (CELL_FIELDS, domain.dg0, scattered.cell_order),
+            (CELL_FIELDS + optional, domain.dg0, scattered.cell_order),
         ):
             for name in names:
                 functions[name] = fd.Function(space, name=name)
                 values = stored.fields[name] if stored else None
                 functions[name].dat.data[:] = deal(values, order, space.node_set.size, comm)
-    return Solution(_target=functions.pop("target"), **functions, **attributes(record))
+    private = {"_target": functions.pop("target"), "_sets": functions.pop(SETS, None)}
+    return Solution(**private, **functions, **attributes(record))
 
 
 def deal(values: Array | None, order: Indices | None, owned: int, comm: MPI.Comm) -> Array:
@@ -129,6 +134,7 @@ def attributes(record: dict[str, Any]) -> dict[str, Any]:
 
     levels = (AdaptiveLevel(**k | {"history": steps(k["history"])}) for k in record["levels"])
     return {name: kind(record[name]) for name, kind in _SCALARS.items()} | {
+        "tracking_error": float(record.get("tracking_error", math.nan)),
         "scheme": str(record["scheme"]),
         "parameters": record["parameters"] | {"bounds": tuple(record["parameters"]["bounds"])},
         "history": steps(record["history"]),
@@ -138,6 +144,7 @@ def attributes(record: dict[str, Any]) -> dict[str, Any]:
 
 def _record(solution: Solution) -> dict[str, Any]:
     return {name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()} | {
+        "tracking_error": solution.tracking_error,
         "scheme": solution.scheme,
         "parameters": solution.parameters,
         "history": list(map(asdict, solution.history)),

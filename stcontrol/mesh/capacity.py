@@ -11,6 +11,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..versions import coordinate_count
 
 # Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused.
 _BYTES_PER_CELL = {1: 800, 2: 1000}
@@ -37,13 +38,18 @@ def check_indices(mesh: fd.MeshGeometry) -> None:
     """Raise if a solve on this mesh, as it is shared among the ranks, would overflow an index."""
     cells = mesh.comm.allreduce(int(mesh.cell_set.size))
     most = mesh.comm.allreduce(int(mesh.num_cells()), op=MPI.MAX)
-    _refuse("mesh", cells, _overflow(cells, most, mesh.geometric_dimension - 1))
+    _refuse("mesh", cells, _overflow(cells, most, coordinate_count(mesh) - 1))
 
 
 def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm) -> bool:
     """Return whether MUMPS's factors of Newton's matrix leave a third of the memory free."""
     # The fill of nested dissection, with constants from box meshes.
     needed = 700 * vertices ** (4 / 3) if dimension == 2 else 200 * vertices * math.log2(vertices)
+    return fits(needed, comm)
+
+
+def fits(needed: float, comm: MPI.Comm) -> bool:
+    """Return whether so many bytes, over all ranks, leave a third of the memory free."""
     return bool(needed < 2 / 3 * _available_memory(comm))
 
 

@@ -12,6 +12,7 @@ from mpi4py import MPI
 from .. import arguments
 from ..errors import InputError
 from ..progress import building
+from ..versions import attribute, coordinate_count
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain
 from .files.read import read_simplices
@@ -110,12 +111,12 @@ def _gathered_levels(mesh: object) -> list[Simplices | None]:
         found = type(mesh).__name__
         raise InputError(f"spatial_mesh: expected a Firedrake mesh or a path, got {found}")
     cell, element = mesh.ufl_cell(), mesh.coordinates.ufl_element()
-    if mesh.geometric_dimension > 2:
+    if coordinate_count(mesh) > 2:
         raise InputError(f"spatial_mesh has three coordinates: {NO_FOUR_DIMENSIONS}")
     if (
         mesh.extruded
-        or not cell.is_simplex
-        or cell.topological_dimension != mesh.geometric_dimension
+        or not attribute(cell, "is_simplex")
+        or attribute(cell, "topological_dimension") != coordinate_count(mesh)
     ):
         raise InputError("spatial_mesh must fill Ω with intervals or triangles")
     if element.family() != "Lagrange" or element.degree() != 1:

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from ..data import split_coordinates
 from ..errors import InputError
+from ..versions import attribute, coordinate_count, finished, interpolate
 from .tables import forget_orientations
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
@@ -93,7 +94,7 @@ class Domain:
     def cell_volumes(self) -> NDArray[np.float64]:
         """Return the measure of each owned cell, in the order of the control's values."""
         scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
-        return np.asarray(fd.assemble(fd.interpolate(scale, self.dg0)).dat.data_ro)
+        return np.asarray(fd.assemble(interpolate(scale, self.dg0)).dat.data_ro)
 
     @cached_property
     def markers(self) -> list[int]:
@@ -116,15 +117,43 @@ class Domain:
 
     def finite(self, name: str, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
-        bad = ~np.isfinite(nodal)
-        if not self.anywhere(bad):
-            return nodal
-        places = self.vertices()[: len(bad)][bad][:1].tolist()
-        *x, t = self.comm.allreduce(places)[0]
-        raise InputError(
-            f"{name} evaluates to NaN or infinity near x = ({', '.join(f'{c:g}' for c in x)}), "
-            f"t = {t:g}. Look for a root or logarithm of a negative number, or a division by zero."
-        )
+        if place := self.place(~np.isfinite(nodal)):
+            raise InputError(
+                f"{name} evaluates to NaN or infinity near {place}. "
+                "Look for a root or logarithm of a negative number, or a division by zero."
+            )
+        return nodal
+
+    def place(self, flags: NDArray[np.bool_], points: NDArray[np.float64] | None = None) -> str:
+        """Name one of the flagged points, by default vertices, on all ranks. It may be none."""
+        if not self.anywhere(flags):
+            return ""
+        points = self.vertices()[: len(flags)] if points is None else points
+        *x, t = self.comm.allreduce(points[flags][:1].tolist())[0]
+        return f"x = ({', '.join(f'{c:g}' for c in x)}), t = {t:g}"
+
+    def cell_place(self, flags: NDArray[np.bool_] | bool) -> str:
+        """Name the centre of one of the flagged cells, on all ranks. It may be none."""
+        if not self.anywhere(flags):
+            return ""
+        return self.place(np.broadcast_to(flags, self.dg0.node_set.size), self.centres())
+
+    @property
+    def nudge(self) -> NDArray[np.float64]:
+        """A tiny step, so that round-off never decides on which side of a jump a centre lies."""
+        return np.asarray(1e-10 * np.sqrt([2, 3, 7])[: len(self.lengths)] * self.lengths)
+
+    def centres(self) -> NDArray[np.float64]:
+        """Return the nudged centre of each owned cell, in the order of the control's values."""
+        owned = self.vertices()[: self.p1.node_set.size]
+        return np.asarray(np.column_stack(list(map(self.cell_means, owned.T))) + self.nudge)
+
+    def space(self, shape: tuple[int, ...], *, is_cellwise: bool) -> fd.FunctionSpace:
+        """Return P1 or DG0, with values of this shape."""
+        scalar = self.dg0 if is_cellwise else self.p1
+        if not shape:
+            return scalar
+        return fd.TensorFunctionSpace(self.mesh, scalar.ufl_element(), shape=shape)
 
     def largest(self, array: NDArray[np.float64]) -> float:
         """Return the largest modulus over all ranks, or NaN if there is one."""
@@ -180,16 +209,17 @@ def _check_cells(mesh: object) -> None:
             f"mesh: expected a Firedrake mesh such as box_mesh(16), got {type(mesh).__name__}"
         )
     use = "Use triangles for d = 1 and tetrahedra for d = 2, for example from box_mesh."
-    cell = mesh.ufl_cell()
+    cell, axes = finished(mesh).ufl_cell(), coordinate_count(mesh)
     if mesh.extruded:
         raise InputError(f"mesh is extruded, and stcontrol needs simplices. {use}")
-    if not cell.is_simplex:
-        kind = "hexahedral" if cell.cellname == "hexahedron" else cell.cellname
+    name = attribute(cell, "cellname")
+    if not attribute(cell, "is_simplex"):
+        kind = "hexahedral" if name == "hexahedron" else name
         raise InputError(f"mesh has {kind} cells, and stcontrol needs simplices. {use}")
-    if mesh.geometric_dimension > 3:
-        raise InputError(f"mesh has {mesh.geometric_dimension} coordinates: {NO_FOUR_DIMENSIONS}")
-    if cell.topological_dimension < 2 or cell.topological_dimension != mesh.geometric_dimension:
+    if axes > 3:
+        raise InputError(f"mesh has {axes} coordinates: {NO_FOUR_DIMENSIONS}")
+    if axes < 2 or attribute(cell, "topological_dimension") != axes:
         raise InputError(
-            f"mesh has {cell.cellname} cells in {mesh.geometric_dimension} dimension(s), "
+            f"mesh has {name} cells in {axes} dimension(s), "
             f"which do not fill a domain in space and time. {use}"
         )

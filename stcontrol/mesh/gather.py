@@ -2,10 +2,9 @@
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 
 from .graph import row_numbers
-from .markers import marker_names
+from .markers import marker_names, strata
 from .simplices import Indices, Simplices
 
 
@@ -20,13 +19,13 @@ def gather(mesh: fd.MeshGeometry) -> Simplices | None:
     facets, sides = closure[:, -corners - 1 : -1], np.arange(corners)
     facet_corners = np.array([[i] if corners == 2 else np.delete(sides, i) for i in sides])
     facet_groups = {}
-    for marker, points in _strata(mesh.topology_dm, "Face Sets").items():
+    for marker, points in strata(mesh, "Face Sets").items():
         rows, columns = np.nonzero(np.isin(facets, points))
         facet_groups[marker] = np.sort(cells[rows[:, None], facet_corners[columns]], axis=1)
     first = comm.scan(owned) - owned
     cell_groups = {
         marker: first + np.flatnonzero(np.isin(closure[:, -1], points))
-        for marker, points in _strata(mesh.topology_dm, "Cell Sets").items()
+        for marker, points in strata(mesh, "Cell Sets").items()
     }
     coordinates = mesh.coordinates.dat.data_ro.reshape(-1, corners - 1)
     shares = comm.gather((coordinates, np.sort(cells, axis=1), facet_groups, cell_groups))
@@ -40,13 +39,6 @@ def gather(mesh: fd.MeshGeometry) -> Simplices | None:
         _merged(all_cell_groups),
         marker_names(mesh),
     )
-
-
-def _strata(plex: PETSc.DMPlex, label: str) -> dict[int, Indices]:
-    markers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return {
-        m: plex.getStratumIS(label, m).indices for m in markers if plex.getStratumSize(label, m)
-    }
 
 
 def _merged(shares: tuple[dict[int, Indices], ...]) -> dict[int, Indices]:

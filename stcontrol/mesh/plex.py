@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..petsc_c import create_from_dag, set_overlap
+from ..versions import finished
 from .tables import share_numberings
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
@@ -124,10 +125,11 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
         perm_is=PETSc.IS().createGeneral(order, comm=comm),
         comm=comm,
     )
+    finished(topology)
     # MeshHierarchy reads here which halo to give the meshes that it refines from this one.
     topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
     share_numberings(topology)
-    mesh = make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME)
+    mesh = finished(make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME))
     PETSc.garbage_cleanup(comm)
     return mesh
 

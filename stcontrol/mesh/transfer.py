@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..versions import interpolate
 from .box import Box, find_box
 from .domain import Domain
 
@@ -68,7 +69,7 @@ def _by_point_location(source: Domain, target: Domain) -> Transfer:
 
     fields = fd.Function(scaled_space(source))
     # Firedrake keeps the located points with this expression.
-    expression = fd.interpolate(
+    expression = interpolate(
         fields, scaled_space(target), allow_missing_dofs=True, default_missing_val=0.0
     )
 

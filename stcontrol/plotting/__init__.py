@@ -6,7 +6,7 @@ and all get the whole picture. Titles and labels are plain text.
 
 from .animation import animate
 from .colours import common_limits
-from .curves import history, line
+from .curves import history, line, trade_off
 from .fields import active_sets, cut
 from .meshes import mesh_cut, mesh_surface
 
@@ -19,4 +19,5 @@ __all__ = [
     "line",
     "mesh_cut",
     "mesh_surface",
+    "trade_off",
 ]

@@ -1,4 +1,4 @@
-"""Graphs: a field along a line, and the residuals of Newton's method."""
+"""Graphs: a field along a line, the residuals of Newton's method, and the price of sparsity."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from .. import arguments
+from ..errors import InputError
 from ..sections.lines import along_line
 from ..solution import Solution, check_solution
 from .axes import checked_axes, plain, set_title
@@ -54,6 +56,34 @@ def history(
     ax.set(yscale="log", xlabel="Newton step", ylabel="relative residual")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     set_title(ax, title, "Newton's method" + ("" if solution.converged else ", NOT CONVERGED"))
+    return ax
+
+
+def trade_off(
+    solutions: Sequence[Solution],
+    ax: Axes | None = None,
+    *,
+    title: str | None = None,
+    label: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw the tracking error against the size of the control's support, with each μ."""
+    if not arguments.sequence(solutions):
+        raise InputError("solutions: expected a list of Solutions, as from sparsity_path")
+    for i, solution in enumerate(solutions):
+        check_solution(solution, f"solutions[{i}]")
+    ordered = sorted(solutions, key=lambda solution: solution.support)
+    points = [(100 * solution.support, solution.tracking_error) for solution in ordered]
+    ax = checked_axes(ax)
+    supports, errors = zip(*points, strict=True)
+    _curve(ax, supports, errors, label, {"marker": "o"} | style)
+    for solution, point in zip(ordered, points, strict=True):
+        mu = solution.parameters["mu"]
+        text = f"μ = {mu:.2g}" if isinstance(mu, float) else f"μ {mu}"
+        text += "" if solution.converged else ", NOT CONVERGED"
+        ax.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
+    ax.set(xlabel="support of the control, % of Q", ylabel="tracking error", xmargin=0.15)
+    set_title(ax, title, "The price of sparsity")
     return ax
 
 

@@ -1,6 +1,7 @@
 """Fields and active sets on a cut in time."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..mesh.domain import Domain
@@ -65,8 +67,11 @@ def active_sets(
     """Draw where the control is at a bound, zero, or between. `t` is as for `cut`."""
     check_solution(solution)
     domain = domain_of(solution.control)
-    patch, ax = view(domain, [solution.control], t), checked_axes(ax)
-    numbers = set_numbers(patch.values[0], solution.parameters["bounds"])
+    stored = solution._sets
+    patch, ax = view(domain, [solution.control if stored is None else stored], t), checked_axes(ax)
+    numbers: NDArray[Any] = patch.values[0]
+    if stored is None:
+        numbers = set_numbers(numbers, solution.parameters["bounds"])
     scale = ScalarMappable(Normalize(-2.5, 2.5), ListedColormap(_SET_COLOURS))
     _flat(ax, patch, numbers.astype(float) - 2, scale)
     if legend:

@@ -20,7 +20,8 @@ def overview(solution: Solution, path: PathLike | None, times: object, title: st
     if path is not None:
         path = checked_output("path", path, domain.comm, suffixes=(".png", ".pdf", ".svg", ".jpg"))
     if times is None:
-        times = domain.lower[-1] + domain.lengths[-1] * np.linspace(0.1, 0.9, 5)
+        shares = np.linspace(0.1, 0.9, 5) + 0.1 * ("terminal_weight" in solution.parameters)
+        times = domain.lower[-1] + domain.lengths[-1] * shares
     if not (given := arguments.sequence(times)):
         raise InputError(f"times={times!r}: expected a list of times")
     moments = [checked_time(domain, t) for t in given]

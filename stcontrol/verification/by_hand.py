@@ -24,7 +24,8 @@ def solve_adjoint(system: System, state: Array) -> Adjoint:
     """Solve the system's adjoint equation for this state."""
     domain, forms = system.domain, system.forms
     p, q = fd.Function(domain.p1), fd.TestFunction(domain.p1)
-    residual = forms.adjoint_form(function(domain.p1, state), p, q) - forms.adjoint_load(q)
+    left_side = forms.adjoint_form(function(domain.p1, state), p, q)
+    residual = left_side - sum(forms.adjoint_loads(q).values())
     values, noise = solve_linear(domain, residual, p, system.pinned[:, 1], system.load[:, 1])
     return Adjoint(values, domain.cell_means(values), noise)
 

@@ -91,14 +91,13 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     It is a function of position, and so the same on any number of ranks.
     """
     domain = system.domain
-    nodal = (domain.vertices()[: domain.p1.node_set.size] - domain.lower) / domain.lengths
-    centroids = np.column_stack([domain.cell_means(axis) for axis in nodal.T])
+    centroids = (domain.centres() - domain.lower) / domain.lengths
     waves = rng.normal(size=(centroids.shape[1], 6)) * [2, 2, 4, 4, 500, 500]
     change = 1 + np.cos(centroids @ waves + rng.uniform(0, 2 * np.pi, 6)).sum(axis=1) / 2
 
     taped.value(centre)
     state = taped.state()
-    target = fd.Function(domain.p1).interpolate(system.forms.target).dat.data_ro
+    target = fd.Function(domain.p1).interpolate(system.forms.main_target).dat.data_ro
     size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
     probe = 1e-3 * size / system.response_time * change
     taped.value(centre + probe)

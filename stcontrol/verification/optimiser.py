@@ -1,5 +1,6 @@
 """The check of the optimum itself, by an optimiser that sees only the taped functional."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import firedrake as fd
@@ -7,9 +8,10 @@ import numpy as np
 import scipy.optimize
 from ufl.classes import Zero
 
-from ..mesh.levels import Level, coarser_levels
+from ..errors import InputError
+from ..mesh.levels import coarser_levels
 from ..pins import TRANSPOSED
-from ..problem import Problem, control_interval
+from ..problem import Problem
 from ..system import Array, System
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP
@@ -26,12 +28,12 @@ _WORST_CONDITION = 100
 def against_an_optimiser(system: System) -> list[Check]:
     """Compare the least J of Newton and of L-BFGS-B on a small convex version of the problem."""
     problem, changes = system.problem, []
-    domain = [*coarser_levels(system.domain), Level.of(system.domain)][0].domain()
     if not isinstance(system.forms.reaction(system.iterate[0])[2], Zero):
         problem = replace(problem, reaction=None)
         changes.append("without the reaction")
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
-    convex = System(problem, domain, scheme)
+    convex = _smallest(problem, system, scheme)
+    domain = convex.domain
     start = np.array(convex.control.dat.data_ro)
     taped = Taped(convex.forms, scheme, start, None)
     least_rho = _curvature(taped, start, problem.rho) / _WORST_CONDITION
@@ -44,7 +46,7 @@ def against_an_optimiser(system: System) -> list[Check]:
 
     if not solve_to_round_off(convex, convex.cold_start):
         return [Check(NAME, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
-    least, finished = _minimise(taped, problem, start)
+    least, finished = _minimise(taped, convex, start)
     newton = _objective(convex)
     checks = [at_most(NAME, relative(abs(least - newton), newton), _SAME, note=note)]
     if checks[0].verdict == FAIL and not finished and least > newton:
@@ -57,8 +59,17 @@ def against_an_optimiser(system: System) -> list[Check]:
     return checks
 
 
+def _smallest(problem: Problem, system: System, scheme: str) -> System:
+    """Return the problem on the coarsest level of the system's mesh that has its regions."""
+    for level in coarser_levels(system.domain):
+        with suppress(InputError):
+            return System(problem, level.domain(), scheme)
+    return System(problem, system.domain, scheme)
+
+
 def _objective(system: System) -> float:
-    return float(fd.assemble(system.forms.objective(system.iterate[0], system.control)))
+    forms = system.forms
+    return float(fd.assemble(forms.tracking(system.iterate[0]) + forms.cost(system.control)))
 
 
 def _curvature(taped: Taped, control: Array, rho: float) -> float:
@@ -68,7 +79,7 @@ def _curvature(taped: Taped, control: Array, rho: float) -> float:
     return taped.norm(taped.hessian(ones) - rho) / taped.norm(ones)
 
 
-def _minimise(taped: Taped, problem: Problem, start: Array) -> tuple[float, bool]:
+def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
     """Return the least J that L-BFGS-B finds, and whether it stopped of its own accord.
 
     With z = y₊ − y₋ and y₊, y₋ ≥ 0 the L¹ term is linear. The unknowns are scaled so that their
@@ -79,25 +90,25 @@ def _minimise(taped: Taped, problem: Problem, start: Array) -> tuple[float, bool
     first = comm.exscan(len(start)) or 0
     mine = slice(first, first + len(start))
 
-    def gathered(local: Array) -> Array:
-        return np.concatenate(comm.allgather(local))
+    def gathered(local: float | Array) -> Array:
+        return np.concatenate(comm.allgather(np.broadcast_to(local, len(start))))
 
-    volumes = gathered(taped.volumes)
-    initial = taped.value(start) + problem.mu * taped.inner(np.abs(start), np.ones_like(start))
+    constraints = system.forms.constraints
+    volumes, mu, a, b = map(gathered, (taped.volumes, constraints.mu, *constraints.bounds))
+    initial = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
     if initial == 0:
         return 0.0, True
-    scale, signs = np.sqrt(problem.rho * volumes / initial), np.array([[1], [-1]])
-    a, b = control_interval(problem)
-    lower, upper = (np.ravel(np.maximum(ends, 0) * scale) for ends in ([[a], [-b]], [[b], [-a]]))
+    scale, signs = np.sqrt(system.problem.rho * volumes / initial), np.array([[1], [-1]])
+    lower, upper = (np.ravel(np.maximum(ends, 0) * scale) for ends in ([a, -b], [b, -a]))
 
     def objective(unknowns: Array) -> tuple[float, Array]:
         parts = unknowns.reshape(2, -1) / scale
         found = taped.derivatives((parts[0] - parts[1])[mine])
-        value = found.value + problem.mu * np.sum(volumes * parts)
-        gradient = (signs * gathered(found.gradient) + problem.mu) * volumes / scale
+        value = found.value + np.sum(mu * volumes * parts)
+        gradient = (signs * gathered(found.gradient) + mu) * volumes / scale
         return value / initial, gradient.ravel() / initial
 
-    if a == b:
+    if np.array_equal(a, b):
         return initial, True
     result = scipy.optimize.minimize(
         objective,

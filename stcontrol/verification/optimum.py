@@ -6,9 +6,7 @@ import numpy as np
 
 from ..globalisation import Outcome, converge
 from ..linear_solver import LinearSolver
-from ..mesh.domain import Domain
 from ..newton import Newton, OutOfSteps, RoundOff
-from ..problem import Problem, control_interval
 from ..system import Array, System
 from .by_hand import solve_adjoint
 from .derivatives import gradient_check
@@ -24,7 +22,7 @@ def solve_to_round_off(system: System, start: Array) -> bool:
     """Leave the system at its solution, as exactly as floating point allows, if one is found."""
 
     def newton(rtol: float, values: Array) -> Newton:
-        solver = LinearSolver(system.domain, {}, lambda _: None)
+        solver = LinearSolver(system.domain, {}, lambda _: None, system.forms.transport.slowest)
         result = Newton(system, solver, rtol, _MAX_STEPS, lambda *_: None)
         result.restart(values)
         return result
@@ -60,28 +58,28 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     # Both of these are hand-derived, so they differ by round-off and not by any fault.
     noise = np.abs(hand.means - domain.cell_means(adjoint)) + domain.cell_means(hand.noise)
 
-    projected = _project(problem, p_mean)
+    projected = _project(solved, p_mean)
     size = max(taped.norm(control), taped.norm(projected))
     error = relative(taped.norm(control - projected), size)
-    blur = relative(taped.norm(_project(problem, p_mean + noise) - projected), size)
+    blur = relative(taped.norm(_project(solved, p_mean + noise) - projected), size)
     checks.append(at_most("control formula", error, _FORMULA, blur, note))
-    return checks + _inequalities(domain, problem, control, p_mean, domain.largest(noise))
+    return checks + _inequalities(solved, control, p_mean, domain.largest(noise))
 
 
-def _project(problem: Problem, p_mean: Array) -> Array:
+def _project(system: System, p_mean: Array) -> Array:
     """Return the paper's Proj[a,b](−(p̄ + μλ)/ρ), written apart from the solver's formula."""
-    mu_lambda = np.clip(-p_mean, -problem.mu, problem.mu)
-    return np.clip(-(p_mean + mu_lambda) / problem.rho, *control_interval(problem))
+    constraints = system.forms.constraints
+    mu_lambda = np.clip(-p_mean, -constraints.mu, constraints.mu)
+    return np.clip(-(p_mean + mu_lambda) / system.problem.rho, *constraints.bounds)
 
 
-def _inequalities(
-    domain: Domain, problem: Problem, z: Array, p_mean: Array, noise: float
-) -> list[Check]:
+def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list[Check]:
     """Check on each set that no admissible move of a cell's control lowers J."""
-    a, b = control_interval(problem)
+    domain, problem = system.domain, system.problem
+    mu, (a, b) = system.forms.constraints.mu, system.forms.constraints.bounds
     gradient = p_mean + problem.rho * z
-    gain_upwards = np.where(z < b, -gradient - problem.mu * np.where(z < 0, -1, 1), 0)
-    gain_downwards = np.where(z > a, gradient + problem.mu * np.where(z > 0, 1, -1), 0)
+    gain_upwards = np.where(z < b, -gradient - mu * np.where(z < 0, -1, 1), 0)
+    gain_downwards = np.where(z > a, gradient + mu * np.where(z > 0, 1, -1), 0)
     outside = problem.rho * np.abs(z - np.clip(z, a, b))
     violation = np.max([gain_upwards, gain_downwards, outside], axis=0)
     size = max(domain.largest(p_mean), problem.rho * domain.largest(z))

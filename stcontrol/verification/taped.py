@@ -13,8 +13,9 @@ from ..errors import InputError
 from ..mesh.domain import Domain
 from ..optimality import Forms
 from ..pins import check_scheme, state_pins
-from ..problem import Problem, check_problem, control_interval
+from ..problem import Problem, check_problem
 from ..system import Array
+from ..versions import dual_options, riesz_options
 from ..walls import find_walls
 from .direct import NEWTON, function, pin
 
@@ -32,9 +33,13 @@ def state_equation(forms: Forms, u: fd.Function, z: fd.Function, v: fd.Argument)
 
 
 def smooth_objective(forms: Forms, u: fd.Function, z: fd.Function) -> Form:
-    """Return ½‖u − u_Q‖² + ρ/2 ‖z‖², written apart from the solver's J in order to check it."""
+    """Return J less its L¹ term, written apart from the solver's J in order to check it."""
     error = u - forms.target
-    return 0.5 * error * error * forms.dx_data + 0.5 * forms.rho * z * z * forms.dx_mean
+    form = 0.5 * forms.observed * error * error * forms.dx_data
+    if forms.terminal_target is not None:
+        miss = u - forms.terminal_target
+        form += forms.on_face(forms.domain.at_end, 0.5 * forms.terminal_weight * miss * miss)
+    return form + 0.5 * forms.rho * z * z * forms.dx_mean
 
 
 @dataclass(frozen=True)
@@ -66,12 +71,12 @@ class Taped:
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
         # The mass matrix is diagonal, which the default direct solver takes minutes to find out.
         diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
-        riesz_map = fd.RieszMap(domain.dg0, "L2", solver_parameters=diagonal)
+        riesz = riesz_options(domain.dg0, diagonal)
         with _own_tape(domain.mesh) as tape:
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
             value = fd.assemble(smooth_objective(forms, u, z))
-            variable = pyadjoint.Control(z, riesz_map=riesz_map)
+            variable = pyadjoint.Control(z, **riesz)
             self.functional = pyadjoint.ReducedFunctional(value, variable, tape=tape)
         self._state = u.block_variable
 
@@ -86,14 +91,14 @@ class Taped:
     def derivatives(self, control: Array) -> Derivatives:
         """Replay the tape, then run it backwards."""
         value = self.value(control)
-        gradient = self.functional.derivative().dat.data_ro / self.volumes
+        gradient = self.functional.derivative(**dual_options()).dat.data_ro / self.volumes
         return Derivatives(
             value, self.state(), np.array(self._solve.adj_state.dat.data_ro), gradient
         )
 
     def hessian(self, direction: Array) -> Array:
         """Apply the Hessian, in L², at the control of the last call of `derivatives`."""
-        product = self.functional.hessian(function(self.domain.dg0, direction))
+        product = self.functional.hessian(function(self.domain.dg0, direction), **dual_options())
         return np.asarray(product.dat.data_ro / self.volumes)
 
     def inner(self, first: Array, second: Array) -> float:
@@ -108,19 +113,19 @@ class Taped:
 def reduced_functional(
     problem: Problem, mesh: fd.MeshGeometry, *, scheme: str = "consistent"
 ) -> pyadjoint.ReducedFunctional:
-    """Return z ↦ ½‖u(z) − u_Q‖² + ρ/2 ‖z‖² for a DG0 control z, on a tape of its own.
+    """Return J less its L¹ term as a function of a DG0 control z, on a tape of its own.
 
-    u(z) solves the discrete state equation of `scheme`. The L¹ term and the bounds are left out.
-    The control starts at zero, or at the bound nearest to it.
+    u(z) solves the discrete state equation of `scheme`. The bounds are left out, and with them
+    `control_region`. The control starts at zero, or at the bound nearest to it.
     """
     check_problem(problem)
-    check_scheme(scheme)
+    check_scheme(scheme, problem)
     with pyadjoint.stop_annotating():
         domain = Domain.of(mesh)
         domain.check_geometry()
         forms = Forms(problem, domain, find_walls(problem, domain))
         forms.assemble_loads()
-        control = np.clip(np.zeros(domain.dg0.node_set.size), *control_interval(problem))
+        control = np.clip(np.zeros(domain.dg0.node_set.size), *forms.constraints.bounds)
         try:
             return Taped(forms, scheme, control, None).functional
         except fd.ConvergenceError as error:

@@ -41,7 +41,7 @@ def verify(
     `seed` chooses the random control. Print the report, or ask for `report.passed`.
     """
     check_problem(problem)
-    check_scheme(scheme)
+    check_scheme(scheme, problem)
     seed = arguments.integer("seed", seed, minimum=0)
     with stop_annotating():
         domain = Domain.of(mesh)

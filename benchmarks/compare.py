@@ -1,0 +1,53 @@
+"""Time the paper's four cases in this checkout and at a git revision, in turns, on one rank.
+
+Each side runs its own measure.py. The least of the repeats counts, since noise only adds time. The
+script exits with status 1 if a solve has become over 5 % slower.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from figures import CASES
+from launch import ROOT, launch
+from tables import head, row
+
+SLOWER = 1.05
+
+
+def main() -> int:
+    """Export the revision, and print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", help="what to compare with, such as HEAD~3")
+    parser.add_argument("--n", type=int, default=48, help="the size of the mesh (default 48)")
+    parser.add_argument("--repeats", type=int, default=3, help="(default 3)")
+    args = parser.parse_args()
+    if min(args.n, args.repeats) < 1:
+        parser.error("--n and --repeats must be at least 1")
+    git = ["git", "-C", str(ROOT), "archive", "--end-of-options", args.revision]
+    if (archive := subprocess.run(git, capture_output=True)).returncode:
+        parser.error(os.fsdecode(archive.stderr).strip())
+    passed = True
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        head("Case", "Solve before, s", "Solve now, s", "Ratio", "Ratio with the mesh")
+        for name, case in CASES.items():
+            job = {"what": "solve", **case, "scheme": "consistent", "n": args.n}
+            turns = [
+                [launch(job, 1, root) for root in (Path(folder), ROOT)] for _ in range(args.repeats)
+            ]
+            before, now, whole_before, whole_now = (
+                min(sum(run[key] for key in keys) for run in side)
+                for keys in (["solve_seconds"], ["solve_seconds", "mesh_seconds"])
+                for side in zip(*turns, strict=True)
+            )
+            row(name, before, now, now / before, whole_now / whole_before)
+            passed &= now <= SLOWER * before
+    return int(not passed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,71 @@
+"""What differs between the releases of Firedrake from 2025.4 to 2026.10."""
+
+from typing import Any
+
+import firedrake as fd
+
+try:
+    from petsctools import OptionsManager, flatten_parameters
+except ImportError:
+    from firedrake.petsc import OptionsManager, flatten_parameters
+
+__all__ = [
+    "attribute",
+    "coordinate_count",
+    "dual_options",
+    "finished",
+    "flatten_parameters",
+    "gradient_options",
+    "interpolate",
+    "options_manager",
+    "riesz_options",
+]
+
+IS_2025_4 = not hasattr(fd, "RieszMap")
+
+if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.
+    from firedrake.__future__ import interpolate
+else:
+    interpolate = fd.interpolate
+
+
+def attribute(owner: object, name: str) -> Any:
+    """Return a property of a mesh or a cell, which older releases have as a method."""
+    value = getattr(owner, name)
+    return value() if callable(value) else value
+
+
+def coordinate_count(mesh: fd.MeshGeometry) -> int:
+    """Return the geometric dimension."""
+    return int(attribute(mesh, "geometric_dimension"))
+
+
+def finished(mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+    """Return the mesh with all its tables, which 2025.4 builds only on demand."""
+    if IS_2025_4:
+        mesh.init()
+    return mesh
+
+
+def options_manager(options: dict[str, Any], name: str) -> OptionsManager:
+    """Return a manager of PETSc options under a prefix of its own."""
+    return (
+        OptionsManager(options, None) if IS_2025_4 else OptionsManager(options, default_prefix=name)
+    )
+
+
+def riesz_options(space: fd.FunctionSpace, solver_parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords that give pyadjoint's Control the L² product with this solver."""
+    if IS_2025_4:
+        return {}
+    return {"riesz_map": fd.RieszMap(space, "L2", solver_parameters=solver_parameters)}
+
+
+def gradient_options() -> dict[str, Any]:
+    """Return the keywords with which pyadjoint's derivative is the L² gradient."""
+    return {} if IS_2025_4 else {"apply_riesz": True}
+
+
+def dual_options() -> dict[str, Any]:
+    """Return the keywords with which pyadjoint's derivatives are plain vectors, not gradients."""
+    return {"options": {"riesz_representation": "l2"}} if IS_2025_4 else {}

@@ -1,0 +1,93 @@
+"""Check each term beyond the paper's, and all together: the rates, and the gradient by pyadjoint.
+
+The rates should be 2, 2 and 1, and the gradient should agree to 1e-10.
+"""
+
+import argparse
+import sys
+from dataclasses import asdict, dataclass
+
+import numpy as np
+from convergence import FIELDS, RATE_SLACK
+from matplotlib.figure import Figure
+from own_terms import TERMS, OwnTerms
+from scripting import finish, parse, say, steps
+
+import stcontrol as stc
+
+ALL = "all"
+SIZES = {1: [32, 64, 128], 2: [16, 24]}
+
+
+@dataclass(frozen=True)
+class Row:
+    """The errors and rates of one case, and what `verify` says of it."""
+
+    name: str
+    d: int
+    scheme: str
+    n: list[int]
+    errors: list[list[float]]
+    rates: list[float]
+    gradient: float | None
+    passed: bool
+
+    def __str__(self) -> str:
+        rates = " ".join(f"{rate:4.2f}" for rate in self.rates)
+        gradient = "none" if self.gradient is None else f"{self.gradient:.0e}"
+        verdict = "pass" if self.passed else "FAIL"
+        return f"{self.d}  {self.name:20} {self.scheme:10}  {rates} {gradient:>9}  {verdict}"
+
+
+def study(name: str, case: OwnTerms, scheme: str, sizes: list[int]) -> Row:
+    """Solve the case on each mesh, and verify it on a coarse one."""
+    problem, options = case.problem(), {"scheme": scheme, "progress": False}
+    errors = [case.errors(stc.solve(problem, case.mesh(n), rtol=1e-8, **options)) for n in sizes]
+    rates = np.polyfit(-np.log(sizes), np.log(errors), 1)[0].tolist()
+    report = stc.verification.verify(problem, case.mesh(8 // case.d), **options)
+    gradients = [c.measured for c in report.checks if c.name.startswith("gradient at")]
+    passed = report.passed and all(np.add(rates, RATE_SLACK) >= list(FIELDS.values()))
+    return Row(name, case.d, scheme, sizes, errors, rates, max(gradients, default=None), passed)
+
+
+def draw(rows: list[Row]) -> Figure:
+    """Plot error against h, with a column for each field."""
+    figure = Figure(figsize=(12, 5), layout="constrained")
+    for i, (ax, (field, rate)) in enumerate(
+        zip(figure.subplots(1, 3), FIELDS.items(), strict=True)
+    ):
+        for row in rows:
+            style = "ox"[row.scheme == "paper"] + ("-", "--")[row.d - 1]
+            label = row.name if (row.d, row.scheme) == (rows[0].d, "consistent") else None
+            colour, errors = f"C{(*TERMS, ALL).index(row.name)}", np.transpose(row.errors)[i]
+            ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
+        ax.set(title=f"{field}: rate {rate} is expected", xlabel="n", ylabel="L² error")
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    return figure
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Print and plot the study."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--d", type=int, choices=[1, 2], help="only this dimension")
+    parser.add_argument("--term", nargs="+", choices=(*TERMS, ALL), default=(*TERMS, ALL))
+    parser.add_argument("--scheme", choices=["consistent", "paper"], help="only this scheme")
+    parser.add_argument("--n", type=steps, nargs="+", help="multiples of 4")
+    args = parse(parser, "terms", argv)
+    if args.n and (len(set(args.n)) < 2 or any(n % 4 for n in args.n)):
+        parser.error("--n: a rate needs two different multiples of 4")
+    say("d  term                 scheme      rates of u, p, z gradient")
+    rows = []
+    for d in [args.d] if args.d else [1, 2]:
+        for name in args.term:
+            case = OwnTerms(d, TERMS if name == ALL else (name,))
+            for scheme in (k for k in case.schemes if args.scheme in (None, k)):
+                rows.append(study(name, case, scheme, args.n or SIZES[d]))
+                say(rows[-1])
+    if not rows:
+        parser.error("the paper's scheme cannot express a terminal cost")
+    return finish(args, draw(rows), list(map(asdict, rows)), all(row.passed for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
