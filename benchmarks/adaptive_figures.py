@@ -1,5 +1,6 @@
 """The tables of docs/performance.md on adapted meshes and on meshes from files."""
 
+import itertools
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,13 +24,15 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
         run = bench.measure(
             "adaptive_wave", 2, max_vertices=quarter, folder=folder, every_level=True
         )
-        sizes = [k * (bench.n // 4) for k in (1, 2, 4, 8)]
+        sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
         uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
         largest = bench.measure(
             "adaptive_wave", 2, max_vertices=most, folder=folder, every_level=False
         )
-        adapted = [*run["levels"], largest["levels"][-1]]
-        objective, doubts = _add_errors(uniform, adapted)
+        sizes = [3 * k * max(bench.n // 8, 1) for k in (1, 2, 4)]
+        graded = bench.measure("graded_waves", 2, sizes=sizes, folder=folder)["levels"]
+        adapted, last = run["levels"], largest["levels"][-1]
+        objective, doubts = _add_errors(uniform + adapted, graded)
     head("Mesh", "Vertices", "J", "Error in J", "Error of u", "Steps", "Most GMRES", "Time, s")
     for name, levels in (("uniform", uniform), ("adaptive", adapted)):
         for level in levels:
@@ -46,12 +49,11 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
             )
     row("reference", "", f"{objective:.6e}", *(f"{doubt:.2e}" for doubt in doubts), "", "", "")
     _draw(uniform, adapted, bench.pictures / "adaptive_errors.png")
-    stages = {
-        k: sum(level["stages"][k] for level in largest["levels"]) for k in adapted[-1]["stages"]
-    }
+    stages = {k: sum(level["stages"][k] for level in largest["levels"]) for k in last["stages"]}
     print()
-    head(*(f"{stage}, s" for stage in stages), "Peak, GiB")
-    row(*stages.values(), largest["peak_gib"])
+    head("Vertices", "J", "Most GMRES", *(f"{stage}, s" for stage in stages), "Peak, GiB")
+    size = f"{last['vertices']:,}", f"{last['objective']:.6e}"
+    row(*size, max(last["iterations"], default=0), *stages.values(), largest["peak_gib"])
     for doubt, (key, name) in zip(doubts, ERRORS.items(), strict=True):
         yield Goal(f"Reference over uniform: {name}", doubt / uniform[-1][key], "≤", 0.5)
     yield from _adaptive_goals(uniform[-1], run, largest, stages)
@@ -97,7 +99,7 @@ def reading(bench: Bench) -> Iterator[Goal]:
 SECTIONS = {section.__name__: section for section in (adaptive, estimate, unstructured, reading)}
 
 
-def _add_errors(uniform: list[Record], adapted: list[Record]) -> tuple[float, list[float]]:
+def _add_errors(levels: list[Record], graded: list[Record]) -> tuple[float, list[float]]:
     """Add each level's errors. Return the reference's J, and estimates of its own two errors.
 
     Those are a quarter of its distance from the reference of the coarser pair of meshes. That
@@ -108,9 +110,9 @@ def _add_errors(uniform: list[Record], adapted: list[Record]) -> tuple[float, li
             (4 * fine["objective"] - coarse["objective"]) / 3,
             extrapolated(np.load(coarse["grid"]), np.load(fine["grid"])),
         )
-        for coarse, fine in (uniform[-3:-1], uniform[-2:])
+        for coarse, fine in itertools.pairwise(graded)
     )
-    for level in uniform + adapted:
+    for level in levels:
         level["state_error"] = distance(np.load(level["samples"]), state)
         level["objective_error"] = abs(level["objective"] - objective)
     return objective, [abs(objective - rough_objective) / 4, distance(state, rough_state) / 4]

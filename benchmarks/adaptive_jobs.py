@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from launch import Record
 from moving_layer import MovingLayer, start_run
-from reference import sample_points
+from reference import graded, sample_points
 from timing import COMM, assembled, peak_gib, timed
 
 import stcontrol as stc
@@ -27,8 +27,25 @@ def uniform_wave(n: int, folder: str) -> Record:
         "objective": solution.objective,
         "seconds": seconds,
         "samples": _sampled(solution, Path(folder, f"uniform {n}.npy")),
-        "grid": _on_grid(solution, n, Path(folder, f"grid {n}.npy")),
     }
+
+
+def graded_waves(sizes: list[int], folder: str) -> Record:
+    """Solve the sparse wave on boxes graded in time, and save the values at the vertices."""
+    problem, levels = stc.examples.turning_wave(), []
+    for n in sizes:
+        guess = stc.solve(problem, stc.box_mesh(n // 2), scheme=SCHEME, progress=False)
+        mesh = stc.box_mesh(n)
+        points = mesh.coordinates.dat.data
+        indices = tuple(np.rint(n * points).astype(int).T)
+        points[:, 2] = graded(points[:, 2])
+        solution = stc.solve(problem, mesh, scheme=SCHEME, initial_guess=guess, progress=False)
+        share, path = np.zeros((n + 1,) * 3), Path(folder, f"graded {n}.npy")
+        share[indices] = solution.state.dat.data_ro
+        if (grid := COMM.reduce(share)) is not None:
+            np.save(path, grid)
+        levels.append({"objective": solution.objective, "grid": str(path)})
+    return {"levels": levels}
 
 
 def adaptive_wave(max_vertices: int, folder: str, every_level: bool) -> Record:
@@ -52,9 +69,7 @@ def adaptive_wave(max_vertices: int, folder: str, every_level: bool) -> Record:
         went_on, seconds = timed(run.advance)
         elapsed += seconds
         if not went_on:
-            record = {"levels": levels, "peak_gib": peak_gib()}
-            levels[-1]["samples"] = levels[-1]["samples"] or _sampled(run.solution, path)
-            return record
+            return {"levels": levels, "peak_gib": peak_gib()}
 
 
 def layer(d: int, max_vertices: int) -> Record:
@@ -92,7 +107,7 @@ def reading(sizes: list[int], repeats: int) -> Record:
     return record
 
 
-JOBS = uniform_wave, adaptive_wave, layer, plate, reading
+JOBS = uniform_wave, graded_waves, adaptive_wave, layer, plate, reading
 
 
 def _reading(path: Path) -> tuple[int, float]:
@@ -130,15 +145,4 @@ def _sampled(solution: stc.Solution, path: Path) -> str:
     values = fd.PointEvaluator(mesh, sample_points(), tolerance=1e-8).evaluate(solution.state)
     if COMM.rank == 0:
         np.save(path, values)
-    return str(path)
-
-
-def _on_grid(solution: stc.Solution, n: int, path: Path) -> str:
-    """Save the state at the vertices of box_mesh(n) as an array with three axes."""
-    points = solution.state.function_space().mesh().coordinates.dat.data_ro
-    share = np.zeros((n + 1,) * 3)
-    share[tuple(np.rint(n * points).astype(int).T)] = solution.state.dat.data_ro
-    grid = COMM.reduce(share)
-    if COMM.rank == 0:
-        np.save(path, grid)
     return str(path)

@@ -107,8 +107,8 @@ def test_the_reference_removes_an_error_of_order_two():
 
     def disturbed(n):
         x, y, t = np.meshgrid(*[np.linspace(0, 1, n + 1)] * 3, indexing="ij")
-        return exact(x, y, t) + 5 * np.cos(x - t) / n**2
+        return exact(x, y, reference.graded(t)) + 5 * np.cos(x - t) / n**2
 
     wanted = exact(*reference.sample_points().T)
-    found = reference.extrapolated(disturbed(12), disturbed(24))
-    assert reference.distance(found, wanted) < 1e-6
+    found = reference.extrapolated(disturbed(24), disturbed(48))
+    assert reference.distance(found, wanted) < 0.05 * 5 / 48**2
