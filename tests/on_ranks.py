@@ -37,6 +37,11 @@ def area_of_inner_facets(mesh):
     return fd.assemble(1 * fd.dS(domain=mesh))
 
 
+def twin():
+    """Scotch, the default, cuts the same mesh differently each time."""
+    return fd.UnitSquareMesh(9, 9, distribution_parameters={"partitioner_type": "simple"})
+
+
 for n in ((1, 1), (2, 1), (20, 2), (3, 7), (1, 1, 1), (3, 4, 5), (17, 18, 1)):
     check_box(n)
 
@@ -114,7 +119,7 @@ seen = {
     "fast paths": [
         *map(jacobian_error, [jittered, fd.UnitSquareMesh(9, 9)]),
         *map(new_sets_error, [jittered, fd.UnitSquareMesh(9, 9)]),
-        *map(numbering_error, [lambda: stc.box_mesh(4), lambda: fd.UnitSquareMesh(9, 9)]),
+        *map(numbering_error, [lambda: stc.box_mesh(4), twin]),
         jumps_error(cube),
         *map(galerkin_error, [stc.box_mesh(50, (1,)), algebraic]),
     ],

@@ -82,7 +82,7 @@ def trade_off(
         text = f"μ = {mu:.2g}" if isinstance(mu, float) else f"μ {mu}"
         text += "" if solution.converged else ", NOT CONVERGED"
         ax.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
-    ax.set(xlabel="support of the control, % of Q", ylabel="tracking error", xmargin=0.15)
+    ax.set(xlabel="support of the control, % of Q", ylabel="tracking error", xmargin=0.2)
     set_title(ax, title, "The price of sparsity")
     return ax
 
