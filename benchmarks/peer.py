@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
 import stcontrol as stc
+from stcontrol.versions import dual_options
 
 Array = NDArray[np.float64]
 
@@ -50,7 +51,8 @@ class TimeStepping:
         else:
             value = self._tracking(self._controls)
         gradient = np.zeros_like(z)
-        gradient[:, self._own] = [part.dat.data_ro for part in self._tracking.derivative()]
+        parts = self._tracking.derivative(**dual_options())
+        gradient[:, self._own] = [part.dat.data_ro for part in parts]
         return float(value), self.comm.allreduce(gradient) / self.volume
 
     def objective(self, z: Array, tracking: float) -> float:

@@ -13,7 +13,7 @@ from .mesh.domain import Domain
 from .mesh.simplices import Array
 from .mesh.transfer import interpolation
 from .sampled import Sampled
-from .versions import coordinate_count, finished
+from .versions import IGNORE_MISSING, coordinate_count, finished
 
 Flags = NDArray[np.bool_]
 
@@ -111,7 +111,7 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
         fd.FunctionSpace(twin, element), val=function.dat.data_ro_with_halos.copy()
     )
     cloud = fd.VertexOnlyMesh(
-        twin, points, missing_points_behaviour="ignore", redundant=False, tolerance=_OVERHANG
+        twin, points, missing_points_behaviour=IGNORE_MISSING, redundant=False, tolerance=_OVERHANG
     )
     found, wanted = (
         fd.Function(

@@ -10,6 +10,7 @@ except ImportError:
     from firedrake.petsc import OptionsManager, flatten_parameters
 
 __all__ = [
+    "IGNORE_MISSING",
     "attribute",
     "coordinate_count",
     "dual_options",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 IS_2025_4 = not hasattr(fd, "RieszMap")
+IGNORE_MISSING = None if IS_2025_4 else "ignore"  # For a VertexOnlyMesh.
 
 if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.
     from firedrake.__future__ import interpolate

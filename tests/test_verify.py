@@ -13,7 +13,7 @@ from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality import Forms, time_derivative
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.report import at_most
-from stcontrol.versions import gradient_options
+from stcontrol.versions import dual_options, gradient_options
 
 SCHEMES = ["consistent", "paper"]
 
@@ -96,7 +96,7 @@ def missing_first_derivative(monkeypatch):
 
 def missing_second_derivative(monkeypatch):
     right = Forms.reaction
-    monkeypatch.setattr(Forms, "reaction", lambda f, u: (*right(f, u)[:2], ufl.as_ufl(1e-300)))
+    monkeypatch.setattr(Forms, "reaction", lambda f, u: (*right(f, u)[:2], 1e-300 * right(f, u)[2]))
 
 
 def wrong_end_condition(monkeypatch):
@@ -223,7 +223,7 @@ def test_the_users_tape_is_left_as_it_was(recording):
         assert verify(rod(), mesh=mesh).passed
         assert pyadjoint.get_working_tape() is tape and len(tape.get_blocks()) == 1
         assert pyadjoint.annotate_tape() == recording
-        assert values(users.derivative()).sum() == pytest.approx(4)
+        assert values(users.derivative(**dual_options())).sum() == pytest.approx(4)
 
 
 def test_a_mesh_that_was_moved_between_two_tapes_stays_where_it_is():

@@ -75,8 +75,10 @@ def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.intege
         sent = PETSc.Mat().create(p1.comm)
         sent.setSizes(((owned, None), (owned, None)))
         sent.setType("aij")
-        sent.setPreallocationCOO(numbers[rows[in_halo]], columns[in_halo])
-        sent.setValuesCOO(np.ones(np.count_nonzero(in_halo)))
+        sent.setUp()
+        pairs = numbers[rows[in_halo], None], columns[in_halo, None]
+        sent.setValuesRCV(*pairs, np.ones(pairs[0].shape))
+        sent.assemble()
         pointers, columns, _ = sent.getValuesCSR()
         sent.destroy()
         received = (np.ones(len(columns), dtype=bool), columns, pointers)

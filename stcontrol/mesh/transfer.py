@@ -65,16 +65,19 @@ def _by_point_location(source: Domain, target: Domain) -> Transfer:
     def scaled_space(domain: Domain) -> fd.FunctionSpace:
         coordinates = domain.mesh.coordinates.copy(deepcopy=True)
         coordinates.dat.data[:] = (coordinates.dat.data_ro - target.lower) / target.lengths
-        return fd.VectorFunctionSpace(fd.Mesh(coordinates), "P", 1, dim=2)
+        return fd.FunctionSpace(fd.Mesh(coordinates), "P", 1)
 
-    fields = fd.Function(scaled_space(source))
+    field = fd.Function(scaled_space(source))
     # Firedrake keeps the located points with this expression.
     expression = interpolate(
-        fields, scaled_space(target), allow_missing_dofs=True, default_missing_val=0.0
+        field, scaled_space(target), allow_missing_dofs=True, default_missing_val=0.0
     )
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        fields.dat.data[:] = values
-        return np.array(fd.assemble(expression).dat.data_ro)
+        result = np.empty((target.p1.node_set.size, values.shape[1]))
+        for given, column in zip(values.T, result.T, strict=True):
+            field.dat.data[:] = given
+            column[:] = fd.assemble(expression).dat.data_ro
+        return result
 
     return transfer
