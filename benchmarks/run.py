@@ -1,6 +1,6 @@
 """Print every figure of speed and memory in docs/performance.md, as Markdown tables.
 
-All sections take an hour and a half on two cores and need 20 GiB. The script starts mpiexec itself.
+All sections take about two hours on two cores and need 20 GiB. The script starts mpiexec itself.
 It exits with status 1 if a goal is missed. The goals are meant for the default size.
 """
 
