@@ -11,6 +11,7 @@ except ImportError:
 
 __all__ = [
     "IGNORE_MISSING",
+    "REFINES_WITH_A_HALO",
     "attribute",
     "coordinate_count",
     "dual_options",
@@ -24,6 +25,7 @@ __all__ = [
 
 IS_2025_4 = not hasattr(fd, "RieszMap")
 IGNORE_MISSING = None if IS_2025_4 else "ignore"  # For a VertexOnlyMesh.
+REFINES_WITH_A_HALO = not IS_2025_4  # Of MeshHierarchy.
 
 if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.
     from firedrake.__future__ import interpolate

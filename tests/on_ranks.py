@@ -15,8 +15,10 @@ import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter
+from stcontrol.mesh.levels import _refined_on_first_rank
 from stcontrol.sections import planes
 from stcontrol.sections.lines import along_line
+from stcontrol.versions import REFINES_WITH_A_HALO
 
 
 def error(problem, n=8, **options):
@@ -81,6 +83,9 @@ own_meshes = [from_file, *cylinders, *(s.state.function_space().mesh() for s in 
 for mesh in own_meshes:
     check_plex(mesh)
 groups = [arrays and list(sizes(arrays).values()) for arrays in map(gather, own_meshes)]
+refined = _refined_on_first_rank(Domain.of(stc.box_mesh(3, (1,))), 1)
+if REFINES_WITH_A_HALO:
+    refined.append(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1])
 mixed = rod(boundary={1: stc.Dirichlet(1), 2: stc.Robin(2, 1)})
 reports = [
     stc.verification.verify(mixed, jittered, scheme=scheme, progress=False)
@@ -115,7 +120,7 @@ seen = {
     "levels": [[level.vertices for level in solution.levels] for solution in adapted],
     "share of the adapted cells": own_meshes[-1].cell_set.size / adapted[-1].levels[-1].cells,
     "groups": [size for mesh in fd.COMM_WORLD.bcast(groups) for size in mesh],
-    "facets": area_of_inner_facets(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1]),
+    "facets": [area_of_inner_facets(mesh) for mesh in refined],
     "fast paths": [
         *map(jacobian_error, [jittered, fd.UnitSquareMesh(9, 9)]),
         *map(new_sets_error, [jittered, fd.UnitSquareMesh(9, 9)]),

@@ -1,18 +1,24 @@
 """The coarser and the finer meshes that belong to a mesh. Each is built once."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import firedrake as fd
 from firedrake.mg.utils import get_level, set_level
+from mpi4py import MPI
 
 from ..errors import InputError
+from ..versions import REFINES_WITH_A_HALO
 from .box import Box, find_box
 from .capacity import check_capacity
 from .cylinder import Cylinder
 from .domain import Domain, once_per_mesh
+from .gather import gather
 from .markers import marker_names, set_names
+from .scatter import on_first_rank, scatter
+from .simplices import Simplices
 
 _COARSEST_DIVISIONS = 8
 
@@ -80,10 +86,23 @@ def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
 def _refined(domain: Domain, refinements: int) -> list[Domain]:
     box = find_box(domain)
     if box is None or domain.anywhere(domain.mesh.topology_dm.getLabelSize("Cell Sets") > 0):
-        return [Domain.of(mesh) for mesh in _refined_by_petsc(domain, refinements)]
+        is_direct = REFINES_WITH_A_HALO or domain.comm.size == 1
+        refine = _refined_by_petsc if is_direct else _refined_on_first_rank
+        return [Domain.of(mesh) for mesh in refine(domain, refinements)]
     # Bey's octasection of a Kuhn mesh is the next Kuhn mesh. PETSc's picks other diagonals.
     sizes = [tuple(n * 2**k for n in box.divisions) for k in range(1, refinements + 1)]
     return [_named_as(domain, replace(box, divisions=n).domain(domain.comm)) for n in sizes]
+
+
+def _refined_on_first_rank(domain: Domain, refinements: int) -> list[fd.MeshGeometry]:
+    whole = gather(domain.mesh)
+
+    def refine() -> list[Simplices | None]:
+        alone = Domain.of(scatter(whole, MPI.COMM_SELF).mesh)
+        return [gather(mesh) for mesh in _refined_by_petsc(alone, refinements)]
+
+    finer = on_first_rank(domain.comm, refine) or [None] * refinements
+    return [scatter(arrays, domain.comm).mesh for arrays in finer]
 
 
 def _refined_by_petsc(domain: Domain, refinements: int) -> list[fd.MeshGeometry]:
@@ -106,6 +125,7 @@ def _refined_by_petsc(domain: Domain, refinements: int) -> list[fd.MeshGeometry]
     finally:
         plex.setCoordinatesLocal(original)
         if membership[0] is None:
-            delattr(domain.mesh.topological, "__level_info__")
+            with suppress(AttributeError):  # A MeshHierarchy that failed has not set it.
+                delattr(domain.mesh.topological, "__level_info__")
         else:
             set_level(domain.mesh, *membership)
