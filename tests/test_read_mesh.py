@@ -93,11 +93,19 @@ def test_unused_vertices_gaps_both_orientations_points_and_lines(tmp_path):
 def test_vtu_and_xdmf(tmp_path, name, array, options, d):
     source = meshio.read(by_gmsh(tmp_path / "a.msh", 2.2, d=d), file_format="gmsh")
     markers = source.cell_data["gmsh:physical"]
-    blocks = [i for i, block in enumerate(source.cells) if block.type != "vertex"]
-    data = {array: [markers[i] for i in blocks], "heat": [markers[i] / 7 for i in blocks]}
-    cells = [source.cells[i] for i in blocks]
-    meshio.write(tmp_path / name, meshio.Mesh(source.points, cells, cell_data=data), **options)
+    data = {array: markers, "heat": [block / 7 for block in markers]}
+    assert "vertex" in source.cells_dict
+    meshio.write_points_cells(tmp_path / name, source.points, source.cells, None, data, **options)
     assert sizes(read(tmp_path / name)) == pytest.approx(ALL)
+
+
+@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("name", ["a.vtu", "a.xdmf"])
+def test_second_order_cells_of_several_kinds(tmp_path, name, d):
+    source = meshio.read(by_gmsh(tmp_path / "a.msh", 2.2, d=d, order=2), file_format="gmsh")
+    meshio.write_points_cells(tmp_path / name, source.points, source.cells, None, source.cell_data)
+    with pytest.warns(UserWarning, match="second.*order.*corners"):
+        assert sizes(read(tmp_path / name)) == pytest.approx(ALL)
 
 
 def test_markers_that_are_ambiguous_are_not_guessed(tmp_path):
@@ -166,6 +174,8 @@ def test_vtu_and_xdmf_that_are_damaged(tmp_path):
         refused(path, cause)
     meshio.write_points_cells(path, SQUARE, {"quad": [[0, 1, 2, 3]]})
     refused(path, "quad cells")
+    meshio.write_points_cells(tmp_path / "a.xdmf", SQUARE, cells | {"quad": [[0, 1, 2, 3]]})
+    refused(tmp_path / "a.xdmf", "other cell types")
     meshio.write_points_cells(tmp_path / "a.xdmf", SQUARE, cells)
     (tmp_path / "a.h5").unlink()
     refused(tmp_path / "a.xdmf", r"a\.h5")

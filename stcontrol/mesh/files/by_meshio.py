@@ -18,12 +18,16 @@ _NO_MARKERS = ("gmsh:geometrical", "vtk")
 
 def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) -> Contents:
     """Return what a file of the format "vtu" or "xdmf" holds."""
-    import meshio  # Here, since it takes a while to load.
+    from meshio import vtu  # Here, since it takes a while to load.
+
+    from . import xdmf
 
     # meshio.read would end the process on a bad file. Its readers raise all kinds of errors.
     try:
         with redirect_stderr(io.StringIO()) as remarks:
-            mesh = getattr(meshio, format_name).read(str(path))
+            mesh = (vtu if format_name == "vtu" else xdmf).read(str(path))
+    except InputError:
+        raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".rstrip(": ")
         raise InputError(
