@@ -19,7 +19,7 @@ from .optimality import spatial_gradient
 from .versions import options_manager
 
 COARSEST_VERTICES = 2000
-_GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
+GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
 
 _AGGREGATION = {
     "pc_type": "gamg",
@@ -49,7 +49,7 @@ def interpolations(domain: Domain) -> list[PETSc.Mat]:
 def _coarser_in_space(box: Box) -> Box:
     """Lengthen the shortest steps in space, along which the smoother leaves the error smooth."""
     space, steps = np.array(box.divisions[:-1]), box.steps[:-1]
-    wanted = _GRID_RATIO * steps[space > 1].min()
+    wanted = GRID_RATIO * steps[space > 1].min()
     fewer = np.clip(np.rint(space * steps / wanted + 1e-6), 1, space)
     return replace(box, divisions=(*map(int, fewer), box.divisions[-1]))
 

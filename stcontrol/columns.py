@@ -11,7 +11,7 @@ from firedrake.petsc import PETSc
 from .mesh.domain import Domain
 from .mesh.simplices import Array, Indices
 
-OPTIONS = {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_overlap": 2, "mg_levels_sub_pc_type": "lu"}
+OPTIONS = {"pc_type": "asm", "pc_asm_overlap": 2, "sub_pc_type": "lu"}
 BYTES_PER_VERTEX = 20_000
 _MOST_VERTICES = 1500
 

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from . import columns
 from .arguments import unwrapped
+from .coarsening import GRID_RATIO
 from .errors import InputError
 from .mesh.box import find_box
 from .mesh.capacity import factorisation_fits, fits
@@ -24,6 +25,8 @@ from .versions import flatten_parameters, options_manager
 _LAGGED_ITERATIONS = 8
 # Up to about this size MUMPS is faster than a multigrid that solves on columns.
 _FEW_VERTICES = 10_000
+# Beyond this h²/κΔt ILU seldom works, so it gets only a short trial.
+_UNSTABLE, _TRIAL_ITERATIONS = 6, 20
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -86,16 +89,14 @@ class LinearSolver:
             result = self._solve(matrix, right, rtol).after(result)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
-        domain, vertices = self._domain, self._domain.p1.dim()
-        may_help = domain.dimension == 2 and vertices > _FEW_VERTICES and not self._on_columns
-        if may_help and fits(columns.BYTES_PER_VERTEX * vertices, domain.comm):
+        if self._may_turn_to_columns():
             self.close()
             self._on_columns = True
             self._say(
                 f"  ILU failed ({result.failure}), so the multigrid solves on columns in time"
             )
             return self.solve(matrix, right, rtol).after(result)
-        if not factorisation_fits(vertices, domain.dimension, domain.comm):
+        if not factorisation_fits(self._domain.p1.dim(), self._domain.dimension, self._domain.comm):
             return replace(result, failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
         self._fell_back = True
@@ -109,6 +110,12 @@ class LinearSolver:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._coarse = None, None, []
         PETSc.garbage_cleanup(self._domain.comm)
+
+    def _may_turn_to_columns(self) -> bool:
+        domain, vertices = self._domain, self._domain.p1.dim()
+        if self._parameters or self._on_columns or domain.dimension == 1:
+            return False
+        return vertices > _FEW_VERTICES and fits(columns.BYTES_PER_VERTEX * vertices, domain.comm)
 
     def _solve(
         self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, lag: bool = False
@@ -148,12 +155,15 @@ class LinearSolver:
         options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
         if options["pc_type"] == "mg":
             self._hierarchy = hierarchy(self._domain)
-            smoother = columns.OPTIONS if self._on_columns else _ilu(self._domain, self._diffusion)
-            options |= {
-                key: value for key, value in smoother.items() if key not in self._parameters
-            }
             if self._hierarchy is None:
                 options.update(MUMPS)
+            else:
+                options |= self._smoothers(len(self._hierarchy.interpolations))
+                if (
+                    _excess(self._domain, self._diffusion) > _UNSTABLE
+                    and self._may_turn_to_columns()
+                ):
+                    options["ksp_max_it"] = _TRIAL_ITERATIONS
         self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
@@ -164,21 +174,38 @@ class LinearSolver:
         self._max_iterations = ksp.max_it
         return ksp
 
+    def _smoothers(self, finest: int) -> dict[str, Any]:
+        """Return the options of the levels up to `finest`, less those that the user has set."""
+        options = {}
+        for level in range(1, finest + 1):
+            ilu = _ilu(self._domain, self._diffusion, is_finest=level == finest)
+            for key, value in (columns.OPTIONS if self._on_columns else ilu).items():
+                names = f"mg_levels_{key}", f"mg_levels_{level}_{key}"
+                if self._parameters.keys().isdisjoint(names):
+                    options[names[1]] = value
+        return options
 
-def _ilu(domain: Domain, diffusion: float) -> dict[str, Any]:
-    """Return the options of the smoother. It needs more fill the more ∂t outweighs diffusion."""
+
+def _excess(domain: Domain, diffusion: float) -> float:
+    """Return h²/κΔt for a box, and zero for any other mesh."""
+    box = find_box(domain)
+    return float(box.steps[:-1].max() ** 2 / (diffusion * box.steps[-1])) if box else 0
+
+
+def _ilu(domain: Domain, diffusion: float, *, is_finest: bool) -> dict[str, Any]:
+    """Return the options of a smoother. It needs more fill the more ∂t outweighs diffusion."""
     if domain.dimension == 1:  # ∂t wins on the coarse levels, and fill is cheap on a plane mesh.
         order, fill, overlap = "rcm", 4, 4
-    elif box := find_box(domain):
-        excess = box.steps[:-1].max() ** 2 / (diffusion * box.steps[-1])
-        order, fill = "natural", int(np.searchsorted([1, 8], excess))
-        overlap = fill
+    elif excess := _excess(domain, diffusion):
+        # Fill is cheap on the coarser levels, which need it sooner. An odd one helps neither.
+        fill = 2 * int(excess > 1) if is_finest else 4 * int(excess * GRID_RATIO**2 > 1)
+        order, overlap = "natural", fill
     else:  # Against no fill the time is the same, in 0.6 of the iterations.
         order, fill, overlap = "rcm", 1, 0
-    options = {"mg_levels_sub_pc_factor_mat_ordering_type": order}
+    options = {"sub_pc_factor_mat_ordering_type": order}
     if overlap and domain.comm.size > 1:  # What the fill gains would be lost at the ranks' borders.
-        options |= {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_overlap": str(overlap)}
-    return options | {"mg_levels_sub_pc_factor_levels": fill}
+        options |= {"pc_type": "asm", "pc_asm_overlap": str(overlap)}
+    return options | {"sub_pc_factor_levels": fill}
 
 
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:

@@ -82,10 +82,15 @@ def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
     assert max(iterations(solve(problem, stc.box_mesh(20)))) <= 12
 
 
+def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
+    problem = replace(stc.examples.moving_target(), diffusion=0.04)
+    assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
+
+
 def test_columns_take_over_where_ilu_is_unstable(monkeypatch, capsys):
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(14)
     expected = solve(problem, mesh, rtol=1e-8).objective
-    monkeypatch.setattr(linear_solver, "_ilu", lambda *_: {"mg_levels_sub_pc_factor_levels": 0})
+    monkeypatch.setattr(linear_solver, "_ilu", lambda *_, **__: {"sub_pc_factor_levels": 0})
     monkeypatch.setattr(linear_solver, "_FEW_VERTICES", 0)
     solution, printed = stc.solve(problem, mesh, rtol=1e-8), capsys.readouterr().out
     assert "columns in time" in printed and "MUMPS" not in printed
