@@ -17,11 +17,13 @@ from .mesh.levels import coarser_levels
 from .nesting import Start, begin
 from .newton import Newton
 from .problem import Problem, check_problem
-from .progress import Callback
+from .progress import Callback, Progress
 from .result import solution_of
 from .solution import Solution
 from .solve import Solver
 from .system import Array
+
+_FEW_STEPS = 2
 
 
 def sparsity_path(
@@ -60,9 +62,7 @@ def sparsity_path(
         try:
             for mu in sorted(set(values), reverse=True):
                 solver.log.say(f"mu = {mu:g}")
-                for number, stage in enumerate(stages):
-                    solver.log.mesh(number + 1, len(stages), stage.newton.system.domain.p1.dim())
-                    outcome = stage.solve(mu, stages[number - 1] if number else None)
+                outcome = _climb(stages, mu, solver.log)
                 solution = solution_of(final.newton)
                 if outcome is not Outcome.CONVERGED:
                     message = f"mu={mu:g}: {explain(outcome, final.newton)}"
@@ -73,6 +73,26 @@ def sparsity_path(
             for stage in stages:
                 stage.newton.free()
     return [solved[mu] for mu in values]
+
+
+def _climb(stages: list["_Stage"], mu: float, log: Progress) -> Outcome:
+    """Solve on each mesh from the finest that can extrapolate, or else from the coarsest.
+
+    The last mesh extrapolates only once the coarser ones have given it a poor start.
+    """
+    final, first, start = stages[-1], 0, None
+    final.had_poor_start |= len(final.newton.history) > _FEW_STEPS
+    for number, stage in reversed(list(enumerate(stages))):
+        if (stage is not final or final.had_poor_start) and (start := stage.secant(mu)):
+            first = number
+            break
+    needed = stages[first:]
+    for number, stage in enumerate(needed):
+        log.mesh(number + 1, len(needed), stage.domain.p1.dim())
+        if number or start is None:
+            start = stage.start(mu, needed[number - 1] if number else None)
+        outcome = stage.solve(mu, start)
+    return outcome
 
 
 def _checked(mus: object) -> list[float]:
@@ -87,31 +107,45 @@ def _checked(mus: object) -> list[float]:
 class _Stage:
     """One mesh, whose loads, matrix and multigrid serve all values of μ.
 
-    `values` is its last solution and `change` the difference to the one before, if it has those.
+    `known` holds its last two solutions by their μ, the larger first.
     """
 
     def __init__(self, newton: Newton) -> None:
-        self.newton = newton
-        self.values: Array | None = None
-        self.change: Array | None = None
+        self.newton, self.domain = newton, newton.system.domain
+        self.known: dict[float, Array] = {}
+        self.had_poor_start = self._was_active = self._follows_active = False
 
-    def solve(self, mu: float, coarser: "_Stage | None") -> Outcome:
-        """Start from the last solution, plus what the new μ has changed on the coarser mesh."""
-        newton, before = self.newton, self.values
-        domain = newton.system.domain
-        start = None if before is None else Start(domain, before, is_level=False)
-        if coarser is not None and coarser.values is not None:
-            below = coarser.newton.system.domain
-            if before is None or coarser.change is None:
-                start = Start(below, coarser.values, is_level=True)
-            else:
-                change = Start(below, coarser.change, is_level=True).on(domain)
-                start = Start(domain, before + change, is_level=False)
-        newton.system.set_mu(mu)
+    def secant(self, mu: float) -> Start | None:
+        """Extrapolate the last two solutions, if μ is close and both have a control."""
+        if len(self.known) < 2 or not self._follows_active:
+            return None
+        (older, first), (last, second) = self.known.items()
+        share = (last - mu) / (older - last)
+        if share > 2 or mu < last / 2:
+            return None
+        return Start(self.domain, second + share * (second - first), is_level=False)
+
+    def start(self, mu: float, coarser: "_Stage | None") -> Start | None:
+        """Return the last solution, plus what the new μ has changed on the coarser mesh."""
+        last = min(self.known, default=None)
+        if coarser is None or mu not in coarser.known:
+            return None if last is None else Start(self.domain, self.known[last], is_level=False)
+        if last is None or last not in coarser.known:
+            return Start(coarser.domain, coarser.known[mu], is_level=True)
+        change = Start(coarser.domain, coarser.known[mu] - coarser.known[last], is_level=True)
+        return Start(self.domain, self.known[last] + change.on(self.domain), is_level=False)
+
+    def solve(self, mu: float, start: Start | None) -> Outcome:
+        """Solve for a μ below all earlier ones."""
+        newton, system = self.newton, self.newton.system
+        last = min(self.known, default=None)
+        before = {} if last is None else {last: self.known[last]}
+        system.set_mu(mu)
         newton.history.clear()
         begin(newton, start)
-        newton.keep_matrix_from(before)
+        newton.keep_matrix_from(next(iter(before.values()), None))
         outcome = converge(newton, keep=True)
-        self.values = newton.system.values if outcome is Outcome.CONVERGED else None
-        self.change = None if before is None or self.values is None else self.values - before
+        self.known = before | {mu: system.values} if outcome is Outcome.CONVERGED else {}
+        self._follows_active = self._was_active
+        self._was_active = self.domain.anywhere(system.control.dat.data_ro != 0)
         return outcome

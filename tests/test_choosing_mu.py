@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 import pytest
@@ -48,6 +49,15 @@ def test_a_path_equals_separate_solves_in_fewer_steps_and_one_set_up(monkeypatch
     assert sum(len(s.history) for s in together) <= sum(len(s.history) for s in separate)
     support, error = stc.plotting.trade_off(together).lines[0].get_data()
     assert len(support) == 6 and np.all(np.diff(support) > 0) and np.all(np.diff(error) < 0)
+
+
+def test_close_values_skip_the_coarser_meshes_and_a_jump_returns_to_them():
+    mesh, mus, steps = line(48), [*np.geomspace(1e-2, 5e-3, 5), 1e-4, 0], []
+    together = path(rod(), mesh, mus, rtol=1e-8, callback=lambda step: steps.append(step.vertices))
+    visits = [size for size, _ in groupby(steps)]
+    assert visits.count(min(steps)) == 4
+    for mu, solution in zip(mus, together, strict=True):
+        assert solution.objective == pytest.approx(solve(rod(mu=mu), mesh, rtol=1e-8).objective)
 
 
 def test_a_path_that_fails_keeps_what_it_has_solved():
