@@ -62,6 +62,9 @@ def draw(rows: list[Row]) -> Figure:
             colour, errors = f"C{(*TERMS, ALL).index(row.name)}", np.transpose(row.errors)[i]
             ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
         ax.set(title=f"{field}: rate {rate} is expected", xlabel="n", ylabel="L² error")
+        sizes = sorted({n for row in rows for n in row.n})
+        ax.set_xticks(sizes, map(str, sizes))
+        ax.set_xticks([], minor=True)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=5)
     return figure
 
