@@ -178,8 +178,11 @@ class LinearSolver:
         """Return the options of the levels up to `finest`, less those that the user has set."""
         options = {}
         for level in range(1, finest + 1):
-            ilu = _ilu(self._domain, self._diffusion, is_finest=level == finest)
-            for key, value in (columns.OPTIONS if self._on_columns else ilu).items():
+            if self._on_columns:
+                smoother = columns.OPTIONS
+            else:
+                smoother = _ilu(self._domain, self._diffusion, is_finest=level == finest)
+            for key, value in smoother.items():
                 names = f"mg_levels_{key}", f"mg_levels_{level}_{key}"
                 if self._parameters.keys().isdisjoint(names):
                     options[names[1]] = value

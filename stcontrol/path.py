@@ -80,18 +80,17 @@ def _climb(stages: list["_Stage"], mu: float, log: Progress) -> Outcome:
 
     The last mesh extrapolates only once the coarser ones have given it a poor start.
     """
-    final, first, start = stages[-1], 0, None
+    final = stages[-1]
     final.had_poor_start |= len(final.newton.history) > _FEW_STEPS
-    for number, stage in reversed(list(enumerate(stages))):
-        if (stage is not final or final.had_poor_start) and (start := stage.secant(mu)):
-            first = number
+    for first in reversed(range(len(stages) if final.had_poor_start else len(stages) - 1)):
+        if start := stages[first].secant(mu):
             break
+    else:
+        first, start = 0, stages[0].start(mu, None)
     needed = stages[first:]
     for number, stage in enumerate(needed):
         log.mesh(number + 1, len(needed), stage.domain.p1.dim())
-        if number or start is None:
-            start = stage.start(mu, needed[number - 1] if number else None)
-        outcome = stage.solve(mu, start)
+        outcome = stage.solve(mu, stage.start(mu, needed[number - 1]) if number else start)
     return outcome
 
 
@@ -139,13 +138,13 @@ class _Stage:
         """Solve for a μ below all earlier ones."""
         newton, system = self.newton, self.newton.system
         last = min(self.known, default=None)
-        before = {} if last is None else {last: self.known[last]}
+        self.known = {} if last is None else {last: self.known[last]}
         system.set_mu(mu)
         newton.history.clear()
         begin(newton, start)
-        newton.keep_matrix_from(next(iter(before.values()), None))
+        newton.keep_matrix_from(None if last is None else self.known[last])
         outcome = converge(newton, keep=True)
-        self.known = before | {mu: system.values} if outcome is Outcome.CONVERGED else {}
+        self.known = self.known | {mu: system.values} if outcome is Outcome.CONVERGED else {}
         self._follows_active = self._was_active
         self._was_active = self.domain.anywhere(system.control.dat.data_ro != 0)
         return outcome

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .contents import Contents, Elements, dimension_of
+from .contents import OTHER_CELLS, Contents, Elements, dimension_of
 
 # The names under which Gmsh, meshio and FEniCS's tutorials store markers, the likeliest first.
 _MARKER_ARRAYS = ("gmsh:physical", "CellEntityIds", "name_to_read", "markers", "medit:ref")
@@ -35,7 +35,7 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
             "a count in its header that it cannot hold, or lack a file that it refers to."
         ) from None
     if "cannot handle" in " ".join(remarks.getvalue().split()):
-        raise InputError("it has other cell types than triangles and tetrahedra")
+        raise InputError(OTHER_CELLS)
     points, array = np.asarray(mesh.points, dtype=float), _marker_array(mesh.cell_data, warn)
     elements = []
     for i, block in enumerate(mesh.cells):

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ..simplices import Array, Indices, MarkerNames, Simplices, distinct, row_order
 from ..skeleton import Skeleton
 
+OTHER_CELLS = "it has other cell types than triangles and tetrahedra"
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _SAVE_ALL = (
     "Gmsh saves only the cells in physical groups, if there are any. So mesh in all dimensions, "

@@ -13,6 +13,7 @@ from meshio.xdmf import main
 from numpy.typing import NDArray
 
 from ...errors import InputError
+from .contents import OTHER_CELLS
 
 # By XDMF's number for it, the name of a simplex and its count of nodes.
 _KINDS = {
@@ -51,7 +52,7 @@ def _cells(numbers: list[int]) -> Iterator[tuple[int, int]]:
     while at < len(numbers):
         code = numbers[at]
         if code not in _KINDS or (code in _COUNTED and numbers[at + 1] != _KINDS[code][1]):
-            raise InputError("it has other cell types than triangles and tetrahedra")
+            raise InputError(OTHER_CELLS)
         at += 1 + (code in _COUNTED)
         yield code, at
         at += _KINDS[code][1]
