@@ -4,7 +4,6 @@ import gc
 import itertools
 import math
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +12,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
-from pyadjoint import stop_annotating
 
 from . import arguments, stretching
 from .diagnosis import warn_if_too_coarse
@@ -26,8 +24,10 @@ from .mesh.capacity import check_capacity
 from .mesh.domain import Domain
 from .mesh.refiner import Refiner
 from .nesting import Start
+from .posing import posed
 from .problem import Problem
 from .progress import Callback
+from .ranks import together, warn
 from .solution import AdaptiveLevel, Solution, Step
 from .solve import Solver, checked_start
 from .system import Array, System
@@ -74,8 +74,11 @@ def solve_adaptive(
         InputError: An argument is wrong.
         ConvergenceError: A level has no solution. The error holds its last iterate.
     """
-    limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
-    with stop_annotating():
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
+            same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
+            same |= {"tolerance": limits.tolerance, "fraction": limits.fraction}
         solver = Solver(
             problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
         )
@@ -86,9 +89,9 @@ def solve_adaptive(
             while run.advance():
                 pass
         warn_if_too_coarse(run.system)
-        if (estimate := run.solution.levels[-1].estimate) > (tolerance or math.inf):
-            message = f"The estimate {estimate:.3g} misses tolerance={tolerance:g}: {run.ending}"
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        if (estimate := run.solution.levels[-1].estimate) > (limits.tolerance or math.inf):
+            missed = f"The estimate {estimate:.3g} misses tolerance={limits.tolerance:g}"
+            warn(domain.comm, f"{missed}: {run.ending}")
         return run.solution
 
 
@@ -108,7 +111,9 @@ class Limits:
             raise InputError("solve_adaptive needs max_vertices, max_levels or tolerance to end")
         if (fraction := arguments.positive("fraction", fraction)) > 1:
             raise InputError(f"fraction={fraction:g}: must not exceed 1")
-        if isinstance(vertices, float) and vertices.is_integer():  # Users write 1e6.
+        if (
+            isinstance(vertices := arguments.number(vertices), float) and vertices.is_integer()
+        ):  # Users write 1e6.
             vertices = int(vertices)
         return cls(
             math.inf
@@ -208,7 +213,7 @@ class Run:
             check_capacity("the next level", cells, dimension, self._comm)
         except InputError as error:  # What has been reached is worth more than an error.
             self.ending = str(error)
-            warnings.warn(f"The run ends early at {error}", RuntimeWarning, stacklevel=4)
+            warn(self._comm, f"The run ends early at {error}")
             return False
         return True
 

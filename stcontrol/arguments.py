@@ -2,8 +2,14 @@
 
 import math
 import numbers
+from typing import Any
 
+import firedrake as fd
 import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from .errors import InputError
 
@@ -11,37 +17,59 @@ from .errors import InputError
 def unwrapped(value: object) -> object:
     """Return the number inside a NumPy scalar or 0-d array, and anything else unchanged."""
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
-        return value.item()
+        return float(value) if value.dtype.kind == "f" else value.item()
     return value
+
+
+def is_constant(value: object) -> bool:
+    """Return whether `value` is UFL that is made of numbers, Constants and Functions in R."""
+    plain = fd.Constant | ufl.classes.ConstantValue | ufl.classes.MultiIndex
+    return isinstance(value, Expr) and all(
+        k.ufl_element().family() == "Real" if isinstance(k, fd.Function) else isinstance(k, plain)
+        for k in traverse_unique_terminals(value)
+    )
+
+
+def number(value: Any) -> object:
+    """Return the present value of a scalar that `is_constant`, and anything else `unwrapped`."""
+    if not is_constant(value) or value.ufl_shape or isinstance(value, ufl.classes.Condition):
+        return unwrapped(value)
+    functions = extract_coefficients(value)
+    values = {k: fd.Constant(np.reshape(k.dat.data_ro, k.ufl_shape)) for k in functions}
+    try:
+        return float(ufl.replace(value, values))
+    except (ArithmeticError, TypeError, ValueError):
+        return math.nan
 
 
 def real(name: str, value: object, *, allow_infinite: bool = False) -> float:
     """Return `value` as a float that is not NaN."""
-    value = unwrapped(value)
+    value = number(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name}={value!r}: expected a real number")
     try:
-        number = float(value)
+        result = float(value)
     except OverflowError:
         raise InputError(f"{name}: the number is too large for a float") from None
-    if math.isnan(number):
+    if math.isnan(result):
         raise InputError(f"{name}=nan: expected a number, not NaN")
-    if math.isinf(number) and not allow_infinite:
-        raise InputError(f"{name}={number}: expected a finite number")
-    return number
+    if math.isinf(result) and not allow_infinite:
+        raise InputError(f"{name}={result}: expected a finite number")
+    return result
 
 
 def positive(name: str, value: object) -> float:
     """Return `value` as a finite float above zero."""
-    number = real(name, value)
-    if number <= 0:
-        raise InputError(f"{name}={number:g}: must be positive")
-    return number
+    if (result := real(name, value)) <= 0:
+        raise InputError(f"{name}={result:g}: must be positive")
+    return result
 
 
 def integer(name: str, value: object, *, minimum: int) -> int:
     """Return `value` as an int of at least `minimum`."""
-    value = unwrapped(value)
+    is_held, value = is_constant(value), number(value)
+    if is_held and isinstance(value, float) and value.is_integer():  # Constants hold only floats.
+        value = int(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise InputError(f"{name}={value!r}: expected an integer")
     if int(value) < minimum:
@@ -49,8 +77,10 @@ def integer(name: str, value: object, *, minimum: int) -> int:
     return int(value)
 
 
-def sequence(value: object) -> tuple[object, ...] | None:
-    """Return the items of a tuple, list or 1-d array, and None for anything else."""
+def sequence(value: Any) -> tuple[object, ...] | None:
+    """Return the items of a tuple, list, 1-d array or constant vector, and None for all else."""
+    if is_constant(value) and len(value.ufl_shape) == 1:
+        return tuple(value)
     if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1):
         return tuple(unwrapped(item) for item in value)
     return None

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import finat.ufl
@@ -58,11 +59,13 @@ def checked(name: str, datum: object, variables: tuple[str, ...], kind: Kind = "
         return _expression(name, datum, kind, ())
     expected = f"a function {name.split()[-1]}({', '.join(variables)})"
     if kind != "scalar" and _is_array(datum):
+        if _holds_ufl(datum):
+            return checked(name, _tensor(name, datum), variables, kind)
         numbers = _numbers(name, datum)
         check_shape(name, np.shape(numbers), kind, _DIMENSIONS)
         return numbers
-    if not callable(datum):
-        if not isinstance(arguments.unwrapped(datum), int | float):
+    if not callable(datum) or isinstance(datum, ufl.BaseForm):
+        if not isinstance(arguments.unwrapped(datum), Real):
             hint = ". Give an array its grid with Sampled(values, axes)." * _is_array(datum)
             found = type(datum).__name__
             raise InputError(f"{name}: expected a number or {expected}, got {found}{hint}")
@@ -116,19 +119,16 @@ def check_shape(name: str, shape: tuple[int, ...], kind: Kind, dimensions: Seque
         )
 
 
-def frozen(expression: Expr) -> Expr:
-    """Return the expression with copies of its Constants, which the user may change later."""
-    constants = [k for k in traverse_unique_terminals(expression) if isinstance(k, fd.Constant)]
-    copies = {k: fd.Constant(k.values().reshape(k.ufl_shape).copy()) for k in constants}
-    return ufl.replace(expression, copies) if copies else expression
-
-
 def _is_function(datum: object) -> bool:
     return callable(datum) and not isinstance(datum, Expr)
 
 
 def _is_array(value: object) -> bool:
     return isinstance(arguments.unwrapped(value), tuple | list | np.ndarray)
+
+
+def _holds_ufl(value: Any) -> bool:
+    return any(map(_holds_ufl, value)) if _is_array(value) else isinstance(value, Expr)
 
 
 def _numbers(name: str, array: Any) -> Any:

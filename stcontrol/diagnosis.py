@@ -1,7 +1,6 @@
 """Say why a solve failed and what to try."""
 
 import math
-import warnings
 
 import firedrake as fd
 import numpy as np
@@ -10,6 +9,7 @@ from mpi4py import MPI
 from .globalisation import Outcome
 from .newton import Newton
 from .problem import Dirichlet
+from .ranks import warn
 from .system import System
 
 
@@ -22,6 +22,8 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     )
     if error.relative <= rtol:
         summary += ", but one of the two equations is not solved relative to its own terms"
+    if rough := _not_smooth(system):
+        return f"{summary}.\n- {rough}"
     if outcome is Outcome.ROUND_OFF:
         return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."
     advice = []
@@ -46,12 +48,11 @@ def explain(outcome: Outcome, newton: Newton) -> str:
 
 def warn_if_too_coarse(system: System) -> None:
     """Warn of convection that outruns diffusion in a cell, and of growth within one time step."""
-    if (convection := _too_fast(system)) and system.domain.comm.rank == 0:
-        warnings.warn(f"The result may oscillate. {convection}", RuntimeWarning, stacklevel=3)
-    step = system.domain.longest_time_step()
-    if (rate := _growth_above(1 / step, system, shares=[1])) and system.domain.comm.rank == 0:
-        message = f"The result may be spurious. {_too_coarse(rate, step)}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    comm, step = system.domain.comm, system.domain.longest_time_step()
+    if convection := _too_fast(system):
+        warn(comm, f"The result may oscillate. {convection}")
+    if rate := _growth_above(1 / step, system, shares=[1]):
+        warn(comm, f"The result may be spurious. {_too_coarse(rate, step)}")
 
 
 def singular_growth(scheme: str, steps: float) -> float:
@@ -62,6 +63,27 @@ def singular_growth(scheme: str, steps: float) -> float:
     """
     offset, slope = (1.0, 1.16) if scheme == "paper" else (0.3, 2.25)
     return min(steps, offset + slope * math.log(steps))
+
+
+def _not_smooth(system: System) -> str | None:
+    """Look for a value of the iterate, or zero, at which R, R′ or R″ does not exist."""
+    if system.problem.reaction is None:
+        return None
+    domain, state = system.domain, system.values[:, 0]
+    u = fd.Function(domain.p1)
+    names = "The reaction", "The reaction's derivative", "The reaction's second derivative"
+    for name, term in zip(names, system.forms.reaction(u), strict=True):
+        # A root fails on one side of its zero, and a first step may go to either.
+        for values in (0 * state, state, -1e-3 * np.abs(state)):
+            u.dat.data[:] = values
+            is_bad = ~np.isfinite(domain.at_vertices(term)) & (np.abs(values) < 100)
+            if found := domain.comm.allreduce(values[is_bad][:1].tolist()):
+                return (
+                    f"{name} is NaN or infinite at u = {found[0] + 0:.3g}. reaction must be twice "
+                    "differentiable for all u. Round off a root or a power: write "
+                    "(u**2 + 1e-12)**(p / 2) for abs(u)**p."
+                )
+    return None
 
 
 def _too_fast(system: System) -> str | None:
@@ -102,11 +124,10 @@ def _growth_above(limit: float, system: System, shares: list[float]) -> float | 
     if system.problem.reaction is None:
         return None
     domain, share = system.domain, fd.Constant(1.0)
-    slope, nodal = system.forms.reaction(share * system.iterate[0])[1], fd.Function(domain.p1)
-    rate = 0.0
+    slope, rate = system.forms.reaction(share * system.iterate[0])[1], 0.0
     for value in shares:
         share.assign(value)
-        rate = np.fmax.reduce(-nodal.interpolate(slope).dat.data_ro, initial=rate)
+        rate = np.fmax.reduce(-domain.at_vertices(slope), initial=rate)
     rate = domain.comm.allreduce(rate, op=MPI.MAX)
     if rate >= limit:
         rate -= _slowest_decay(system)

@@ -6,14 +6,13 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
 
 from . import data
 from .constraints import Constraints
 from .errors import InputError
-from .mesh.domain import Domain
 from .mesh_data import MeshData
-from .problem import Problem, check_problem
+from .posing import posed
+from .problem import Problem
 from .solve import solve
 
 
@@ -33,10 +32,9 @@ def simulate(
     The control is any datum, such as `solution.control`, and is taken at the centre of each cell.
     It acts only within `control_region`. The bounds and the objective play no part.
     """
-    check_problem(problem)
-    control = data.checked("control", control, ("x", "t"))
-    with stop_annotating():
-        MeshData(Domain.of(mesh)).at_centres("control", control)  # For an error with its name.
+    with posed(problem, mesh, control=control) as (problem, domain):
+        control = data.checked("control", control, ("x", "t"))
+        MeshData(domain).at_centres("control", control)  # For an error with its name.
     unobserved = replace(
         problem,
         target=None,
@@ -73,9 +71,7 @@ def critical_mu(
     That is the largest |p̄| for z = 0, over the cells in which z may move against p̄. The problem's
     own `mu` plays no part. The keywords are those of `solve`.
     """
-    check_problem(problem)
-    with stop_annotating():
-        domain = Domain.of(mesh)
+    with posed(problem, mesh) as (problem, domain):
         lower, upper = Constraints.of(problem, MeshData(domain)).bounds
         if place := domain.cell_place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")

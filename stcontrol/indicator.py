@@ -11,29 +11,29 @@ from collections.abc import Sequence
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from .errors import InputError
 from .mesh.domain import Domain
 from .mesh.simplices import Array
+from .mesh.snapshot import as_computed
 from .optimality import Forms, spatial_gradient, time_derivative
-from .problem import Dirichlet, Problem, check_problem
+from .posing import posed
+from .problem import Dirichlet, Problem
 from .solution import Solution, check_solution
 from .walls import find_walls
 
 
 def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     """Return the indicator η of each cell, as a DG0 Function. The estimate is √(Σ η²)."""
-    check_problem(problem)
     check_solution(solution)
-    with stop_annotating():
-        domain = Domain.of(solution.state.function_space().mesh())
+    u, p, z = map(as_computed, (solution.state, solution.adjoint, solution.control))
+    with posed(problem, u.function_space().mesh()) as (problem, domain):
         forms = Forms(problem, domain, find_walls(problem, domain))
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        fields, transport = [solution.state, solution.adjoint], forms.transport
+        fields, transport = [u, p], forms.transport
         jumps = squared_jumps(domain, fields, transport.cellwise) @ [1, 1 / problem.rho]
-        squares = fd.assemble(_residuals(forms, solution, h)).dat.data_ro + h.dat.data_ro * jumps
+        squares = fd.assemble(_residuals(forms, u, p, z, h)).dat.data_ro + h.dat.data_ro * jumps
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
         indicator = fd.Function(domain.dg0, name="error indicator")
@@ -65,8 +65,8 @@ def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr
     return np.column_stack([np.sum(weights * jump[facets[owned]] ** 2, axis=1) for jump in jumps])
 
 
-def _residuals(forms: Forms, solution: Solution, h: fd.Function) -> ufl.Form:
-    mesh, u, p = forms.domain.mesh, solution.state, solution.adjoint
+def _residuals(forms: Forms, u: Expr, p: Expr, z: Expr, h: fd.Function) -> ufl.Form:
+    mesh = forms.domain.mesh
     cell = fd.TestFunction(forms.domain.dg0)
     *space, lean = fd.FacetNormal(mesh)
     normal, diffusion = ufl.as_vector(space), forms.transport.cellwise
@@ -83,7 +83,7 @@ def _residuals(forms: Forms, solution: Solution, h: fd.Function) -> ufl.Form:
     reaction, slope, _ = forms.reaction(u)
     source = forms.datum("source", forms.problem.source)
     inside = weighed(
-        solution.control + source - state_rate - reaction,
+        z + source - state_rate - reaction,
         forms.observed * (u - forms.target) + adjoint_rate - slope * p,
     )
     form = h**2 * inside * cell * forms.dx_data

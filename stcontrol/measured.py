@@ -10,10 +10,13 @@ from ufl.core.expr import Expr
 from .errors import InputError
 from .mesh.box import find_box
 from .mesh.domain import Domain
+from .mesh.functions import filled, is_lowest_order, lives_on_facets, plain_copy
 from .mesh.simplices import Array
+from .mesh.snapshot import as_computed
 from .mesh.transfer import interpolation
+from .ranks import are_same_ranks
 from .sampled import Sampled
-from .versions import IGNORE_MISSING, coordinate_count, finished
+from .versions import IGNORE_MISSING, attribute, coordinate_count, finished
 
 Flags = NDArray[np.bool_]
 
@@ -23,7 +26,14 @@ _OVERHANG = 0.1
 _ROUND_OFF = 1e-6
 
 
-def carried(name: str, datum: fd.Function | Sampled, domain: Domain, needed: Flags | None) -> Expr:
+def carried(
+    name: str,
+    datum: fd.Function | Sampled,
+    domain: Domain,
+    needed: Flags | None,
+    *,
+    on_facets: bool,
+) -> Expr:
     """Return the datum on this mesh, which it must cover at the `needed` vertices, or at all.
 
     A Function on this mesh is copied. Any other becomes P1, or DG0 if it is discontinuous.
@@ -31,12 +41,24 @@ def carried(name: str, datum: fd.Function | Sampled, domain: Domain, needed: Fla
     if isinstance(datum, Sampled):
         shape, axes, is_cellwise = datum.shape, len(datum.axes), False
     else:
-        _check_finite(name, datum)
-        source, element = datum.function_space().mesh(), datum.ufl_element()
-        if element.family() == "Real":
+        source = datum.function_space().mesh()
+        if len(datum.subfunctions) > 1 or isinstance(datum.dat.data_ro, tuple):
+            parts = [
+                carried(name, part, domain, needed, on_facets=on_facets)
+                for part in datum.subfunctions
+            ]
+            return ufl.as_vector([k[i] for k in parts for i in np.ndindex(k.ufl_shape)])
+        if datum.ufl_element().family() == "Real":
+            if not np.isfinite(datum.dat.data_ro).all():
+                raise InputError(f"{name} holds NaN or infinity")
             return fd.Constant(np.array(datum.dat.data_ro).reshape(datum.ufl_shape))
+        _check_mesh(name, source, domain)
+        datum = plain_copy(datum if source is domain.mesh else as_computed(datum))
+        _check_finite(name, datum)
         if source is domain.mesh:
-            return datum.copy(deepcopy=True)
+            return datum if on_facets and lives_on_facets(datum) else filled(datum)
+        datum = filled(datum)
+        element = datum.ufl_element()
         shape, axes = datum.ufl_shape, coordinate_count(source)
         is_cellwise = element.sobolev_space != ufl.H1 and element not in ufl.H1
     if axes not in (domain.dimension, domain.dimension + 1):
@@ -57,10 +79,21 @@ def carried(name: str, datum: fd.Function | Sampled, domain: Domain, needed: Fla
     return function
 
 
+def _check_mesh(name: str, mesh: fd.MeshGeometry, domain: Domain) -> None:
+    if not attribute(mesh.ufl_cell(), "topological_dimension"):
+        raise InputError(
+            f"{name} has values at scattered points alone. Fit a Function to them, or put them on "
+            "a grid with scipy.interpolate.griddata and pass Sampled(values, axes)."
+        )
+    if mesh.comm.size > 1 and not are_same_ranks(mesh.comm, domain.comm):
+        raise InputError(
+            f"{name} is a Function that other MPI ranks share than the mesh. Build or load it "
+            "with the mesh's comm, or with COMM_SELF."
+        )
+
+
 def _check_finite(name: str, function: fd.Function) -> None:
     mesh, values = function.function_space().mesh(), function.dat.data_ro_with_halos
-    if isinstance(values, tuple):
-        raise InputError(f"{name} is a Function on a mixed space. Take one of its subfunctions.")
     is_bad = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
     if not mesh.comm.allreduce(int(is_bad.any())):
         return
@@ -88,20 +121,22 @@ def on_grid(datum: Sampled, points: Array, domain: Domain) -> Array:
 def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
     """Return the values at the points, with NaN outside the function's mesh."""
     mesh, element, axes = function.function_space().mesh(), function.ufl_element(), points.shape[1]
-    coordinates = mesh.coordinates.copy(deepcopy=True)
+    coordinates = plain_copy(mesh.coordinates)
     own = coordinates.dat.data_ro.reshape(-1, axes)
     lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(mesh.comm.allgather(own.max(axis=0, initial=-np.inf)), axis=0)
     beyond = np.maximum(lower - points, points - upper) > _ROUND_OFF * (upper - lower)
     in_q = axes > domain.dimension
-    is_p1 = element.family() == "Lagrange" and element.degree() == 1
+    fills = attribute(mesh.ufl_cell(), "topological_dimension") == axes
+    is_p1 = fills and is_lowest_order(function, "Lagrange", 1)
     if in_q and is_p1 and mesh.comm.size == domain.comm.size and find_box(Domain.of(mesh)):
         columns = function.dat.data_ro.reshape(-1, int(np.prod(function.ufl_shape)))
         values = interpolation(Domain.of(mesh), domain)(columns)  # It needs no search.
         values[beyond.any(axis=1)] = np.nan
         return values
 
-    if element.pullback == ufl.identity_pullback:  # The search is slow on a stretched domain.
+    # The search is slow on a stretched domain.
+    if fills and element.pullback == ufl.identity_pullback:
         coordinates.dat.data[:] = ((own - lower) / (upper - lower)).reshape(
             coordinates.dat.data.shape
         )
@@ -111,7 +146,11 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
         fd.FunctionSpace(twin, element), val=function.dat.data_ro_with_halos.copy()
     )
     cloud = fd.VertexOnlyMesh(
-        twin, points, missing_points_behaviour=IGNORE_MISSING, redundant=False, tolerance=_OVERHANG
+        twin,
+        np.ascontiguousarray(points),
+        missing_points_behaviour=IGNORE_MISSING,
+        redundant=False,
+        tolerance=_OVERHANG,
     )
     found, wanted = (
         fd.Function(

@@ -12,7 +12,7 @@ from . import data
 from .errors import InputError
 from .measured import Flags, carried, on_grid
 from .mesh.domain import Domain
-from .mesh.markers import marked_cells
+from .mesh.labels import marked_cells
 from .mesh.simplices import Array
 from .sampled import Sampled
 
@@ -22,7 +22,7 @@ class MeshData:
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
-        self._carried: dict[tuple[int, int], tuple[Expr, object, object]] = {}
+        self._carried: dict[tuple[int, int, bool], tuple[Expr, object, object]] = {}
 
     def __call__(
         self,
@@ -31,11 +31,13 @@ class MeshData:
         *,
         kind: data.Kind = "scalar",
         needed: Flags | None = None,
+        on_facets: bool = False,
         **variables: Expr,
     ) -> Expr:
         """Return the datum for these `variables`, by default (x, t).
 
-        Measured data must cover the `needed` vertices, by default all.
+        Measured data must cover the `needed` vertices, by default all. `on_facets` says that the
+        result is only integrated over facets.
         """
         variables = variables or {"x": self.domain.x, "t": self.domain.t}
         if isinstance(datum, Sampled):
@@ -44,7 +46,8 @@ class MeshData:
             value = data.evaluate(name, datum, kind=kind, **variables)
             given = {k for variable in variables.values() for k in extract_coefficients(variable)}
             if functions := [k for k in extract_coefficients(value) if k not in given]:
-                value = _replaced(name, value, {k: self._here(name, k, needed) for k in functions})
+                here = {k: self._here(name, k, needed, on_facets=on_facets) for k in functions}
+                value = _replaced(name, value, here)
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
         return value
 
@@ -63,8 +66,8 @@ class MeshData:
         """Return which owned cells belong to a region, which may not be empty."""
         domain = self.domain
         if isinstance(region, tuple):
-            inside = marked_cells(name, domain, region)
-        elif isinstance(region, fd.Function | Sampled):
+            inside = marked_cells(name, domain.mesh, region)
+        elif isinstance(region, Expr | Sampled):
             inside = self.at_centres(name, region) > 0.5
         else:
             *x, t = ufl.SpatialCoordinate(domain.mesh) + fd.Constant(domain.nudge)
@@ -83,10 +86,18 @@ class MeshData:
         function.dat.data[:] = values
         return function
 
-    def _here(self, name: str, datum: fd.Function | Sampled, needed: Flags | None) -> Expr:
-        key = id(datum), id(needed)
+    def _here(
+        self,
+        name: str,
+        datum: fd.Function | Sampled,
+        needed: Flags | None,
+        *,
+        on_facets: bool = False,
+    ) -> Expr:
+        key = id(datum), id(needed), on_facets
         if key not in self._carried:  # The entry holds both, so that their ids stay theirs.
-            self._carried[key] = carried(name, datum, self.domain, needed), datum, needed
+            value = carried(name, datum, self.domain, needed, on_facets=on_facets)
+            self._carried[key] = value, datum, needed
         return self._carried[key][0]
 
 

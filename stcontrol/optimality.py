@@ -12,6 +12,7 @@ is 1 where the state is observed. The schemes share these forms and differ in wh
 
 import sys
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -99,15 +100,18 @@ class Forms:
         degree = estimate_total_polynomial_degree(self.reaction(fd.Function(domain.p1))[0])
         self.dx_reaction = self.dx if degree <= 1 else self.dx_data
 
-    @property
-    def main_target(self) -> Expr:
-        """u_Q, or u_T if the problem has no other."""
-        return self.terminal_target if self.problem.target is None else self.target
+    @cached_property
+    def nodal_target(self) -> NDArray[np.float64]:
+        """u_Q at the owned vertices, or u_T if the problem has no other."""
+        target = self.terminal_target if self.problem.target is None else self.target
+        return self.domain.at_vertices(target)
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, which is zero if it has none."""
         datum = getattr(wall.condition, name, 0)
-        return self.datum(f"{wall.name} {name}", datum, needed=wall.vertices)
+        return self.datum(
+            f"{wall.name} {name}", datum, needed=wall.vertices, on_facets=name != "value"
+        )
 
     def reaction(self, u: Expr) -> tuple[Expr, Expr, Expr]:
         """Return R(u), R′(u) and R″(u)."""

@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
 
 from . import arguments
 from .diagnosis import explain, warn_if_too_coarse
@@ -16,8 +15,10 @@ from .globalisation import Outcome, converge
 from .mesh.levels import coarser_levels
 from .nesting import Start, begin
 from .newton import Newton
-from .problem import Problem, check_problem
+from .posing import posed
+from .problem import Problem
 from .progress import Callback, Progress
+from .ranks import together
 from .result import solution_of
 from .solution import Solution
 from .solve import Solver
@@ -47,9 +48,10 @@ def sparsity_path(
         InputError: An argument is wrong.
         ConvergenceError: One value has no solution. The error's `solved` lists those before it.
     """
-    check_problem(problem)
-    values, solved = _checked(mus), dict[float, Solution]()
-    with stop_annotating():
+    solved: dict[float, Solution] = {}
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            same["mus"] = values = _checked(mus)
         first = replace(problem, mu=max(values))
         solver = Solver(
             first, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback

@@ -1,6 +1,5 @@
 """Which unknowns are pinned, and to what. This is all that tells the schemes apart."""
 
-import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
@@ -33,7 +32,7 @@ def state_pins(forms: Forms, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np
 
     def pin(name: str, expression: Expr, vertices: NDArray[np.bool_]) -> None:
         vertices = vertices & ~pinned
-        nodal = fd.Function(domain.p1).interpolate(expression).dat.data_ro
+        nodal = domain.at_vertices(expression)
         values[vertices] = domain.finite(name, np.where(vertices, nodal, 0))[vertices]
         pinned[vertices] = True
 

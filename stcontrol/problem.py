@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import firedrake as fd
+import ufl
 from ufl.core.expr import Expr
 
 from . import arguments, data
@@ -78,7 +79,7 @@ class Problem:
     """
 
     target: Datum | None = None
-    rho: float
+    rho: float | Expr
     mu: Datum = 0
     bounds: tuple[Datum | None, Datum | None] = (None, None)
     reaction: Callable[..., Any] | None = None
@@ -90,12 +91,12 @@ class Problem:
     control_region: Region | None = None
     observation_region: Region | None = None
     terminal_target: Datum | None = None
-    terminal_weight: float | None = None
+    terminal_weight: float | Expr | None = None
 
     def __post_init__(self) -> None:
         _set(
             self,
-            rho=arguments.positive("rho", self.rho),
+            rho=_weight("rho", self.rho, arguments.positive),
             mu=data.checked("mu", self.mu, ("x", "t")),
             bounds=_checked_bounds(self.bounds),
             source=data.checked("source", self.source, ("x", "t")),
@@ -106,7 +107,7 @@ class Problem:
         for name, check in (
             ("target", partial(data.checked, variables=("x", "t"))),
             ("terminal_target", partial(data.checked, variables=("x",))),
-            ("terminal_weight", arguments.real),
+            ("terminal_weight", partial(_weight, check=arguments.real)),
             ("velocity", partial(data.checked, variables=("x", "t"), kind="vector")),
             ("reaction", _checked_reaction),
             ("control_region", _checked_region),
@@ -115,7 +116,7 @@ class Problem:
             if (given := getattr(self, name)) is not None:
                 _set(self, **{name: check(name, given)})
         for name in ("mu", "terminal_weight"):
-            if isinstance(weight := getattr(self, name), float) and weight < 0:
+            if isinstance(weight := arguments.number(getattr(self, name)), float) and weight < 0:
                 raise InputError(f"{name}={weight:g}: must not be negative")
         if isinstance(self.diffusion, float):
             arguments.positive("diffusion", self.diffusion)
@@ -129,22 +130,43 @@ class Problem:
             raise InputError("terminal_weight needs a terminal_target")
 
 
-def check_problem(problem: object) -> None:
-    """Raise unless `problem` is a Problem."""
+def as_it_stands(problem: object) -> Problem:
+    """Return a Problem with the present values of those Constants that must be plain numbers.
+
+    They are ρ, the terminal weight, a scalar diffusion, and a bound that is infinite.
+    """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
+    changes: dict[str, Any] = {
+        name: arguments.number(given)
+        for name in ("rho", "terminal_weight", "diffusion")
+        if arguments.is_constant(given := getattr(problem, name)) and not given.ufl_shape
+    }
+    if any(map(_is_infinite, problem.bounds)):
+        changes["bounds"] = [arguments.number(k) if _is_infinite(k) else k for k in problem.bounds]
+    return replace(problem, **changes) if changes else problem
 
 
 def final_weight(problem: Problem) -> float:
     """Return the weight of the terminal cost: 1 by default, and 0 if there is no such cost."""
     if problem.terminal_weight is None:
         return float(problem.terminal_target is not None)
-    return problem.terminal_weight
+    return float(problem.terminal_weight)
 
 
 def reaction_variables(reaction: object) -> tuple[str, ...]:
     """Return the names of the arguments that a reaction takes."""
     return ("u",) if data.accepts(reaction, ("u",)) else ("u", "x", "t")
+
+
+def _is_infinite(value: object) -> bool:
+    return isinstance(number := arguments.number(value), float) and math.isinf(number)
+
+
+def _weight(name: str, weight: object, check: Callable[[str, object], float]) -> Any:
+    """Return a Constant as it is, because the user may assign to it between two solves."""
+    number = check(name, weight)
+    return weight if arguments.is_constant(weight) else number
 
 
 def _checked_reaction(name: str, reaction: Any) -> Any:
@@ -157,9 +179,11 @@ def _checked_region(name: str, region: Any) -> Any:
     """Return markers as a tuple, and any other region as it is."""
     if isinstance(region, fd.Function | Sampled):
         return data.checked(name, region, ("x", "t"))
-    if isinstance(region, Expr):
-        raise InputError(f"{name}: expected a function of (x, t) that returns the condition")
-    if callable(region):
+    if isinstance(region, Expr) and not arguments.is_constant(region):
+        if isinstance(region, ufl.classes.Condition):
+            raise InputError(f"{name}: expected a function of (x, t) that returns the condition")
+        return data.checked(name, region, ("x", "t"))
+    if callable(region) and not isinstance(region, Expr):
         return data.checked(name, region, ("x", "t"), "condition")
     markers = tuple(region) if isinstance(region, Set | range) else arguments.sequence(region)
     if markers == ():

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from mpi4py import MPI
 
 from .errors import InputError
+from .ranks import together
 from .sets import SET_NAMES
 from .solution import Step
 
@@ -65,24 +66,11 @@ class Progress:
         if step.length < 1:
             text += f"  damped to {step.length:.2g}"
         self.say(text + ("  (barrier)" if step.kind == "barrier" else ""))
-        if self._callback is not None:
-            place: dict[str, Any] = {
-                "level": self._level or self._mesh,
-                "vertices": vertices,
-                "number": number,
-            }
-            self._call(self._callback, StepReport(**vars(step), **place, seconds=self._seconds()))
-
-    def _call(self, callback: Callback, report: StepReport) -> None:
-        """An error of the callback on one rank must stop all, or they would wait for ever."""
-        failure = None
-        try:
-            callback(report)
-        except BaseException as error:
-            failure = error
-        messages = [text for text in self._comm.allgather(failure and repr(failure)) if text]
-        if messages:
-            raise failure or RuntimeError(f"callback raised {messages[0]} on another MPI rank")
+        level = self._level or self._mesh
+        with together(self._comm):
+            if self._callback is not None:
+                place: dict[str, Any] = {"level": level, "vertices": vertices, "number": number}
+                self._callback(StepReport(**vars(step), **place, seconds=self._seconds()))
 
     def _seconds(self) -> float:
         return time.perf_counter() - self._start

@@ -5,7 +5,7 @@ from typing import Any
 
 import firedrake as fd
 
-from .data import frozen
+from .mesh.snapshot import anchor
 from .newton import Newton
 from .phases import phase
 from .problem import Problem, final_weight
@@ -19,19 +19,25 @@ def solution_of(newton: Newton) -> Solution:
     system, forms, domain = newton.system, newton.system.forms, newton.system.domain
     if not newton.error.converged:
         system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
-    state, adjoint = fd.Function(domain.p1, name="state"), fd.Function(domain.p1, name="adjoint")
+
+    def field(space: fd.FunctionSpace, name: str) -> fd.Function:
+        return anchor(fd.Function(space, name=name), domain.snapshot)
+
+    state, adjoint, target = (field(domain.p1, name) for name in ("state", "adjoint", "target"))
     state.dat.data[:], adjoint.dat.data[:] = system.values.T
-    control = fd.Function(domain.dg0, name="control").assign(system.control)
-    subgradient = fd.Function(domain.dg0, name="subgradient")
+    target.dat.data[:] = forms.nodal_target
+    control, subgradient = (field(domain.dg0, name) for name in ("control", "subgradient"))
+    control.assign(system.control)
     support = fd.assemble(fd.conditional(fd.eq(control, 0), 0, 1) * forms.dx_mean)
     tracking = float(fd.assemble(forms.tracking(state)))
     parameters, sets = _parameters(system.problem), None
     if VARYING in parameters["bounds"]:
-        sets = fd.Function(domain.dg0, name="sets")
+        sets = field(domain.dg0, "sets")
         sets.dat.data[:] = set_numbers(control.dat.data_ro, forms.constraints.bounds)
     return Solution(
         state=state,
         adjoint=adjoint,
+        target=target,
         control=control,
         subgradient=subgradient.interpolate(forms.subgradient(adjoint, control)),
         objective=tracking + float(fd.assemble(forms.cost(control))),
@@ -42,7 +48,6 @@ def solution_of(newton: Newton) -> Solution:
         scheme=system.scheme,
         history=tuple(newton.history),
         parameters=parameters,
-        _target=frozen(forms.main_target),
         _sets=sets,
     )
 

@@ -5,11 +5,9 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
-from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from .errors import InputError
@@ -78,15 +76,18 @@ class Cut:
 class Solution:
     """The optimal state and control on one mesh. Printing it needs no communication.
 
-    `state` and `adjoint` are P1 Functions, `control` and `subgradient` are DG0. `objective` is J,
+    `state`, `adjoint` and `target` are P1 Functions, `control` and `subgradient` are DG0. `target`
+    is the terminal target if the problem has no other. `objective` is J,
     `tracking_error` the distance to the targets that J measures, `residual` the relative residual,
     and `support` the share of Q where the control is not zero. `history` has one record for each
     Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
     the problem's weights and bounds. Under MPI all ranks must call a method together.
+    The methods see the mesh as it was in the solve, also if it has been moved or relabelled since.
     """
 
     state: fd.Function
     adjoint: fd.Function
+    target: fd.Function
     control: fd.Function
     subgradient: fd.Function
     objective: float
@@ -98,20 +99,7 @@ class Solution:
     history: tuple[Step, ...]
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
-    _target: Expr
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
-
-    @cached_property
-    def target(self) -> fd.Function:
-        """The target's values at the vertices, or else the terminal target's, as a P1 Function."""
-        target = fd.Function(self.state.function_space(), name="target")
-        if isinstance(self._target, fd.Function) and (
-            self._target.function_space() == target.function_space()
-        ):
-            target.dat.data[:] = self._target.dat.data_ro
-            return target
-        with stop_annotating():
-            return target.interpolate(self._target)
 
     def at_time(self, t: float) -> Cut:
         """Return the exact cut at time t, whole on every rank."""

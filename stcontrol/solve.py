@@ -7,7 +7,6 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
 
 from . import arguments
 from .diagnosis import explain, warn_if_too_coarse
@@ -20,13 +19,16 @@ from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.levels import Level, coarser_levels, finer_domains
+from .mesh.snapshot import as_computed
 from .mesh_data import MeshData
 from .nesting import Start, begin, climb
 from .newton import Newton
 from .phases import phase
 from .pins import check_scheme
-from .problem import Problem, check_problem
+from .posing import posed
+from .problem import Problem
 from .progress import Callback, Progress
+from .ranks import are_same_ranks, together
 from .result import solution_of
 from .solution import Solution, check_solution
 from .system import System
@@ -67,8 +69,10 @@ def solve(
         InputError: An argument is wrong.
         ConvergenceError: No solution was found. The error holds the last iterate.
     """
-    refinements = arguments.integer("refinements", refinements, minimum=0)
-    with stop_annotating():
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            refinements = arguments.integer("refinements", refinements, minimum=0)
+            same["refinements"] = refinements
         solver = Solver(
             problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
         )
@@ -94,19 +98,24 @@ class Solver:
         progress: bool,
         callback: Callback | None = None,
     ) -> None:
-        check_problem(problem)
-        check_scheme(scheme, problem)
-        self._problem, self._scheme, self._rtol = problem, scheme, arguments.positive("rtol", rtol)
-        if self._rtol >= 1:
-            raise InputError(f"rtol={self._rtol:g}: must be below 1, or the cold start would pass")
-        self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
-        self.domain = Domain.of(mesh)
+        self._problem, self._scheme, self.domain = problem, scheme, Domain.of(mesh)
+        with together(self.domain.comm) as same:
+            check_scheme(scheme, problem)
+            self._rtol = arguments.positive("rtol", rtol)
+            if self._rtol >= 1:
+                raise InputError(
+                    f"rtol={self._rtol:g}: must be below 1, or the cold start would pass"
+                )
+            self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
+            self.log = Progress(self.domain.comm, progress, callback)
+            same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
         check_indices(mesh)
         self._parameters = checked_parameters(solver_parameters, self.domain.comm)
-        self.log = Progress(self.domain.comm, progress, callback)
 
     def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
         """Open the call's checkpoint, which is valid for these settings alone."""
+        with together(self.domain.comm) as same:
+            same["checkpoint"] = path and "a file"
         if path is None:
             return None
         return Checkpoint(path, self._system(self.domain), self.log, **settings)
@@ -196,10 +205,20 @@ def _resumed(file: Checkpoint, newton: Newton) -> Start | None:
 
 def checked_start(guess: Solution | None, domain: Domain) -> Start | None:
     """Return the values of a user's `initial_guess`."""
+    with together(domain.comm) as same:
+        if guess is not None:
+            check_solution(guess, "initial_guess")
+            if not are_same_ranks(guess.state.function_space().mesh().comm, domain.comm):
+                raise InputError(
+                    "initial_guess lies on other MPI ranks than the mesh. Save it, and load it "
+                    "with the mesh's comm."
+                )
+        same["initial_guess"] = guess
     if guess is None:
         return None
-    check_solution(guess, "initial_guess")
-    source = Domain.of(guess.state.function_space().mesh())
+    # On the mesh of the call its values go with the vertices, wherever those lie now.
+    is_here = guess.state.function_space().mesh() is domain.mesh
+    source = domain if is_here else Domain.of(as_computed(guess.state).function_space().mesh())
     if source.dimension != domain.dimension:
         raise InputError(
             f"initial_guess has d = {source.dimension}, and the mesh has d = {domain.dimension}"

@@ -3,6 +3,10 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .errors import InputError
 
 try:
     from petsctools import OptionsManager, flatten_parameters
@@ -13,6 +17,7 @@ __all__ = [
     "IGNORE_MISSING",
     "REFINES_WITH_A_HALO",
     "attribute",
+    "check_scalars",
     "coordinate_count",
     "dual_options",
     "finished",
@@ -31,6 +36,17 @@ if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.
     from firedrake.__future__ import interpolate
 else:
     interpolate = fd.interpolate
+
+
+def check_scalars() -> None:
+    """Raise unless PETSc computes with real numbers in double precision."""
+    if (scalar := np.dtype(PETSc.ScalarType)) != np.float64:
+        kind = "complex numbers" if scalar.kind == "c" else "real numbers"
+        precision = {32: "single", 64: "double"}.get(np.finfo(scalar).bits, "another")
+        raise InputError(
+            f"This Firedrake's PETSc computes with {kind} in {precision} precision ({scalar}). "
+            "stcontrol needs one that is built for real numbers in double precision."
+        )
 
 
 def attribute(owner: object, name: str) -> Any:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .errors import InputError
 from .mesh.domain import Domain
-from .mesh.markers import listed, marker_names
+from .mesh.labels import inner_facets, listed, marked_facets, marker_names
 from .problem import Condition, Problem
 
 
@@ -35,6 +35,12 @@ def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
     for marker, condition in sorted(conditions.items()):
         count = 0
         if marker in domain.markers:
+            if inner_facets(domain.mesh, marker):
+                raise InputError(
+                    f"boundary: marker {_listed([marker], domain)} lies on inner facets, where no "
+                    "wall condition can hold. Give those a marker of their own, or cut the mesh "
+                    f"open along them. {_wall_markers(domain)}"
+                )
             for face, where in (("first", domain.at_start), ("last", domain.at_end)):
                 if domain.facets(where, marker)[0]:
                     raise InputError(
@@ -76,10 +82,9 @@ def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[
 
 def _check_apart(markers: list[int], domain: Domain) -> None:
     """Raise if a facet has two of the markers, as it can in a file with nested groups."""
-    facets = domain.mesh.exterior_facets
-    marker_of = np.full(facets.set.total_size, -1)
+    marker_of = np.full(domain.mesh.topology_dm.getHeightStratum(1)[1], -1, dtype=np.int32)
     for marker in markers:
-        rows = facets.subset(marker).indices
+        rows = marked_facets(domain.mesh, marker)
         if (other := max(domain.comm.allgather(marker_of[rows].max(initial=-1)))) >= 0:
             raise InputError(
                 f"boundary: the markers [{_listed([int(other), marker], domain)}] share facets, "

@@ -1,6 +1,5 @@
 """The file of a run in progress: a saved solution, with the identity of its problem."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,9 +9,9 @@ import numpy as np
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.gather import gather
-from ..mesh.scatter import on_first_rank
 from ..mesh.simplices import Array, Indices
 from ..progress import Progress
+from ..ranks import collect, deal, on_first_rank, warn
 from ..solution import Solution, Step
 from ..system import System
 from . import storage
@@ -32,7 +31,7 @@ class Checkpoint:
         self.notes: dict[str, Any] | None = None
         self._stored: Stored | None = None
         self._record: dict[str, Any] = {}
-        if self._comm.bcast(self.path.exists() and self.path.stat().st_size > 0):
+        if self._comm.bcast(on_first_rank(self._comm, self._is_there)):
             self.notes = self._open()
             log.say(f"Resuming from {self.path}")
 
@@ -44,20 +43,20 @@ class Checkpoint:
     def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]]:
         """Return the earlier run's (u, p) and its steps, given the mesh that it was on."""
         stored, self._stored, owned = self._stored, None, domain.p1.node_set.size
-        shares = self._comm.gather(domain.vertices()[:owned])
+        vertices = collect(domain.vertices()[:owned], self._comm)
 
         def match() -> tuple[Array, Indices]:
             assert stored is not None
             ours, theirs = (
                 np.lexsort(np.round((points - domain.lower) / domain.lengths * np.pi, 10).T)
-                for points in (np.concatenate(shares), stored.mesh.points)
+                for points in (vertices, stored.mesh.points)
             )
             values = np.column_stack([stored.fields["state"], stored.fields["adjoint"]])
             return values, theirs[np.argsort(ours)]
 
         values, order = on_first_rank(self._comm, match) or (None, None)
         history = storage.attributes(self._record)["history"]
-        return storage.deal(values, order, owned, self._comm), history
+        return deal(values, order, owned, self._comm), history
 
     def save(self, solution: Solution, **notes: object) -> None:
         """Replace the file. A failure is a warning, since the run is worth more than the file."""
@@ -65,7 +64,10 @@ class Checkpoint:
         try:
             storage.write(solution, arrays, self.path, run={"identity": self._identity, **notes})
         except OSError as error:
-            warnings.warn(f"checkpoint: {error}. The run goes on.", RuntimeWarning, stacklevel=2)
+            warn(self._comm, f"checkpoint: {error}. The run goes on.")
+
+    def _is_there(self) -> bool:
+        return self.path.exists() and self.path.stat().st_size > 0
 
     def _open(self) -> dict[str, Any]:
         advice = "It is left as it is. Choose another path, or delete it."

@@ -69,6 +69,8 @@ def read(path: Path) -> Stored:
             return _read_group(file)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except BlockingIOError:
+        raise InputError(f"{path}: the file is locked by a program that has it open") from None
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         if "truncated" in str(error) or os.path.getsize(path) < 100:
             raise InputError(f"{path}: the file is truncated") from None

@@ -11,7 +11,7 @@ from typing import BinaryIO, TypeAlias
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..mesh.scatter import on_first_rank
+from ..ranks import on_first_rank, together
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -26,10 +26,11 @@ def as_path(argument: str, path: object) -> Path:
 def checked_output(
     argument: str, path: object, comm: MPI.Comm, *, suffixes: Sequence[str] = ()
 ) -> Path:
-    """Return the first rank's path if a file can be written there. Missing folders are made."""
+    """Return the path if the first rank can write a file there. Missing folders are made."""
+    with together(comm) as same:
+        same[argument] = target = as_path(argument, path)
 
-    def check() -> Path:
-        target = as_path(argument, path)
+    def check() -> None:
         if suffixes and target.suffix.lower() not in suffixes:
             raise InputError(f"{argument}: {target} must end in {' or '.join(suffixes)}")
         try:
@@ -43,9 +44,9 @@ def checked_output(
         except OSError as error:
             cause = "its folder is a file" if isinstance(error, FileExistsError) else error.strerror
             raise InputError(f"{argument}: cannot write {target}: {cause}") from None
-        return target
 
-    return comm.bcast(on_first_rank(comm, check))
+    on_first_rank(comm, check)
+    return target
 
 
 @contextmanager

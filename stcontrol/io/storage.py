@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
@@ -17,10 +16,13 @@ from ..errors import InputError
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
 from ..mesh.gather import gather
-from ..mesh.scatter import on_first_rank, scatter
-from ..mesh.simplices import Array, Indices, Simplices
+from ..mesh.scatter import scatter
+from ..mesh.simplices import Simplices
+from ..mesh.snapshot import anchor, as_computed
 from ..progress import building
+from ..ranks import checked_comm, collect, deal, on_first_rank, together
 from ..solution import AdaptiveLevel, Solution, Step
+from ..versions import finished
 from . import layout
 from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
 from .paths import PathLike, as_path, checked_output, replacing
@@ -38,7 +40,9 @@ def check_storable(argument: str, domain: Domain) -> None:
 
 def save(solution: Solution, path: PathLike, *, for_firedrake: bool) -> None:
     """See `Solution.save`."""
-    domain = Domain.of(solution.state.function_space().mesh())
+    domain = Domain.of(as_computed(solution.state).function_space().mesh())
+    with together(domain.comm) as same:
+        same["for_firedrake"] = bool(for_firedrake)
     check_storable("path", domain)
     target = checked_output("path", path, domain.comm)
     write(solution, gather(domain.mesh), target, for_firedrake=for_firedrake)
@@ -57,11 +61,10 @@ def write(
     comm, functions = mesh.comm, {n: getattr(solution, n) for n in VERTEX_FIELDS + CELL_FIELDS}
     if solution._sets is not None:
         functions[SETS] = solution._sets
-    shares = {name: comm.gather(function.dat.data_ro) for name, function in functions.items()}
+    fields = {name: collect(function.dat.data_ro, comm) for name, function in functions.items()}
 
     def prepare() -> Stored:
         assert arrays is not None
-        fields = {name: np.concatenate(shares.pop(name)) for name in functions}
         stored = Stored(arrays, fields, _record(solution) | ({"run": run} if run else {}))
         size = sum(array.nbytes + 2**12 for array in stored.arrays().values())
         extra = _SPARE_BYTES + _FIREDRAKE_BYTES * len(arrays.cells) if for_firedrake else 0
@@ -72,18 +75,32 @@ def write(
         stored = on_first_rank(comm, prepare)
         if for_firedrake:
             with stop_annotating(), fd.CheckpointFile(str(draft), "w", comm=comm) as file:
-                for name, function in functions.items():
-                    file.save_function(function, name=name)
+                _save_for_firedrake({k: as_computed(f) for k, f in functions.items()}, file)
         on_first_rank(comm, lambda: layout.append(draft, stored) if stored else None)
 
 
-def load(path: PathLike, *, progress: bool = True) -> Solution:
-    """Return the solution in a file that `Solution.save` or a checkpoint wrote.
+def _save_for_firedrake(functions: dict[str, fd.Function], file: fd.CheckpointFile) -> None:
+    """Save the fields on their mesh. If that has a name, `load_mesh()` finds it without, too."""
+    mesh = functions["state"].function_space().mesh()
+    for name, function in functions.items():
+        file.save_function(function, name=name)
+    if mesh.name != fd.DEFAULT_MESH_NAME:
+        coordinates = fd.Function(mesh.coordinates.function_space(), name="unnamed_coordinates")
+        unnamed = finished(fd.Mesh(coordinates.assign(mesh.coordinates)))
+        for name, function in functions.items():
+            space = fd.FunctionSpace(unnamed, function.ufl_element())
+            file.save_function(fd.Function(space, val=function.dat), name=name)
+
+
+def load(path: PathLike, *, comm: MPI.Comm = fd.COMM_WORLD, progress: bool = True) -> Solution:
+    """Return the solution that `Solution.save` or a checkpoint wrote, on the ranks of `comm`.
 
     Raises:
         InputError: The file is missing, damaged, foreign or too new. The message says which.
     """
-    source, comm = as_path("path", path), fd.COMM_WORLD
+    comm = checked_comm(comm)
+    with together(comm) as same:
+        same["path"] = source = as_path("path", path)
     return restore(source, *read(source, comm), comm, progress)
 
 
@@ -113,17 +130,10 @@ def restore(
             (CELL_FIELDS + optional, domain.dg0, scattered.cell_order),
         ):
             for name in names:
-                functions[name] = fd.Function(space, name=name)
+                functions[name] = anchor(fd.Function(space, name=name), domain.snapshot)
                 values = stored.fields[name] if stored else None
                 functions[name].dat.data[:] = deal(values, order, space.node_set.size, comm)
-    private = {"_target": functions.pop("target"), "_sets": functions.pop(SETS, None)}
-    return Solution(**private, **functions, **attributes(record))
-
-
-def deal(values: Array | None, order: Indices | None, owned: int, comm: MPI.Comm) -> Array:
-    """Give each rank its `owned` rows of the first rank's `values[order]`."""
-    ends = np.cumsum(comm.allgather(owned))[:-1]
-    return np.asarray(comm.scatter(None if values is None else np.split(values[order], ends)))
+    return Solution(_sets=functions.pop(SETS, None), **functions, **attributes(record))
 
 
 def attributes(record: dict[str, Any]) -> dict[str, Any]:

@@ -18,8 +18,10 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..mesh.functions import plain_copy
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
+from ..ranks import collect, together
 from ..sections import planes
 from ..sections.fields import domain_of, is_cellwise
 from .paths import PathLike, checked_output, write_whole
@@ -31,30 +33,29 @@ _CHUNK = 3 * 2**20  # A multiple of three, so that chunks join without padding.
 
 def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> None:
     """Write the fields on Q to a .vtu file, or their cuts at some times to a .pvd file."""
-    domain = domain_of(fields[0])
-    names = [field.name() for field in fields if domain_of(field) is domain]
-    if len(names) < len(fields):
-        raise InputError("extra: the fields must be on the mesh of the solution")
-    for name in names:
-        if names.count(name) > 1 or not name.isprintable():
-            raise InputError(f"extra: each field needs a printable name of its own, not {name!r}")
+    domain, mesh = domain_of(fields[0]), fields[0].function_space().mesh()
+    with together(domain.comm) as same:
+        same["extra"] = kinds = list(map(is_cellwise, fields))
+        names = [k.name() for k in fields if k.function_space().mesh() in (mesh, domain.mesh)]
+        if len(names) < len(kinds):
+            raise InputError("extra: the fields must be on the mesh of the solution")
+        for name in names:
+            if names.count(name) > 1 or not name.isprintable():
+                raise InputError(
+                    f"extra: each field needs a printable name of its own, not {name!r}"
+                )
+        same["times"] = times is None
+        if times is not None and arguments.sequence(times) is None:
+            count = arguments.integer("times", times, minimum=2)
+            times = np.linspace(domain.lower[-1], domain.upper[-1], count)
     target = checked_output("path", path, domain.comm, suffixes=(".vtu", ".pvd"))
     if target.suffix.lower() == ".pvd":
-        _write_series(domain, fields, target, _checked_times(domain, times))
+        times = np.linspace(domain.lower[-1], domain.upper[-1], 41) if times is None else times
+        _write_series(domain, fields, target, sorted(set(planes.checked_times(domain, times))))
     elif times is not None:
         raise InputError(f"times: a series of cuts needs a .pvd file, not {target}")
     else:
         _write_whole(domain, fields, target)
-
-
-def _checked_times(domain: Domain, times: object) -> list[float]:
-    given = arguments.sequence(times)
-    if given is None:
-        count = arguments.integer("times", 41 if times is None else times, minimum=2)
-        return list(np.linspace(domain.lower[-1], domain.upper[-1], count).tolist())
-    if not given:
-        raise InputError("times: the list is empty")
-    return sorted({planes.checked_time(domain, t) for t in given})
 
 
 def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) -> None:
@@ -62,13 +63,14 @@ def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) ->
         patch = planes.whole(domain, fields)
         grid = _grid_writer(patch.points, patch.cells, fields, patch.values)
         return write_whole(target, domain.comm, grid)
-    mesh, shares = gather(domain.mesh), [domain.comm.gather(f.dat.data_ro) for f in fields]
+    mesh = gather(domain.mesh)
+    values = [collect(plain_copy(field).dat.data_ro, domain.comm) for field in fields]
 
     def write(file: BinaryIO) -> None:
         assert mesh is not None
         cells, is_flipped = mesh.cells, mesh.determinants() < 0
         cells[is_flipped, :2] = cells[is_flipped, 1::-1]
-        _grid_writer(mesh.points, cells, fields, [np.concatenate(s) for s in shares])(file)
+        _grid_writer(mesh.points, cells, fields, values)(file)
 
     write_whole(target, domain.comm, write)
 

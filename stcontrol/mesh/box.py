@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import InputError
 from ..progress import building
+from ..ranks import checked_comm, together
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
 from .kuhn import kuhn_plex
@@ -71,15 +72,26 @@ def box_mesh(
     lengths: Sequence[float] = (1, 1),
     final_time: float = 1,
     *,
+    comm: MPI.Comm = fd.COMM_WORLD,
     progress: bool = True,
 ) -> fd.MeshGeometry:
     """Return the Kuhn mesh of Ω × (0, final_time), where Ω is a box with sides `lengths`.
 
     `lengths=(1,)` gives d = 1. `n` is the number of steps: one number, or one per axis with time
     last. Markers 1 and 2 are the ends of the first axis, 3 and 4 of the second, 5 and 6 of the
-    third. So the last two markers are the faces at the first and the last time. With `progress`
-    a large mesh is announced.
+    third. So the last two markers are the faces at the first and the last time. The ranks of
+    `comm` share the mesh. With `progress` a large mesh is announced.
     """
+    comm = checked_comm(comm)
+    with together(comm) as same:
+        box = _checked_box(n, lengths, final_time)
+        same |= {"n": box.divisions, "lengths": box.upper[:-1], "final_time": box.upper[-1]}
+    check_capacity(f"n={n}", box.cells, len(box.upper) - 1, comm)
+    with building(box.cells, comm, progress):
+        return box.domain(comm).mesh
+
+
+def _checked_box(n: object, lengths: object, final_time: object) -> Box:
     sides = arguments.sequence(lengths)
     if not sides:
         raise InputError(f"lengths={lengths!r}: expected the sides of Ω, as in (1,) or (1, 1)")
@@ -95,11 +107,7 @@ def box_mesh(
     if len(counts) != len(upper):
         raise InputError(f"n={counts}: expected one number, or {len(upper)} with time last")
     divisions = tuple(arguments.integer("n", count, minimum=1) for count in counts)
-    box = Box((0.0,) * len(upper), upper, divisions)
-    comm = fd.COMM_WORLD
-    check_capacity(f"n={n}", box.cells, len(sides), comm)
-    with building(box.cells, comm, progress):
-        return box.domain(comm).mesh
+    return Box((0.0,) * len(upper), upper, divisions)
 
 
 @once_per_mesh

@@ -3,6 +3,7 @@
 import math
 import os
 import resource
+from contextlib import suppress
 from pathlib import Path
 
 import firedrake as fd
@@ -11,7 +12,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..errors import InputError
-from ..versions import coordinate_count
+from ..versions import check_scalars, coordinate_count
 
 # Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused.
 _BYTES_PER_CELL = {1: 800, 2: 1000}
@@ -19,11 +20,16 @@ _BYTES_PER_CELL = {1: 800, 2: 1000}
 # of the vertices, edges and faces of each cell.
 _INDICES_PER_CELL = {1: 64, 2: 15}
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# By the controller that /proc/self/cgroup names, none in version 2: its root and its limit's file.
+_CGROUPS = {
+    "": ("/sys/fs/cgroup", "memory.max"),
+    "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+}
 
 
 def check_capacity(argument: str, cells: int, dimension: int, comm: MPI.Comm) -> None:
     """Raise, naming `argument`, if a solve on so many cells is too much for these ranks."""
+    check_scalars()
     causes = _overflow(cells, -(-cells // comm.size), dimension)
     needed, available = cells * _BYTES_PER_CELL[dimension], _available_memory(comm)
     if needed > available:
@@ -77,21 +83,35 @@ def _refuse(argument: str, cells: int, causes: list[str]) -> None:
 
 def _available_memory(comm: MPI.Comm) -> int:
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = min(_node_memory() // node.Get_size(), _process_memory())
+    share = min(_node_memory(node), _process_memory())
     node.Free()
     return int(comm.allreduce(share))
 
 
-def _node_memory() -> int:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue  # No container, or one whose limit reads "max".
-    return min(limits)
+def _node_memory(node: MPI.Comm = MPI.COMM_SELF) -> int:
+    """Return this rank's share of the tightest limit. Others of its node may be under it too."""
+    limits = {"machine": os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")}
+    for path in _limit_files():
+        with suppress(OSError, ValueError):  # It has no limit, or one that reads "max".
+            limits[str(path)] = int(path.read_text())
+    everyone = node.allgather(set(limits))
+    return min(limit // sum(name in k for k in everyone) for name, limit in limits.items())
+
+
+def _limit_files() -> list[Path]:
+    """Return the files of this process's control groups and their parents, as Slurm sets them."""
+    groups = dict.fromkeys(_CGROUPS, "/")
+    with suppress(OSError, ValueError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    files = []
+    for controller, (root, name) in _CGROUPS.items():
+        own = Path(groups[controller].lstrip("/"))
+        files += [root / folder / name for folder in (own, *own.parents)]
+    return files
 
 
 def _process_memory() -> int:
-    limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    return 2**62 if limit == resource.RLIM_INFINITY else limit
+    limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    return min((limit for limit in limits if limit != resource.RLIM_INFINITY), default=2**62)

@@ -12,13 +12,14 @@ from mpi4py import MPI
 from .. import arguments
 from ..errors import InputError
 from ..progress import building
+from ..ranks import are_same_ranks, checked_comm, on_first_rank, together, warn
 from ..versions import attribute, coordinate_count
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain
 from .files.read import read_simplices
 from .files.soundness import check_cells
 from .gather import gather
-from .scatter import on_first_rank, scatter
+from .scatter import scatter
 from .simplices import Array, Indices, Simplices
 
 _FEWEST_STEPS = 8
@@ -66,6 +67,8 @@ def cylinder_mesh(
     final_time: float,
     steps: int | Sequence[float],
     *,
+    facets: str | os.PathLike[str] | None = None,
+    comm: MPI.Comm | None = None,
     progress: bool = True,
 ) -> fd.MeshGeometry:
     """Return a simplex mesh of Ω × (0, final_time), with the wall and cell markers of Ω's mesh.
@@ -73,17 +76,28 @@ def cylinder_mesh(
     Args:
         spatial_mesh: A Firedrake mesh of intervals or triangles, or a file as for `read_mesh`.
         steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
+        facets: A second file with the wall markers, if `spatial_mesh` is a file.
+        comm: The ranks that share the mesh: those of `spatial_mesh`, or for a file COMM_WORLD.
         progress: Whether to announce a large mesh.
     """
-    final_time = arguments.positive("final_time", final_time)
-    given = arguments.sequence(steps)
-    times = None if given is None else _checked_times(given, final_time)
-    count = arguments.integer("steps", steps, minimum=1) if times is None else len(times) - 1
-    if isinstance(spatial_mesh, str | os.PathLike):
-        comm = fd.COMM_WORLD
-        bases = [read_simplices(spatial_mesh, comm, has_time=False)]
+    is_file = isinstance(spatial_mesh, str | os.PathLike)
+    wanted = checked_comm(fd.COMM_WORLD if comm is None else comm)
+    shared: MPI.Comm = getattr(spatial_mesh, "comm", wanted)
+    with together(shared) as same:
+        same["final_time"] = final_time = arguments.positive("final_time", final_time)
+        given = arguments.sequence(steps)
+        times = None if given is None else _checked_times(given, final_time)
+        count = arguments.integer("steps", steps, minimum=1) if times is None else len(times) - 1
+        same["steps"] = count if times is None else times
+        if comm is not None and not are_same_ranks(wanted, shared):
+            raise InputError("comm: spatial_mesh lies on other ranks. Build it with this comm.")
+        if facets is not None and not is_file:
+            raise InputError("facets: a second file needs a spatial_mesh that is a file too")
+    comm = shared
+    if is_file:
+        bases = [read_simplices(spatial_mesh, comm, has_time=False, facets=facets)]
     else:
-        bases, comm = _gathered_levels(spatial_mesh), spatial_mesh.comm
+        bases = _gathered_levels(spatial_mesh)
     cells, corners = comm.bcast(bases[-1] and bases[-1].cells.shape)
     if corners > 3:
         raise InputError(f"{spatial_mesh}: it holds tetrahedra; {NO_FOUR_DIMENSIONS}")
@@ -125,27 +139,27 @@ def _gathered_levels(mesh: object) -> list[Simplices | None]:
     bases = [
         gather(m) for m in [*([] if hierarchy is None else list(hierarchy)[: int(level)]), mesh]
     ]
-    on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))
+    for remark in mesh.comm.bcast(on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))):
+        warn(mesh.comm, f"spatial_mesh: {remark}", UserWarning)
     return bases
 
 
-def _check_base(base: Simplices | None) -> None:
+def _check_base(base: Simplices | None) -> list[str]:
     assert base is not None
+    remarks: list[str] = []
     try:
         if not np.isfinite(base.points).all():
             raise InputError("it has coordinates that are NaN or infinite")
-        check_cells(base, warn=lambda remark: None)
+        check_cells(base, remarks.append)
     except InputError as error:
         raise InputError(f"spatial_mesh: {error}") from None
+    return remarks
 
 
 def _extruded(base: Simplices, times: Sequence[float]) -> Simplices:
     """Cut each prism into the paths that rise through its vertices, which neighbours agree on."""
     # Numbering by position gives the same mesh on any number of ranks, and Kuhn's on a Kuhn mesh.
-    extents = np.ptp(base.points, axis=0)
-    base, _ = base.renumbered(
-        np.lexsort(np.round((base.points - base.points.min(axis=0)) / extents, 9).T)
-    )
+    base, _ = base.renumbered(base.by_position())
     vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
 
     def prisms(rows: Indices) -> Indices:

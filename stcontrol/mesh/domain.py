@@ -10,12 +10,17 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from ..data import split_coordinates
 from ..errors import InputError
-from ..versions import attribute, coordinate_count, finished, interpolate
-from .tables import forget_orientations
+from ..ranks import warn
+from ..versions import attribute, check_scalars, coordinate_count, finished, interpolate
+from .labels import FACET_LABEL, all_markers
+from .snapshot import Snapshot
+from .tables import forget_markers, forget_orientations, wait_for_the_halo
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
 
@@ -40,7 +45,8 @@ class Domain:
 
     The end faces are found from the geometry, so the mesh needs no markers. `at_start`, `at_end`
     and `on_wall` are UFL conditions that sort the exterior facets. Times within `slack` of an end
-    count as that end. `kept` holds what was worked out `once_per_mesh`.
+    count as that end. `markers` are those of the facets, from all ranks. `kept` holds what was
+    worked out `once_per_mesh`.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -51,7 +57,11 @@ class Domain:
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
         self.kept: dict[Hashable, Any] = {}
 
-        self._points = points = np.array(mesh.coordinates.dat.data_ro)
+        self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
+        forget_markers(mesh, self.markers)
+        self._can_interpolate = self.comm.size == 1 or self._check_distribution()
+
+        points = self.snapshot.points
         if self.anywhere(~np.isfinite(points)):
             raise InputError("mesh has coordinates that are NaN or infinite")
         self.lower = np.min(self.comm.allgather(points.min(axis=0, initial=np.inf)), axis=0)
@@ -66,7 +76,8 @@ class Domain:
 
     @classmethod
     def of(cls, mesh: fd.MeshGeometry) -> "Domain":
-        """Return the mesh's one Domain, with all that it has kept, or a new one if it has moved."""
+        """Return the mesh's one Domain, with all that it has kept, or a new one if it changed."""
+        check_scalars()
         _check_cells(mesh)
         # The mesh holds it, so that both are freed together.
         domain: Domain | None = vars(mesh).get("stcontrol_domain")
@@ -75,8 +86,8 @@ class Domain:
         return domain
 
     def is_current(self) -> bool:
-        """Return whether the mesh's coordinates are still those that this Domain saw."""
-        return not self.anywhere(self._points != self.mesh.coordinates.dat.data_ro)
+        """Return whether the mesh's coordinates and markers are those that this Domain saw."""
+        return self.snapshot.shows(self.mesh)
 
     @cached_property
     def dg0(self) -> fd.FunctionSpace:
@@ -96,12 +107,6 @@ class Domain:
         scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
         return np.asarray(fd.assemble(interpolate(scale, self.dg0)).dat.data_ro)
 
-    @cached_property
-    def markers(self) -> list[int]:
-        """The facet markers of the mesh, from all ranks."""
-        local = [int(marker) for marker in self.mesh.exterior_facets.unique_markers]
-        return sorted(set().union(*self.comm.allgather(local)))
-
     def anywhere(self, flags: NDArray[np.bool_] | bool) -> bool:
         """Return whether a flag is set on some rank. All ranks get the same answer."""
         return bool(self.comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
@@ -114,6 +119,21 @@ class Domain:
             space = fd.VectorFunctionSpace(self.mesh, "P", 1)
             points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
         return np.array(points.dat.data_ro_with_halos)
+
+    def at_vertices(self, value: Expr) -> NDArray[np.float64]:
+        """Return the value at each owned vertex. Where it jumps, that is its mean there."""
+        functions = extract_coefficients(value)
+        is_continuous = all(function.ufl_element() in ufl.H1 for function in functions)
+        if functions and has_type(expand_derivatives(value), ufl.classes.Grad):
+            is_continuous = False
+        if is_continuous and self._can_interpolate:
+            return np.array(fd.Function(self.p1).interpolate(value).dat.data_ro)
+        # Interpolation would take the value of whichever cell comes last.
+        v, dx = fd.TestFunction(self.p1), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
+        sums, masses = (
+            fd.assemble(k * v * dx).dat.data_ro for k in (value + fd.Constant(0), fd.Constant(1))
+        )
+        return np.asarray(sums / masses)
 
     def finite(self, name: str, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
@@ -201,6 +221,27 @@ class Domain:
         """Return whether the cells are straight and the mesh is not periodic."""
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
+
+    def _check_distribution(self) -> bool:
+        """Make up for the faults of a mesh that CheckpointFile has loaded from an early file.
+
+        Return whether each owned vertex lies in an owned cell.
+        """
+        cells, owned = self.p1.cell_node_map().values, self.p1.node_set.size
+        is_reached = np.zeros(self.p1.node_set.total_size, dtype=bool)
+        is_reached[cells] = True
+        has_strays = self.anywhere(~is_reached[:owned])
+        if is_hasty := self.anywhere(cells[: self.mesh.cell_set.core_size] >= owned):
+            wait_for_the_halo(self.mesh)
+        if has_strays or is_hasty:
+            warn(
+                self.comm,
+                "The mesh is shared among the MPI ranks in a way that misleads Firedrake, as in "
+                "files that stcontrol 0.1.0 saved. stcontrol makes up for it, but what you "
+                "compute on this mesh yourself may be wrong. Use stc.load, or "
+                "load_mesh(reorder=True).",
+            )
+        return not has_strays
 
 
 def _check_cells(mesh: object) -> None:

@@ -3,8 +3,9 @@
 import firedrake as fd
 import numpy as np
 
+from ..ranks import large
 from .graph import row_numbers
-from .markers import marker_names, strata
+from .labels import CELL_LABEL, FACET_LABEL, marker_names, strata
 from .simplices import Indices, Simplices
 
 
@@ -19,16 +20,16 @@ def gather(mesh: fd.MeshGeometry) -> Simplices | None:
     facets, sides = closure[:, -corners - 1 : -1], np.arange(corners)
     facet_corners = np.array([[i] if corners == 2 else np.delete(sides, i) for i in sides])
     facet_groups = {}
-    for marker, points in strata(mesh, "Face Sets").items():
+    for marker, points in strata(mesh, FACET_LABEL).items():
         rows, columns = np.nonzero(np.isin(facets, points))
         facet_groups[marker] = np.sort(cells[rows[:, None], facet_corners[columns]], axis=1)
     first = comm.scan(owned) - owned
     cell_groups = {
         marker: first + np.flatnonzero(np.isin(closure[:, -1], points))
-        for marker, points in strata(mesh, "Cell Sets").items()
+        for marker, points in strata(mesh, CELL_LABEL).items()
     }
     coordinates = mesh.coordinates.dat.data_ro.reshape(-1, corners - 1)
-    shares = comm.gather((coordinates, np.sort(cells, axis=1), facet_groups, cell_groups))
+    shares = large(comm).gather((coordinates, np.sort(cells, axis=1), facet_groups, cell_groups))
     if shares is None:
         return None
     all_points, all_cells, all_facet_groups, all_cell_groups = zip(*shares, strict=True)

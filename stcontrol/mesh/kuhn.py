@@ -15,7 +15,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .blocks import Block, partition
-from .plex import FACETS, ORIENTATIONS, add_label, link_halo, plex_from_cones
+from .labels import FACET_LABEL, add_label
+from .plex import FACETS, ORIENTATIONS, link_halo, plex_from_cones
 from .simplices import Indices
 
 Kind = tuple[tuple[int, ...], ...]
@@ -32,9 +33,9 @@ def kuhn_plex(axes: list[NDArray[np.float64]], comm: MPI.Comm) -> PETSc.DMPlex:
     grids = np.meshgrid(*map(np.take, axes, local.positions(vertex)), indexing="ij")
     points = np.column_stack([grid.ravel(order="F") for grid in grids])
     plex = plex_from_cones(cones, orientations, points, comm)
-    add_label(plex, "Face Sets", _faces(local, divisions))
+    add_label(plex, FACET_LABEL, _faces(local, divisions))
     if comm.size > 1:
-        link_halo(plex, _owners(local, blocks, divisions, comm), comm)
+        link_halo(plex, cones, _owners(local, blocks, divisions, comm), comm)
     return plex
 
 

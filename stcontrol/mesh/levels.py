@@ -10,14 +10,15 @@ from firedrake.mg.utils import get_level, set_level
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..ranks import on_first_rank
 from ..versions import REFINES_WITH_A_HALO
 from .box import Box, find_box
 from .capacity import check_capacity
 from .cylinder import Cylinder
 from .domain import Domain, once_per_mesh
 from .gather import gather
-from .markers import marker_names, set_names
-from .scatter import on_first_rank, scatter
+from .labels import CELL_LABEL, all_markers, marker_names, set_names
+from .scatter import scatter
 from .simplices import Simplices
 
 _COARSEST_DIVISIONS = 8
@@ -76,8 +77,8 @@ def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
     for _ in range(refinements):
         cells *= 2 ** (domain.dimension + 1)
         check_capacity(argument, cells, domain.dimension, domain.comm)
-    # The user gets the finest mesh with the solution, and may have moved it since.
-    if not _refined(domain, refinements)[-1].is_current():
+    # The user gets the finest mesh with the solution, and may have changed it since.
+    if not all(level.is_current() for level in _refined(domain, refinements)):
         del domain.kept[_refined, refinements]
     return _refined(domain, refinements)
 
@@ -85,10 +86,9 @@ def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
 @once_per_mesh
 def _refined(domain: Domain, refinements: int) -> list[Domain]:
     box = find_box(domain)
-    if box is None or domain.anywhere(domain.mesh.topology_dm.getLabelSize("Cell Sets") > 0):
-        is_direct = REFINES_WITH_A_HALO or domain.comm.size == 1
-        refine = _refined_by_petsc if is_direct else _refined_on_first_rank
-        return [Domain.of(mesh) for mesh in refine(domain, refinements)]
+    if box is None or all_markers(domain.mesh, CELL_LABEL):
+        refine = _refined_by_petsc if REFINES_WITH_A_HALO else _refined_on_first_rank
+        return [_named_as(domain, Domain.of(mesh)) for mesh in refine(domain, refinements)]
     # Bey's octasection of a Kuhn mesh is the next Kuhn mesh. PETSc's picks other diagonals.
     sizes = [tuple(n * 2**k for n in box.divisions) for k in range(1, refinements + 1)]
     return [_named_as(domain, replace(box, divisions=n).domain(domain.comm)) for n in sizes]

@@ -1,6 +1,6 @@
 """Hand PETSc and Firedrake a mesh that is complete, so that they need not work it out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..petsc_c import create_from_dag, set_overlap
 from ..versions import finished
+from .labels import add_label
 from .tables import share_numberings
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
@@ -31,6 +32,10 @@ ORIENTATIONS = {
     (0, 2, 1): -2,
     (1, 0, 2): -3,
 }
+# Firedrake works on core cells while the halo is on its way, so those may not touch the halo. It
+# takes these labels as given. But RelabeledMesh and CheckpointFile find the classes anew and keep
+# the order of the points, so ours must be exactly those that Firedrake would find.
+_CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 
 
 def point_starts(counts: Sequence[int]) -> list[int]:
@@ -81,38 +86,41 @@ def plex_from_cones(
     return plex
 
 
-def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, NDArray[np.integer]]) -> None:
-    """Give the points of each group its key as their value."""
-    plex.createLabel(name)
-    for value, points in groups.items():
-        if len(points):
-            rising = np.sort(points, kind="stable").astype(PETSc.IntType, copy=False)
-            stratum = PETSc.IS().createGeneral(rising, comm=PETSc.COMM_SELF)
-            plex.getLabel(name).setStratumIS(value, stratum)
+def link_halo(
+    plex: PETSc.DMPlex,
+    cones: Sequence[NDArray[np.integer]],
+    links: NDArray[np.integer],
+    comm: MPI.Comm,
+) -> None:
+    """Declare the halo, with a row (point, its owner, the owner's number for it) for each point.
 
-
-def link_halo(plex: PETSc.DMPlex, links: NDArray[np.integer], comm: MPI.Comm) -> None:
-    """Declare the halo, with a row (point, its owner, the owner's number for it) for each point."""
+    The halo must hold every cell that touches an owned one. The owner of a point must own a cell
+    that holds it, because Firedrake interpolates over owned cells alone.
+    """
     links = links[np.argsort(links[:, 0])].astype(PETSc.IntType)
     forest = PETSc.SF().create(comm)
     forest.setGraph(plex.getChart()[1], links[:, 0].copy(), links[:, 1:].ravel())
     plex.setPointSF(forest)
     plex.getCoordinateDM().setPointSF(forest)
     set_overlap(plex, 1)
+    in_halo = np.zeros(plex.getChart()[1], dtype=bool)
+    in_halo[links[:, 0]] = True
+    is_near = _in_cells_that_touch(in_halo, cones)
+    _set_classes(plex, *map(np.flatnonzero, (~is_near, is_near & ~in_halo, in_halo)))
+
+
+def point_order(plex: PETSc.DMPlex, classes: Sequence[str] = _CLASSES[:2]) -> NDArray[np.integer]:
+    """Return the points of these classes, by default all owned ones, in Firedrake's order."""
+    filled = [name for name in classes if plex.getStratumSize(name, 1)]
+    parts = [plex.getStratumIS(name, 1).indices for name in filled]
+    return np.concatenate([np.empty(0, dtype=PETSc.IntType), *parts])
 
 
 def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
-    """Return the Firedrake mesh of a plex that has its halo, and keep the order of its points."""
-    in_halo = np.zeros(plex.getChart()[1], dtype=bool)
-    if comm.size > 1:
-        in_halo[plex.getPointSF().getGraph()[1]] = True
-    order = np.argsort(in_halo, kind="stable").astype(PETSc.IntType)
-    own, halo = np.split(order, [len(order) - np.count_nonzero(in_halo)])
-    # Firedrake takes these labels as given, as it does from a checkpoint. "Core" points are those
-    # whose work may overlap a halo exchange. Finding them costs more than that saves.
-    classes = {"core": own, "owned": halo} if comm.size == 1 else {"core": own[:0], "owned": own}
-    for name, points in (classes | {"ghost": halo}).items():
-        add_label(plex, f"pyop2_{name}", {1: points})
+    """Return the Firedrake mesh of a plex that has its halo. Each class keeps its points' order."""
+    if comm.size == 1:
+        points = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
+        _set_classes(plex, points, points[:0], points[:0])
     plex.setName(f"{fd.DEFAULT_MESH_NAME}_topology")
     topology = fd.MeshTopology(
         plex,
@@ -122,16 +130,35 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
             "partition": False,
             "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
         },
-        perm_is=PETSc.IS().createGeneral(order, comm=comm),
+        perm_is=PETSc.IS().createGeneral(point_order(plex, _CLASSES), comm=comm),
         comm=comm,
     )
     finished(topology)
-    # MeshHierarchy reads here which halo to give the meshes that it refines from this one.
-    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.FACET, 1)
+    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
+    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.VERTEX, 1)
     share_numberings(topology)
     mesh = finished(make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME))
     PETSc.garbage_cleanup(comm)
     return mesh
+
+
+def _set_classes(plex: PETSc.DMPlex, *classes: NDArray[np.integer]) -> None:
+    for name, points in zip(_CLASSES, classes, strict=True):
+        add_label(plex, name, {1: points})
+
+
+def _in_cells_that_touch(
+    flags: NDArray[np.bool_], cones: Sequence[NDArray[np.integer]]
+) -> NDArray[np.bool_]:
+    """Return which points lie in a cell that holds a flagged point."""
+    counts, flags = list(map(len, cones)), flags.copy()
+    rows = [slice(first, first + n) for first, n in zip(point_starts(counts), counts, strict=True)]
+    for own, cone in zip(rows, cones, strict=True):
+        for facets in cone.T:
+            flags[own] |= flags[facets]
+    for own, cone in zip(rows[::-1], cones[::-1], strict=True):
+        flags[cone[flags[own]]] = True
+    return flags
 
 
 def _strata(dimension: int) -> list[int]:

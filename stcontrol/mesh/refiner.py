@@ -4,10 +4,11 @@ import numpy as np
 import scipy.sparse
 from firedrake.petsc import PETSc
 
+from ..ranks import collect, deal, on_first_rank
 from .bisection import refine
 from .domain import Domain
 from .gather import gather
-from .scatter import on_first_rank, scatter
+from .scatter import scatter
 from .simplices import Array, Indices, Simplices
 
 
@@ -15,8 +16,9 @@ class Refiner:
     """`propose` a refinement of `domain`, any number of times, then `accept` the last one."""
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, self._comm = domain, domain.comm
-        self._arrays = arrays = gather(domain.mesh)
+        self._comm = domain.comm
+        self.switch_to(domain)
+        arrays = self._arrays
         # With these the cells of the first mesh count as well shaped, whatever the units are.
         self.units: Array = self._comm.bcast(None if arrays is None else arrays.mean_extents())
         self._proposal: tuple[Simplices, scipy.sparse.csr_array] | None = None
@@ -24,17 +26,22 @@ class Refiner:
     def switch_to(self, domain: Domain) -> None:
         """Go on from a later mesh of the same row."""
         self.domain, self._arrays = domain, gather(domain.mesh)
+        # The rows of the arrays that the cells and the vertices of all ranks stand for.
+        self._orders: tuple[Indices | None, Indices | None] = None, None
 
     def propose(self, bisections: Indices, metrics: Array) -> tuple[int, int]:
         """Bisect each owned cell so often. Return the new numbers of vertices and cells.
 
         `metrics` measure lengths, in `units`, at each owned vertex.
         """
-        shares, self._proposal = [self._comm.gather(k) for k in (bisections, metrics)], None
+        shares, self._proposal = [collect(k, self._comm) for k in (bisections, metrics)], None
 
         def work() -> tuple[int, int]:
             assert self._arrays is not None
-            counts, matrices = map(np.concatenate, shares)
+            counts, matrices = (
+                rows if order is None else rows[np.argsort(order)]
+                for rows, order in zip(shares, self._orders, strict=True)
+            )
             finer, _ = self._proposal = refine(self._arrays, counts, self.units, matrices)
             return len(finer.points), len(finer.cells)
 
@@ -45,18 +52,15 @@ class Refiner:
         (finer, interpolation), self._proposal = self._proposal or (None, None), None
         self._arrays, self._columns = None, self.domain.p1.node_set.size
         scattered = scatter(finer, self._comm)
-        self.domain, self._arrays = Domain.of(scattered.mesh), scattered.arrays
-        self._interpolation = interpolation, scattered.order
+        self.domain, self._arrays = Domain.of(scattered.mesh), finer
+        if interpolation is not None and self._orders[1] is not None:
+            interpolation = interpolation[:, self._orders[1]].sorted_indices()
+        self._orders, self._interpolation = (scattered.cell_order, scattered.order), interpolation
 
     def carry(self, values: Array) -> Array:
         """Return P1 fields of the mesh before `accept` on `domain`, with a row per owned vertex."""
-        comm, (whole, order) = self._comm, self._interpolation
-        owned = self.domain.p1.node_set.size
-        ends = np.cumsum(comm.allgather(owned))[:-1]
-        parts = (
-            None if whole is None or order is None else [whole[k] for k in np.split(order, ends)]
-        )
-        rows = comm.scatter(parts)
+        comm, owned = self._comm, self.domain.p1.node_set.size
+        rows = deal(self._interpolation, self._orders[1], owned, comm)
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         matrix = PETSc.Mat().createAIJ(((owned, None), (self._columns, None)), csr=csr, comm=comm)
         (coarse, fine), result = matrix.createVecs(), np.empty((owned, values.shape[1]))

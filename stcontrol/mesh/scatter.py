@@ -1,80 +1,87 @@
 """Turn arrays on the first MPI rank into a distributed Firedrake mesh.
 
 That rank only sorts and deals out the cells. Each rank finds the edges and facets of its share.
-A rank owns a range of the vertices, and every simplex whose lowest vertex is among them.
+Any other simplex belongs to the highest rank that owns a cell around it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..ranks import collect, large, on_first_rank
 from .blocks import FLATNESS
-from .markers import set_names
+from .labels import CELL_LABEL, FACET_LABEL, add_label, set_names
 from .plex import (
     FACETS,
     ORIENTATIONS,
-    add_label,
     link_halo,
     mesh_as_distributed,
     plex_from_cones,
+    point_order,
     point_starts,
 )
-from .simplices import Array, Indices, Simplices, places
+from .simplices import Array, Indices, Simplices, distinct, places
 from .skeleton import Skeleton
-
-T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Scattered:
-    """A Firedrake mesh, and on the first rank its arrays.
+    """A Firedrake mesh, and on the first rank where its vertices and cells came from.
 
-    Those list the vertices and cells in the order of P1 and DG0, one rank after the other.
-    Vertex i of `arrays` is vertex `order[i]` of the arrays that were given, and `cell_order` says
-    the same of the cells.
+    Counting one rank after the other, node i of P1 is vertex `order[i]` of the arrays that were
+    given. `cell_order` says the same of DG0 and the cells.
     """
 
     mesh: fd.MeshGeometry
-    arrays: Simplices | None
     order: Indices | None
     cell_order: Indices | None
 
 
-def on_first_rank(comm: MPI.Comm, work: Callable[[], T]) -> T | None:
-    """Return the result of `work` on the first rank. If it raises, so do all ranks."""
-    result, failure = None, None
-    if comm.rank == 0:
-        try:
-            result = work()
-        except Exception as error:
-            failure = error
-    if (received := comm.bcast(failure)) is not None:
-        raise failure or received
-    return result
+@dataclass(frozen=True)
+class _Share:
+    """A rank's cells and halo, with what the whole mesh knows of them.
+
+    `numbers` and `rows` are those of its vertices and cells there, and rise. `owners` has the rank
+    of each cell, and `positions` each vertex's place in the order by position.
+    """
+
+    mesh: Simplices
+    numbers: Indices
+    rows: Indices
+    owners: Indices
+    positions: Indices
 
 
 def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     """Share the first rank's mesh equally among all. The others pass None."""
 
-    def deal() -> tuple[Simplices, Indices, Indices, list[tuple[Simplices, Indices, Indices]]]:
+    def deal() -> tuple[Indices, Indices, list[_Share]]:
         assert mesh is not None
         parts = _partition(mesh.points / mesh.mean_extents(), comm.size)
-        order, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+        order = np.concatenate(parts)
         whole, cell_order = mesh.renumbered(order)
-        shares = [_share(whole, *starts[rank : rank + 2]) for rank in range(comm.size)]
-        return whole, order, cell_order, [(*share, starts) for share in shares]
+        # A cell goes with its lowest vertex.
+        starts = np.searchsorted(whole.cells[:, 0], np.cumsum([0, *map(len, parts)]))
+        positions = np.argsort(whole.by_position()).astype(PETSc.IntType)
+        return order, cell_order, [_share(whole, starts, k, positions) for k in range(comm.size)]
 
-    whole, order, cell_order, shares = on_first_rank(comm, deal) or (None, None, None, None)
-    share, numbers, starts = comm.scatter(shares)
+    order, cell_order, shares = on_first_rank(comm, deal) or (None, None, None)
+    share = large(comm).scatter(shares)
     del shares
-    result = mesh_as_distributed(_plex(share, numbers, starts, comm), comm)
-    set_names(result, share.names)
-    return Scattered(result, whole, order, cell_order)
+    plex = _plex(share, comm)
+    result = mesh_as_distributed(plex, comm)
+    set_names(result, share.mesh.names)
+    owned, cells = point_order(plex), len(share.rows)
+    vertices = owned[(cells <= owned) & (owned < cells + len(share.numbers))] - cells
+    numbers = collect(share.numbers[vertices], comm)
+    rows = collect(share.rows[owned[owned < cells]], comm)
+    if order is None or cell_order is None:
+        return Scattered(result, None, None)
+    return Scattered(result, order[numbers], cell_order[rows])
 
 
 def _partition(points: Array, ranks: int) -> list[Indices]:
@@ -101,73 +108,105 @@ def _along_z_curve(points: Array) -> Indices:
     return np.argsort(sum(np.take(spread, grid[:, i]) << i for i in range(axes)), kind="stable")
 
 
-def _share(mesh: Simplices, first: int, stop: int) -> tuple[Simplices, Indices]:
-    """Return the cells at a rank's own vertices and cells, and the numbers of their vertices."""
+def _share(mesh: Simplices, starts: Indices, rank: int, positions: Indices) -> _Share:
+    """Return the cells that touch those from `starts[rank]` to the next start."""
     is_near = np.zeros(len(mesh.points), dtype=bool)
-    is_near[first:stop] = True
-    is_near[mesh.cells[slice(*np.searchsorted(mesh.cells[:, 0], [first, stop]))]] = True
+    is_near[mesh.cells[starts[rank] : starts[rank + 1]]] = True
     rows = np.flatnonzero(np.any([is_near[corner] for corner in mesh.cells.T], axis=0))
     is_near[mesh.cells[rows]] = True
     local = np.cumsum(is_near, dtype=PETSc.IntType) - 1
     cell_groups = {m: places(rows, group) for m, group in mesh.cell_groups.items()}
-    share = replace(
+    part = replace(
         mesh,
         points=mesh.points[is_near],
         cells=local[mesh.cells[rows]],
         facet_groups={m: local[f[is_near[f].all(axis=1)]] for m, f in mesh.facet_groups.items()},
         cell_groups={m: group[group >= 0] for m, group in cell_groups.items()},
     )
-    return share, np.flatnonzero(is_near)
+    owners = (np.searchsorted(starts, rows, side="right") - 1).astype(np.int32)
+    return _Share(part, np.flatnonzero(is_near), rows, owners, positions[is_near])
 
 
-def _plex(share: Simplices, numbers: Indices, starts: Indices, comm: MPI.Comm) -> PETSc.DMPlex:
-    skeleton, dimension = Skeleton(share.cells, len(numbers)), share.points.shape[1]
-    is_flipped = share.determinants() * (-1) ** dimension < 0
-    tables = [
-        _cones(skeleton, k, is_flipped if k == dimension else None) for k in range(dimension + 1)
-    ]
+def _plex(share: _Share, comm: MPI.Comm) -> PETSc.DMPlex:
+    mesh = share.mesh
+    skeleton = Skeleton(mesh.cells, len(mesh.points))
+    firsts = point_starts(list(map(len, skeleton.simplices)))
+    corners = [*skeleton.simplices[:-1], _oriented(mesh, share.positions)]
+    tables = [_cones(skeleton, rows, firsts[k - 1]) for k, rows in enumerate(corners)]
     cones, orientations = zip(*tables, strict=True)
-    plex = plex_from_cones(cones, orientations, share.points, comm)
-    firsts = point_starts(list(map(len, cones)))
-    found = {m: skeleton.find(facets) for m, facets in share.facet_groups.items()}
-    add_label(plex, "Face Sets", {m: firsts[-2] + f[f >= 0] for m, f in found.items()})
-    if share.cell_groups:
-        add_label(plex, "Cell Sets", share.cell_groups)
+    plex = plex_from_cones(cones, orientations, mesh.points, comm)
+    found = {m: skeleton.find(facets) for m, facets in mesh.facet_groups.items()}
+    add_label(plex, FACET_LABEL, {m: firsts[-2] + f[f >= 0] for m, f in found.items()})
+    if mesh.cell_groups:
+        add_label(plex, CELL_LABEL, mesh.cell_groups)
     if comm.size > 1:
-        owners = np.searchsorted(starts, numbers, side="right") - 1
+        owners = _owners(cones, firsts, share.owners)
         links = [
-            _links(skeleton, k, firsts[k], numbers, owners, comm) for k in range(dimension + 1)
+            _links(skeleton, k, first, share.numbers, owners[k], comm)
+            for k, first in enumerate(firsts)
         ]
-        link_halo(plex, np.concatenate(links), comm)
+        link_halo(plex, cones, np.concatenate(links), comm)
     return plex
 
 
-def _cones(skeleton: Skeleton, k: int, is_flipped: Indices | None) -> tuple[Indices, Indices]:
-    """Return the facets of the simplices of dimension k. Flipped ones swap two vertices."""
-    rows, facets = skeleton.simplices[k], FACETS.get(k, [])
+def _oriented(mesh: Simplices, positions: Indices) -> Indices:
+    """Return each cell's vertices in an order that depends on their positions alone.
+
+    PETSc refines a tetrahedron along the line between the middles of its edges 01 and 23. This
+    order makes that Bey's line, on any number of ranks.
+    """
+    cells = np.take_along_axis(mesh.cells, np.argsort(positions[mesh.cells], axis=1), axis=1)
+    dimension = mesh.points.shape[1]
+    if dimension == 3:
+        cells = cells[:, [0, 2, 1, 3]]
+    # PETSc's reference triangle has a positive determinant, and its tetrahedron a negative.
+    is_flipped = replace(mesh, cells=cells).determinants() * (-1) ** dimension < 0
+    cells[is_flipped, :2] = cells[is_flipped, 1::-1]
+    return cells
+
+
+def _cones(skeleton: Skeleton, rows: Indices, first: int) -> tuple[Indices, Indices]:
+    """Return the facets of the simplices with these vertices, and how they lie in those."""
+    width = rows.shape[1] - 1
+    facets, digits = FACETS.get(width, []), 3 ** np.arange(width)
+    codes = np.zeros(3**width, dtype=np.int8)
+    for ranking, code in ORIENTATIONS.items():
+        if len(ranking) == width:
+            codes[digits @ ranking] = code
     cones = np.empty((len(rows), len(facets)), dtype=PETSc.IntType)
     orientations = np.empty(cones.shape, dtype=np.int8)
-    first = point_starts(list(map(len, skeleton.simplices)))[k - 1]
-    variants: list[tuple[slice | Indices, tuple[int, ...]]] = [(slice(None), (0, 1, 2, 3))]
-    if is_flipped is not None:
-        variants = [(~is_flipped, (0, 1, 2, 3)), (is_flipped, (1, 0, 2, 3))]
-    for chosen, vertices in variants:
-        some = rows[chosen]
-        for column, facet in enumerate(facets):
-            corners = [vertices[j] for j in facet]
-            rising = sorted(corners)
-            cones[chosen, column] = first + skeleton.find(some[:, rising])
-            orientations[chosen, column] = ORIENTATIONS[tuple(map(rising.index, corners))]
+    for column, facet in enumerate(facets):
+        corners = [rows[:, j] for j in facet]
+        rankings = (sum((own > other).view(np.int8) for other in corners) for own in corners)
+        cones[:, column] = first + skeleton.find(np.sort(rows[:, facet], axis=1))
+        orientations[:, column] = codes[sum(map(np.multiply, digits.tolist(), rankings))]
     return cones, orientations
+
+
+def _owners(cones: Sequence[Indices], firsts: list[int], of_cells: Indices) -> list[Indices]:
+    """Return for the simplices of each dimension the highest rank of a cell around them here."""
+    owners = [of_cells]
+    for k in range(len(cones) - 1, 0, -1):
+        highest = np.empty(len(cones[k - 1]), dtype=of_cells.dtype)
+        for rank in distinct(of_cells):
+            highest[cones[k][owners[0] == rank] - firsts[k - 1]] = rank
+        owners.insert(0, highest)
+    return owners
 
 
 def _links(
     skeleton: Skeleton, k: int, first: int, numbers: Indices, owners: Indices, comm: MPI.Comm
 ) -> Indices:
-    """Ask the owners of the halo's simplices of dimension k for their own numbers of those."""
-    rows = skeleton.simplices[k]
-    ranks = owners[rows[:, 0]]
-    halo = np.flatnonzero(ranks != comm.rank)  # Sorted by rank, as the rows are by first vertex.
-    asked = np.split(numbers[rows[halo]], np.searchsorted(ranks[halo], np.arange(1, comm.size)))
-    answers = [first + skeleton.find(np.searchsorted(numbers, q)) for q in comm.alltoall(asked)]
-    return np.column_stack([first + halo, ranks[halo], np.concatenate(comm.alltoall(answers))])
+    """Find the owners of the halo's simplices of dimension k, and their own numbers of those."""
+    halo = np.flatnonzero(owners != comm.rank)
+    rows = numbers[skeleton.simplices[k][halo]]
+
+    def ask(ranks: Indices, answer: Callable[[Indices], Indices]) -> Indices:
+        order = np.argsort(ranks, kind="stable")
+        asked = np.split(rows[order], np.searchsorted(ranks[order], np.arange(1, comm.size)))
+        found = (skeleton.find(np.searchsorted(numbers, q)) for q in comm.alltoall(asked))
+        return np.concatenate(comm.alltoall(list(map(answer, found))))[np.argsort(order)]
+
+    # At the halo's rim some cells around a simplex are missing. The owner of any one has them all.
+    ranks = ask(owners[halo], lambda found: owners[found])
+    return np.column_stack([first + halo, ranks, ask(ranks, lambda found: first + found)])

@@ -3,7 +3,9 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer]
@@ -40,6 +42,11 @@ class Simplices:
         """Return how far the average cell reaches along each axis."""
         corners = np.ascontiguousarray(self.cells.T)
         return np.array([np.ptp(axis[corners], axis=0).mean() for axis in self.points.T])
+
+    def by_position(self) -> Indices:
+        """Return the vertices by their last coordinate, then the others. No numbering alters it."""
+        scaled = (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0)
+        return np.lexsort(np.round(scaled, 9).T)
 
     def renumbered(self, order: Indices) -> tuple["Simplices", Indices]:
         """Put the vertices in this order and sort the cells by them. Return their order too."""
@@ -80,6 +87,13 @@ def places(table: Indices, numbers: Indices) -> Indices:
         return np.full(numbers.shape, -1)
     found = np.minimum(np.searchsorted(table, numbers), len(table) - 1)
     return np.where(table[found] == numbers, found, -1)
+
+
+def components(count: int, first: Indices, second: Indices) -> Indices:
+    """Return a number for each of so many things, which those share that the pairs link."""
+    links = (np.ones(len(first), dtype=bool), (first, second))
+    graph = scipy.sparse.coo_array(links, shape=(count, count))
+    return np.asarray(connected_components(graph, directed=False)[1])
 
 
 def _determinant(rows: list[list[Array]]) -> Array:

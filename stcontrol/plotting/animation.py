@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import firedrake as fd
+import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -11,10 +12,11 @@ from PIL import Image
 
 from .. import arguments
 from ..io.paths import PathLike, checked_output, write_whole
+from ..ranks import on_first_rank, together
 from ..sections import planes
 from ..sections.fields import domain_of, is_cellwise
 from .axes import checked_axes, named, set_title
-from .colours import colour_scale, common_limits
+from .colours import checked_limits, colour_scale, common_limits
 from .fields import cut
 
 
@@ -34,19 +36,23 @@ def animate(
     For d = 1 a frame is the graph of the field over x. The axes keep the last frame.
     """
     domain = domain_of(field)
-    frames = arguments.integer("frames", frames, minimum=2)
-    pause = 1000 * arguments.positive("seconds", seconds) / frames
     target = checked_output("path", path, domain.comm, suffixes=(".gif",))
-    limits = common_limits(field) if limits is None else limits
-    colour_scale(limits, cmap)
-    axes = checked_axes(ax)
+    default = common_limits(field)
+    with together(domain.comm) as same:
+        same["frames"] = frames = arguments.integer("frames", frames, minimum=2)
+        pause = 1000 * arguments.positive("seconds", seconds) / frames
+        low, high = checked_limits(default if limits is None else limits)
+        colour_scale((low, high), cmap)
+        axes = checked_axes(ax)
     figure, others = axes.figure.canvas.figure, set(axes.get_children())
+    if ax is None:
+        plt.close(figure)
 
     def draw(t: float, is_first: bool) -> None:
         for artist in {*axes.collections, *axes.lines} - others:
             artist.remove()
         if domain.dimension == 2:
-            cut(field, t, axes, limits=limits, cmap=cmap, colorbar=is_first)
+            cut(field, t, axes, limits=(low, high), cmap=cmap, colorbar=is_first)
         else:
             patch = planes.cut(domain, [field], t)
             values = patch.values[0]
@@ -55,8 +61,9 @@ def animate(
                 np.insert(a, 2, np.nan, axis=1) for a in (patch.points[patch.cells, 0], heights)
             )
             axes.plot(x.ravel(), y.ravel(), color="C0")
-            room = 0.05 * (limits[1] - limits[0]) * np.array([-1, 1])
-            axes.set(xlim=(domain.lower[0], domain.upper[0]), ylim=limits + room, xlabel="$x$")
+            room = 0.05 * (high - low)
+            xlim, ylim = (domain.lower[0], domain.upper[0]), (low - room, high + room)
+            axes.set(xlim=xlim, ylim=ylim, xlabel="$x$")
         set_title(axes, None, named(field.name() if title is None else title, t))
 
     def pictures() -> Iterator[Image.Image]:
@@ -65,8 +72,8 @@ def animate(
         try:
             for number, t in enumerate(np.linspace(domain.lower[-1], domain.upper[-1], frames)):
                 draw(t, number == 0)
+                on_first_rank(domain.comm, canvas.draw)
                 if domain.comm.rank == 0:
-                    canvas.draw()
                     figure.set_layout_engine("none")  # Or the axes would shake from frame to frame.
                     yield Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
         finally:

@@ -25,14 +25,20 @@ def common_limits(*fields: fd.Function) -> tuple[float, float]:
     return -(largest or 1), largest or 1
 
 
-def colour_scale(limits: object, cmap: str | Colormap | None) -> ScalarMappable:
-    """Return the scale between two limits. By default white is zero, red above and blue below."""
+def checked_limits(limits: object) -> tuple[float, float]:
+    """Return a user's pair of rising numbers."""
     pair = arguments.sequence(limits)
     if pair is None or len(pair) != 2:
         raise InputError(f"limits={limits!r}: expected a pair (lowest, highest)")
     low, high = (arguments.real("limits", limit) for limit in pair)
     if low >= high:
         raise InputError(f"limits={pair}: the first must be the lower")
+    return low, high
+
+
+def colour_scale(limits: object, cmap: str | Colormap | None) -> ScalarMappable:
+    """Return the scale between two limits. By default white is zero, red above and blue below."""
+    low, high = checked_limits(limits)
     if cmap is None:
         ends = 0.5 + np.array([low, high]) / (2 * max(-low, high))
         colours = matplotlib.colormaps["RdBu_r"](np.linspace(ends[0], ends[1], 255))

@@ -10,7 +10,9 @@ from matplotlib.ticker import MaxNLocator
 
 from .. import arguments
 from ..errors import InputError
-from ..sections.lines import along_line
+from ..ranks import together
+from ..sections.fields import domain_of
+from ..sections.lines import along_line, checked_point
 from ..solution import Solution, check_solution
 from .axes import checked_axes, plain, set_title
 
@@ -29,13 +31,15 @@ def line(
 
     The graph is exact, and has gaps where the line leaves Q. `style` goes to Matplotlib's `plot`.
     """
-    shares, values = along_line(field, start, end)
-    ax, length = checked_axes(ax), np.linalg.norm(np.subtract(end, start))
-    _curve(ax, length * shares, values, label, style)
-    ax.set_xlabel("distance along the line")
-    ax.set_ylabel(field.name(), parse_math=False)
-    ends = (f"({', '.join(f'{c:g}' for c in point)})" for point in (start, end))
-    set_title(ax, title, " to ".join(ends))
+    domain = domain_of(field)
+    ends = checked_point(domain, "start", start), checked_point(domain, "end", end)
+    shares, values = along_line(field, *ends)
+    with together(domain.comm):
+        ax = checked_axes(ax)
+        _curve(ax, np.linalg.norm(ends[1] - ends[0]) * shares, values, label, style)
+        ax.set_xlabel("distance along the line")
+        ax.set_ylabel(field.name(), parse_math=False)
+        set_title(ax, title, " to ".join(f"({', '.join(f'{c:g}' for c in k)})" for k in ends))
     return ax
 
 

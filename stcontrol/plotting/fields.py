@@ -14,9 +14,11 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from numpy.typing import NDArray
 
+from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
+from ..ranks import together
 from ..sections import planes
 from ..sections.fields import Patch, domain_of, is_cellwise
 from ..sets import SET_NAMES, set_numbers
@@ -44,16 +46,17 @@ def cut(
     The default `limits` of the colours hold at all times.
     """
     domain = domain_of(field)
-    scale = colour_scale(common_limits(field) if limits is None else limits, cmap)
-    patch, ax = view(domain, [field], t), checked_axes(ax)
-    ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
-    if is_cellwise(field):
-        _flat(ax, patch, patch.values[0], scale)
-    else:
-        _smooth(ax, patch, scale)
-    if colorbar:
-        ax.figure.colorbar(scale, ax=ax)
-    return finish(ax, domain, t, title, field.name())
+    (patch, t), default = view(domain, [field], t), common_limits(field)
+    with together(domain.comm):
+        scale, ax = colour_scale(default if limits is None else limits, cmap), checked_axes(ax)
+        ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
+        if is_cellwise(field):
+            _flat(ax, patch, patch.values[0], scale)
+        else:
+            _smooth(ax, patch, scale)
+        if colorbar:
+            ax.figure.colorbar(scale, ax=ax)
+        return finish(ax, domain, t, title, field.name())
 
 
 def active_sets(
@@ -68,27 +71,31 @@ def active_sets(
     check_solution(solution)
     domain = domain_of(solution.control)
     stored = solution._sets
-    patch, ax = view(domain, [solution.control if stored is None else stored], t), checked_axes(ax)
+    patch, t = view(domain, [solution.control if stored is None else stored], t)
     numbers: NDArray[Any] = patch.values[0]
     if stored is None:
         numbers = set_numbers(numbers, solution.parameters["bounds"])
     scale = ScalarMappable(Normalize(-2.5, 2.5), ListedColormap(_SET_COLOURS))
-    _flat(ax, patch, numbers.astype(float) - 2, scale)
-    if legend:
-        swatches = [Swatch(color=colour) for colour in _SET_COLOURS]
-        ax.legend(swatches[::-1], SET_NAMES[::-1], loc="center left", bbox_to_anchor=(1, 0.5))
-    return finish(ax, domain, t, title, "active sets")
+    with together(domain.comm):
+        ax = checked_axes(ax)
+        _flat(ax, patch, numbers.astype(float) - 2, scale)
+        if legend:
+            swatches = [Swatch(color=colour) for colour in _SET_COLOURS]
+            ax.legend(swatches[::-1], SET_NAMES[::-1], loc="center left", bbox_to_anchor=(1, 0.5))
+        return finish(ax, domain, t, title, "active sets")
 
 
-def view(domain: Domain, fields: Sequence[fd.Function], t: float | None) -> Patch:
-    """Return the triangles of a picture: a cut, or for d = 1 all of Q."""
+def view(
+    domain: Domain, fields: Sequence[fd.Function], t: float | None
+) -> tuple[Patch, float | None]:
+    """Return the triangles of a picture, which are a cut or for d = 1 all of Q, and its time."""
+    with together(domain.comm) as same:
+        same["t"] = t = None if t is None else arguments.real("t", t)
     if domain.dimension == 1:
-        if t is not None:
-            planes.checked_time(domain, t)
-        return planes.whole(domain, fields)
+        return planes.whole(domain, fields), None if t is None else planes.checked_time(domain, t)
     if t is None:
         raise InputError("t: a picture for d = 2 needs the time of its cut")
-    return planes.cut(domain, fields, t)
+    return planes.cut(domain, fields, t), t
 
 
 def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: str) -> Axes:

@@ -7,7 +7,9 @@ from matplotlib.collections import LineCollection
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..mesh.domain import Domain
+from ..ranks import together
 from ..sections import planes
+from ..sections.fields import domain_of
 from ..solution import Solution
 from .axes import checked_axes, set_title
 from .fields import finish, view
@@ -22,7 +24,7 @@ def mesh_cut(
 ) -> Axes:
     """Draw the outlines of the cells at time t, or for d = 1 the whole mesh."""
     domain = _domain(mesh)
-    patch, ax = view(domain, [], t), checked_axes(ax)
+    patch, t = view(domain, [], t)
     edges = np.sort(patch.cells[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2), axis=1)
     # An edge that one cell has twice is the diagonal of a cut with four corners.
     rows, counts = np.unique(
@@ -32,8 +34,10 @@ def mesh_cut(
     lines = LineCollection(
         list(segments), colors="black", linewidths=_width(len(segments)), rasterized=True
     )
-    ax.add_collection(lines, autolim=False)
-    return finish(ax, domain, t, title, "mesh")
+    with together(domain.comm):
+        ax = checked_axes(ax)
+        ax.add_collection(lines, autolim=False)
+        return finish(ax, domain, t, title, "mesh")
 
 
 def mesh_surface(
@@ -43,7 +47,9 @@ def mesh_surface(
     domain = _domain(mesh)
     if domain.dimension == 1:
         return mesh_cut(mesh, None, ax, title=title)
-    patch, ax = planes.surface(domain), checked_axes(ax, projection="3d")
+    patch = planes.surface(domain)
+    with together(domain.comm):
+        ax = checked_axes(ax, projection="3d")
     corners = patch.points[patch.cells]
     normals = np.cross(*((corners[:, i] - corners[:, 0]) / domain.lengths for i in (1, 2)))
     shades = (normals**2 @ [0.75, 0.87, 1]) / np.sum(normals**2, axis=1)
@@ -58,7 +64,7 @@ def mesh_surface(
 
 
 def _domain(mesh: fd.MeshGeometry | Solution) -> Domain:
-    return Domain.of(mesh.state.function_space().mesh() if isinstance(mesh, Solution) else mesh)
+    return domain_of(mesh.state) if isinstance(mesh, Solution) else Domain.of(mesh)
 
 
 def _width(lines: int) -> float:

@@ -4,11 +4,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .. import arguments
-from ..errors import InputError
 from ..io.paths import PathLike, checked_output, write_whole
+from ..ranks import together
 from ..sections.fields import domain_of
-from ..sections.planes import checked_time
+from ..sections.planes import checked_times
 from ..solution import Solution
 from .colours import colour_scale, common_limits
 from .fields import cut
@@ -17,14 +16,14 @@ from .fields import cut
 def overview(solution: Solution, path: PathLike | None, times: object, title: str | None) -> Figure:
     """See `Solution.plot`."""
     domain = domain_of(solution.state)
+    with together(domain.comm) as same:
+        same["path"] = path
     if path is not None:
         path = checked_output("path", path, domain.comm, suffixes=(".png", ".pdf", ".svg", ".jpg"))
     if times is None:
         shares = np.linspace(0.1, 0.9, 5) + 0.1 * ("terminal_weight" in solution.parameters)
         times = domain.lower[-1] + domain.lengths[-1] * shares
-    if not (given := arguments.sequence(times)):
-        raise InputError(f"times={times!r}: expected a list of times")
-    moments = [checked_time(domain, t) for t in given]
+    moments = checked_times(domain, times)
     fields = solution.target, solution.state, solution.control
     limits = 2 * [common_limits(*fields[:2])] + [common_limits(*fields[2:])]
 
@@ -50,6 +49,7 @@ def overview(solution: Solution, path: PathLike | None, times: object, title: st
         ("" if solution.converged else "NOT CONVERGED. ") + str(title), parse_math=False
     )
     if path is not None:
+        plt.close(figure)  # Or pyplot would keep every figure of a sweep.
         kind = path.suffix[1:].lower()
         write_whole(path, domain.comm, lambda file: figure.savefig(file, format=kind))
     return figure

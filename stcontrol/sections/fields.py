@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..mesh.functions import is_lowest_order
 from ..mesh.simplices import Array, Indices
+from ..mesh.snapshot import as_computed
+from ..ranks import large
 
 
 def is_cellwise(function: object) -> bool:
@@ -17,17 +20,16 @@ def is_cellwise(function: object) -> bool:
     if not isinstance(function, fd.Function):
         found = type(function).__name__
         raise InputError(f"field: expected a Function such as solution.state, got {found}")
-    element = function.ufl_element()
-    kind = element.family(), element.degree()
-    if function.ufl_shape or kind not in (("Lagrange", 1), ("Discontinuous Lagrange", 0)):
+    is_dg0 = is_lowest_order(function, "Discontinuous Lagrange", 0)
+    if function.ufl_shape or not (is_dg0 or is_lowest_order(function, "Lagrange", 1)):
         raise InputError(f"field {function.name()!r}: interpolate it into scalar P1 or DG0 first")
-    return bool(element.degree() == 0)
+    return is_dg0
 
 
 def domain_of(function: fd.Function) -> Domain:
-    """Return the domain of a P1 or DG0 Function."""
+    """Return the domain of a P1 or DG0 Function. For a Solution's it is that of the solve."""
     is_cellwise(function)
-    return Domain.of(function.function_space().mesh())
+    return Domain.of(as_computed(function).function_space().mesh())
 
 
 def geometry(domain: Domain) -> tuple[Array, Indices]:
@@ -67,7 +69,7 @@ class Patch:
         cls, domain: Domain, corners: Array, parents: Indices, values: Sequence[Array]
     ) -> "Patch":
         """Collect the simplices of all ranks, and merge the corners that agree in every bit."""
-        comm = domain.comm
+        comm = large(domain.comm)
         corners, *values = (np.concatenate(comm.allgather(part)) for part in (corners, *values))
         parents = np.concatenate(comm.allgather(parents.astype(np.int64) * comm.size + comm.rank))
         count, width, axes = corners.shape

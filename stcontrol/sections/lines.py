@@ -7,20 +7,21 @@ from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
+from ..ranks import together
 from .fields import at_corners, domain_of, geometry
 from .planes import checked_time
 
 _TOUCH = 1e-11
 
 
-def along_line(function: fd.Function, start: object, end: object) -> tuple[Array, Array]:
+def along_line(function: fd.Function, start: Array, end: Array) -> tuple[Array, Array]:
     """Return the corners of the field's graph: shares of the way from `start`, and values.
 
     A jump has two corners at one share, and NaN stands for a stretch outside Q. Where the line runs
     between cells, DG0 takes the value of the one whose centre is latest.
     """
     domain = domain_of(function)
-    start, end = _checked_point(domain, "start", start), _checked_point(domain, "end", end)
+    start, end = np.asarray(start), np.asarray(end)
     if np.array_equal(start, end):
         raise InputError("start and end of the line are the same point")
     pieces = np.concatenate(domain.comm.allgather(_pieces(domain, function, start, end)))
@@ -38,12 +39,16 @@ def along_line(function: fd.Function, start: object, end: object) -> tuple[Array
     return shares.ravel(), values.ravel()
 
 
-def _checked_point(domain: Domain, name: str, point: object) -> Array:
-    numbers = arguments.sequence(point)
-    if numbers is None or len(numbers) != domain.dimension + 1:
-        raise InputError(f"{name}={point!r}: expected {domain.dimension + 1} numbers, time last")
-    *x, t = numbers
-    return np.array([*(arguments.real(name, c) for c in x), checked_time(domain, t)])
+def checked_point(domain: Domain, name: str, point: object) -> Array:
+    """Return a user's point (x, t), at a time of Q."""
+    with together(domain.comm) as same:
+        numbers = arguments.sequence(point)
+        if numbers is None or len(numbers) != domain.dimension + 1:
+            raise InputError(
+                f"{name}={point!r}: expected {domain.dimension + 1} numbers, time last"
+            )
+        same[name] = [arguments.real(name, c) for c in numbers[:-1]]
+    return np.array([*same[name], checked_time(domain, numbers[-1])])
 
 
 def _pieces(domain: Domain, function: fd.Function, start: Array, end: Array) -> Array:

@@ -9,6 +9,7 @@ from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
+from ..ranks import together
 from .fields import Patch, at_corners, geometry, is_cellwise, straddling
 
 # The simplices of a cut, by the corners of a cell and how many of them come before the plane. Each
@@ -24,12 +25,23 @@ _PIECES = {
 
 def checked_time(domain: Domain, t: object) -> float:
     """Return `t` as a time of Q. Round-off beyond an end counts as that end."""
-    time, first, last = arguments.real("t", t), domain.lower[-1], domain.upper[-1]
+    with together(domain.comm) as same:
+        same["t"] = time = arguments.real("t", t)
+    first, last = domain.lower[-1], domain.upper[-1]
     if not first - domain.slack <= time <= last + domain.slack:
         raise InputError(
             f"t={time:.12g}: lies outside the times of the mesh, {first:g} to {last:g}"
         )
     return float(np.clip(time, first, last))
+
+
+def checked_times(domain: Domain, times: object) -> list[float]:
+    """Return a list of times of Q, which may not be empty."""
+    with together(domain.comm) as same:
+        if not (given := arguments.sequence(times)):
+            raise InputError(f"times={times!r}: expected a list of times that is not empty")
+        same["times"] = [arguments.real("t", t) for t in given]
+    return [checked_time(domain, t) for t in given]
 
 
 def cut(domain: Domain, functions: Sequence[fd.Function], t: object) -> Patch:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 
 from ..mesh.domain import Domain
@@ -97,7 +96,7 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
 
     taped.value(centre)
     state = taped.state()
-    target = fd.Function(domain.p1).interpolate(system.forms.main_target).dat.data_ro
+    target = system.forms.nodal_target
     size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
     probe = 1e-3 * size / system.response_time * change
     taped.value(centre + probe)

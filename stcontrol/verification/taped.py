@@ -10,10 +10,11 @@ import pyadjoint
 from ufl import Form
 
 from ..errors import InputError
-from ..mesh.domain import Domain
 from ..optimality import Forms
 from ..pins import check_scheme, state_pins
-from ..problem import Problem, check_problem
+from ..posing import posed
+from ..problem import Problem
+from ..ranks import together
 from ..system import Array
 from ..versions import dual_options, riesz_options
 from ..walls import find_walls
@@ -118,10 +119,10 @@ def reduced_functional(
     u(z) solves the discrete state equation of `scheme`. The bounds are left out, and with them
     `control_region`. The control starts at zero, or at the bound nearest to it.
     """
-    check_problem(problem)
-    check_scheme(scheme, problem)
-    with pyadjoint.stop_annotating():
-        domain = Domain.of(mesh)
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            check_scheme(scheme, problem)
+            same["scheme"] = scheme
         domain.check_geometry()
         forms = Forms(problem, domain, find_walls(problem, domain))
         forms.assemble_loads()

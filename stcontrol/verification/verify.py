@@ -5,15 +5,15 @@ from functools import cache
 
 import firedrake as fd
 import numpy as np
-from pyadjoint import stop_annotating
 
 from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
-from ..mesh.domain import Domain
 from ..pins import TRANSPOSED, check_scheme
-from ..problem import Problem, check_problem
+from ..posing import posed
+from ..problem import Problem
 from ..progress import Progress
+from ..ranks import together
 from ..solve import solve
 from ..system import System
 from . import optimiser
@@ -40,11 +40,11 @@ def verify(
 
     `seed` chooses the random control. Print the report, or ask for `report.passed`.
     """
-    check_problem(problem)
-    check_scheme(scheme, problem)
-    seed = arguments.integer("seed", seed, minimum=0)
-    with stop_annotating():
-        domain = Domain.of(mesh)
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            check_scheme(scheme, problem)
+            seed = arguments.integer("seed", seed, minimum=0)
+            same |= {"scheme": scheme, "seed": seed}
         system = System(problem, domain, scheme)
         title = f"Verification of the {scheme} scheme on {domain.p1.dim():,} vertices"
         if scheme == "paper":

@@ -1,68 +1,99 @@
-"""VTU and XDMF, through meshio."""
+"""All other formats in which meshio reads simplices."""
 
 import io
 from collections.abc import Callable
-from contextlib import redirect_stderr
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from .contents import OTHER_CELLS, Contents, Elements, dimension_of
+from .contents import OTHER_CELLS, PERIODIC, Contents, Elements, dimension_of
+from .markers import NONE, markers_among, names_among
 
-# The names under which Gmsh, meshio and FEniCS's tutorials store markers, the likeliest first.
-_MARKER_ARRAYS = ("gmsh:physical", "CellEntityIds", "name_to_read", "markers", "medit:ref")
-_NO_MARKERS = ("gmsh:geometrical", "vtk")
+# meshio's readers of these wait for ever for a line that a truncated file does not have.
+_READ_TO_THE_END = {"ansys": "rb", "mdpa": "rb", "nastran": "r", "off": "r", "ply": "rb"}
+_READ_TO_THE_END |= {"tecplot": "r", "su2": "r", "permas": "r", "abaqus": "r"}
+
+
+def formats() -> dict[str, str]:
+    """Return the name of the format that each suffix stands for."""
+    import meshio  # Here, since it takes a while to load.
+
+    known = meshio.extension_to_filetypes.items()
+    return {suffix: names[0] for suffix, names in known if suffix != ".svg"}
 
 
 def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) -> Contents:
-    """Return what a file of the format "vtu" or "xdmf" holds."""
-    from meshio import vtu  # Here, since it takes a while to load.
-
-    from . import xdmf
+    """Return what a file of this format holds."""
+    import meshio
 
     # meshio.read would end the process on a bad file. Its readers raise all kinds of errors.
     try:
-        with redirect_stderr(io.StringIO()) as remarks:
-            mesh = (vtu if format_name == "vtu" else xdmf).read(str(path))
-    except InputError:
+        with redirect_stderr(io.StringIO()) as remarks, redirect_stdout(remarks):
+            mesh = getattr(meshio, format_name).read(_source(path, format_name))
+    except ImportError as error:
+        raise InputError(f"meshio needs a package for it: pip install {error.name}") from None
+    except BlockingIOError:
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".rstrip(": ")
         raise InputError(
-            f"meshio cannot read it as {format_name.upper()} ({cause}). It may be truncated, have "
-            "a count in its header that it cannot hold, or lack a file that it refers to."
+            f"meshio cannot read it in the format {format_name}, which the suffix {path.suffix!r} "
+            f"stands for ({cause})"
         ) from None
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise InputError(OTHER_CELLS)
-    points, array = np.asarray(mesh.points, dtype=float), _marker_array(mesh.cell_data, warn)
-    elements = []
-    for i, block in enumerate(mesh.cells):
-        dimension_of(block.type)
-        markers = np.zeros(len(block)) if array is None else np.ravel(array[i])
-        elements.append(Elements(block.type, block.data, markers.astype(np.int64)))
-    names = {
-        (int(entry[1]), name): int(entry[0])
-        for name, entry in mesh.field_data.items()
-        if np.shape(entry) == (2,) and np.asarray(entry).dtype.kind in "iu"
-    }
+    info = mesh.info if isinstance(mesh.info, dict) else {}
+    if mesh.gmsh_periodic or np.size(info.get("netgen:identifications", ())):
+        raise InputError(PERIODIC)
+    ends = np.cumsum([0, *map(len, mesh.cells)])
+    arrays = {k: np.concatenate(list(map(np.ravel, v))) for k, v in mesh.cell_data.items() if v}
+    markers, names = markers_among(arrays, ends[-1], warn), names_among(mesh.field_data)
+    if format_name == "gmsh":
+        markers[markers == 0] = NONE
+    blocks = zip(mesh.cells, np.split(markers, ends[1:-1]), strict=False)
+    elements = [Elements(block.type, np.asarray(block.data), own) for block, own in blocks]
+    if np.all(markers <= 0) and (sets := _sets(mesh)):
+        elements = [Elements(b.kind, b.nodes, np.full(len(b.nodes), NONE)) for b in elements]
+        for marker, (name, parts) in enumerate(sets.items()):
+            for block, rows in zip(mesh.cells, parts, strict=False):
+                if rows is not None and len(rows):
+                    nodes = block.data[np.asarray(rows, dtype=int)]
+                    elements.append(Elements(block.type, nodes, np.full(len(nodes), marker)))
+                    names[dimension_of(block.type), name] = marker
+    points = np.asarray(mesh.points, dtype=float)
     return Contents(points[:, None] if points.ndim == 1 else points, elements, names)
 
 
-def _marker_array(cell_data: dict[str, list[Any]], warn: Callable[[str], None]) -> list[Any] | None:
-    """Return the array with a known name, or else the only one that has an integer per cell."""
-    scalars = {
-        k: blocks for k, blocks in cell_data.items() if all(b.size == len(b) for b in blocks)
-    }
-    for name in _MARKER_ARRAYS:
-        if name in scalars and all(np.all(block % 1 == 0) for block in scalars[name]):
-            return scalars[name]
-    names = [
-        name
-        for name, blocks in scalars.items()
-        if not name.startswith(_NO_MARKERS) and all(block.dtype.kind in "iu" for block in blocks)
-    ]
-    if len(names) > 1:
-        warn(f"any of its arrays {names} could be the markers, so it gets none. Name one 'markers'")
-    return scalars[names[0]] if len(names) == 1 else None
+def _sets(mesh: Any) -> dict[str, list[Any]]:
+    """Return the rows of each block that a named set has. MED lists the names of each family."""
+    sets = {name: rows for name, rows in mesh.cell_sets.items() if not name.startswith("gmsh:")}
+    families = getattr(mesh, "cell_tags", {}) if "cell_tags" in mesh.cell_data else {}
+    for name in sorted({name for names in families.values() for name in names}):
+        chosen = [family for family, names in families.items() if name in names]
+        sets[name] = [np.flatnonzero(np.isin(k, chosen)) for k in mesh.cell_data["cell_tags"]]
+    return sets
+
+
+def _source(path: Path, format_name: str) -> Any:
+    if format_name not in _READ_TO_THE_END or path.suffix.lower() == ".gz":
+        return str(path)
+    raw = io.BufferedReader(_Finite(path))
+    if _READ_TO_THE_END[format_name] == "rb":
+        return raw
+    return io.TextIOWrapper(raw, encoding="utf-8-sig", errors="replace")
+
+
+class _Finite(io.FileIO):
+    """A file that raises if it is read again and again at its end."""
+
+    _tries = 0
+
+    def readinto(self, buffer: Any) -> int:
+        count = super().readinto(buffer) or 0
+        self._tries = 0 if count else self._tries + 1
+        if self._tries > 100:
+            raise EOFError("the file is truncated")
+        return count

@@ -1,8 +1,8 @@
 """What a mesh file holds, whatever its format, and the mesh that this amounts to."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,16 +11,21 @@ from ..simplices import Array, Indices, MarkerNames, Simplices, distinct, row_or
 from ..skeleton import Skeleton
 
 OTHER_CELLS = "it has other cell types than triangles and tetrahedra"
+PERIODIC = (
+    "it has periodic sides, which would become walls here. Read it with firedrake.Mesh(path), "
+    "which joins them. If they are meant as walls, save it without their links, which Gmsh keeps "
+    "in the section $Periodic."
+)
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 _SAVE_ALL = (
     "Gmsh saves only the cells in physical groups, if there are any. So mesh in all dimensions, "
-    "and put the domain itself in a group too."
+    "and put the domain itself in a group too. A file of wall markers alone goes in facets=."
 )
 
 
 @dataclass(frozen=True)
 class Elements:
-    """Rows of node numbers of one kind, as meshio names it. A marker below 1 is none."""
+    """Rows of node numbers of one kind, as meshio names it. A negative marker is none."""
 
     kind: str
     nodes: Indices
@@ -51,6 +56,8 @@ def simplices_of(contents: Contents, warn: Callable[[str], None]) -> Simplices:
     dimension = max((dimension_of(block.kind) for block in blocks), default=0)
     if not dimension:
         raise InputError(f"it holds no cells. {_SAVE_ALL}")
+    if any(b.nodes.shape[1] <= dimension_of(b.kind) for b in blocks):
+        raise InputError("it has cells with too few vertices for their kind")
     if any(dimension_of(b.kind) == dimension < b.nodes.shape[1] - 1 for b in blocks):
         warn("it has cells of second or higher order, which are read by their corners")
     cells, cell_markers = _corners(blocks, dimension, len(contents.points))
@@ -65,14 +72,38 @@ def simplices_of(contents: Contents, warn: Callable[[str], None]) -> Simplices:
     is_first = np.any(np.diff(cells, axis=0, prepend=-1), axis=1)  # Gmsh 2.2 repeats for each group
     cells, rows = cells[is_first], np.cumsum(is_first) - 1
     cell_groups = {m: distinct(g) for m, g in _groups(rows, cell_markers).items()}
-    facet_groups = _facet_groups(cells, len(used), number[facets], facet_markers, warn)
+    names = MarkerNames(cells=_names(contents.names, dimension, cell_groups))
+    mesh = Simplices(points, cells, cell_groups=cell_groups, names=names)
+    return with_facets(mesh, number[facets], facet_markers, contents.names, warn)
 
-    def names(dimension: int, groups: dict[int, Indices]) -> dict[str, int]:
-        known = contents.names.items()
-        return {name: m for (k, name), m in known if k == dimension and m in groups}
 
-    both = MarkerNames(names(dimension - 1, facet_groups), names(dimension, cell_groups))
-    return Simplices(points, cells, facet_groups, cell_groups, both)
+def with_facets(
+    mesh: Simplices,
+    facets: Indices,
+    markers: Indices,
+    names: Mapping[tuple[int, str], int],
+    warn: Callable[[str], None],
+) -> Simplices:
+    """Return the mesh with these markers on its facets. A vertex that it lacks is −1."""
+    facets, markers = np.sort(facets[markers >= 0], axis=1), markers[markers >= 0]
+    is_marked = np.zeros(len(mesh.points) + 1, dtype=bool)  # The last entry stands for −1.
+    is_marked[facets] = True
+    near = mesh.cells[is_marked[mesh.cells].sum(axis=1) >= facets.shape[1]]
+    skeleton = Skeleton(near, len(mesh.points))
+    rows = np.where(facets[:, 0] < 0, -1, skeleton.find(facets))
+    if np.any(is_stray := (rows < 0) & (markers > 0)):
+        stray = distinct(markers[is_stray]).tolist()
+        warn(f"{is_stray.sum()} facets of the groups {stray} lie on no cell, and are left out")
+    found = _groups(rows[rows >= 0], markers[rows >= 0])
+    groups = {m: skeleton.simplices[-2][distinct(group)] for m, group in found.items()}
+    both = replace(mesh.names, facets=_names(names, facets.shape[1] - 1, groups))
+    return replace(mesh, facet_groups=groups, names=both)
+
+
+def _names(
+    names: Mapping[tuple[int, str], int], dimension: int, groups: dict[int, Indices]
+) -> dict[str, int]:
+    return {name: m for (k, name), m in names.items() if k == dimension and m in groups}
 
 
 def _corners(blocks: list[Elements], dimension: int, nodes: int) -> tuple[Indices, Indices]:
@@ -82,8 +113,6 @@ def _corners(blocks: list[Elements], dimension: int, nodes: int) -> tuple[Indice
     if np.any((corners < 0) | (corners >= nodes)):
         raise InputError("a cell refers to a vertex that the file does not list")
     markers = np.concatenate([block.markers for block in blocks])
-    if np.any(markers >= 2**31):
-        raise InputError(f"the marker {markers.max()} is too large for 32 bits")
     return np.sort(corners, axis=1), markers
 
 
@@ -102,22 +131,9 @@ def _flattened(points: Array, dimension: int, of_geometry: int) -> Array:
 
 
 def _groups(rows: Indices, markers: Indices) -> dict[int, Indices]:
+    if np.any(markers >= 2**31):
+        raise InputError(f"the marker {markers.max()} is too large for 32 bits")
     order = np.argsort(markers, kind="stable")
     found, starts = np.unique(markers[order], return_index=True)
     groups = zip(found.tolist(), np.split(rows[order], starts)[1:], strict=True)
-    return {marker: group for marker, group in groups if marker > 0}
-
-
-def _facet_groups(
-    cells: Indices, vertices: int, facets: Indices, markers: Indices, warn: Callable[[str], None]
-) -> dict[int, Indices]:
-    facets, markers = facets[markers > 0], markers[markers > 0]
-    is_marked = np.zeros(vertices + 1, dtype=bool)  # The last entry stands for unused vertices.
-    is_marked[facets] = True
-    skeleton = Skeleton(cells[is_marked[cells].sum(axis=1) >= facets.shape[1]], vertices)
-    rows = np.where(facets.min(axis=1) < 0, -1, skeleton.find(facets))
-    if np.any(is_stray := rows < 0):
-        groups = distinct(markers[is_stray]).tolist()
-        warn(f"{is_stray.sum()} facets of the groups {groups} lie on no cell, and are left out")
-    groups_of_rows = _groups(rows[~is_stray], markers[~is_stray])
-    return {m: skeleton.simplices[-2][distinct(group)] for m, group in groups_of_rows.items()}
+    return {marker: group for marker, group in groups if marker >= 0}

@@ -13,21 +13,31 @@ import numpy as np
 
 from ...errors import InputError
 from ..simplices import Array, Indices, places
-from .contents import Contents, Elements, dimension_of
+from .contents import PERIODIC, Contents, Elements, dimension_of
+from .markers import NONE
 from .numbers import Binary, Numbers
 
-# The kind and the nodes of each type of element.
+# The count of nodes by the type of element, up to the tenth order. Some have no inner nodes.
+_LINES = {1: 2, 8: 3, 26: 4, 27: 5, 28: 6, 62: 7, 63: 8, 64: 9, 65: 10, 66: 11}
+_TRIANGLES = {2: 3, 9: 6, 21: 10, 23: 15, 25: 21, 42: 28, 43: 36, 44: 45, 45: 55, 46: 66}
+_TRIANGLES |= {20: 9, 22: 12, 24: 15, 52: 18, 53: 21, 54: 24, 55: 27, 56: 30}
+_TETRAHEDRA = {4: 4, 11: 10, 29: 20, 30: 35, 31: 56, 71: 84, 72: 120, 73: 165, 74: 220, 75: 286}
+_TETRAHEDRA |= {137: 16, 32: 22, 33: 28, 79: 34, 80: 40, 81: 46, 82: 52, 83: 58}
 _TYPES = {
     15: ("vertex", 1),
-    **{t: ("line", n) for t, n in {1: 2, 8: 3, 26: 4, 27: 5, 28: 6}.items()},
-    **{t: ("triangle", n) for t, n in {2: 3, 9: 6, 20: 9, 21: 10, 22: 12, 23: 15, 25: 21}.items()},
-    **{t: ("tetra", n) for t, n in {4: 4, 11: 10, 29: 20, 30: 35, 31: 56}.items()},
+    **{t: ("line", n) for t, n in _LINES.items()},
+    **{t: ("triangle", n) for t, n in _TRIANGLES.items()},
+    **{t: ("tetra", n) for t, n in _TETRAHEDRA.items()},
     **dict.fromkeys((3, 10, 16), ("quadrilateral", 0)),
     **dict.fromkeys((5, 12, 17), ("hexahedral", 0)),
     **dict.fromkeys((6, 13, 18), ("prism", 0)),
     **dict.fromkeys((7, 14, 19), ("pyramid", 0)),
 }
 _NEEDED = ("MeshFormat", "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements")
+_NEEDED_IF_THERE = ("ParametricNodes", "Periodic")
+_ONE_PIECE = (
+    "it is one piece of a partitioned mesh. Save the whole with Mesh.PartitionSplitMeshFiles = 0."
+)
 _OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r?\n|\r|\Z)")
 _NAME = re.compile(r'(\d)\s+-?(\d+)\s+"(.*)"')
 
@@ -35,8 +45,8 @@ Groups = dict[tuple[int, int], list[int]]
 """The physical groups of each entity, by its dimension and tag."""
 
 
-def read_gmsh(data: bytes) -> Contents:
-    """Return what the file with these bytes holds."""
+def read_gmsh(data: bytes, stem: str = "") -> Contents:
+    """Return what the file with these bytes holds. `stem` is its name without the suffix."""
     sections = _sections(data)
     version, binary = _format(sections["MeshFormat"])
 
@@ -45,10 +55,19 @@ def read_gmsh(data: bytes) -> Contents:
             raise InputError(f"it has no section ${name}: it is truncated, or holds no mesh")
         return Numbers(name, sections[name], binary)
 
+    if "Periodic" in sections:
+        links = sections["Periodic"]  # It begins with their count, as text in version 2.
+        if links[: binary[1]].strip(b"\0") if binary and version > 2 else links.split()[0] != b"0":
+            raise InputError(PERIODIC)
     groups: Groups = {}
     if version == 2:
-        tags, points = _nodes_2(numbers("Nodes"))
-        elements = list(_elements_2(numbers("Elements"), bool(binary)))
+        is_parametric = "ParametricNodes" in sections
+        tags, points = _nodes_2(numbers("Parametric" * is_parametric + "Nodes"), is_parametric)
+        partitions: set[int] = set()
+        elements = list(_elements_2(numbers("Elements"), bool(binary), partitions))
+        # This version does not count the partitions, but Gmsh names each file after its own.
+        if len(partitions) == 1 and stem.endswith(f"_{min(partitions)}"):
+            raise InputError(_ONE_PIECE)
     else:
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
@@ -76,7 +95,7 @@ def _sections(data: bytes) -> dict[str, bytes]:
             raise InputError(f"it is truncated: its section ${name} has no end")
         if name in sections:
             raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
-        if name in _NEEDED:
+        if name in _NEEDED + _NEEDED_IF_THERE:
             sections[name] = data[opening.end() : end]
         at = end + len(closing)
     if "MeshFormat" not in sections:
@@ -121,16 +140,24 @@ def _type(number: int) -> tuple[str, int]:
     return kind, nodes
 
 
-def _nodes_2(numbers: Numbers) -> tuple[Indices, Array]:
-    nodes = numbers.tagged_points(numbers.leading_count())
+def _nodes_2(numbers: Numbers, is_parametric: bool) -> tuple[Indices, Array]:
+    count = numbers.leading_count()
+    tags, points = numbers.tagged_points(0 if is_parametric else count)
+    if is_parametric:  # Each node goes on with its entity's dimension and tag, and its parameters.
+        nodes = [(tags, points)]
+        for _ in range(count):
+            nodes.append(numbers.tagged_points(1))
+            numbers.reals(int(numbers.integers(2)[0]) % 3)
+        tags, points = map(np.concatenate, zip(*nodes, strict=True))
     numbers.finish()
-    return nodes
+    return tags, points
 
 
-def _elements_2(numbers: Numbers, is_binary: bool) -> Iterator[Elements]:
+def _elements_2(numbers: Numbers, is_binary: bool, partitions: set[int]) -> Iterator[Elements]:
     """Read rows of (tag, type, count of tags, tags, nodes), or their binary form.
 
-    That has a header (type, rows, count of tags) and then the rows of (tag, tags, nodes).
+    That has a header (type, rows, count of tags) and then the rows of (tag, tags, nodes). The
+    fourth tag is the element's partition, which is added to `partitions`.
     """
     left, values, at = numbers.leading_count(), numbers.remaining_integers(), 0
     numbers.finish()
@@ -143,7 +170,9 @@ def _elements_2(numbers: Numbers, is_binary: bool) -> Iterator[Elements]:
         run = _run(values[at:], width, header=slice(0 if is_binary else 1, 3))
         table = run[:, 3:].reshape(-1, 1 + tags + nodes)[:, 1:] if is_binary else run[:, 3:]
         markers = np.abs(table[:, 0]) if tags else np.zeros(len(table), dtype=int)
-        yield Elements(kind, table[:, tags:], markers)
+        if tags > 3:
+            partitions.update(np.unique(table[:, 3]).tolist())
+        yield Elements(kind, table[:, tags:], np.where(markers > 0, markers, NONE))
         at, left = at + run.size, left - len(table)
     if left or at < len(values):
         raise numbers.too_short() if left > 0 else numbers.error("holds more than its count says")
@@ -161,8 +190,9 @@ def _run(values: Indices, width: int, header: slice) -> Indices:
 
 
 def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
+    partitions, seen = 0, set[int]()
     if is_partitioned:
-        numbers.size()
+        partitions = numbers.size()
         numbers.integers(2 * numbers.size())  # The ghost entities
     groups: Groups = {}
     for dimension, count in enumerate(numbers.sizes(4).tolist()):
@@ -170,7 +200,8 @@ def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
             tag, parent_dimension = int(numbers.integers(1)[0]), dimension
             if is_partitioned:
                 parent_dimension = numbers.integers(2)[0]
-                numbers.integers(numbers.size())
+                if len(own := numbers.integers(numbers.size())) == 1:
+                    seen.add(int(own[0]))
             numbers.reals(6 if dimension else 3)
             physical = np.abs(numbers.integers(numbers.size())).tolist()
             # A cut between two partitions carries the groups of what it cuts.
@@ -178,6 +209,8 @@ def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
             if dimension:
                 numbers.integers(numbers.size())
     numbers.finish()
+    if partitions > 1 and len(seen) == 1:
+        raise InputError(_ONE_PIECE)
     return groups
 
 
@@ -201,7 +234,7 @@ def _elements_4(numbers: Numbers, groups: Groups) -> Iterator[Elements]:
         kind, nodes = _type(number)
         rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
         for marker in groups.get((dimension, tag)) or [0]:
-            yield Elements(kind, rows[:, 1:], np.full(count, marker))
+            yield Elements(kind, rows[:, 1:], np.full(count, marker or NONE))
         left -= count
     _finish(numbers, left)
 

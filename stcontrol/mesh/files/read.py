@@ -1,82 +1,176 @@
 """From a path to a checked mesh."""
 
+import hashlib
 import os
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from ...errors import InputError
 from ...progress import building
+from ...ranks import checked_comm, together, warn
 from ..capacity import check_capacity
-from ..scatter import on_first_rank, scatter
-from ..simplices import Simplices
-from .by_meshio import read_by_meshio
-from .contents import Contents, simplices_of
+from ..scatter import scatter
+from ..simplices import Indices, Simplices, row_order
+from . import by_meshio
+from .contents import Contents, simplices_of, with_facets
+from .dolfin import read_dolfin
 from .gmsh import read_gmsh
+from .pieces import facets_for
 from .soundness import check_cells, check_end_faces
+from .vtu import read_vtu
+from .xdmf import read_xdmf
 
-_FORMATS = {".msh": "gmsh", ".msh2": "gmsh", ".msh4": "gmsh", ".vtu": "vtu", ".xdmf": "xdmf"}
-_FORMATS[".xmf"] = "xdmf"
+_GMSH = (".msh", ".msh2", ".msh22", ".msh4", ".msh41")
+_READERS = {
+    **dict.fromkeys((".vtu", ".pvtu", ".pvd"), read_vtu),
+    **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
+    **dict.fromkeys((".xml", ".xml.gz"), read_dolfin),
+}
 
 
-def read_mesh(path: str | os.PathLike[str], *, progress: bool = True) -> fd.MeshGeometry:
-    """Return the mesh of Q in a Gmsh (2.2 or 4.1), VTU or XDMF file. Time is the last coordinate.
+def read_mesh(
+    path: str | os.PathLike[str],
+    *,
+    facets: str | os.PathLike[str] | None = None,
+    comm: MPI.Comm = fd.COMM_WORLD,
+    progress: bool = True,
+) -> fd.MeshGeometry:
+    """Return the mesh of Q in a file of Gmsh, VTK, XDMF or meshio. Time is the last coordinate.
 
-    Physical groups become markers, which `Problem.boundary` takes by number or by name. With
-    `progress` a large mesh is announced.
+    Physical groups become markers, which `Problem.boundary` takes by number or by name.
+
+    Args:
+        facets: A second file, whose wall markers replace those of the first.
+        comm: The ranks that share the mesh.
+        progress: Whether to announce a large mesh.
 
     Raises:
         InputError: The file is no such mesh. The message names it and the cause.
     """
-    comm = fd.COMM_WORLD
-    mesh = read_simplices(path, comm, has_time=True)
+    comm = checked_comm(comm)
+    mesh = read_simplices(path, comm, has_time=True, facets=facets)
     cells, corners = comm.bcast(mesh and mesh.cells.shape)
     check_capacity(os.fspath(path), cells, corners - 2, comm)
     with building(cells, comm, progress):
         return scatter(mesh, comm).mesh
 
 
-def read_simplices(path: object, comm: MPI.Comm, *, has_time: bool) -> Simplices | None:
-    """Return the file's mesh on the first rank, which also warns. Errors reach all ranks."""
+def read_simplices(
+    path: object, comm: MPI.Comm, *, has_time: bool, facets: object = None
+) -> Simplices | None:
+    """Return the file's mesh on the first rank. Errors and warnings reach all ranks.
+
+    The others need not see the file. But one that names another, and sees it, must find the same.
+    """
+    with together(comm):
+        names = [_name("path", path)] + ([] if facets is None else [_name("facets", facets)])
+    is_other = names != comm.bcast(names) and all(map(os.path.exists, names))
+    remarks: list[str] = []
+    with together(comm):
+        mesh = _read(names, remarks, has_time=has_time) if comm.rank == 0 or is_other else None
+    if any(comm.allgather(is_other)):
+        own = mesh and _digest(mesh)
+        first = comm.bcast((own, names))
+        with together(comm) as same:
+            same["path"] = first[1] if own in (None, first[0]) else names
+    for remark in comm.bcast(list(dict.fromkeys(remarks))):
+        warn(comm, remark, UserWarning)
+    return mesh if comm.rank == 0 else None
+
+
+def _name(argument: str, path: object) -> str:
     if not isinstance(path, str | os.PathLike):
-        raise InputError(f"path={path!r}: expected the name of a mesh file")
-    name, remarks = os.fsdecode(path), list[str]()
+        hint = ". A second file goes in facets=" * isinstance(path, list | tuple)
+        raise InputError(f"{argument}={path!r}: expected the name of a mesh file{hint}")
+    return os.fsdecode(path)
 
-    def read() -> Simplices:
-        try:
-            mesh = simplices_of(_contents(Path(name), remarks.append), remarks.append)
-            if has_time and mesh.points.shape[1] == 1:
-                raise InputError(
-                    "it holds lines and no triangles or tetrahedra. If they are a mesh of Ω, pass "
-                    "the file to cylinder_mesh."
-                )
-            surface = check_cells(mesh, remarks.append)
-            if has_time:
-                check_end_faces(mesh, surface)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-        return mesh
 
-    mesh = on_first_rank(comm, read)
-    for remark in comm.bcast(remarks):  # All ranks warn, since a warning may be set to raise.
-        warnings.warn(f"{name}: {remark}", stacklevel=3)
-    return mesh
+def _digest(mesh: Simplices) -> str:
+    groups = [*mesh.facet_groups.items(), *mesh.cell_groups.items()]
+    arrays = [mesh.points, mesh.cells, *(np.append(*group) for group in groups)]
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+
+
+def _read(names: list[str], remarks: list[str], *, has_time: bool) -> Simplices:
+    with _about(names[0], remarks) as remark:
+        mesh = simplices_of(_contents(Path(names[0]), remark), remark)
+        if has_time and mesh.points.shape[1] == 1:
+            raise InputError(
+                "it holds lines and no triangles or tetrahedra. If they are a mesh of Ω, pass "
+                "the file to cylinder_mesh."
+            )
+        surface = check_cells(mesh, remark)
+        if has_time:
+            check_end_faces(mesh, surface)
+    for name in names[1:]:
+        with _about(name, remarks) as remark:
+            walls = _contents(Path(name), remark)
+            mesh = with_facets(mesh, *facets_for(mesh, walls), walls.names, remark)
+            if not mesh.facet_groups:
+                raise InputError(f"none of its facets is one of the mesh in {names[0]}")
+    return _without_filling(mesh, surface)
+
+
+@contextmanager
+def _about(name: str, remarks: list[str]) -> Iterator[Callable[[str], None]]:
+    """Lend a way to warn, and put the file's name before each warning and error."""
+    try:
+        yield lambda remark: remarks.append(f"{name}: {remark}")
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _without_filling(mesh: Simplices, surface: Indices) -> Simplices:
+    """FEniCS lists every facet, with 0 for the unmarked. Then keep that on the surface alone."""
+    groups = dict(mesh.facet_groups)
+    if 0 in groups and 2 * sum(map(len, groups.values())) >= mesh.cells.size + len(surface):
+        both = np.concatenate([groups[0], surface])
+        both = both[row_order(both)]
+        groups[0] = both[1:][np.all(both[1:] == both[:-1], axis=1)]
+    return replace(mesh, facet_groups={m: facets for m, facets in groups.items() if len(facets)})
 
 
 def _contents(path: Path, warn: Callable[[str], None]) -> Contents:
-    format_name = _FORMATS.get(path.suffix.lower())
     try:
         if path.exists() and not path.is_file():
-            raise InputError("it is a folder or a device, not a file")
+            raise InputError("cannot read it: it is a folder or a device, not a file")
         with path.open("rb") as file:
-            data = file.read(-1 if format_name == "gmsh" else 4096)
-    except (OSError, InputError) as error:
-        raise InputError(f"cannot read it: {getattr(error, 'strerror', error)}") from None
-    if not data or data.isspace():
-        raise InputError("the file is empty")
-    if format_name is None:
-        raise InputError(f"the suffix {path.suffix!r} is none of .msh, .vtu and .xdmf")
-    return read_gmsh(data) if format_name == "gmsh" else read_by_meshio(path, format_name, warn)
+            start = file.read(4096)
+        if not start or (start.isspace() and len(start) < 4096):
+            raise InputError("the file is empty")
+        return _by_format(path, start, warn)
+    except InputError:
+        raise
+    except BlockingIOError:
+        raise InputError("cannot read it: it is locked by a program that has it open") from None
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror or error}") from None
+    except MemoryError:
+        raise InputError("it needs more memory than there is, or has a wrong count") from None
+    except Exception as error:  # An attribute, an array or a part of one is missing.
+        raise InputError(f"it breaks the rules of its format: {error!r}") from error
+
+
+def _by_format(path: Path, start: bytes, warn: Callable[[str], None]) -> Contents:
+    name = path.name.lower()
+    if name.endswith(_GMSH):
+        if start.lstrip().startswith(b"("):
+            return by_meshio.read_by_meshio(path, "ansys", warn)
+        if start.split()[:2] == [b"$MeshFormat", b"4.0"]:
+            return by_meshio.read_by_meshio(path, "gmsh", warn)
+        return read_gmsh(path.read_bytes(), path.stem)
+    for suffix, read in _READERS.items():
+        if name.endswith(suffix):
+            return read(path, warn)
+    formats = by_meshio.formats()
+    for suffix, format_name in formats.items():
+        if name.endswith(suffix):
+            return by_meshio.read_by_meshio(path, format_name, warn)
+    known = " ".join(sorted({*_GMSH, *_READERS, *formats}))
+    raise InputError(f"the suffix {path.suffix!r} is none of {known}")

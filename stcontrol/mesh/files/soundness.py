@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ...errors import InputError
-from ..simplices import Array, Indices, Simplices, distinct
+from ..simplices import Array, Indices, Simplices, components, distinct
 from ..skeleton import Skeleton
+from .contacts import contacts
+
+_CURE = "Make the bodies share their vertices: in Gmsh with BooleanFragments or Coherence"
 
 
 def check_cells(mesh: Simplices, warn: Callable[[str], None]) -> Indices:
@@ -30,8 +31,10 @@ def check_cells(mesh: Simplices, warn: Callable[[str], None]) -> Indices:
     if neighbours.max() > 1:
         where = _near(mesh, facets[neighbours.argmax() // 2])
         raise InputError(f"it has cells that overlap or are folded over, {where}")
-    surface = facets[neighbours.reshape(-1, 2).sum(axis=1) == 1]
-    _check_duplicates(mesh, distinct(surface), warn)
+    apex, rows = np.nonzero((neighbours.reshape(-1, 2).sum(axis=1) == 1)[of_cells])
+    surface = facets[of_cells[apex, rows]]
+    same = _twins(mesh, distinct(surface), warn)
+    _check_bodies(mesh, np.column_stack([surface, cells[rows, apex]]), same, warn)
     return surface
 
 
@@ -47,7 +50,31 @@ def check_end_faces(mesh: Simplices, surface: Indices) -> None:
             )
 
 
-def _check_duplicates(mesh: Simplices, on_surface: Indices, warn: Callable[[str], None]) -> None:
+def _check_bodies(
+    mesh: Simplices, on_surface: Indices, same: Indices, warn: Callable[[str], None]
+) -> None:
+    """`on_surface` lists each facet of the surface with the last vertex of its cell."""
+    if mesh.points.shape[1] == 1:
+        ends = np.sort(mesh.points[mesh.cells, 0], axis=1)
+        order = np.argsort(ends[:, 0])
+        gaps = ends[order[1:], 0] - ends[order[:-1], 1]
+        slack = np.minimum(1e-6 * np.ptp(ends), 1e-3 * np.ptp(ends[order[1:]], axis=1))
+        overlapping = mesh.cells[order[1:][gaps < -slack]]
+        touching = mesh.cells[order[1:][(gaps != 0) & (gaps < slack)]]
+    else:
+        found = contacts(mesh.points, on_surface, same)
+        overlapping, touching = on_surface[found.overlapping, :-1], on_surface[found.touching, :-1]
+    if len(overlapping):
+        raise InputError(f"it has bodies that overlap, {_near(mesh, overlapping[0])}. {_CURE}.")
+    if len(touching):
+        warn(
+            f"it has bodies that touch without sharing their vertices, {_near(mesh, touching[0])}. "
+            f"There is a wall between them. {_CURE}"
+        )
+
+
+def _twins(mesh: Simplices, on_surface: Indices, warn: Callable[[str], None]) -> Indices:
+    """Return a number for each vertex, which those at one place share. They must lie on a slit."""
     # Loading a kernel of Firedrake's makes the processor flush subnormal numbers to zero. SciPy's
     # tree then cannot split at the coordinate 0, and recurses until it crashes. So start at 1.
     points = mesh.points[on_surface]
@@ -55,18 +82,16 @@ def _check_duplicates(mesh: Simplices, on_surface: Indices, warn: Callable[[str]
     distances, nearest = KDTree(scaled).query(scaled, k=2, distance_upper_bound=1e-9)
     twins = on_surface[nearest[np.isfinite(distances[:, 1])]]
     if not len(twins):
-        return
+        return np.arange(len(mesh.points))
     first, others = np.repeat(mesh.cells[:, 0], mesh.cells.shape[1]), mesh.cells.ravel()
-    size = (len(mesh.points),) * 2
-    links = scipy.sparse.coo_array((np.ones(len(first), dtype=bool), (first, others)), shape=size)
-    parts = connected_components(links, directed=False)[1][twins]
+    parts = components(len(mesh.points), first, others)[twins]
     if np.any(is_split := parts[:, 0] != parts[:, 1]):
         raise InputError(
             f"it has unmerged duplicate vertices that split the domain, one "
-            f"{_near(mesh, twins[is_split][0])}. Merge them: in Gmsh with BooleanFragments or "
-            "Coherence."
+            f"{_near(mesh, twins[is_split][0])}. Its bodies touch or overlap. {_CURE}."
         )
     warn(f"it has duplicate vertices, one {_near(mesh, twins[0])}. The slit there is a wall")
+    return components(len(mesh.points), *twins.T)
 
 
 def _near(mesh: Simplices, vertices: Indices) -> str:

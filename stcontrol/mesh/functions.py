@@ -1,0 +1,61 @@
+"""Users' Functions, brought into spaces that have Firedrake's plain order and can be evaluated."""
+
+import firedrake as fd
+import ufl
+
+from ..versions import attribute
+
+_ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
+# The matrix has a block for each cell, which ILU factorises exactly.
+_CELL_BY_CELL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+
+
+def is_lowest_order(function: fd.Function, family: str, degree: int) -> bool:
+    """Return whether each component is P1 or DG0, on cells that are not split further."""
+    element, mesh = function.ufl_element(), function.function_space().mesh()
+    nodes = 1 + degree * attribute(mesh.ufl_cell(), "topological_dimension")
+    return bool(
+        (element.family(), element.degree()) == (family, degree)
+        and element.pullback == ufl.identity_pullback
+        and function.cell_node_map().arity == nodes
+    )
+
+
+def plain_copy(function: fd.Function) -> fd.Function:
+    """Return a copy in floats that is no component of another, in a space without restriction."""
+    space = function.function_space()
+    copy = fd.Function(fd.FunctionSpace(space.mesh(), function.ufl_element()), name=function.name())
+    if space.boundary_set:
+        return copy.interpolate(function)
+    copy.dat.data[:] = function.dat.data_ro.reshape(copy.dat.data_ro.shape)
+    return copy
+
+
+def lives_on_facets(function: fd.Function) -> bool:
+    """Return whether a Function has no values within the cells."""
+    return function.ufl_element().family() in _ON_FACETS
+
+
+def filled(function: fd.Function) -> fd.Function:
+    """Fit a polynomial in each cell to a Function with values at some points or facets alone."""
+    element, mesh = function.ufl_element(), function.function_space().mesh()
+    if element.family() not in (*_ON_FACETS, "Quadrature"):
+        return function
+    rule, degree = {"degree": element.degree()}, element.degree() // 2
+    if element.family() == "HDiv Trace":
+        rule, degree = {"degree": 2 * element.degree()}, element.degree()
+    elif scheme := getattr(element, "quadrature_scheme", lambda: None)():
+        rule["scheme"] = scheme
+    if lives_on_facets(function):  # Beyond the second degree, the facets leave a bubble free.
+        degree = min(max(degree, 1), 2)
+    space = fd.FunctionSpace(mesh, "DG", degree)
+    if function.ufl_shape:
+        space = fd.TensorFunctionSpace(mesh, "DG", degree, shape=function.ufl_shape)
+    fit = fd.Function(space)
+    misfit = fd.inner(fd.TrialFunction(space) - function, fd.TestFunction(space))
+    if lives_on_facets(function):
+        form = misfit * fd.ds(**rule) + (misfit("+") + misfit("-")) * fd.dS(**rule)
+    else:
+        form = misfit * fd.dx(**rule)
+    fd.solve(fd.lhs(form) == fd.rhs(form), fit, solver_parameters=_CELL_BY_CELL)
+    return fit

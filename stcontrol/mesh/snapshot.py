@@ -1,0 +1,64 @@
+"""What a mesh was like at one moment. Users may move its vertices and change its markers."""
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ..versions import finished
+from .labels import LABELS, add_label, marker_names, set_names, strata
+
+
+class Snapshot:
+    """The coordinates of this rank's share of a mesh, and its markers."""
+
+    def __init__(self, mesh: fd.MeshGeometry) -> None:
+        self.points = np.array(mesh.coordinates.dat.data_ro)
+        self._labels = {label: strata(mesh, label) for label in LABELS}
+        self._twin: fd.MeshGeometry | None = None
+
+    def shows(self, mesh: fd.MeshGeometry) -> bool:
+        """Return whether the mesh is still like this, on all ranks."""
+        is_unmoved = np.array_equal(self.points, mesh.coordinates.dat.data_ro)
+        return bool(mesh.comm.allreduce(is_unmoved and self._has_labels(mesh), op=MPI.LAND))
+
+    def restored(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
+        """Return the mesh, or if it has changed a twin that is as it was and numbered alike."""
+        if self.shows(mesh):
+            return mesh
+        if self._twin is None or not self.shows(self._twin):
+            relabelled = finished(
+                fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0))], [0])
+            )
+            for label, groups in self._labels.items():
+                relabelled.topology_dm.removeLabel(label)
+                add_label(relabelled.topology_dm, label, groups)
+            coordinates = fd.Function(relabelled.coordinates.function_space())
+            coordinates.dat.data[:] = self.points
+            self._twin = finished(fd.Mesh(coordinates, name=mesh.name))
+            set_names(self._twin, marker_names(mesh))
+        return self._twin
+
+    def _has_labels(self, mesh: fd.MeshGeometry) -> bool:
+        for label, before in self._labels.items():
+            now = strata(mesh, label)
+            if now.keys() != before.keys() or not all(
+                np.array_equal(now[marker], before[marker]) for marker in now
+            ):
+                return False
+        return True
+
+
+def anchor(function: fd.Function, snapshot: Snapshot) -> fd.Function:
+    """Let a field of a result remember the mesh as it was when the field was computed."""
+    function.stcontrol_snapshot = snapshot
+    return function
+
+
+def as_computed(function: fd.Function) -> fd.Function:
+    """Return an anchored field on its mesh as it was, and any other Function as it is."""
+    mesh, snapshot = function.function_space().mesh(), vars(function).get("stcontrol_snapshot")
+    if snapshot is None or (twin := snapshot.restored(mesh)) is mesh:
+        return function
+    copy = fd.Function(fd.FunctionSpace(twin, function.ufl_element()), name=function.name())
+    copy.dat.data[:] = function.dat.data_ro
+    return copy
