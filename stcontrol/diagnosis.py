@@ -22,18 +22,17 @@ def explain(outcome: Outcome, newton: Newton) -> str:
     )
     if error.relative <= rtol:
         summary += ", but one of the two equations is not solved relative to its own terms"
-    if rough := _not_smooth(system):
-        return f"{summary}.\n- {rough}"
-    if outcome is Outcome.ROUND_OFF:
+    rough = _not_smooth(system)
+    if outcome is Outcome.ROUND_OFF and not rough:
         return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."
-    advice = []
+    advice = [rough] if rough else []
     if error.relative > 1e3 and system.problem.reaction is not None:
         advice.append("The iterates diverged. Check that the reaction cannot blow the state up.")
     if ill_posed := _ill_posed(system):
         advice.append(ill_posed)
     if convection := _too_fast(system):
         advice.append(convection)
-    if newton.linear_failure:
+    if newton.linear_failure and not rough:
         advice.append(
             f"The linear solver failed with {newton.linear_failure}. Try other solver_parameters, "
             "or shorter steps in space, which help the multigrid when diffusion is slow."

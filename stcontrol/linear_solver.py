@@ -1,7 +1,6 @@
 """Solve Newton's linear systems: GMRES with multigrid, or what `solver_parameters` asks for."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +10,15 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from . import columns
-from .arguments import unwrapped
 from .coarsening import GRID_RATIO
-from .errors import InputError
 from .mesh.box import find_box
 from .mesh.capacity import factorisation_fits, fits
 from .mesh.domain import Domain
 from .multigrid import Hierarchy, hierarchy
+from .options import blaming, checked_options
 from .phases import phase
-from .versions import flatten_parameters, options_manager
+from .ranks import together
+from .versions import options_manager
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
@@ -30,6 +29,7 @@ _UNSTABLE, _TRIAL_ITERATIONS = 6, 20
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
+_NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 _MULTIGRID = {
     "pc_type": "mg",
     "mg_levels_ksp_type": "richardson",
@@ -83,8 +83,7 @@ class LinearSolver:
         For a matrix that is `similar` to the last, the default first tries the last one's levels.
         """
         lag = similar and bool(self._coarse) and not self._parameters
-        with _blaming(self._parameters):
-            result = self._solve(matrix, right, rtol, lag=lag)
+        result = self._solve(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = self._solve(matrix, right, rtol).after(result)
         if result.failure is None or self._parameters or self._hierarchy is None:
@@ -123,7 +122,7 @@ class LinearSolver:
         ksp = self._ksp = self._ksp or self._create()
         if self._hierarchy is not None and not lag:
             self._hierarchy.coarsen(matrix, self._coarse)
-        needs_aij = self._parameters.get("pc_type") in ("gamg", "hypre")
+        needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
             matrix = matrix.convert("aij", self._unblocked)
         ksp.setOperators(matrix)
@@ -137,7 +136,7 @@ class LinearSolver:
             ksp.setTolerances(rtol=rtol)
         solution, load = matrix.createVecs()
         load.array[:] = right.ravel()
-        with phase("GMRES"), self._options.inserted_options():
+        with phase("GMRES"), blaming(self._parameters, ksp), self._options.inserted_options():
             ksp.solve(load, solution)
         values = solution.array_r.reshape(right.shape).copy()
         del solution, load
@@ -168,7 +167,8 @@ class LinearSolver:
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
             self._hierarchy.attach(ksp.getPC())
-        self._options.set_from_options(ksp)
+        with blaming(self._parameters, ksp):
+            self._options.set_from_options(ksp)
         if self._hierarchy is not None and self._on_columns:
             columns.attach(ksp.getPC(), self._domain, self._hierarchy.interpolations)
         self._max_iterations = ksp.max_it
@@ -213,36 +213,13 @@ def _ilu(domain: Domain, diffusion: float, *, is_finest: bool) -> dict[str, Any]
 
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
     """Return the user's PETSc options as a flat dict, after trying them on an empty solver."""
-    if parameters is None:
-        return {}
-    if not isinstance(parameters, Mapping) or not all(isinstance(k, str) for k in parameters):
-        raise InputError(f"solver_parameters={parameters!r}: expected a dict of PETSc options")
-    flat = {key: unwrapped(value) for key, value in flatten_parameters(dict(parameters)).items()}
-    for key in flat:
-        if not key.startswith(("ksp_", "pc_", "mg_", "mat_", "sub_", "fieldsplit_")):
-            raise InputError(
-                f"solver_parameters: {key!r} is no option of the linear solver. Newton's method "
-                "is not PETSc's SNES: set it with the arguments rtol and max_iterations."
-            )
-    if flat.get("mat_type", "aij") not in ("aij", "baij"):
-        raise InputError(f"solver_parameters: mat_type={flat['mat_type']!r} must be aij or baij")
+    with together(comm) as same:
+        same["solver_parameters"] = flat = checked_options(parameters)
     ksp = PETSc.KSP().create(comm)
-    with _blaming(flat):
+    with blaming(flat, ksp):
         options_manager(_with_defaults(flat), "stcontrol").set_from_options(ksp)
     ksp.destroy()
     return flat
-
-
-@contextmanager
-def _blaming(parameters: Mapping[str, Any]) -> Iterator[None]:
-    """Report an error of PETSc as one of the user's options, if there are any."""
-    try:
-        yield
-    except PETSc.Error as error:
-        if not parameters:
-            raise
-        reason = str(error).splitlines()[-1].partition("] ")[2]
-        raise InputError(f"solver_parameters={dict(parameters)}: PETSc says: {reason}") from error
 
 
 def _with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:

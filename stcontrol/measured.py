@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 from .errors import InputError
 from .mesh.box import find_box
 from .mesh.domain import Domain
-from .mesh.functions import filled, is_lowest_order, lives_on_facets, plain_copy
+from .mesh.functions import as_polynomials, filled, is_lowest_order, lives_on_facets, plain_copy
 from .mesh.simplices import Array
 from .mesh.snapshot import as_computed
 from .mesh.transfer import interpolation
@@ -58,7 +58,7 @@ def carried(
         if source is domain.mesh:
             return datum if on_facets and lives_on_facets(datum) else filled(datum)
         datum = filled(datum)
-        element = datum.ufl_element()
+        element, datum = datum.ufl_element(), as_polynomials(datum)
         shape, axes = datum.ufl_shape, coordinate_count(source)
         is_cellwise = element.sobolev_space != ufl.H1 and element not in ufl.H1
     if axes not in (domain.dimension, domain.dimension + 1):

@@ -196,8 +196,8 @@ def _keep_level(file: Checkpoint | None, newton: Newton) -> None:
 
 def _resumed(file: Checkpoint, newton: Newton) -> Start | None:
     domain = newton.system.domain
-    if file.notes and file.notes["is_on_final_mesh"]:
-        values, history = file.iterate(domain)
+    if file.notes and file.notes["is_on_final_mesh"] and (found := file.iterate(domain)):
+        values, history = found
         newton.follow_on(history)
         return Start(domain, values, is_level=False)
     return checked_start(file.solution(), domain)

@@ -98,7 +98,8 @@ def _marked_walls(domain: Domain) -> list[int]:
 
 
 def _wall_markers(domain: Domain) -> str:
-    return f"The wall markers of the mesh are [{_listed(_marked_walls(domain), domain)}]."
+    hint = "" if domain.markers else " If a second file holds them, read the mesh with facets=."
+    return f"The wall markers of the mesh are [{_listed(_marked_walls(domain), domain)}].{hint}"
 
 
 def _listed(markers: list[int], domain: Domain) -> str:

@@ -13,6 +13,7 @@ import stcontrol as stc
 from stcontrol import petsc_c
 from stcontrol.io import layout
 from stcontrol.mesh.gather import gather
+from stcontrol.ranks import on_first_rank
 
 solve = partial(stc.solve, progress=False)
 # Loading one of Firedrake's kernels makes the processor flush subnormal numbers to zero.
@@ -33,6 +34,11 @@ def rod(**changes):
         "bounds": (-4, 6),
     }
     return stc.Problem(**settings | changes)
+
+
+def once(work):
+    """Return on all ranks what the first has done."""
+    return fd.COMM_WORLD.bcast(on_first_rank(fd.COMM_WORLD, work))
 
 
 def values(function):

@@ -12,6 +12,7 @@ from pathlib import Path  # noqa: E402
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
+from mpi4py import MPI  # noqa: E402
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -32,6 +33,19 @@ def pytest_collection_modifyitems(items):
     ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+
+
+def pytest_runtest_logreport(report):
+    """A test that fails on one rank would leave the others waiting."""
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
+        MPI.COMM_WORLD.Abort(1)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """An empty folder that all MPI ranks share."""
+    return MPI.COMM_WORLD.bcast(tmp_path)
 
 
 @pytest.fixture

@@ -60,6 +60,48 @@ def test_solver_parameters_override_the_default(parameters, fewest, most):
     assert fewest <= max(iterations(solution)) <= most
 
 
+class Diagonal:
+    def apply(self, pc, x, y):
+        y.pointwiseDivide(x, pc.getOperators()[1].getDiagonal())
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"pc_type": "fieldsplit"},
+        {"pc_type": "python", "pc_python_type": f"{__name__}.Diagonal", "ksp_gmres_restart": 200},
+    ],
+)
+def test_preconditioners_that_need_no_forms_work(parameters):
+    found, default = (
+        solve(rod(rho=1), stc.box_mesh(6, (1,)), solver_parameters=k) for k in (parameters, None)
+    )
+    assert found.objective == pytest.approx(default.objective)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"pc_type": "python", "pc_python_type": "firedrake.AssembledPC"},
+        {"mg_levels": {"pc_type": "python", "pc_python_type": "firedrake.PatchPC"}},
+        {"mg_levels_sub_pc_type": "cholesky"},
+        {"mg_levels_sub_pc_factor_levels": -3},
+        {"mg_coarse_pc_type": "shell"},
+        {"mg_levels_pc_type": "composite"},
+        {"mg_levels_pc_type": "mg"},
+        {"ksp_type": "fetidp"},
+        {"pc_mg_levels": 1},
+        {"ksp_gmres_restart": 2**30},
+        {"pc_type": ["lu"]},
+    ],
+)
+def test_options_on_which_petsc_would_crash_are_errors(parameters):
+    with pytest.raises(stc.InputError, match="solver_parameters"):
+        solve(rod(), stc.box_mesh(46, (1,)), solver_parameters=parameters)
+
+
 def test_a_users_solver_that_fails_is_reported_and_not_replaced():
     with pytest.raises(stc.ConvergenceError, match="linear solver failed with DIVERGED_MAX_IT"):
         solve(rod(), stc.box_mesh(8, (1,)), solver_parameters={"pc_type": "none", "ksp_max_it": 1})

@@ -4,6 +4,14 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_the_marked_tests_pass_on_several_ranks(run_python, ranks):
+    options = "-m", "ranks", "--capture=sys", "-p", "no:cacheprovider", Path(__file__).parent
+    run = run_python("-m", "pytest", *options, ranks=ranks)
+    assert run.returncode == 0, run.stderr + run.stdout
+    assert run.stdout.count(" passed") == ranks
+
+
 def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
     def seen_by(ranks):
         run = run_python(Path(__file__).with_name("on_ranks.py"), ranks=ranks)

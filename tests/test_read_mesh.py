@@ -153,8 +153,9 @@ def test_files_that_cannot_be_read(tmp_path):
         (tmp_path / name).touch()
         refused(tmp_path / name, "empty")
         (tmp_path / name).write_text("<html>")
-        refused(tmp_path / name, "(no Gmsh mesh|meshio cannot read)")
-    refused(by_hand(tmp_path / "a.stl"), "suffix '.stl'")
+        refused(tmp_path / name, "(no Gmsh mesh|is no XML)")
+    refused(by_hand(tmp_path / "a.step"), "suffix '.step'")
+    refused(by_hand(tmp_path / "a.off"), "meshio cannot read it.*suffix '.off'")
     refused(by_gmsh(tmp_path / "a.msh", 4.0), "format 4. Save it as")
     with pytest.raises(stc.InputError, match="path=3"):
         stc.read_mesh(3)

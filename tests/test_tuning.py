@@ -151,3 +151,27 @@ def test_the_tables_that_firedrake_is_spared_are_those_it_would_build(monkeypatc
     monkeypatch.setattr(plex, "share_numberings", lambda topology: None)
     monkeypatch.setattr("stcontrol.mesh.domain.forget_orientations", lambda mesh: None)
     assert is_shared and tables() == (False, spared)
+
+
+@pytest.mark.parametrize(
+    ("groups", "limit"),
+    [
+        ("0::/slurm/job_7/step_0", "/sys/fs/cgroup/slurm/job_7/memory.max"),
+        ("0::/", "/sys/fs/cgroup/memory.max"),
+        ("4:cpu:/a\n3:memory:/uid_1/job:7", "/sys/fs/cgroup/memory/uid_1/memory.limit_in_bytes"),
+    ],
+)
+def test_a_limit_on_any_control_group_above_the_process_is_seen(monkeypatch, groups, limit):
+    files = {"/proc/self/cgroup": groups, limit: f"{2**30}\n"}
+    monkeypatch.setattr(capacity.Path, "read_text", lambda path: files.get(str(path), "max\n"))
+    with pytest.raises(stc.InputError, match=r"n=64.*there are 1\.0 GiB"):
+        stc.box_mesh(64)
+
+
+@pytest.mark.parametrize(("scalar", "name"), [("complex128", "complex"), ("float32", "single")])
+def test_other_builds_of_petsc_are_refused(monkeypatch, scalar, name):
+    mesh = fd.UnitSquareMesh(2, 2)
+    monkeypatch.setattr(fd.PETSc, "ScalarType", scalar)
+    for call in (lambda: stc.box_mesh(2), lambda: solve(rod(), mesh)):
+        with pytest.raises(stc.InputError, match=f"PETSc computes with.*{name}"):
+            call()

@@ -40,22 +40,24 @@ class Checkpoint:
         stored, self._stored = self._stored, None
         return storage.restore(self.path, stored, self._record, self._comm, self._log.is_on)
 
-    def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]]:
-        """Return the earlier run's (u, p) and its steps, given the mesh that it was on."""
-        stored, self._stored, owned = self._stored, None, domain.p1.node_set.size
+    def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]] | None:
+        """Return the earlier run's (u, p) and its steps, if it was on these very vertices."""
+        stored, owned = self._stored, domain.p1.node_set.size
         vertices = collect(domain.vertices()[:owned], self._comm)
 
-        def match() -> tuple[Array, Indices]:
+        def match() -> tuple[Array, Indices] | None:
             assert stored is not None
-            ours, theirs = (
-                np.lexsort(np.round((points - domain.lower) / domain.lengths * np.pi, 10).T)
-                for points in (vertices, stored.mesh.points)
-            )
+            both = [(k - domain.lower) / domain.lengths for k in (vertices, stored.mesh.points)]
+            ours, theirs = (np.lexsort(np.round(points * np.pi, 10).T) for points in both)
+            if len(ours) != len(theirs) or not np.allclose(both[0][ours], both[1][theirs], 0, 1e-9):
+                return None
             values = np.column_stack([stored.fields["state"], stored.fields["adjoint"]])
             return values, theirs[np.argsort(ours)]
 
         values, order = on_first_rank(self._comm, match) or (None, None)
-        history = storage.attributes(self._record)["history"]
+        if self._comm.bcast(order is None):
+            return None
+        self._stored, history = None, storage.attributes(self._record)["history"]
         return deal(values, order, owned, self._comm), history
 
     def save(self, solution: Solution, **notes: object) -> None:

@@ -36,6 +36,14 @@ def lives_on_facets(function: fd.Function) -> bool:
     return function.ufl_element().family() in _ON_FACETS
 
 
+def as_polynomials(function: fd.Function) -> fd.Function:
+    """Return a Function that Firedrake can evaluate at any point. With Hermite's it crashes."""
+    element, cell = function.ufl_element(), function.function_space().mesh().ufl_cell()
+    if element.family().endswith("Lagrange") or not attribute(cell, "is_simplex"):
+        return function
+    return _broken(function, element.embedded_superdegree).interpolate(function)
+
+
 def filled(function: fd.Function) -> fd.Function:
     """Fit a polynomial in each cell to a Function with values at some points or facets alone."""
     element, mesh = function.ufl_element(), function.function_space().mesh()
@@ -48,10 +56,8 @@ def filled(function: fd.Function) -> fd.Function:
         rule["scheme"] = scheme
     if lives_on_facets(function):  # Beyond the second degree, the facets leave a bubble free.
         degree = min(max(degree, 1), 2)
-    space = fd.FunctionSpace(mesh, "DG", degree)
-    if function.ufl_shape:
-        space = fd.TensorFunctionSpace(mesh, "DG", degree, shape=function.ufl_shape)
-    fit = fd.Function(space)
+    fit = _broken(function, degree)
+    space = fit.function_space()
     misfit = fd.inner(fd.TrialFunction(space) - function, fd.TestFunction(space))
     if lives_on_facets(function):
         form = misfit * fd.ds(**rule) + (misfit("+") + misfit("-")) * fd.dS(**rule)
@@ -59,3 +65,11 @@ def filled(function: fd.Function) -> fd.Function:
         form = misfit * fd.dx(**rule)
     fd.solve(fd.lhs(form) == fd.rhs(form), fit, solver_parameters=_CELL_BY_CELL)
     return fit
+
+
+def _broken(function: fd.Function, degree: int) -> fd.Function:
+    """Return a discontinuous Function of the same shape on the same mesh."""
+    mesh = function.function_space().mesh()
+    if function.ufl_shape:
+        return fd.Function(fd.TensorFunctionSpace(mesh, "DG", degree, shape=function.ufl_shape))
+    return fd.Function(fd.FunctionSpace(mesh, "DG", degree))

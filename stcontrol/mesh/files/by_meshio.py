@@ -1,6 +1,7 @@
 """All other formats in which meshio reads simplices."""
 
 import io
+import re
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -31,7 +32,12 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
 
     # meshio.read would end the process on a bad file. Its readers raise all kinds of errors.
     try:
-        with redirect_stderr(io.StringIO()) as remarks, redirect_stdout(remarks):
+        _check_is_whole(path, format_name)
+        with (
+            redirect_stderr(io.StringIO()) as remarks,
+            redirect_stdout(remarks),
+            np.errstate(all="ignore"),
+        ):
             mesh = getattr(meshio, format_name).read(_source(path, format_name))
     except ImportError as error:
         raise InputError(f"meshio needs a package for it: pip install {error.name}") from None
@@ -63,7 +69,7 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
                     nodes = block.data[np.asarray(rows, dtype=int)]
                     elements.append(Elements(block.type, nodes, np.full(len(nodes), marker)))
                     names[dimension_of(block.type), name] = marker
-    points = np.asarray(mesh.points, dtype=float)
+    points = np.array(mesh.points, dtype=float, ndmin=1)
     return Contents(points[:, None] if points.ndim == 1 else points, elements, names)
 
 
@@ -75,6 +81,19 @@ def _sets(mesh: Any) -> dict[str, list[Any]]:
         chosen = [family for family, names in families.items() if name in names]
         sets[name] = [np.flatnonzero(np.isin(k, chosen)) for k in mesh.cell_data["cell_tags"]]
     return sets
+
+
+def _check_is_whole(path: Path, format_name: str) -> None:
+    """Raise for the files on which those readers would never end that open them themselves."""
+    if format_name == "wkt":
+        text = path.read_text().strip()
+        corner = r"\s*[-+]?[\d.]+(\s+[-+]?[\d.]+){2,3}\s*"
+        rest = re.sub(rf"\(\s*\({corner}(,{corner}){{3}}\)\s*\)", "", text)
+        if not re.fullmatch(r"TIN\s*\([\s,]*\)", rest):
+            raise ValueError("it is no whole TIN of plain decimals")
+    for suffix in (".node", ".ele") if format_name == "tetgen" else ():
+        if not re.search(r"^\s*[^#\s]", path.with_suffix(suffix).read_text(), re.MULTILINE):
+            raise EOFError(f"its {suffix} file is truncated")
 
 
 def _source(path: Path, format_name: str) -> Any:
