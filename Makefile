@@ -26,4 +26,5 @@ benchmark:
 	@$(RUN) --extra gmsh python benchmarks/run.py
 	@$(RUN) python benchmarks/robustness.py
 	@$(RUN) python benchmarks/robustness.py --terms
+	@$(RUN) --extra gmsh python benchmarks/robustness.py --meshes --count 100
 	@$(RUN) python benchmarks/kills.py

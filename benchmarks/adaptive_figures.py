@@ -93,6 +93,10 @@ def reading(bench: Bench) -> Iterator[Goal]:
     for name, (short, long) in run["seconds"].items():
         growths.append(10 * (long / many) / (short / few))
         row(name, short, long, growths[-1])
+    row("Of that, the search for contacts", *run["contact_seconds"], "")
+    fastest = np.min(list(run["seconds"].values()), axis=0)
+    added = np.max(run["contact_seconds"] / (fastest - run["contact_seconds"]))
+    yield Goal("What the search for contacts adds to read_mesh", float(added), "≤", 0.2)
     yield Goal("Most growth of reading for ten times the cells", max(growths), "≤", 12)
 
 

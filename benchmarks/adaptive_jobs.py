@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ from reference import graded, sample_points
 from timing import COMM, assembled, peak_gib, timed
 
 import stcontrol as stc
+from stcontrol.mesh.files import soundness
 
 SCHEME = "consistent"
 
@@ -104,6 +106,7 @@ def reading(sizes: list[int], repeats: int) -> Record:
             runs = [[_reading(paths[name]) for paths in files] for _ in range(repeats)]
             record["cells"] = [cells for cells, _ in runs[0]]
             record["seconds"][name] = np.median(runs, axis=0)[:, 1].tolist()
+        record["contact_seconds"] = [_contacts(paths["VTU"], repeats) for paths in files]
     return record
 
 
@@ -112,6 +115,14 @@ JOBS = uniform_wave, graded_waves, adaptive_wave, layer, plate, reading
 
 def _reading(path: Path) -> tuple[int, float]:
     return timed(lambda: int(stc.read_mesh(path).num_cells()))
+
+
+def _contacts(path: Path, repeats: int) -> float:
+    """Time the search for bodies that overlap or touch."""
+    with mock.patch.object(soundness, "_check_bodies", wraps=soundness._check_bodies) as search:
+        stc.read_mesh(path)
+    given = search.call_args.args
+    return float(np.median([timed(lambda: search(*given))[1] for _ in range(repeats)]))
 
 
 def _in_all_formats(folder: Path, n: int) -> dict[str, Path]:

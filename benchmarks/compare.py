@@ -1,4 +1,4 @@
-"""Time the paper's four cases in this checkout and at a git revision, in turns, on one rank.
+"""Time the paper's four cases in this checkout and at a git revision, in turns.
 
 Each side runs its own measure.py. The least of the repeats counts, since noise only adds time. The
 script exits with status 1 if a solve has become over 5 % slower.
@@ -24,9 +24,10 @@ def main() -> int:
     parser.add_argument("revision", help="what to compare with, such as HEAD~3")
     parser.add_argument("--n", type=int, default=48, help="the size of the mesh (default 48)")
     parser.add_argument("--repeats", type=int, default=3, help="(default 3)")
+    parser.add_argument("--ranks", type=int, default=1, help="(default 1)")
     args = parser.parse_args()
-    if min(args.n, args.repeats) < 1:
-        parser.error("--n and --repeats must be at least 1")
+    if min(args.n, args.repeats, args.ranks) < 1:
+        parser.error("--n, --repeats and --ranks must be at least 1")
     git = ["git", "-C", str(ROOT), "archive", "--end-of-options", args.revision]
     if (archive := subprocess.run(git, capture_output=True)).returncode:
         parser.error(os.fsdecode(archive.stderr).strip())
@@ -37,7 +38,8 @@ def main() -> int:
         for name, case in CASES.items():
             job = {"what": "solve", **case, "scheme": "consistent", "n": args.n}
             turns = [
-                [launch(job, 1, root) for root in (Path(folder), ROOT)] for _ in range(args.repeats)
+                [launch(job, args.ranks, root) for root in (Path(folder), ROOT)]
+                for _ in range(args.repeats)
             ]
             before, now, whole_before, whole_now = (
                 min(sum(run[key] for key in keys) for run in side)

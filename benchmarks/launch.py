@@ -31,17 +31,21 @@ class Launcher:
         return self._records[key]
 
 
+def environment(ranks: int, root: Path = ROOT) -> dict[str, str]:
+    """Return the variables with which so many ranks run the checkout at `root`."""
+    variables = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
+    if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
+        variables["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
+        variables["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
+    paths = str(root), os.environ.get("PYTHONPATH"), str(root / "demos")  # A demo makes meshes.
+    return variables | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
+
+
 def launch(job: Record, ranks: int, root: Path = ROOT) -> Record:
     """Take one measurement with the checkout at `root`."""
-    environment = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}
-    if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
-        environment["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
-        environment["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
-    paths = str(root), os.environ.get("PYTHONPATH"), str(root / "demos")  # A demo makes meshes.
-    environment["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     script = [sys.executable, str(root / "benchmarks" / "measure.py"), json.dumps(job)]
     command = ["mpiexec", "-n", str(ranks), *script]
-    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    run = subprocess.run(command, env=environment(ranks, root), capture_output=True, text=True)
     if run.returncode:
         raise RuntimeError(f"{job} failed on {ranks} rank(s):\n{run.stderr[-2000:]}")
     return json.loads(run.stdout.splitlines()[-1])

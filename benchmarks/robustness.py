@@ -1,9 +1,13 @@
 """Solve seeded random problems with default settings, and count how they end.
 
-Exits with status 1 if one fails for any reason but a mesh that is too coarse in time.
+Exits with status 1 if one fails for any reason but a mesh that is too coarse in time. With
+--meshes it fails if one MPI rank and three differ, and starts mpiexec itself.
 """
 
 import argparse
+import json
+import os
+import subprocess
 import sys
 import time
 import warnings
@@ -11,6 +15,8 @@ from collections import Counter
 
 import numpy as np
 from firedrake.petsc import PETSc
+from launch import environment
+from random_meshes import solve_on_a_random_mesh
 from random_problems import Case, random_case
 
 import stcontrol as stc
@@ -19,6 +25,7 @@ CONVERGED = "converged"
 SPURIOUS = "converged, warned: too coarse in time"
 TOO_COARSE = "error: too coarse in time"
 FAILED = "FAILED"
+TIGHT, SAME = 1e-10, 1e-7
 
 
 def attempt(case: Case) -> tuple[str, stc.Solution]:
@@ -33,19 +40,56 @@ def attempt(case: Case) -> tuple[str, stc.Solution]:
     return SPURIOUS if warned else CONVERGED, solution
 
 
+def report(seeds: range) -> int:
+    """Print a line of JSON for each problem of --meshes."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    for seed in seeds:
+        description, found = solve_on_a_random_mesh(seed, TIGHT)
+        vertices = found.state.function_space().dim()
+        PETSc.Sys.Print(json.dumps([seed, description, found.converged, vertices, found.objective]))
+    return 0
+
+
+def compare_ranks(seeds: range) -> int:
+    """Solve each problem of --meshes on one rank and on three, and print how far apart J is."""
+    runs = []
+    for ranks in (1, 3):
+        flags = ["--report", "--first", str(seeds.start), "--count", str(len(seeds))]
+        command = ["mpiexec", "-n", str(ranks), sys.executable, os.path.abspath(__file__), *flags]
+        run = subprocess.run(command, env=environment(ranks), stdout=subprocess.PIPE, check=True)
+        runs.append([json.loads(k) for k in run.stdout.splitlines() if k.startswith(b"[")])
+    gaps, unsolved = [], 0
+    for (seed, description, *one), (_, _, *three) in zip(*runs, strict=True):
+        if one[0] or three[0]:
+            gaps.append(abs(three[2] / one[2] - 1) if one[:2] == three[:2] else np.inf)
+        unsolved += not (one[0] or three[0])
+        gap = f"{gaps[-1]:7.1e}" if one[0] or three[0] else "neither"
+        print(f"{seed:4} {one[1]:6} vertices  J {one[2]:.9e}  {gap}  {description}")
+    print(f"\n{sum(gap <= SAME for gap in gaps)} of {len(seeds)} agree to {SAME:g}.", end=" ")
+    print(f"The largest gap is {max(gaps, default=0):.1e}. {unsolved} converge on neither.")
+    return int(max(gaps, default=np.inf) > SAME)
+
+
 def main() -> int:
     """Run the sweep and print one line for each problem, then the totals."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="how many problems (default 200)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
     parser.add_argument("--terms", action="store_true", help="add the terms beyond the paper's")
+    parser.add_argument("--meshes", action="store_true", help="compare ranks on other meshes")
+    parser.add_argument("--report", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
+    seeds = range(args.first, args.first + args.count)
+    if args.meshes and args.terms:
+        parser.error("--meshes and --terms are sweeps of their own")
+    if args.meshes or args.report:
+        return compare_ranks(seeds) if args.meshes else report(seeds)
 
     say = PETSc.Sys.Print
     endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, TOO_COARSE, FAILED], 0))
     steps, switched_off, needed_barrier = [], 0, 0
-    for seed in range(args.first, args.first + args.count):
+    for seed in seeds:
         case, start = random_case(seed, args.terms), time.perf_counter()
         ending, solution = attempt(case)
         endings[ending] += 1

@@ -139,7 +139,7 @@ def test_data_that_cannot_be_used_are_refused_by_name():
 )
 def test_a_reaction_without_derivatives_is_named(reaction):
     with pytest.raises(
-        stc.ConvergenceError, match="reaction's.*derivative is NaN.* u = 0"
+        stc.ConvergenceError, match=r"reaction's.*derivative is NaN.* u = 0"
     ) as error:
         solve(rod(reaction=reaction, bounds=(None, None)), stc.box_mesh(32, (1,)))
     assert "round-off" not in str(error.value) and "linear solver" not in str(error.value)

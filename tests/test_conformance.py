@@ -123,7 +123,7 @@ def behaviour(mesh, arrays, path):
         for wall in ("on_boundary", *arrays.facet_groups) if element[0] == "P" else ():
             pinned = fd.Function(f.function_space())
             fd.DirichletBC(f.function_space(), formula(mesh), wall).apply(pinned)
-            seen[*element, wall] = total(pinned)
+            seen[element, wall] = total(pinned)
     places = arrays.points[arrays.cells[:: 1 + len(arrays.cells) // 9]].mean(axis=1)
     seen["points"] = at_points(field(mesh, "P", 2), places)
 

@@ -332,7 +332,8 @@ def test_dolfins_xml_with_its_files_of_markers(tmp_path):
     for name, dimension, markers in (("physical", 2, [3, 4]), ("facet", 1, 5 * [1])):
         entities = "".join(f'<entity index="{i}" value="{m}"/>' for i, m in enumerate(markers))
         (tmp_path / f"a_{name}_region.xml").write_text(
-            f'<dolfin><mesh_function type="uint" dim="{dimension}">{entities}</mesh_function></dolfin>'
+            f'<dolfin><mesh_function type="uint" dim="{dimension}">{entities}'
+            "</mesh_function></dolfin>"
         )
     with pytest.warns(UserWarning, match=r"a_facet_region\.xml is left out"):
         assert sizes(read(tmp_path / "a.xml")) == {"whole": 2, 3: 1, 4: 1}

@@ -46,7 +46,7 @@ def as_polynomials(function: fd.Function) -> fd.Function:
 
 def filled(function: fd.Function) -> fd.Function:
     """Fit a polynomial in each cell to a Function with values at some points or facets alone."""
-    element, mesh = function.ufl_element(), function.function_space().mesh()
+    element = function.ufl_element()
     if element.family() not in (*_ON_FACETS, "Quadrature"):
         return function
     rule, degree = {"degree": element.degree()}, element.degree() // 2
