@@ -4,9 +4,13 @@ Usage: python scripts/add_requirements.py [EXTRA...]
 """
 
 import configparser
+import fcntl
+import os
+import platform
 import subprocess
 import sys
 import tempfile
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -18,11 +22,18 @@ def missing(extras: list[str]) -> list[str]:
     names = setup["options"]["install_requires"].split()
     for extra in extras:
         names += setup["options.extras_require"][extra].split()
+    if (sys.platform, platform.machine()) == ("linux", "aarch64"):  # PyPI has no gmsh for it.
+        names = [name for name in names if name != "gmsh"]
     return [name for name in names if not any(metadata.distributions(name=name))]
 
 
 def main() -> None:
     """Run pip, with every installed package held at its version."""
+    if not missing(sys.argv[1:]):
+        return
+    with suppress(OSError):  # Wait for another target that adds packages, where locks work.
+        fcntl.flock(os.open(sys.prefix, os.O_RDONLY), fcntl.LOCK_EX)
+    metadata.MetadataPathFinder().invalidate_caches()
     names = missing(sys.argv[1:])
     if not names:
         return
@@ -32,7 +43,8 @@ def main() -> None:
         pins.writelines(f"{name}=={metadata.version(name)}\n" for name in installed)
         pins.flush()
         pip = [sys.executable, "-m", "pip", "install", "--quiet", "--constraint", pins.name]
-        if subprocess.run([*pip, *names]).returncode:
+        settings = os.environ | {"PIP_REQUIRE_VIRTUALENV": "0"}  # A conda prefix is none.
+        if subprocess.run([*pip, *names], env=settings).returncode:
             sys.exit(f"pip failed. Install {', '.join(names)} yourself and run the command again.")
 
 
