@@ -21,10 +21,10 @@ from launch import Record  # noqa: E402
 from timing import assembled, peak_gib, timed, with_added_gib  # noqa: E402
 
 import stcontrol as stc  # noqa: E402
-from stcontrol.jacobian import Jacobian  # noqa: E402
+from stcontrol.backend.phases import EVENTS  # noqa: E402
 from stcontrol.mesh.domain import Domain  # noqa: E402
-from stcontrol.phases import EVENTS  # noqa: E402
-from stcontrol.system import System  # noqa: E402
+from stcontrol.optimality.jacobian import Jacobian  # noqa: E402
+from stcontrol.optimality.system import System  # noqa: E402
 
 # Large enough for multigrid and a coarser mesh, so that every kernel gets compiled and loaded.
 _WARM_UP = 13

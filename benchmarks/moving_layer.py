@@ -13,7 +13,7 @@ from typing import Any
 import firedrake as fd
 
 import stcontrol as stc
-from stcontrol.adaptivity import Limits, Run
+from stcontrol.adaptivity.run import Limits, Run
 from stcontrol.solve import Solver
 
 RHO, MU, BOUNDS, WIDTH = 1e-2, 0.01, (-5, 5), 0.04

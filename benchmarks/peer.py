@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.optimize import Bounds, OptimizeResult, minimize
 
 import stcontrol as stc
-from stcontrol.versions import dual_options
+from stcontrol.backend.versions import dual_options
 
 Array = NDArray[np.float64]
 

@@ -3,23 +3,23 @@
 from importlib import import_module
 from types import ModuleType
 
-from . import environment  # noqa: F401
+from .backend import environment  # noqa: F401
 
 # isort: split
 from . import examples
-from .adaptivity import solve_adaptive
+from .adaptivity.indicator import error_indicator
+from .adaptivity.run import solve_adaptive
 from .errors import ConvergenceError, InputError
 from .fixed_control import critical_mu, simulate
-from .indicator import error_indicator
 from .io.storage import load
 from .mesh.box import box_mesh
 from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
 from .mesh.labels import marker_names
 from .path import sparsity_path
-from .problem import Dirichlet, Neumann, Problem, Robin
-from .sampled import Sampled
-from .solution import Solution
+from .problem.problem import Dirichlet, Neumann, Problem, Robin
+from .problem.sampled import Sampled
+from .results.solution import Solution
 from .solve import solve
 
 __all__ = [

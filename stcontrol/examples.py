@@ -3,7 +3,7 @@
 from ufl import cos, exp, min_value, pi, sin
 from ufl.core.expr import Expr
 
-from .problem import Neumann, Problem
+from .problem.problem import Neumann, Problem
 
 __all__ = ["moving_target", "turning_wave"]
 

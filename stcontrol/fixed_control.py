@@ -7,12 +7,12 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from . import data
-from .constraints import Constraints
 from .errors import InputError
-from .mesh_data import MeshData
-from .posing import posed
-from .problem import Problem
+from .optimality.control import Constraints
+from .optimality.mesh_data import MeshData
+from .problem import data
+from .problem.posing import posed
+from .problem.problem import Problem
 from .solve import solve
 
 

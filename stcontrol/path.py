@@ -9,20 +9,20 @@ import firedrake as fd
 import numpy as np
 
 from . import arguments
-from .diagnosis import explain, warn_if_too_coarse
 from .errors import ConvergenceError, InputError
-from .globalisation import Outcome, converge
 from .mesh.levels import coarser_levels
-from .nesting import Start, begin
-from .newton import Newton
-from .posing import posed
-from .problem import Problem
+from .newton.globalisation import Outcome, converge
+from .newton.iteration import Newton
+from .newton.nesting import Start, begin
+from .optimality.causes import explain, warn_if_too_coarse
+from .optimality.result import solution_of
+from .optimality.system import Array
+from .problem.posing import posed
+from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import together
-from .result import solution_of
-from .solution import Solution
+from .results.solution import Solution
 from .solve import Solver
-from .system import Array
 
 _FEW_STEPS = 2
 

@@ -11,8 +11,8 @@ from mpi4py import MPI
 
 from .errors import InputError
 from .ranks import together
-from .sets import SET_NAMES
-from .solution import Step
+from .results.sets import SET_NAMES
+from .results.solution import Step
 
 _LARGE_MESH = 500_000  # Fewer cells are built in a few seconds.
 

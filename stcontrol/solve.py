@@ -9,29 +9,29 @@ import firedrake as fd
 import numpy as np
 
 from . import arguments
-from .diagnosis import explain, warn_if_too_coarse
+from .backend.phases import phase
 from .errors import ConvergenceError, InputError
-from .globalisation import Outcome, converge
 from .io.checkpoint import Checkpoint, resumable
-from .io.paths import PathLike
-from .linear_solver import LinearSolver, checked_parameters
+from .linear.solver import LinearSolver, checked_parameters
 from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.levels import Level, coarser_levels, finer_domains
 from .mesh.snapshot import as_computed
-from .mesh_data import MeshData
-from .nesting import Start, begin, climb
-from .newton import Newton
-from .phases import phase
-from .pins import check_scheme
-from .posing import posed
-from .problem import Problem
+from .newton.globalisation import Outcome, converge
+from .newton.iteration import Newton
+from .newton.nesting import Start, begin, climb
+from .optimality.causes import explain, warn_if_too_coarse
+from .optimality.mesh_data import MeshData
+from .optimality.pins import check_scheme
+from .optimality.result import solution_of
+from .optimality.system import System
+from .paths import PathLike
+from .problem.posing import posed
+from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import are_same_ranks, together
-from .result import solution_of
-from .solution import Solution, check_solution
-from .system import System
+from .results.solution import Solution, check_solution
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4

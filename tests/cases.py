@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from ufl.core.expr import Expr
 
 import stcontrol as stc
-from stcontrol import petsc_c
+from stcontrol.backend import petsc_c
 from stcontrol.io import layout
 from stcontrol.mesh.gather import gather
 from stcontrol.ranks import on_first_rank

@@ -5,14 +5,14 @@ import numpy as np
 from cases import rod
 
 import stcontrol as stc
-from stcontrol.indicator import squared_jumps
-from stcontrol.jacobian import Jacobian
+from stcontrol.adaptivity.indicator import squared_jumps
+from stcontrol.backend.versions import coordinate_count
+from stcontrol.linear.multigrid import hierarchy
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.graph import global_numbers
-from stcontrol.multigrid import hierarchy
-from stcontrol.optimality import NO_FLOORS
-from stcontrol.system import System
-from stcontrol.versions import coordinate_count
+from stcontrol.optimality.coefficients import NO_FLOORS
+from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.system import System
 
 
 def distance(matrix, expected):

@@ -12,13 +12,13 @@ from mesh_files import by_hand, sizes
 from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
+from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter
 from stcontrol.mesh.levels import _refined_on_first_rank
-from stcontrol.sections import planes
-from stcontrol.sections.lines import along_line
-from stcontrol.versions import REFINES_WITH_A_HALO
+from stcontrol.results import planes
+from stcontrol.results.lines import along_line
 
 
 def error(problem, n=8, **options):

@@ -11,7 +11,7 @@ from mesh_files import by_gmsh, sizes
 from moving_layer import MovingLayer
 
 import stcontrol as stc
-from stcontrol import adaptivity
+from stcontrol.adaptivity import run as adaptivity
 from stcontrol.mesh import capacity
 from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter

@@ -12,7 +12,7 @@ import stcontrol as stc
 from stcontrol import plotting
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh_data import MeshData
+from stcontrol.optimality.mesh_data import MeshData
 
 
 def bent(n=6, comm=fd.COMM_WORLD):

@@ -11,7 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.sparse import diags
 
 import stcontrol as stc
-from stcontrol.system import System
+from stcontrol.optimality.system import System
 
 critical_mu = partial(stc.critical_mu, progress=False)
 path = partial(stc.sparsity_path, progress=False)

@@ -9,13 +9,13 @@ from cases import at_points, check_plex, once, rod, solve
 from mesh_files import by_gmsh, by_hand
 
 import stcontrol as stc
+from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.box import find_box
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.gather import gather
 from stcontrol.mesh.labels import strata
 from stcontrol.mesh.levels import finer_domains
 from stcontrol.mesh.refiner import Refiner
-from stcontrol.versions import REFINES_WITH_A_HALO
 
 pytestmark = pytest.mark.ranks
 WORLD = fd.COMM_WORLD

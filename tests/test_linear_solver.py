@@ -5,7 +5,8 @@ import pytest
 from cases import rod, solve
 
 import stcontrol as stc
-from stcontrol import coarsening, linear_solver
+from stcontrol.linear import coarsening
+from stcontrol.linear import solver as linear_solver
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 

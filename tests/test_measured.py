@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh_data import MeshData
+from stcontrol.optimality.mesh_data import MeshData
 
 
 def line(n=8, length=1, final_time=1):

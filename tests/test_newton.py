@@ -11,9 +11,9 @@ from cases import rod, solve, values
 from random_problems import random_case
 
 import stcontrol as stc
-from stcontrol import globalisation
-from stcontrol.diagnosis import singular_growth
 from stcontrol.mesh.jitter import jitter
+from stcontrol.newton import globalisation
+from stcontrol.optimality.causes import singular_growth
 
 
 @pytest.mark.parametrize("scheme", ["paper", "consistent"])

@@ -10,11 +10,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 import stcontrol as stc
-from stcontrol.jacobian import Jacobian
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality import Forms
-from stcontrol.system import System
+from stcontrol.optimality.coefficients import Forms
+from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.system import System
 
 
 @functools.cache

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from mesh_files import by_gmsh, size, sizes
 
 import stcontrol as stc
-from stcontrol.marking import Marking
+from stcontrol.adaptivity.marking import Marking
+from stcontrol.adaptivity.stretching import MOST_STRETCH, metrics
 from stcontrol.mesh.bisection import refine
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
 from stcontrol.mesh.gather import gather
-from stcontrol.stretching import MOST_STRETCH, metrics
 
 
 def worst_shape(mesh, units=1):

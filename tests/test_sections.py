@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.sections import planes
-from stcontrol.sections.lines import along_line
+from stcontrol.results import planes
+from stcontrol.results.lines import along_line
 
 seeds = st.integers(0, 2**31)
 shares = st.one_of(floats(0, 1), st.integers(0, 12).map(lambda k: k / 12))

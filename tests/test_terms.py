@@ -12,7 +12,7 @@ from own_terms import TERMS, OwnTerms
 from test_verification_scripts import run
 
 import stcontrol as stc
-from stcontrol.optimality import Forms, spatial_gradient
+from stcontrol.optimality.coefficients import Forms, spatial_gradient
 
 EVERYTHING = OwnTerms(1, TERMS)
 

@@ -9,10 +9,13 @@ from cases import rod, solve, unmarked
 from fast_paths import galerkin_error, jacobian_error, new_sets_error
 
 import stcontrol as stc
-from stcontrol import linear_solver, multigrid, nesting
-from stcontrol.mesh import box, capacity, levels, plex
+from stcontrol.backend import plex
+from stcontrol.linear import multigrid
+from stcontrol.linear import solver as linear_solver
+from stcontrol.mesh import box, capacity, levels
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
+from stcontrol.newton import nesting
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from cases import rod
 from manufactured import WALLS, Manufactured
 
 import stcontrol as stc
-from stcontrol.optimality import Forms
+from stcontrol.optimality.coefficients import Forms
 
 
 def run(script, tmp_path, *flags):

@@ -8,12 +8,12 @@ import ufl
 from cases import rod, values
 
 import stcontrol as stc
-from stcontrol import system
+from stcontrol.backend.versions import dual_options, gradient_options
 from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality import Forms, time_derivative
+from stcontrol.optimality import system
+from stcontrol.optimality.coefficients import Forms, time_derivative
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.report import at_most
-from stcontrol.versions import dual_options, gradient_options
 
 SCHEMES = ["consistent", "paper"]
 

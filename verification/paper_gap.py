@@ -14,8 +14,8 @@ from matplotlib.figure import Figure
 from scripting import EXAMPLES, finish, parse, say, steps
 
 import stcontrol as stc
+from stcontrol.backend.versions import gradient_options
 from stcontrol.verification import reduced_functional
-from stcontrol.versions import gradient_options
 
 RIVALS = {"transposed": "paper", "consistent": "consistent"}
 

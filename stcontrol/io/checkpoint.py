@@ -10,14 +10,14 @@ from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
+from ..optimality.system import System
+from ..paths import PathLike, checked_output
 from ..progress import Progress
 from ..ranks import collect, deal, on_first_rank, warn
-from ..solution import Solution, Step
-from ..system import System
+from ..results.solution import Solution, Step
 from . import storage
 from .identity import difference, identity
 from .layout import Stored
-from .paths import PathLike, checked_output
 
 
 class Checkpoint:

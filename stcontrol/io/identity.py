@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..constraints import Cellwise
-from ..system import Array, System
+from ..optimality.control import Cellwise
+from ..optimality.system import Array, System
 
 _PROBES = 4
 _ROUND_OFF = 1e-11

@@ -12,6 +12,7 @@ import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..backend.versions import finished
 from ..errors import InputError
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
@@ -19,13 +20,12 @@ from ..mesh.gather import gather
 from ..mesh.scatter import scatter
 from ..mesh.simplices import Simplices
 from ..mesh.snapshot import anchor, as_computed
+from ..paths import PathLike, as_path, checked_output, replacing
 from ..progress import building
 from ..ranks import checked_comm, collect, deal, on_first_rank, together
-from ..solution import AdaptiveLevel, Solution, Step
-from ..versions import finished
+from ..results.solution import AdaptiveLevel, Solution, Step
 from . import layout
 from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
-from .paths import PathLike, as_path, checked_output, replacing
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
 # Somewhat above what HDF5's own tables take, and what Firedrake's layout takes for a cell.

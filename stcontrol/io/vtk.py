@@ -21,10 +21,10 @@ from ..mesh.domain import Domain
 from ..mesh.functions import plain_copy
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
+from ..paths import PathLike, checked_output, write_whole
 from ..ranks import collect, together
-from ..sections import planes
-from ..sections.fields import domain_of, is_cellwise
-from .paths import PathLike, checked_output, write_whole
+from ..results import planes
+from ..results.fields import domain_of, is_cellwise
 
 _CELL_TYPES = {2: 3, 3: 5, 4: 10}  # VTK's numbers for a line, a triangle and a tetrahedron
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}

@@ -10,13 +10,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .. import arguments
+from ..backend.plex import mesh_as_distributed
 from ..errors import InputError
 from ..progress import building
 from ..ranks import checked_comm, together
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
 from .kuhn import kuhn_plex
-from .plex import mesh_as_distributed
 
 
 @dataclass(frozen=True)

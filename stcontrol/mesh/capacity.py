@@ -11,8 +11,8 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.versions import check_scalars, coordinate_count
 from ..errors import InputError
-from ..versions import check_scalars, coordinate_count
 
 # Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused.
 _BYTES_PER_CELL = {1: 800, 2: 1000}

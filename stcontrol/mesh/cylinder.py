@@ -10,10 +10,10 @@ from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
 from .. import arguments
+from ..backend.versions import attribute, coordinate_count
 from ..errors import InputError
 from ..progress import building
 from ..ranks import are_same_ranks, checked_comm, on_first_rank, together, warn
-from ..versions import attribute, coordinate_count
 from .capacity import check_capacity
 from .domain import NO_FOUR_DIMENSIONS, Domain
 from .files.read import read_simplices

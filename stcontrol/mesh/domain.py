@@ -14,13 +14,13 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
-from ..data import split_coordinates
+from ..backend.tables import forget_markers, forget_orientations, wait_for_the_halo
+from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
 from ..errors import InputError
+from ..problem.data import split_coordinates
 from ..ranks import warn
-from ..versions import attribute, check_scalars, coordinate_count, finished, interpolate
 from .labels import FACET_LABEL, all_markers
 from .snapshot import Snapshot
-from .tables import forget_markers, forget_orientations, wait_for_the_halo
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
 

@@ -3,7 +3,7 @@
 import firedrake as fd
 import ufl
 
-from ..versions import attribute
+from ..backend.versions import attribute
 
 _ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
 # The matrix has a block for each cell, which ILU factorises exactly.

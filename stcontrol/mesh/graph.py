@@ -9,8 +9,8 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl import Form
 
+from ..backend.tables import offer_global_numbers
 from .domain import Domain, once_per_mesh
-from .tables import offer_global_numbers
 
 _CELLS_AT_ONCE = 2**15
 

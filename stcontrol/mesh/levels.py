@@ -9,9 +9,9 @@ import firedrake as fd
 from firedrake.mg.utils import get_level, set_level
 from mpi4py import MPI
 
+from ..backend.versions import REFINES_WITH_A_HALO
 from ..errors import InputError
 from ..ranks import on_first_rank
-from ..versions import REFINES_WITH_A_HALO
 from .box import Box, find_box
 from .capacity import check_capacity
 from .cylinder import Cylinder

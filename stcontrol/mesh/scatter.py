@@ -12,10 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..ranks import collect, large, on_first_rank
-from .blocks import FLATNESS
-from .labels import CELL_LABEL, FACET_LABEL, add_label, set_names
-from .plex import (
+from ..backend.plex import (
     FACETS,
     ORIENTATIONS,
     link_halo,
@@ -24,6 +21,9 @@ from .plex import (
     point_order,
     point_starts,
 )
+from ..ranks import collect, large, on_first_rank
+from .blocks import FLATNESS
+from .labels import CELL_LABEL, FACET_LABEL, add_label, set_names
 from .simplices import Array, Indices, Simplices, distinct, places
 from .skeleton import Skeleton
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..versions import finished
+from ..backend.versions import finished
 from .labels import LABELS, add_label, marker_names, set_names, strata
 
 

@@ -8,7 +8,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..versions import interpolate
+from ..backend.versions import interpolate
 from .box import Box, find_box
 from .domain import Domain
 

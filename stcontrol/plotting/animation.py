@@ -11,10 +11,10 @@ from matplotlib.colors import Colormap
 from PIL import Image
 
 from .. import arguments
-from ..io.paths import PathLike, checked_output, write_whole
+from ..paths import PathLike, checked_output, write_whole
 from ..ranks import on_first_rank, together
-from ..sections import planes
-from ..sections.fields import domain_of, is_cellwise
+from ..results import planes
+from ..results.fields import domain_of, is_cellwise
 from .axes import checked_axes, named, set_title
 from .colours import checked_limits, colour_scale, common_limits
 from .fields import cut

@@ -8,7 +8,7 @@ from matplotlib.colors import Colormap, Normalize
 
 from .. import arguments
 from ..errors import InputError
-from ..sections.fields import domain_of
+from ..results.fields import domain_of
 
 ZERO = "0.72"
 """The grey of the cells in which a DG0 field is exactly zero."""

@@ -11,9 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from .. import arguments
 from ..errors import InputError
 from ..ranks import together
-from ..sections.fields import domain_of
-from ..sections.lines import along_line, checked_point
-from ..solution import Solution, check_solution
+from ..results.fields import domain_of
+from ..results.lines import along_line, checked_point
+from ..results.solution import Solution, check_solution
 from .axes import checked_axes, plain, set_title
 
 

@@ -19,10 +19,10 @@ from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
 from ..ranks import together
-from ..sections import planes
-from ..sections.fields import Patch, domain_of, is_cellwise
-from ..sets import SET_NAMES, set_numbers
-from ..solution import Solution, check_solution
+from ..results import planes
+from ..results.fields import Patch, domain_of, is_cellwise
+from ..results.sets import SET_NAMES, set_numbers
+from ..results.solution import Solution, check_solution
 from .axes import checked_axes, frame, named, set_title
 from .colours import ZERO, colour_scale, common_limits
 

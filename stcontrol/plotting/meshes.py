@@ -8,9 +8,9 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from ..mesh.domain import Domain
 from ..ranks import together
-from ..sections import planes
-from ..sections.fields import domain_of
-from ..solution import Solution
+from ..results import planes
+from ..results.fields import domain_of
+from ..results.solution import Solution
 from .axes import checked_axes, set_title
 from .fields import finish, view
 

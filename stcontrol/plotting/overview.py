@@ -4,11 +4,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..io.paths import PathLike, checked_output, write_whole
+from ..paths import PathLike, checked_output, write_whole
 from ..ranks import together
-from ..sections.fields import domain_of
-from ..sections.planes import checked_times
-from ..solution import Solution
+from ..results.fields import domain_of
+from ..results.planes import checked_times
+from ..results.solution import Solution
 from .colours import colour_scale, common_limits
 from .fields import cut
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 
-from ..jacobian import Jacobian
-from ..linear_solver import LinearSolver
-from ..system import Array, System
+from ..linear.solver import LinearSolver
+from ..optimality.jacobian import Jacobian
+from ..optimality.system import Array, System
 from .direct import function, solve_linear
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..mesh.domain import Domain
-from ..system import Array, System
+from ..optimality.system import Array, System
 from .by_hand import Adjoint, second_derivative, solve_adjoint
 from .paper_adjoint import WHY_A_GAP, automatic_adjoint
 from .report import GAP, Check, at_most, relative

@@ -5,9 +5,9 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl import Form
 
-from ..linear_solver import MUMPS
+from ..linear.solver import MUMPS
 from ..mesh.domain import Domain
-from ..system import Array
+from ..optimality.system import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
 NEWTON = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": 1e-9, "snes_max_it": 50, **MUMPS}

@@ -10,9 +10,9 @@ from ufl.classes import Zero
 
 from ..errors import InputError
 from ..mesh.levels import coarser_levels
-from ..pins import TRANSPOSED
-from ..problem import Problem
-from ..system import Array, System
+from ..optimality.pins import TRANSPOSED
+from ..optimality.system import Array, System
+from ..problem.problem import Problem
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP
 from .report import FAIL, GAP, Check, at_most, not_made, relative

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..globalisation import Outcome, converge
-from ..linear_solver import LinearSolver
-from ..newton import Newton, OutOfSteps, RoundOff
-from ..system import Array, System
+from ..linear.solver import LinearSolver
+from ..newton.globalisation import Outcome, converge
+from ..newton.iteration import Newton, OutOfSteps, RoundOff
+from ..optimality.system import Array, System
 from .by_hand import solve_adjoint
 from .derivatives import gradient_check
 from .paper_adjoint import automatic_adjoint

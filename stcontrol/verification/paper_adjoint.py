@@ -3,9 +3,9 @@
 import firedrake as fd
 import numpy as np
 
-from ..optimality import Forms
-from ..pins import state_pins
-from ..system import Array
+from ..optimality.coefficients import Forms
+from ..optimality.pins import state_pins
+from ..optimality.system import Array
 from .direct import function, solve_linear
 from .taped import smooth_objective, state_equation
 

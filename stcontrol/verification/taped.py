@@ -9,15 +9,15 @@ import numpy as np
 import pyadjoint
 from ufl import Form
 
+from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
-from ..optimality import Forms
-from ..pins import check_scheme, state_pins
-from ..posing import posed
-from ..problem import Problem
+from ..optimality.coefficients import Forms
+from ..optimality.pins import check_scheme, state_pins
+from ..optimality.system import Array
+from ..optimality.walls import find_walls
+from ..problem.posing import posed
+from ..problem.problem import Problem
 from ..ranks import together
-from ..system import Array
-from ..versions import dual_options, riesz_options
-from ..walls import find_walls
 from .direct import NEWTON, function, pin
 
 # Importing firedrake.adjoint lets Firedrake's numbers be taped. It also replaces the working tape.

@@ -9,13 +9,13 @@ import numpy as np
 from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
-from ..pins import TRANSPOSED, check_scheme
-from ..posing import posed
-from ..problem import Problem
+from ..optimality.pins import TRANSPOSED, check_scheme
+from ..optimality.system import System
+from ..problem.posing import posed
+from ..problem.problem import Problem
 from ..progress import Progress
 from ..ranks import together
 from ..solve import solve
-from ..system import System
 from . import optimiser
 from .derivatives import at_a_random_control
 from .optimum import at_the_optimum, solve_to_round_off

@@ -1,0 +1,261 @@
+"""Solve, estimate, mark, refine, and start again from the last solution."""
+
+import gc
+import itertools
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from .. import arguments
+from ..errors import ConvergenceError, InputError
+from ..io.checkpoint import Checkpoint, resumable
+from ..mesh.capacity import check_capacity
+from ..mesh.domain import Domain
+from ..mesh.refiner import Refiner
+from ..newton.nesting import Start
+from ..optimality.causes import warn_if_too_coarse
+from ..optimality.system import Array, System
+from ..paths import PathLike
+from ..problem.posing import posed
+from ..problem.problem import Problem
+from ..progress import Callback
+from ..ranks import together, warn
+from ..results.solution import AdaptiveLevel, Solution, Step
+from ..solve import Solver, checked_start
+from . import stretching
+from .indicator import error_indicator
+from .marking import Marking
+
+# A level must be able to grow by this factor within max_vertices, or it is the last.
+_LEAST_GROWTH = 1.1
+# A level that would leave less growth than this for the next takes all that is left.
+_LAST_GROWTH = 1.5
+_FULL = "max_vertices is reached"
+_STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
+
+
+def solve_adaptive(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    *,
+    max_vertices: int | None = None,
+    max_levels: int | None = None,
+    tolerance: float | None = None,
+    fraction: float = 0.95,
+    scheme: str = "consistent",
+    rtol: float = 1e-5,
+    max_iterations: int = 500,
+    initial_guess: Solution | None = None,
+    solver_parameters: Mapping[str, Any] | None = None,
+    progress: bool = True,
+    callback: Callback | None = None,
+    checkpoint: PathLike | None = None,
+) -> Solution:
+    """Return the solution on the last of a row of meshes, each refined where the error is large.
+
+    The run ends at the first limit that it meets, and needs one. The other keywords are those of
+    `solve`. The result's `levels` has a record for each mesh.
+
+    Args:
+        max_vertices: No mesh has more vertices.
+        max_levels: The most meshes, `mesh` included.
+        tolerance: The estimate of the error to reach.
+        fraction: The share of the squared estimate that the refined cells hold.
+        checkpoint: A file that is saved after each level. The same call resumes from it, and so
+            does one with wider limits.
+
+    Raises:
+        InputError: An argument is wrong.
+        ConvergenceError: A level has no solution. The error holds its last iterate.
+    """
+    with posed(problem, mesh) as (problem, domain):
+        with together(domain.comm) as same:
+            limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
+            same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
+            same |= {"tolerance": limits.tolerance, "fraction": limits.fraction}
+        solver = Solver(
+            problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
+        )
+        start = checked_start(initial_guess, solver.domain)
+        file = solver.checkpoint(checkpoint, function="solve_adaptive", fraction=limits.fraction)
+        with resumable(file, solver.log):
+            run = Run(problem, solver, limits, start, file)
+            while run.advance():
+                pass
+        warn_if_too_coarse(run.system)
+        if (estimate := run.solution.levels[-1].estimate) > (limits.tolerance or math.inf):
+            missed = f"The estimate {estimate:.3g} misses tolerance={limits.tolerance:g}"
+            warn(domain.comm, f"{missed}: {run.ending}")
+        return run.solution
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When a run ends, and how much it marks. An absent limit is one that is never met."""
+
+    vertices: float
+    levels: float
+    tolerance: float
+    fraction: float
+
+    @classmethod
+    def checked(cls, vertices: Any, levels: Any, tolerance: Any, fraction: Any) -> "Limits":
+        """Return the limits that a user's arguments stand for."""
+        if vertices is None and levels is None and tolerance is None:
+            raise InputError("solve_adaptive needs max_vertices, max_levels or tolerance to end")
+        if (fraction := arguments.positive("fraction", fraction)) > 1:
+            raise InputError(f"fraction={fraction:g}: must not exceed 1")
+        if (
+            isinstance(vertices := arguments.number(vertices), float) and vertices.is_integer()
+        ):  # Users write 1e6.
+            vertices = int(vertices)
+        return cls(
+            math.inf
+            if vertices is None
+            else arguments.integer("max_vertices", vertices, minimum=1),
+            math.inf if levels is None else arguments.integer("max_levels", levels, minimum=1),
+            0 if tolerance is None else arguments.positive("tolerance", tolerance),
+            fraction,
+        )
+
+
+class Run:
+    """An adaptive run. `solution` and `system` are those of its latest level."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Solver,
+        limits: Limits,
+        start: Start | None,
+        file: Checkpoint | None = None,
+    ) -> None:
+        domain = solver.domain
+        if not domain.has_plain_coordinates():
+            raise InputError("mesh is periodic or curved, and cannot be refined")
+        if domain.p1.dim() > limits.vertices:
+            raise InputError(
+                f"max_vertices={limits.vertices}: the mesh has {domain.p1.dim():,} already"
+            )
+        self._problem, self._solver, self._limits = problem, solver, limits
+        self._comm, self._seconds = domain.comm, dict.fromkeys(_STAGES, 0.0)
+        self._levels: list[AdaptiveLevel] = []
+        self.ending: str | None = None
+        self._file = file
+        with self._timed("refine"):
+            self._refiner = Refiner(domain)
+        if file is not None and file.notes is not None:
+            self._resume(file, file.notes["cut_back_to"])
+        else:
+            self._solve(start)
+
+    def advance(self) -> bool:
+        """Go one level further. If a limit forbids that, return false and name it in `ending`."""
+        last, limits = self._levels[-1], self._limits
+        if last.estimate <= limits.tolerance:
+            self.ending = "the estimate meets the tolerance"
+        elif len(self._levels) >= limits.levels:
+            self.ending = "max_levels is reached"
+        elif _LEAST_GROWTH * last.vertices > limits.vertices:
+            self.ending = _FULL
+        elif self.ending is None:
+            with self._timed("refine"):
+                can_go_on = self._propose(last.vertices)
+            if can_go_on:
+                self._solver.log.say("Building the refined mesh")
+                self._solve(self._carry_over())
+                return True
+        self._solver.log.say(f"Done: {self.ending}")
+        return False
+
+    def _resume(self, file: Checkpoint, cut_back_to: float | None) -> None:
+        """Take up the saved level. It is solved again, which takes no step if it meets rtol."""
+        saved, limits = file.solution(), self._limits
+        *self._levels, last = saved.levels
+        if last.vertices > limits.vertices or len(saved.levels) > limits.levels:
+            raise InputError(
+                f"checkpoint: {file.path} is beyond these limits already, with {last.vertices:,} "
+                f"vertices on level {len(saved.levels)}. stc.load gives that solution."
+            )
+        if cut_back_to == limits.vertices:
+            self.ending = _FULL
+        self._refiner.switch_to(Domain.of(saved.state.function_space().mesh()))
+        self._seconds = dict(last.seconds)
+        self._solve(checked_start(saved, self._refiner.domain), last.history)
+
+    def _propose(self, vertices: int) -> bool:
+        """Mark and bisect. A mesh near max_vertices or beyond is aimed at it, and is the last."""
+        dimension, limit = self._refiner.domain.dimension, self._limits.vertices
+        marking = Marking(self._squares, dimension + 1, self._comm)
+        threshold = marking.dorfler(self._limits.fraction)
+        fields = self.system.values / [1, math.sqrt(self._problem.rho)]
+        size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
+        metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
+        for attempt in itertools.count(1):
+            if not (added := marking.added(threshold)):
+                return False
+            more, cells = self._refiner.propose(marking.bisections(threshold), metrics)
+            if attempt == 1 and _LAST_GROWTH * more <= limit:
+                break
+            self.ending = _FULL
+            if more <= limit and (more >= 0.99 * limit or attempt >= 3):
+                break
+            # The cells that make the mesh conform change more slowly than the marked ones.
+            share = (1 - 0.002 * attempt**2) * (limit - vertices) / (more - vertices)
+            threshold = marking.within(added * max(share, 0) ** 1.1)
+        try:
+            check_capacity("the next level", cells, dimension, self._comm)
+        except InputError as error:  # What has been reached is worth more than an error.
+            self.ending = str(error)
+            warn(self._comm, f"The run ends early at {error}")
+            return False
+        return True
+
+    def _carry_over(self) -> Start:
+        values = self.system.values
+        del self.solution, self.system, self._squares
+        with self._timed("mesh"):
+            self._refiner.accept()
+            gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
+            PETSc.garbage_cleanup(self._comm)
+        with self._timed("transfer"):
+            return Start(self._refiner.domain, self._refiner.carry(values), is_level=False)
+
+    def _solve(self, start: Start | None, earlier: tuple[Step, ...] = ()) -> None:
+        domain, log = self._refiner.domain, self._solver.log
+        log.level(len(self._levels) + 1, domain.p1.dim())
+        try:
+            with self._timed("solve"):
+                solution, system = self._solver.solve(domain, start)
+        except ConvergenceError as error:
+            solution = replace(error.solution, levels=tuple(self._levels))
+            raise ConvergenceError(f"Level {len(self._levels) + 1}: {error}", solution) from None
+        with self._timed("estimate"):
+            squares = error_indicator(self._problem, solution).dat.data_ro ** 2
+            estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
+        solution = replace(solution, history=earlier + solution.history)
+        log.say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
+        sizes = domain.p1.dim(), domain.dg0.dim()
+        self._levels.append(
+            AdaptiveLevel(*sizes, solution.objective, estimate, solution.history, self._seconds)
+        )
+        self._seconds = dict.fromkeys(_STAGES, 0.0)
+        self._squares: Array = squares
+        self.system: System = system
+        self.solution: Solution = replace(solution, levels=tuple(self._levels))
+        if self._file is not None:
+            cut_back_to = self._limits.vertices if self.ending == _FULL else None
+            self._file.save(self.solution, cut_back_to=cut_back_to)
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[stage] += max(self._comm.allgather(time.perf_counter() - start))

@@ -1,0 +1,95 @@
+"""The interpolations of a multigrid that coarsens mostly in space.
+
+The equations have no diffusion in time, so a smoother leaves errors that oscillate in time. A box
+keeps its time steps on coarser grids. Any other mesh gets the aggregates of a scalar matrix that
+holds spatial diffusion alone, each with a function that is constant and one that is linear in t.
+"""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..backend.versions import options_manager
+from ..mesh.box import Box, find_box
+from ..mesh.domain import Domain
+from ..mesh.graph import MatrixAssembler
+from ..mesh.transfer import box_interpolation
+from ..optimality.coefficients import spatial_gradient
+
+COARSEST_VERTICES = 2000
+GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
+
+_AGGREGATION = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": -1,  # Small aggregates save few iterations and fill the coarse matrices.
+    "pc_gamg_coarse_eq_limit": COARSEST_VERTICES,
+    "pc_gamg_aggressive_coarsening": 10,  # On all levels: one more iteration, at half the cost.
+    # Only the interpolations are used, so GAMG's own solvers may as well be free.
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_pc_type": "none",
+    "mg_coarse_pc_type": "none",
+}
+
+
+def interpolations(domain: Domain) -> list[PETSc.Mat]:
+    """Return the scalar interpolation into each level from the next coarser, finest first."""
+    box = find_box(domain)
+    if box is None:
+        return _aggregate(_diffusion(domain))
+    matrices, points = [], domain.vertices()[: domain.p1.node_set.size]
+    while box.vertices > COARSEST_VERTICES and max(box.divisions[:-1]) > 1:
+        box = _coarser_in_space(box)
+        matrices.append(box_interpolation(box, points, domain.comm))
+        points = box.points(np.arange(*matrices[-1].getOwnershipRangeColumn()))
+    return matrices
+
+
+def _coarser_in_space(box: Box) -> Box:
+    """Lengthen the shortest steps in space, along which the smoother leaves the error smooth."""
+    space, steps = np.array(box.divisions[:-1]), box.steps[:-1]
+    wanted = GRID_RATIO * steps[space > 1].min()
+    fewer = np.clip(np.rint(space * steps / wanted + 1e-6), 1, space)
+    return replace(box, divisions=(*map(int, fewer), box.divisions[-1]))
+
+
+def _diffusion(domain: Domain) -> PETSc.Mat:
+    """Return ∇ₓ·∇ₓ + lumped mass."""
+    u, v = fd.TrialFunction(domain.p1), fd.TestFunction(domain.p1)
+    diffusion = fd.dot(spatial_gradient(u), spatial_gradient(v)) * fd.dx
+    matrix = MatrixAssembler(diffusion, domain, "aij").assemble()
+    # Dividing by the squared size of Ω keeps the aggregates the same in any units.
+    mass = fd.assemble(fd.Constant(domain.lengths[:-1].max() ** -2) * v * fd.dx)
+    with mass.dat.vec_ro as diagonal:
+        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+    matrix.setNearNullSpace(_kernel(domain, matrix))
+    return matrix
+
+
+def _kernel(domain: Domain, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    """Return 1 and t, which have no spatial gradient, so that each aggregate can represent both.
+
+    Without t the iterations on a Gmsh mesh are over twice as many, and grow faster with its size.
+    """
+    one, time = matrix.createVecs()
+    one.set(1)
+    one.normalize()
+    time.array[:] = domain.vertices()[: domain.p1.node_set.size, -1] - domain.lower[-1]
+    time.axpy(-time.dot(one), one)
+    time.normalize()
+    return PETSc.NullSpace().create(vectors=[one, time], comm=domain.comm)
+
+
+def _aggregate(matrix: PETSc.Mat) -> list[PETSc.Mat]:
+    """Return the interpolations of GAMG's smoothed aggregation, and free `matrix`."""
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOperators(matrix)
+    options = options_manager(_AGGREGATION, "stcontrol_aggregation")
+    options.set_from_options(pc)
+    with options.inserted_options():
+        pc.setUp()
+    interpolations = [pc.getMGInterpolation(level) for level in range(pc.getMGLevels() - 1, 0, -1)]
+    pc.destroy()
+    matrix.destroy()
+    return interpolations

@@ -1,0 +1,110 @@
+"""The data of a problem on one mesh, as UFL or as a value for each cell."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from ..mesh.domain import Domain
+from ..mesh.labels import marked_cells
+from ..mesh.simplices import Array
+from ..problem import data
+from ..problem.sampled import Sampled
+from .measured import Flags, carried, on_grid
+
+
+class MeshData:
+    """Evaluates data on a mesh. Measured ones are carried over once."""
+
+    def __init__(self, domain: Domain) -> None:
+        self.domain = domain
+        self._carried: dict[tuple[int, int, bool], tuple[Expr, object, object]] = {}
+
+    def __call__(
+        self,
+        name: str,
+        datum: Any,
+        *,
+        kind: data.Kind = "scalar",
+        needed: Flags | None = None,
+        on_facets: bool = False,
+        **variables: Expr,
+    ) -> Expr:
+        """Return the datum for these `variables`, by default (x, t).
+
+        Measured data must cover the `needed` vertices, by default all. `on_facets` says that the
+        result is only integrated over facets.
+        """
+        variables = variables or {"x": self.domain.x, "t": self.domain.t}
+        if isinstance(datum, Sampled):
+            value = self._here(name, datum, needed)
+        else:
+            value = data.evaluate(name, datum, kind=kind, **variables)
+            given = {k for variable in variables.values() for k in extract_coefficients(variable)}
+            if functions := [k for k in extract_coefficients(value) if k not in given]:
+                here = {k: self._here(name, k, needed, on_facets=on_facets) for k in functions}
+                value = _replaced(name, value, here)
+        data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
+        return value
+
+    def at_centres(self, name: str, datum: Any) -> Array:
+        """Return the value at the centre of each owned cell."""
+        domain = self.domain
+        value = self(name, datum)
+        if isinstance(datum, Sampled):  # Its values at the vertices would blur a mask.
+            return on_grid(datum, domain.centres()[:, : len(datum.axes)], domain)
+        values = fd.Function(domain.dg0).interpolate(value).dat.data_ro
+        if place := domain.cell_place(~np.isfinite(values)):
+            raise InputError(f"{name} evaluates to NaN or infinity near {place}")
+        return np.array(values)
+
+    def region(self, name: str, region: Any) -> Flags:
+        """Return which owned cells belong to a region, which may not be empty."""
+        domain = self.domain
+        if isinstance(region, tuple):
+            inside = marked_cells(name, domain.mesh, region)
+        elif isinstance(region, Expr | Sampled):
+            inside = self.at_centres(name, region) > 0.5
+        else:
+            *x, t = ufl.SpatialCoordinate(domain.mesh) + fd.Constant(domain.nudge)
+            holds = self(name, region, kind="condition", x=ufl.as_vector(x), t=t)
+            flags = fd.Function(domain.dg0).interpolate(ufl.conditional(holds, 1.0, 0.0))
+            inside = flags.dat.data_ro > 0.5
+        if not domain.anywhere(inside):
+            raise InputError(f"{name} is empty: it holds the centre of no cell of this mesh")
+        return inside
+
+    def coefficient(self, values: float | Array | Flags) -> fd.Constant | fd.Function:
+        """Return a number as a Constant, and a value for each owned cell as a DG0 Function."""
+        if isinstance(values, float):
+            return fd.Constant(values)
+        function = fd.Function(self.domain.dg0)
+        function.dat.data[:] = values
+        return function
+
+    def _here(
+        self,
+        name: str,
+        datum: fd.Function | Sampled,
+        needed: Flags | None,
+        *,
+        on_facets: bool = False,
+    ) -> Expr:
+        key = id(datum), id(needed), on_facets
+        if key not in self._carried:  # The entry holds both, so that their ids stay theirs.
+            value = carried(name, datum, self.domain, needed, on_facets=on_facets)
+            self._carried[key] = value, datum, needed
+        return self._carried[key][0]
+
+
+def _replaced(name: str, value: Expr, functions: dict[fd.Function, Expr]) -> Expr:
+    try:
+        return ufl.replace(value, functions)
+    except ValueError as error:
+        raise InputError(
+            f"{name}: {error} Interpolate the derivatives of a Function on its own mesh first."
+        ) from None

@@ -1,0 +1,106 @@
+"""Match a problem's wall conditions to the facets of a mesh."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..mesh.domain import Domain
+from ..mesh.labels import inner_facets, listed, marked_facets, marker_names
+from ..problem.problem import Condition, Problem
+
+
+@dataclass(frozen=True)
+class Wall:
+    """A part of the wall with its condition. The marker None stands for the whole wall."""
+
+    marker: int | None
+    condition: Condition
+    vertices: NDArray[np.bool_]
+
+    @property
+    def name(self) -> str:
+        """How a message refers to this part."""
+        return "boundary" if self.marker is None else f"boundary[{self.marker}]"
+
+
+def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
+    """Return the parts of the wall by rising marker. Together they must cover it once."""
+    uncovered, vertices = domain.facets(domain.on_wall)
+    if not isinstance(problem.boundary, Mapping):
+        return [Wall(None, problem.boundary, vertices)]
+    walls, conditions = [], _by_number(problem.boundary, domain)
+    for marker, condition in sorted(conditions.items()):
+        count = 0
+        if marker in domain.markers:
+            if inner_facets(domain.mesh, marker):
+                raise InputError(
+                    f"boundary: marker {_listed([marker], domain)} lies on inner facets, where no "
+                    "wall condition can hold. Give those a marker of their own, or cut the mesh "
+                    f"open along them. {_wall_markers(domain)}"
+                )
+            for face, where in (("first", domain.at_start), ("last", domain.at_end)):
+                if domain.facets(where, marker)[0]:
+                    raise InputError(
+                        f"boundary: marker {_listed([marker], domain)} lies on the end face at "
+                        f"the {face} time, which is no wall. {_wall_markers(domain)}"
+                    )
+            count, vertices = domain.facets(domain.on_wall, marker)
+        if not count:
+            raise InputError(
+                f"boundary: the mesh has no wall with marker {marker}. {_wall_markers(domain)}"
+            )
+        walls.append(Wall(marker, condition, vertices))
+        uncovered -= count
+    _check_apart(sorted(conditions), domain)
+    if uncovered > 0:
+        if missing := [m for m in _marked_walls(domain) if m not in conditions]:
+            numbers = _listed(missing, domain)
+            raise InputError(f"boundary: the walls with markers [{numbers}] have no condition")
+        raise InputError(
+            f"boundary: {uncovered} facets of the wall have no marker and so no condition. "
+            "Mark them, or give one condition for the whole wall."
+        )
+    return walls
+
+
+def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[int, Condition]:
+    numbers, conditions = marker_names(domain.mesh).facets, dict[int, Condition]()
+    for key, condition in boundary.items():
+        if isinstance(key, str) and key not in numbers:
+            raise InputError(
+                f"boundary: the mesh has no wall marker named {key!r}. {_wall_markers(domain)}"
+            )
+        marker = numbers[key] if isinstance(key, str) else key
+        if marker in conditions:
+            raise InputError(f"boundary: marker {_listed([marker], domain)} has two conditions")
+        conditions[marker] = condition
+    return conditions
+
+
+def _check_apart(markers: list[int], domain: Domain) -> None:
+    """Raise if a facet has two of the markers, as it can in a file with nested groups."""
+    marker_of = np.full(domain.mesh.topology_dm.getHeightStratum(1)[1], -1, dtype=np.int32)
+    for marker in markers:
+        rows = marked_facets(domain.mesh, marker)
+        if (other := max(domain.comm.allgather(marker_of[rows].max(initial=-1)))) >= 0:
+            raise InputError(
+                f"boundary: the markers [{_listed([int(other), marker], domain)}] share facets, "
+                "which would have two conditions"
+            )
+        marker_of[rows] = marker
+
+
+def _marked_walls(domain: Domain) -> list[int]:
+    return [marker for marker in domain.markers if domain.facets(domain.on_wall, marker)[0]]
+
+
+def _wall_markers(domain: Domain) -> str:
+    hint = "" if domain.markers else " If a second file holds them, read the mesh with facets=."
+    return f"The wall markers of the mesh are [{_listed(_marked_walls(domain), domain)}].{hint}"
+
+
+def _listed(markers: list[int], domain: Domain) -> str:
+    return listed(markers, marker_names(domain.mesh).facets)

@@ -1,0 +1,189 @@
+"""Turn the numbers and functions that users give as data into UFL."""
+
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+import finat.ufl
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from .. import arguments
+from ..errors import InputError
+from .sampled import Sampled
+
+_DIMENSIONS = (1, 2)
+
+Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
+"""A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
+Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition"]
+"""What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix."""
+
+
+def split_coordinates(mesh: ufl.Mesh) -> tuple[Expr, Expr]:
+    """Return (x, t): the spatial vector and the time, which is the last coordinate."""
+    *space, time = ufl.SpatialCoordinate(mesh)
+    return ufl.as_vector(space), time
+
+
+def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr) -> Expr:
+    """Return the UFL that `datum` gives for `variables`. It may hold Functions on any mesh."""
+    if isinstance(datum, tuple):
+        return fd.Constant(datum)
+    if not _is_function(datum):
+        return ufl.as_ufl(datum)
+    call = f"{name}({', '.join(variables)})"
+    try:
+        value = datum(*variables.values())
+    except Exception as error:
+        hint = _hint(error, variables, kind)
+        raise InputError(f"{call} raised {type(error).__name__}: {error}\n{hint}") from error
+    meshes = [mesh for given in variables.values() for mesh in ufl.domain.extract_domains(given)]
+    value = _expression(call, value, kind, meshes)
+    check_shape(call, value.ufl_shape, kind, [len(variables["x"])] if "x" in variables else [])
+    return value
+
+
+def checked(name: str, datum: object, variables: tuple[str, ...], kind: Kind = "scalar") -> Any:
+    """Return `datum` if it is a value, or a function of `variables`, that works for some d."""
+    if isinstance(datum, Sampled):
+        check_shape(name, datum.shape, kind, _DIMENSIONS)
+        return datum
+    if isinstance(datum, Expr):
+        check_shape(name, datum.ufl_shape, kind, _DIMENSIONS)
+        return _expression(name, datum, kind, ())
+    expected = f"a function {name.split()[-1]}({', '.join(variables)})"
+    if kind != "scalar" and _is_array(datum):
+        if _holds_ufl(datum):
+            return checked(name, _tensor(name, datum), variables, kind)
+        numbers = _numbers(name, datum)
+        check_shape(name, np.shape(numbers), kind, _DIMENSIONS)
+        return numbers
+    if not callable(datum) or isinstance(datum, ufl.BaseForm):
+        if not isinstance(arguments.unwrapped(datum), Real):
+            hint = ". Give an array its grid with Sampled(values, axes)." * _is_array(datum)
+            found = type(datum).__name__
+            raise InputError(f"{name}: expected a number or {expected}, got {found}{hint}")
+        check_shape(name, (), kind, _DIMENSIONS)
+        return arguments.real(name, datum)
+    if not accepts(datum, variables):
+        found = str(inspect.signature(datum))
+        raise InputError(f"{name} has the wrong arguments: expected {expected}, got {found}")
+    errors = []
+    for cell, dimension in ((ufl.tetrahedron, 3), (ufl.triangle, 2)):
+        x, t = split_coordinates(ufl.Mesh(finat.ufl.VectorElement("P", cell, 1, dim=dimension)))
+        symbols = {"x": x, "t": t, "u": ufl.variable(t)}
+        try:
+            evaluate(name, datum, kind=kind, **{key: symbols[key] for key in variables})
+        except InputError as error:
+            errors.append(error)
+        else:
+            return datum
+    raise errors[0]
+
+
+def accepts(datum: Any, variables: tuple[str, ...]) -> bool:
+    """Return false for a function that cannot be called with so many arguments."""
+    try:
+        if _is_function(datum):
+            inspect.signature(datum).bind(*variables)
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # Some built-in functions have no signature. A trial judges them.
+    return True
+
+
+def check_shape(name: str, shape: tuple[int, ...], kind: Kind, dimensions: Sequence[int]) -> None:
+    """Raise unless a value of this shape is of this kind for one of these d."""
+    listed = " or ".join(map(str, dimensions))
+    if kind == "vector":
+        if shape not in [(d,) for d in dimensions]:
+            found = f"has the shape {shape}" if shape else "is a scalar"
+            raise InputError(f"{name} {found} and must be a vector of length d = {listed}")
+    elif kind == "tensor":
+        if shape not in [(), *((d, d) for d in dimensions)]:
+            raise InputError(
+                f"{name} has the shape {shape} and must be a scalar or a d × d matrix, "
+                f"with d = {listed}"
+            )
+    elif shape:
+        raise InputError(
+            f"{name} has shape {shape} and must be a scalar. "
+            "x is a vector also for d = 1: write x[0]."
+        )
+
+
+def _is_function(datum: object) -> bool:
+    return callable(datum) and not isinstance(datum, Expr)
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(arguments.unwrapped(value), tuple | list | np.ndarray)
+
+
+def _holds_ufl(value: Any) -> bool:
+    return any(map(_holds_ufl, value)) if _is_array(value) else isinstance(value, Expr)
+
+
+def _numbers(name: str, array: Any) -> Any:
+    """Return a vector or a matrix of numbers as tuples."""
+    if not _is_array(array):
+        return arguments.real(name, array)
+    rows = tuple(_numbers(f"{name}[{i}]", item) for i, item in enumerate(array))
+    if len(set(map(np.shape, rows))) > 1:
+        raise InputError(f"{name} has rows of different lengths")
+    return rows
+
+
+def _tensor(name: str, value: Any) -> Any:
+    if not _is_array(value):
+        return arguments.unwrapped(value)
+    try:
+        return ufl.as_tensor([_tensor(name, item) for item in value])
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{name} is no vector or matrix: {error}") from None
+
+
+def _expression(name: str, value: Any, kind: Kind, allowed_meshes: Sequence[ufl.Mesh]) -> Expr:
+    value = _tensor(name, value) if kind in ("vector", "tensor") else arguments.unwrapped(value)
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        value = ufl.as_ufl(value)
+    if kind == "condition":
+        if not isinstance(value, ufl.classes.Condition):
+            raise InputError(
+                f"{name} must be a UFL condition, such as x[0] < 0.5 or And(t > 0.2, t < 0.4)"
+            )
+    elif isinstance(value, bool | ufl.classes.Condition):
+        raise InputError(f"{name} is a condition, not a value. Write conditional(condition, 1, 0).")
+    if not isinstance(value, Expr) or value.ufl_free_indices:
+        raise InputError(f"{name} is a {type(value).__name__}, not a number or a UFL expression")
+    for terminal in traverse_unique_terminals(value):
+        is_foreign = any(mesh not in allowed_meshes for mesh in terminal.ufl_domains())
+        if is_foreign and not isinstance(terminal, fd.Function):
+            raise InputError(
+                f"{name} holds the coordinates of a mesh. A problem is solved on several meshes, "
+                "so write it as a function of its own arguments."
+            )
+        if isinstance(terminal, ufl.classes.ComplexValue):
+            raise InputError(f"{name} holds the complex number {terminal}")
+        if isinstance(terminal, ufl.classes.RealValue) and not math.isfinite(terminal.value()):
+            raise InputError(f"{name} holds a NaN or an infinity")
+    return value
+
+
+def _hint(error: Exception, variables: dict[str, Expr], kind: Kind) -> str:
+    if "x" in variables and (isinstance(error, IndexError) or "unpack" in str(error)):
+        return f"x holds the spatial coordinates alone, here {len(variables['x'])}."
+    if kind == "condition":
+        return "Join conditions with Firedrake's And, Or and Not, and not with and, & or a < x < b."
+    return (
+        "The arguments are UFL expressions. Use UFL's functions (from firedrake import exp, sin, "
+        "sqrt, max_value, conditional), not those of numpy or math, nor Python's if, min or max. "
+        "x is a vector: write x[0]."
+    )

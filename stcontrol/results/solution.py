@@ -1,0 +1,178 @@
+"""The result of a solve."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import firedrake as fd
+from ufl.core.expr import Expr
+
+from ..errors import InputError
+from ..mesh.simplices import Array, Indices
+from . import planes
+from .fields import domain_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+VARYING = "varying"
+"""What `Solution.parameters` holds for a μ or a bound that is no plain number."""
+
+
+@dataclass(frozen=True)
+class Step:
+    """One Newton step.
+
+    `residual` is the relative residual after it. `length` is the share of the full step that was
+    taken. `kind` is "semismooth", or "barrier" for a step on the smoothed system. `sets` counts the
+    cells with z = a, a < z < 0, z = 0, 0 < z < b and z = b.
+    """
+
+    residual: float
+    linear_iterations: int
+    length: float
+    kind: str
+    sets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class AdaptiveLevel:
+    """One mesh of an adaptive run. `estimate` is the L² sum of the error indicator.
+
+    `seconds` has the keys "refine", "mesh", "transfer", "solve" and "estimate": the steps that lead
+    from the level before to this record. Marking counts as refining.
+    """
+
+    vertices: int
+    cells: int
+    objective: float
+    estimate: float
+    history: tuple[Step, ...]
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Cut:
+    """A solution at one time, on triangles or intervals that tile Ω.
+
+    `cells` list rows of `points`. `state`, `adjoint` and `target` have a value per point, and
+    `control` and `subgradient` one per cell.
+    """
+
+    time: float
+    points: Array
+    cells: Indices
+    state: Array
+    adjoint: Array
+    target: Array
+    control: Array
+    subgradient: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Solution:
+    """The optimal state and control on one mesh. Printing it needs no communication.
+
+    `state`, `adjoint` and `target` are P1 Functions, `control` and `subgradient` are DG0. `target`
+    is the terminal target if the problem has no other. `objective` is J,
+    `tracking_error` the distance to the targets that J measures, `residual` the relative residual,
+    and `support` the share of Q where the control is not zero. `history` has one record for each
+    Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
+    the problem's weights and bounds. Under MPI all ranks must call a method together.
+    The methods see the mesh as it was in the solve, also if it has been moved or relabelled since.
+    """
+
+    state: fd.Function
+    adjoint: fd.Function
+    target: fd.Function
+    control: fd.Function
+    subgradient: fd.Function
+    objective: float
+    tracking_error: float
+    converged: bool
+    residual: float
+    support: float
+    scheme: str
+    history: tuple[Step, ...]
+    levels: tuple[AdaptiveLevel, ...] = ()
+    parameters: dict[str, Any]
+    _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
+
+    def at_time(self, t: float) -> Cut:
+        """Return the exact cut at time t, whole on every rank."""
+        domain = domain_of(self.state)
+        time = planes.checked_time(domain, t)
+        patch = planes.cut(domain, self._fields(), time)
+        return Cut(time, patch.points, patch.cells, *patch.values)
+
+    # These modules build on this one, and Matplotlib is slow to load.
+
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        times: Sequence[float] | None = None,
+        title: str | None = None,
+    ) -> Figure:
+        """Draw the target, the state and the control at some times, and write that to `path`."""
+        from ..plotting.overview import overview
+
+        return overview(self, path, times, title)
+
+    def save(self, path: str | os.PathLike[str], *, for_firedrake: bool = True) -> None:
+        """Write an HDF5 file for `stcontrol.load`. If that fails, an earlier file stays whole.
+
+        `for_firedrake` also stores the mesh and the fields as `CheckpointFile` reads them.
+        """
+        from ..io.storage import save
+
+        save(self, path, for_firedrake=for_firedrake)
+
+    def save_vtk(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        times: int | Sequence[float] | None = None,
+        extra: Sequence[fd.Function] = (),
+    ) -> None:
+        """Write all fields and the `extra` ones for ParaView: on Q to .vtu, or as cuts to .pvd.
+
+        `times` are those of the cuts, or their number.
+        """
+        from ..io.vtk import write_vtk
+
+        write_vtk([*self._fields(), *([extra] if isinstance(extra, Expr) else extra)], path, times)
+
+    def _fields(self) -> list[fd.Function]:
+        return [self.state, self.adjoint, self.target, self.control, self.subgradient]
+
+    def __repr__(self) -> str:
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        return f"<Solution: {verdict}, J = {self.objective:.6e}>"
+
+    def __str__(self) -> str:
+        verdict = "Converged" if self.converged else "NOT CONVERGED"
+        iterations = sum(step.linear_iterations for step in self.history)
+        rows = {
+            "objective J": f"{self.objective:.6e}",
+            "control is not zero on": f"{self.support:.1%} of Q",
+            "relative residual": f"{self.residual:.1e}",
+            "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
+        }
+        if self.levels:
+            rows["adaptive levels"] = (
+                f"{len(self.levels)}, from {self.levels[0].vertices:,} vertices"
+            )
+            rows["error estimate"] = f"{self.levels[-1].estimate:.2e}"
+        vertices = self.state.function_space().dim()
+        title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
+        return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
+
+
+def check_solution(solution: object, argument: str = "solution") -> None:
+    """Raise unless `solution` is a Solution."""
+    if not isinstance(solution, Solution):
+        raise InputError(f"{argument}: expected a Solution, got {type(solution).__name__}")
