@@ -9,6 +9,8 @@ import json
 import sys
 from typing import Any
 
+from stcontrol.optimality.result import values_of
+
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
 import adaptive_jobs  # noqa: E402
@@ -70,8 +72,8 @@ def solve(
 def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
     """Return the median time of a product with Newton's matrix at the solution."""
     system = System(problem, Domain.of(solution.state.function_space().mesh()), solution.scheme)
-    system.move_to(np.column_stack([solution.state.dat.data_ro, solution.adjoint.dat.data_ro]))
-    matrix = Jacobian(system).assemble()
+    system.move_to(values_of(solution))
+    matrix = Jacobian(system, {}).assemble()
     vector, product = matrix.createVecs()
     vector.setRandom()
     seconds = [timed(lambda: matrix.mult(vector, product))[1] for _ in range(200)]

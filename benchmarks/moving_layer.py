@@ -14,6 +14,8 @@ import firedrake as fd
 
 import stcontrol as stc
 from stcontrol.adaptivity.run import Limits, Run
+from stcontrol.mesh.domain import Domain
+from stcontrol.progress import Progress
 from stcontrol.solve import Solver
 
 RHO, MU, BOUNDS, WIDTH = 1e-2, 0.01, (-5, 5), 0.04
@@ -22,9 +24,8 @@ RHO, MU, BOUNDS, WIDTH = 1e-2, 0.01, (-5, 5), 0.04
 def start_run(problem: stc.Problem, mesh: fd.MeshGeometry, max_vertices: int, scheme: str) -> Run:
     """Begin what `solve_adaptive` does by default, so that each level can be looked at."""
     defaults = stc.solve_adaptive.__kwdefaults__
-    solver = Solver(
-        problem, mesh, scheme, defaults["rtol"], defaults["max_iterations"], None, False
-    )
+    domain, limits = Domain.of(mesh), (defaults["rtol"], defaults["max_iterations"])
+    solver = Solver(problem, domain, Progress(mesh.comm, False), scheme, *limits, None)
     return Run(
         problem, solver, Limits.checked(max_vertices, None, None, defaults["fraction"]), None
     )

@@ -8,8 +8,8 @@ LIBRARIES=(petsctools firedrake-rtree rtree libsupermesh)
 # The route from conda-forge. Each entry is a name, a version and perhaps a build.
 CONDA_PACKAGES=(
     'python 3.12.*' "petsc ==$PETSC real*" "petsc4py ==$PETSC" 'openmpi 5.*' 'mpi4py 4.*'
-    'gcc 14.*' 'gxx 14.*' # With a later GCC, Firedrake optimises its kernels less.
-    pkg-config pip
+    'gcc 14.*' 'gxx 14.*' 'gfortran 14.*' # With a later GCC, Firedrake optimises its kernels less.
+    pkg-config pip cmake ninja # The last two and Fortran serve libsupermesh.
     libgl libglu xorg-libxcursor xorg-libxinerama xorg-libxft xorg-libxrender # For gmsh
 )
 H5PY=3.16.0

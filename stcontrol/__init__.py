@@ -15,7 +15,7 @@ from .io.storage import load
 from .mesh.box import box_mesh
 from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
-from .mesh.labels import marker_names
+from .mesh.markers import marker_names
 from .path import sparsity_path
 from .problem.problem import Dirichlet, Neumann, Problem, Robin
 from .problem.sampled import Sampled

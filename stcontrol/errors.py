@@ -1,11 +1,6 @@
 """The errors that stcontrol raises."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from .results.solution import Solution
+from typing import Any
 
 
 class InputError(ValueError):
@@ -18,9 +13,9 @@ class ConvergenceError(RuntimeError):
     `solved` holds the solutions that a `sparsity_path` had found by then.
     """
 
-    def __init__(self, message: str, solution: Solution, solved: tuple[Solution, ...] = ()) -> None:
+    def __init__(self, message: str, solution: Any, solved: tuple[Any, ...] = ()) -> None:
         super().__init__(message)
         self.solution, self.solved = solution, solved
 
-    def __reduce__(self) -> tuple[type[ConvergenceError], tuple[object, ...]]:
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return ConvergenceError, (str(self), self.solution, self.solved)

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from .errors import InputError
-from .optimality.control import Constraints
+from .optimality.cells import CellControl
 from .optimality.mesh_data import MeshData
 from .problem import data
 from .problem.posing import posed
@@ -32,7 +32,7 @@ def simulate(
     The control is any datum, such as `solution.control`, and is taken at the centre of each cell.
     It acts only within `control_region`. The bounds and the objective play no part.
     """
-    with posed(problem, mesh, control=control) as (problem, domain):
+    with posed(problem, mesh, progress, control=control) as (problem, domain, _):
         control = data.checked("control", control, ("x", "t"))
         MeshData(domain).at_centres("control", control)  # For an error with its name.
     unobserved = replace(
@@ -71,9 +71,10 @@ def critical_mu(
     That is the largest |p̄| for z = 0, over the cells in which z may move against p̄. The problem's
     own `mu` plays no part. The keywords are those of `solve`.
     """
-    with posed(problem, mesh) as (problem, domain):
-        lower, upper = Constraints.of(problem, MeshData(domain)).bounds
-        if place := domain.cell_place(np.greater(lower, 0) | np.less(upper, 0)):
+    with posed(problem, mesh, progress) as (problem, domain, _):
+        control = CellControl(problem, MeshData(domain))
+        lower, upper = control.bounds
+        if place := control.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
         adjoint = solve(
             replace(problem, mu=0, bounds=(0, 0)),
@@ -84,5 +85,5 @@ def critical_mu(
             solver_parameters=solver_parameters,
             progress=progress,
         ).adjoint
-        means = domain.cell_means(adjoint.dat.data_ro)
+        means = control.means(adjoint.dat.data_ro)
         return domain.largest(means[np.where(means < 0, upper, lower) != 0])

@@ -11,18 +11,19 @@ import numpy as np
 from . import arguments
 from .errors import ConvergenceError, InputError
 from .mesh.levels import coarser_levels
+from .mesh.transfer import Nodal
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
-from .newton.nesting import Start, begin
-from .optimality.causes import explain, warn_if_too_coarse
-from .optimality.result import solution_of
-from .optimality.system import Array
+from .newton.nesting import begin
+from .optimality.causes import warn_if_too_coarse
+from .optimality.system import System
+from .optimality.unknowns import Array
 from .problem.posing import posed
 from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import together
 from .results.solution import Solution
-from .solve import Solver
+from .solve import Solver, result_of, why_not
 
 _FEW_STEPS = 2
 
@@ -49,25 +50,23 @@ def sparsity_path(
         ConvergenceError: One value has no solution. The error's `solved` lists those before it.
     """
     solved: dict[float, Solution] = {}
-    with posed(problem, mesh) as (problem, domain):
+    with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
             same["mus"] = values = _checked(mus)
         first = replace(problem, mu=max(values))
-        solver = Solver(
-            first, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
-        )
+        solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
         final, stages = _Stage(solver.final_newton()), []
-        for level in coarser_levels(solver.domain):
+        for level in coarser_levels(domain):
             with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
-                stages.append(_Stage(solver.coarse_newton(level.domain())))
+                stages.append(_Stage(solver.coarse_newton(level)))
         stages.append(final)
         try:
             for mu in sorted(set(values), reverse=True):
-                solver.log.say(f"mu = {mu:g}")
-                outcome = _climb(stages, mu, solver.log)
-                solution = solution_of(final.newton)
+                log.say(f"mu = {mu:g}")
+                outcome = _climb(stages, mu, log)
+                solution = result_of(final.newton)
                 if outcome is not Outcome.CONVERGED:
-                    message = f"mu={mu:g}: {explain(outcome, final.newton)}"
+                    message = f"mu={mu:g}: {why_not(outcome, final.newton)}"
                     raise ConvergenceError(message, solution, tuple(solved.values()))
                 solved[mu] = solution
                 warn_if_too_coarse(final.newton.system)
@@ -111,12 +110,12 @@ class _Stage:
     `known` holds its last two solutions by their μ, the larger first.
     """
 
-    def __init__(self, newton: Newton) -> None:
+    def __init__(self, newton: Newton[System]) -> None:
         self.newton, self.domain = newton, newton.system.domain
         self.known: dict[float, Array] = {}
         self.had_poor_start = self._was_active = self._follows_active = False
 
-    def secant(self, mu: float) -> Start | None:
+    def secant(self, mu: float) -> Nodal | None:
         """Extrapolate the last two solutions, if μ is close and both have a control."""
         if len(self.known) < 2 or not self._follows_active:
             return None
@@ -124,19 +123,19 @@ class _Stage:
         share = (last - mu) / (older - last)
         if share > 2 or mu < last / 2:
             return None
-        return Start(self.domain, second + share * (second - first), is_level=False)
+        return Nodal(self.domain, second + share * (second - first), is_level=False)
 
-    def start(self, mu: float, coarser: "_Stage | None") -> Start | None:
+    def start(self, mu: float, coarser: "_Stage | None") -> Nodal | None:
         """Return the last solution, plus what the new μ has changed on the coarser mesh."""
         last = min(self.known, default=None)
         if coarser is None or mu not in coarser.known:
-            return None if last is None else Start(self.domain, self.known[last], is_level=False)
+            return None if last is None else Nodal(self.domain, self.known[last], is_level=False)
         if last is None or last not in coarser.known:
-            return Start(coarser.domain, coarser.known[mu], is_level=True)
-        change = Start(coarser.domain, coarser.known[mu] - coarser.known[last], is_level=True)
-        return Start(self.domain, self.known[last] + change.on(self.domain), is_level=False)
+            return Nodal(coarser.domain, coarser.known[mu], is_level=True)
+        change = Nodal(coarser.domain, coarser.known[mu] - coarser.known[last], is_level=True)
+        return Nodal(self.domain, self.known[last] + change(self.newton.system), is_level=False)
 
-    def solve(self, mu: float, start: Start | None) -> Outcome:
+    def solve(self, mu: float, start: Nodal | None) -> Outcome:
         """Solve for a μ below all earlier ones."""
         newton, system = self.newton, self.newton.system
         last = min(self.known, default=None)
@@ -148,5 +147,5 @@ class _Stage:
         outcome = converge(newton, keep=True)
         self.known = self.known | {mu: system.values} if outcome is Outcome.CONVERGED else {}
         self._follows_active = self._was_active
-        self._was_active = self.domain.anywhere(system.control.dat.data_ro != 0)
+        self._was_active = self.domain.anywhere(system.z != 0)
         return outcome

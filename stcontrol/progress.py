@@ -11,10 +11,25 @@ from mpi4py import MPI
 
 from .errors import InputError
 from .ranks import together
-from .results.sets import SET_NAMES
-from .results.solution import Step
 
+SET_NAMES = ("z = a", "a < z < 0", "z = 0", "0 < z < b", "z = b")
 _LARGE_MESH = 500_000  # Fewer cells are built in a few seconds.
+
+
+@dataclass(frozen=True)
+class Step:
+    """One Newton step.
+
+    `residual` is the relative residual after it. `length` is the share of the full step that was
+    taken. `kind` is "semismooth", or "barrier" for a step on the smoothed system. `sets` counts the
+    cells with z = a, a < z < 0, z = 0, 0 < z < b and z = b.
+    """
+
+    residual: float
+    linear_iterations: int
+    length: float
+    kind: str
+    sets: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -38,13 +53,19 @@ class Progress:
             raise InputError(f"callback={callback!r}: expected a function of one argument")
         self._comm, self.is_on, self._callback = comm, is_on, callback
         self._start, self._has_legend = time.perf_counter(), False
-        self._mesh, self._level = 1, 0
+        self._mesh, self._level, self._has_compiled = 1, 0, False
 
     def say(self, text: str) -> None:
         """Print one line."""
         if self.is_on and self._comm.rank == 0:
             line, encoding = f"{self._seconds():7.1f} s  {text}", sys.stdout.encoding or "utf-8"
             print(line.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+    def compiling(self) -> None:
+        """Explain the wait for the first kernel that is compiled."""
+        if not self._has_compiled:
+            self._has_compiled = True
+            self.say("Compiling kernels. This happens once: later runs reuse them.")
 
     def mesh(self, number: int, count: int, vertices: int) -> None:
         """Announce one of the meshes from coarse to fine."""

@@ -12,19 +12,23 @@ from . import arguments
 from .backend.phases import phase
 from .errors import ConvergenceError, InputError
 from .io.checkpoint import Checkpoint, resumable
-from .linear.solver import LinearSolver, checked_parameters
+from .linear.solver import checked_parameters
 from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
+from .mesh.functions import field
 from .mesh.levels import Level, coarser_levels, finer_domains
 from .mesh.snapshot import as_computed
+from .mesh.transfer import Nodal
+from .newton.diagnosis import explain
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
-from .newton.nesting import Start, begin, climb
-from .optimality.causes import explain, warn_if_too_coarse
+from .newton.nesting import begin, climb
+from .optimality.causes import suspicions, warn_if_too_coarse
+from .optimality.jacobian import Jacobian
 from .optimality.mesh_data import MeshData
 from .optimality.pins import check_scheme
-from .optimality.result import solution_of
+from .optimality.result import solution_of, values_of
 from .optimality.system import System
 from .paths import PathLike
 from .problem.posing import posed
@@ -69,17 +73,15 @@ def solve(
         InputError: An argument is wrong.
         ConvergenceError: No solution was found. The error holds the last iterate.
     """
-    with posed(problem, mesh) as (problem, domain):
+    with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
             refinements = arguments.integer("refinements", refinements, minimum=0)
             same["refinements"] = refinements
-        solver = Solver(
-            problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
-        )
-        start = checked_start(initial_guess, solver.domain)
+        solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
+        start = checked_start(initial_guess, domain)
         file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
-        with resumable(file, solver.log):
-            solution, system = solver.solve(solver.domain, start, refinements, file)
+        with resumable(file, log):
+            solution, system = solver.solve(domain, start, refinements, file)
         warn_if_too_coarse(system)
         return solution
 
@@ -90,15 +92,14 @@ class Solver:
     def __init__(
         self,
         problem: Problem,
-        mesh: fd.MeshGeometry,
+        domain: Domain,
+        log: Progress,
         scheme: str,
         rtol: float,
         max_iterations: int,
         solver_parameters: Mapping[str, Any] | None,
-        progress: bool,
-        callback: Callback | None = None,
     ) -> None:
-        self._problem, self._scheme, self.domain = problem, scheme, Domain.of(mesh)
+        self._problem, self.domain, self.log, self._scheme = problem, domain, log, scheme
         with together(self.domain.comm) as same:
             check_scheme(scheme, problem)
             self._rtol = arguments.positive("rtol", rtol)
@@ -107,9 +108,8 @@ class Solver:
                     f"rtol={self._rtol:g}: must be below 1, or the cold start would pass"
                 )
             self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
-            self.log = Progress(self.domain.comm, progress, callback)
             same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
-        check_indices(mesh)
+        check_indices(domain.mesh)
         self._parameters = checked_parameters(solver_parameters, self.domain.comm)
 
     def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
@@ -123,7 +123,7 @@ class Solver:
     def solve(
         self,
         domain: Domain,
-        start: Start | None,
+        start: Nodal | None,
         refinements: int = 0,
         file: Checkpoint | None = None,
     ) -> tuple[Solution, System]:
@@ -145,31 +145,35 @@ class Solver:
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
             levels = [*coarser_levels(domain), *map(Level.of, below)]
-            levels = [level for level in levels if level.vertices > known]
-            if levels or not has_begun:
-                start = climb(levels, start, self.coarse_newton, log, partial(_keep_level, file))
-                log.mesh(len(levels) + 1, len(levels) + 1, finest.p1.dim())
-                begin(newton, start)
+            coarse = [
+                (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
+            ]
+            if coarse or not has_begun:
+                found = climb(coarse, start, log, partial(_keep_level, file))
+                log.mesh(len(coarse) + 1, len(coarse) + 1, finest.p1.dim())
+                begin(newton, found)
         steps_before, outcome = len(newton.history), converge(newton)
-        solution = solution_of(newton)
+        solution = result_of(newton)
         if file is not None and len(newton.history) == steps_before:
             file.save(solution, is_on_final_mesh=True)
         if outcome is not Outcome.CONVERGED:
-            raise ConvergenceError(explain(outcome, newton), solution)
+            raise ConvergenceError(why_not(outcome, newton), solution)
         return solution, system
 
-    def final_newton(self) -> Newton:
+    def final_newton(self) -> Newton[System]:
         """Return Newton's method on the call's own mesh."""
         return self._newton(self._system(self.domain), self._rtol, self._max_steps)
 
-    def coarse_newton(self, level: Domain) -> Newton:
+    def coarse_newton(self, coarser: Level) -> Newton[System]:
         """Return Newton's method on a mesh that only gives a start."""
-        problem = self._problem
+        problem, level = self._problem, coarser.domain()
         if level is not self.domain and find_box(self.domain):  # Its levels have no cell markers.
             data = MeshData(self.domain)
             for name in ("control_region", "observation_region"):
                 if isinstance(region := getattr(problem, name), tuple):
-                    changes: dict[str, Any] = {name: data.coefficient(data.region(name, region))}
+                    changes: dict[str, Any] = {
+                        name: field(self.domain.dg0, data.region(name, region))
+                    }
                     problem = replace(problem, **changes)
         return self._newton(System(problem, level, self._scheme), _COARSE_RTOL, _COARSE_STEPS)
 
@@ -178,32 +182,43 @@ class Solver:
 
     def _newton(
         self, system: System, rtol: float, max_steps: int, file: Checkpoint | None = None
-    ) -> Newton:
-        def report(newton: Newton) -> None:
+    ) -> Newton[System]:
+        def report(newton: Newton[System]) -> None:
             if file is not None:
-                file.save(solution_of(newton), is_on_final_mesh=True)
+                file.save(result_of(newton), is_on_final_mesh=True)
             self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
 
-        diffusion = system.forms.transport.slowest
-        linear_solver = LinearSolver(system.domain, self._parameters, self.log.say, diffusion)
-        return Newton(system, linear_solver, rtol, max_steps, report)
+        return Newton(
+            system, Jacobian(system, self._parameters, self.log.say), rtol, max_steps, report
+        )
 
 
-def _keep_level(file: Checkpoint | None, newton: Newton) -> None:
+def result_of(newton: Newton[System]) -> Solution:
+    """Return Newton's iterate as a Solution."""
+    return solution_of(newton.system, newton.error.converged, newton.error.relative, newton.history)
+
+
+def why_not(outcome: Outcome, newton: Newton[System]) -> str:
+    """Return the message of a ConvergenceError."""
+    return explain(outcome, newton, *suspicions(newton.system, newton.error.relative))
+
+
+def _keep_level(file: Checkpoint | None, newton: Newton[System]) -> Nodal:
     if file is not None:  # The solution on a coarser mesh is not the one that was asked for.
-        file.save(replace(solution_of(newton), converged=False), is_on_final_mesh=False)
+        file.save(replace(result_of(newton), converged=False), is_on_final_mesh=False)
+    return Nodal(newton.system.domain, newton.system.values, is_level=True)
 
 
-def _resumed(file: Checkpoint, newton: Newton) -> Start | None:
+def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
     domain = newton.system.domain
     if file.notes and file.notes["is_on_final_mesh"] and (found := file.iterate(domain)):
         values, history = found
         newton.follow_on(history)
-        return Start(domain, values, is_level=False)
+        return Nodal(domain, values, is_level=False)
     return checked_start(file.solution(), domain)
 
 
-def checked_start(guess: Solution | None, domain: Domain) -> Start | None:
+def checked_start(guess: Solution | None, domain: Domain) -> Nodal | None:
     """Return the values of a user's `initial_guess`."""
     with together(domain.comm) as same:
         if guess is not None:
@@ -223,7 +238,7 @@ def checked_start(guess: Solution | None, domain: Domain) -> Start | None:
         raise InputError(
             f"initial_guess has d = {source.dimension}, and the mesh has d = {domain.dimension}"
         )
-    values = np.column_stack([guess.state.dat.data_ro, guess.adjoint.dat.data_ro])
+    values = values_of(guess)
     if source.anywhere(~np.isfinite(values)):
         raise InputError("initial_guess holds NaN or infinite values")
-    return Start(source, values, is_level=False)
+    return Nodal(source, values, is_level=False)

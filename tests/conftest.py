@@ -12,7 +12,6 @@ from pathlib import Path  # noqa: E402
 
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
-from mpi4py import MPI  # noqa: E402
 
 ROOT = Path(__file__).resolve().parent.parent
 
@@ -37,14 +36,17 @@ def pytest_collection_modifyitems(items):
 
 def pytest_runtest_logreport(report):
     """A test that fails on one rank would leave the others waiting."""
-    if report.failed and MPI.COMM_WORLD.size > 1:
+    mpi = sys.modules.get("mpi4py.MPI")  # If xdist's first process started MPI, no worker could.
+    if report.failed and mpi and mpi.COMM_WORLD.size > 1:
         print(report.nodeid, report.longreprtext, sep="\n", file=sys.__stderr__, flush=True)
-        MPI.COMM_WORLD.Abort(1)
+        mpi.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture
 def folder(tmp_path):
     """An empty folder that all MPI ranks share."""
+    from mpi4py import MPI
+
     return MPI.COMM_WORLD.bcast(tmp_path)
 
 

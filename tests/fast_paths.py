@@ -10,7 +10,8 @@ from stcontrol.backend.versions import coordinate_count
 from stcontrol.linear.multigrid import hierarchy
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.graph import global_numbers
-from stcontrol.optimality.coefficients import NO_FLOORS
+from stcontrol.optimality import terms
+from stcontrol.optimality.equations import derivative
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
@@ -25,7 +26,9 @@ def distance(matrix, expected):
 
 
 def random_system(mesh, **changes):
-    problem = rod(**changes) if coordinate_count(mesh) == 2 else stc.examples.turning_wave()
+    problem = rod(**changes)
+    if coordinate_count(mesh) == 3 and len(changes) < 2:
+        problem = stc.examples.turning_wave()
     system = System(problem, Domain.of(mesh), "consistent")
     random = np.random.default_rng(mesh.comm.rank).normal(size=system.values.shape)
     system.move_to(random * [1, 2 * problem.mu])
@@ -35,34 +38,36 @@ def random_system(mesh, **changes):
 def jacobian_error(mesh):
     """Newton's matrix against Firedrake's own assembly of its form."""
     system = random_system(mesh, boundary=stc.Neumann())
-    jacobian = Jacobian(system)
+    jacobian = Jacobian(system, {})
     jacobian.assemble(weight=7)
     system.move_to(2 * system.values)
-    arguments = fd.TrialFunction(system.space), fd.TestFunction(system.space)
-    form = system.forms.derivative(system.iterate, system.gain, *arguments, fd.Constant(NO_FLOORS))
+    at, trial, test = system.iterate, fd.TrialFunction(system.space), fd.TestFunction(system.space)
+    form = derivative(
+        system.coefficients, at, system.fields[1], trial, test, fd.Constant([-1e300] * 2)
+    )
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 
 
 def new_sets_error(mesh):
     """A matrix that has followed the sets twice, against one assembled with the last gain."""
     system = random_system(mesh)
-    jacobian, random = Jacobian(system), np.random.default_rng(mesh.comm.rank)
+    jacobian, random = Jacobian(system, {}), np.random.default_rng(mesh.comm.rank)
     jacobian.assemble(weight=7)
     for _ in range(2):
-        system.gain.dat.data[:] = random.integers(2, size=mesh.cell_set.size) / system.problem.rho
+        system.hold(system.z, random.integers(2, size=len(system.z)) / system.problem.rho)
         matrix = jacobian.follow_sets()
-    return distance(matrix, Jacobian(system).assemble(weight=7))
+    return distance(matrix, Jacobian(system, {}).assemble(weight=7))
 
 
 def galerkin_error(mesh):
     """The coarse matrices, when filled a second time, against PETSc's PtAP."""
     system, coarse = random_system(mesh), []
-    levels, jacobian = hierarchy(system.domain), Jacobian(system)
+    levels, jacobian = hierarchy(system.domain), Jacobian(system, {})
     levels.coarsen(jacobian.assemble(weight=7), coarse)
     levels.coarsen(jacobian.assemble(), coarse)
     expected, errors = jacobian.assemble().convert("aij", fd.PETSc.Mat()), []
     pc = fd.PETSc.PC().create(mesh.comm)
-    levels.attach(pc)
+    levels.attach(pc, 2)
     for depth, matrix in enumerate(coarse):
         interpolation = pc.getMGInterpolation(len(coarse) - depth)
         expected = expected.ptap(interpolation.convert("aij", fd.PETSc.Mat()))
@@ -84,3 +89,39 @@ def jumps_error(mesh):
     jump = sum(fd.jump(w.dx(i), normal)[i] for i in range(len(x)))
     expected = fd.assemble(2 * fd.avg(fd.TestFunction(domain.dg0)) * jump**2 * fd.dS).dat.data_ro
     return np.abs(squared_jumps(domain, [w], 1)[:, 0] - expected).max() / expected.max()
+
+
+def arrays_error(mesh):
+    """What a system works out on arrays, against the forms that state it."""
+    changes = {"observation_region": lambda x, t: t < 0.6, "terminal_target": 1}
+    system = random_system(mesh, mu=5e-3, **changes)
+    k, control, z = system.coefficients, system.control, system.fields[0]
+    (u, p), v = system.iterate, fd.TestFunction(system.domain.p1)
+    midpoint = terms.observation(k, u, v, control.dx) + terms.final_observation(k, u, v)
+    square = terms.observation(k, u, u, k.dx) + terms.final_observation(k, u, u)
+    ones = fd.TestFunction(control.space)
+    pairs = [
+        (system.coupling()[:, 0], control.force(z, v)),
+        (system.coupling()[:, 1], midpoint),
+        (system.p_mean * control.measures, control.force(ones, p)),
+        (system.observed_square(system.values[:, 0]), square),
+        (control.cost(system.z), terms.control_cost(k, z)),
+    ]
+    errors = []
+    for fast, form in pairs:
+        plain = fd.assemble(form).dat.data_ro if form.arguments() else fd.assemble(form)
+        errors.append(system.domain.largest(fast - plain) / system.domain.largest(plain))
+    return max(errors)
+
+
+def facets_error(mesh):
+    """The facets of each face, and their vertices, against an integral over them."""
+    domain, errors = Domain.of(mesh), 0
+    for face, where in domain.faces.items():
+        weight = fd.conditional(where, 1 / fd.FacetArea(mesh), 0)
+        shares = fd.assemble(weight * fd.TestFunction(domain.p1) * fd.ds(degree=1)).dat.data_ro
+        count, vertices = domain.facets(face)
+        errors += abs(count - mesh.comm.allreduce(shares.sum())) + np.sum(
+            vertices != (shares > 0.1)
+        )
+    return errors

@@ -83,7 +83,7 @@ own_meshes = [from_file, *cylinders, *(s.state.function_space().mesh() for s in 
 for mesh in own_meshes:
     check_plex(mesh)
 groups = [arrays and list(sizes(arrays).values()) for arrays in map(gather, own_meshes)]
-refined = _refined_on_first_rank(Domain.of(stc.box_mesh(3, (1,))), 1)
+refined = _refined_on_first_rank(stc.box_mesh(3, (1,)), 1)
 if REFINES_WITH_A_HALO:
     refined.append(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1])
 mixed = rod(boundary={1: stc.Dirichlet(1), 2: stc.Robin(2, 1)})

@@ -9,11 +9,11 @@ from cases import at_points, check_plex, once, rod, solve
 from mesh_files import by_gmsh, by_hand
 
 import stcontrol as stc
+from stcontrol.backend.labels import strata
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.box import find_box
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.gather import gather
-from stcontrol.mesh.labels import strata
 from stcontrol.mesh.levels import finer_domains
 from stcontrol.mesh.refiner import Refiner
 
@@ -128,7 +128,7 @@ def behaviour(mesh, arrays, path):
     seen["points"] = at_points(field(mesh, "P", 2), places)
 
     flags = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-    flags.dat.data[:] = field(mesh, "DG", 0).dat.data_ro > 3.1
+    flags.dat.data[:] = field(mesh, "DG", 0).dat.data_ro < 3.9
     relabelled = fd.RelabeledMesh(mesh, [flags], [7])
     seen["relabelled"] = [marked(relabelled, 7), *integrals(relabelled)]
     if REFINES_WITH_A_HALO or WORLD.size == 1:

@@ -2,6 +2,7 @@
 
 import base64
 import zlib
+from contextlib import nullcontext
 from pathlib import Path
 
 import firedrake as fd
@@ -128,19 +129,20 @@ def test_gmsh_files_of_other_kinds(tmp_path, version, binary):
                 mesh = read(written(order=order, SecondOrderIncomplete=is_incomplete))
             assert sizes(mesh) == pytest.approx(expected)
     with pytest.raises(stc.InputError, match=r"periodic sides.*firedrake\.Mesh"):
-        read(written(d=1, mesh=periodic))
+        read(written(d=1, mesh=periodic, groups=None))
     written(mesh=lambda m: m.partition(2), PartitionSplitMeshFiles=1)
     for piece in ("a_1.msh", "a_2.msh"):
         with pytest.raises(stc.InputError, match="one piece of a partitioned mesh"):
             read(tmp_path / piece)
 
 
-@pytest.mark.filterwarnings("ignore:.*higher order")
 @pytest.mark.parametrize("name", ["continuous", "discontinuous"])
 def test_firedrakes_own_vtu(name):
     """Its VTKFile wrote a P2 and a DG0 Function on two ranks, on a jittered box."""
     for path in (DATA / f"{name}.pvd", DATA / name / f"{name}_0.pvtu"):
-        assert (len(read(path).points), sizes(read(path))) == (27, pytest.approx({"whole": 4}))
+        with pytest.warns(UserWarning, match="corners") if name == "continuous" else nullcontext():
+            mesh = read(path)
+        assert (len(mesh.points), sizes(mesh)) == (27, pytest.approx({"whole": 4}))
     with pytest.raises(stc.InputError, match=rf"one of 2 pieces.*{name}_0\.pvtu"):
         read(DATA / name / f"{name}_0_1.vtu")
 

@@ -5,15 +5,18 @@ import functools
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import cell_means, floats, rod, values
+from cases import cell_means, floats, rod
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality.coefficients import Forms
+from stcontrol.optimality.cells import CellControl
+from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.control import Control
 from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.mesh_data import MeshData
 from stcontrol.optimality.system import System
 
 
@@ -23,10 +26,7 @@ def line_of_cells():
 
 
 def project(term, p_mean, **changes):
-    domain = line_of_cells()
-    given_means = fd.Function(domain.dg0, val=p_mean.copy())
-    expression = getattr(Forms(rod(**changes), domain, []), term)(given_means)
-    return values(fd.Function(domain.dg0).interpolate(expression))
+    return getattr(CellControl(rod(**changes), MeshData(line_of_cells())), term)(p_mean)
 
 
 bound = st.one_of(floats(-5, 5), st.sampled_from([0.0]))
@@ -40,7 +40,7 @@ bounds = st.tuples(bound, bound, st.booleans(), st.booleans()).map(
 @example(0.5, 1, (1, 3))
 def test_projection_minimises_the_cost_of_each_cell(rho, mu, bounds):
     p = np.linspace(-4, 4, 100)
-    z = project("project_control", p, rho=rho, mu=mu, bounds=bounds)
+    z = project("project", p, rho=rho, mu=mu, bounds=bounds)
     assert np.all((bounds[0] <= z) & (z <= bounds[1]))
     if bounds[0] <= 0 <= bounds[1]:
         assert np.all(z[np.abs(p) <= mu] == 0.0)
@@ -54,9 +54,9 @@ def test_projection_minimises_the_cost_of_each_cell(rho, mu, bounds):
 
 def test_zero_adjoint_is_inactive_only_without_sparsity():
     zero = np.zeros(100)
-    assert set(project("control_gain", zero, rho=0.5, mu=0, bounds=(0, 1))) == {2}
-    assert set(project("control_gain", zero, rho=0.5, mu=1e-9)) == {0}
-    assert set(project("control_gain", zero, rho=0.5, mu=0, bounds=(0, 0))) == {0}
+    assert set(project("gain", zero, rho=0.5, mu=0, bounds=(0, 1))) == {2}
+    assert set(project("gain", zero, rho=0.5, mu=1e-9)) == {0}
+    assert set(project("gain", zero, rho=0.5, mu=0, bounds=(0, 0))) == {0}
 
 
 def derivative_error(d, scheme):
@@ -71,12 +71,12 @@ def derivative_error(d, scheme):
 
     def at(step):
         system.move_to(point + step * direction)
-        return system.residual(), values(system.control), values(system.gain)
+        return system.residual(), system.z.copy(), system.gain.copy()
 
     (ahead, _, gain_ahead), (behind, _, gain_behind), (_, z, _) = at(1e-6), at(-1e-6), at(0)
     assert np.array_equal(gain_ahead, gain_behind), "a kink lies between the two points"
     assert {-2, 0, 3} < set(z) and np.any((z > -2) & (z < 0)) and np.any((z > 0) & (z < 3))
-    matrix = Jacobian(system).assemble()
+    matrix = Jacobian(system, {}).assemble()
     x, product = matrix.createVecs()
     x.array[:] = direction.ravel()
     matrix.mult(x, product)
@@ -90,13 +90,13 @@ def test_derivative_agrees_with_finite_differences(d, scheme):
 
 
 def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
-    reaction = Forms.reaction
-    monkeypatch.setattr(Forms, "reaction", lambda self, u: (*reaction(self, u)[:2], 0))
+    reaction = Coefficients.reaction
+    monkeypatch.setattr(Coefficients, "reaction", lambda self, u: (*reaction(self, u)[:2], 0))
     assert derivative_error(1, "paper") > 1e-4
 
 
 def test_finite_differences_catch_a_gain_on_the_active_sets(monkeypatch):
-    monkeypatch.setattr(Forms, "control_gain", lambda self, p: 1 / self.rho)
+    monkeypatch.setattr(Control, "gain", lambda self, p: 1 / self.rho + 0 * p)
     assert derivative_error(1, "paper") > 1e-4
 
 
@@ -115,4 +115,4 @@ def test_the_control_follows_the_cell_mean_of_the_adjoint():
     system = System(rod(rho=0.5, mu=0, bounds=(None, None)), line_of_cells(), "consistent")
     system.move_to(np.random.default_rng(0).normal(size=system.pinned.shape))
     adjoint = fd.Function(system.domain.p1, val=system.values[:, 1].copy())
-    assert values(system.control) == pytest.approx(-2 * cell_means(adjoint))
+    assert system.z == pytest.approx(-2 * cell_means(adjoint))

@@ -152,4 +152,4 @@ def test_a_wrong_time(t, cause):
 )
 def test_a_wrong_line(start, end, cause):
     with pytest.raises(stc.InputError, match=cause):
-        along_line(numbered(with_hole()), start, end)
+        stc.plotting.line(numbered(with_hole()), start, end)

@@ -12,7 +12,8 @@ from own_terms import TERMS, OwnTerms
 from test_verification_scripts import run
 
 import stcontrol as stc
-from stcontrol.optimality.coefficients import Forms, spatial_gradient
+from stcontrol.mesh.calculus import spatial_gradient
+from stcontrol.optimality import equations
 
 EVERYTHING = OwnTerms(1, TERMS)
 
@@ -55,14 +56,17 @@ def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
         along = (fd.dot(f.transport.velocity, spatial_gradient(w)) for w in (p, q))
         return right(f, u, p, q) + (next(along) * q - next(along) * p) * f.dx_data
 
-    right = Forms.adjoint_form
-    for name, wrong in (
-        ("adjoint_form", untransposed),
-        ("observation", lambda f, u, q, dx: u * q * dx + f._at_the_end(u * q)),
-        ("observation", lambda f, u, q, dx: f.observed * u * q * dx),
+    def at_no_end(f, u, p, q):
+        return right(f, u, p, q) + terms.final_observation(f, u, q)
+
+    right = equations.adjoint_form
+    for module, name, wrong in (
+        (equations, "adjoint_form", untransposed),
+        (equations, "adjoint_form", at_no_end),
+        (terms, "observation", lambda f, u, q, dx: u * q * dx),
     ):
         with monkeypatch.context() as patch:
-            patch.setattr(Forms, name, wrong)
+            patch.setattr(module, name, wrong)
             patch.setattr(stc.verification.optimiser, "against_an_optimiser", lambda system: [])
             problem, mesh = EVERYTHING.problem(), EVERYTHING.mesh(4)
             report = stc.verification.verify(problem, mesh, progress=False)

@@ -6,13 +6,14 @@ import weakref
 import firedrake as fd
 import pytest
 from cases import rod, solve, unmarked
-from fast_paths import galerkin_error, jacobian_error, new_sets_error
+from fast_paths import arrays_error, facets_error, galerkin_error, jacobian_error, new_sets_error
 
 import stcontrol as stc
 from stcontrol.backend import plex
+from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.linear import multigrid
 from stcontrol.linear import solver as linear_solver
-from stcontrol.mesh import box, capacity, levels
+from stcontrol.mesh import box, capacity, levels, transfer
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 from stcontrol.newton import nesting
@@ -41,6 +42,13 @@ def test_newtons_matrix_is_that_of_its_form(build):
     assert new_sets_error(build()) < 1e-13
 
 
+@pytest.mark.ranks
+@pytest.mark.parametrize("lengths", [(2,), (2, 3)])
+def test_work_on_arrays_equals_its_forms(lengths):
+    for mesh in (stc.box_mesh(3, lengths), jitter(stc.box_mesh(4, lengths), 4)):
+        assert arrays_error(mesh) < 1e-13 and facets_error(mesh) < 1e-11
+
+
 @pytest.mark.parametrize(
     "build",
     [
@@ -64,8 +72,11 @@ def test_coarse_matrices_are_galerkin_products(build):
 def test_a_second_solve_builds_no_mesh_transfer_or_multigrid(count, build, refinements):
     expected = solve(rod(mu=1e-2), build(), refinements=refinements)
     mesh = build()
-    meshes = count(box, "kuhn_plex"), count(levels, "_refined_by_petsc")
-    others = count(nesting, "interpolation"), count(multigrid, "interpolations")
+    meshes = (
+        count(box, "kuhn_plex"),
+        count(levels, "finer_meshes" if REFINES_WITH_A_HALO else "_refined_on_first_rank"),
+    )
+    others = count(transfer, "interpolation"), count(multigrid, "interpolations")
     solve(rod(), mesh, refinements=refinements)
     assert any(meshes) and all(others)
     for calls in meshes + others:

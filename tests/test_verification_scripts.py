@@ -12,7 +12,7 @@ from cases import rod
 from manufactured import WALLS, Manufactured
 
 import stcontrol as stc
-from stcontrol.optimality.coefficients import Forms
+from stcontrol.optimality import equations
 
 
 def run(script, tmp_path, *flags):
@@ -25,8 +25,10 @@ def run(script, tmp_path, *flags):
 
 
 def plant_a_wrong_adjoint(monkeypatch):
-    right = Forms.adjoint_form
-    monkeypatch.setattr(Forms, "adjoint_form", lambda f, u, p, q: right(f, u, p, q) + p * q * f.dx)
+    right = equations.adjoint_form
+    monkeypatch.setattr(
+        equations, "adjoint_form", lambda f, u, p, q: right(f, u, p, q) + p * q * f.dx
+    )
 
 
 @pytest.mark.parametrize("script", [gradient_check, taylor_test])

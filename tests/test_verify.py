@@ -1,17 +1,22 @@
 """verify passes on right code, and names the check that a planted fault breaks."""
 
+import copy
+from functools import partialmethod
+
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-import ufl
 from cases import rod, values
 
 import stcontrol as stc
+from stcontrol.backend.numbering import cell_nodes
 from stcontrol.backend.versions import dual_options, gradient_options
+from stcontrol.mesh.calculus import time_derivative
 from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality import system
-from stcontrol.optimality.coefficients import Forms, time_derivative
+from stcontrol.optimality import equations, system
+from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.control import Control
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.report import at_most
 
@@ -82,8 +87,8 @@ def test_a_quadratic_objective_leaves_round_off():
 
 
 def add_to_adjoint(monkeypatch, term):
-    right = Forms.adjoint_form
-    monkeypatch.setattr(Forms, "adjoint_form", lambda f, *upq: right(f, *upq) + term(f, *upq))
+    right = equations.adjoint_form
+    monkeypatch.setattr(equations, "adjoint_form", lambda f, *upq: right(f, *upq) + term(f, *upq))
 
 
 def wrong_sign_of_time_derivative(monkeypatch):
@@ -95,8 +100,10 @@ def missing_first_derivative(monkeypatch):
 
 
 def missing_second_derivative(monkeypatch):
-    right = Forms.reaction
-    monkeypatch.setattr(Forms, "reaction", lambda f, u: (*right(f, u)[:2], 1e-300 * right(f, u)[2]))
+    right = Coefficients.reaction
+    monkeypatch.setattr(
+        Coefficients, "reaction", lambda f, u: (*right(f, u)[:2], 1e-300 * right(f, u)[2])
+    )
 
 
 def wrong_end_condition(monkeypatch):
@@ -106,22 +113,24 @@ def wrong_end_condition(monkeypatch):
 
 
 def vertex_value_for_cell_mean(monkeypatch):
-    def at_first_vertex(forms, p):
-        to_vertex = ufl.Jacobian(forms.domain.mesh) * ufl.as_vector([-1 / 3, -1 / 3])
-        return p + ufl.dot(ufl.grad(p), to_vertex)
+    def to_first_vertex(self, values):
+        right(self, values)
+        p = self.values[cell_nodes(self.domain.p1)[:, 0], 1]
+        self.hold(self.control.project(p), self.gain.copy())
 
-    right = Forms.project_control
-    monkeypatch.setattr(Forms, "project_control", lambda f, p: right(f, at_first_vertex(f, p)))
+    right = system.System.move_to
+    monkeypatch.setattr(system.System, "move_to", to_first_vertex)
 
 
 def missing_mu(monkeypatch):
-    right = Forms.__init__
+    for name in ("project", "gain"):
+        monkeypatch.setattr(Control, name, partialmethod(without_mu, getattr(Control, name)))
 
-    def without_mu(forms, *arguments):
-        right(forms, *arguments)
-        forms.mu.assign(0)
 
-    monkeypatch.setattr(Forms, "__init__", without_mu)
+def without_mu(control, right, p_mean):
+    changed = copy.copy(control)
+    changed.mu = 0.0
+    return right(changed, p_mean)
 
 
 GRADIENT = {"gradient at a random control", "Taylor, hand-derived gradient"}
@@ -152,11 +161,11 @@ def test_planted_faults(monkeypatch, plant, scheme, caught_by):
 
 
 def test_a_control_held_at_its_bounds_fails_their_inequalities(monkeypatch):
-    def bang_bang(forms, p):
-        return ufl.conditional(ufl.lt(forms.domain.t, 0.5), forms.a, forms.b)
+    def bang_bang(control, p):
+        return np.where(control.centres()[:, -1] < 0.5, *control.bounds)
 
-    monkeypatch.setattr(Forms, "project_control", bang_bang)
-    monkeypatch.setattr(Forms, "control_gain", lambda forms, p: 0 * p + 1e-300)
+    monkeypatch.setattr(Control, "project", bang_bang)
+    monkeypatch.setattr(Control, "gain", lambda control, p: 0 * p)
     assert {"inequality on z = a", "inequality on z = b"} <= names(verify(rod()), "FAIL")
 
 

@@ -1,1 +1,4 @@
-"""."""
+"""Meshes that follow the solution: `run.solve_adaptive`, and `indicator.error_indicator`.
+
+`marking` chooses the cells to refine, and `stretching` the directions.
+"""

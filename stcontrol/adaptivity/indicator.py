@@ -13,12 +13,13 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..backend.numbering import cell_facets, owned_cells
 from ..errors import InputError
+from ..mesh.calculus import spatial_gradient, time_derivative
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
-from ..optimality.coefficients import Forms, spatial_gradient, time_derivative
-from ..optimality.walls import find_walls
+from ..optimality.coefficients import Coefficients
 from ..problem.posing import posed
 from ..problem.problem import Dirichlet, Problem
 from ..results.solution import Solution, check_solution
@@ -28,12 +29,12 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     """Return the indicator η of each cell, as a DG0 Function. The estimate is √(Σ η²)."""
     check_solution(solution)
     u, p, z = map(as_computed, (solution.state, solution.adjoint, solution.control))
-    with posed(problem, u.function_space().mesh()) as (problem, domain):
-        forms = Forms(problem, domain, find_walls(problem, domain))
+    with posed(problem, u.function_space().mesh()) as (problem, domain, _):
+        k = Coefficients(problem, domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        fields, transport = [u, p], forms.transport
+        fields, transport = [u, p], k.transport
         jumps = squared_jumps(domain, fields, transport.cellwise) @ [1, 1 / problem.rho]
-        squares = fd.assemble(_residuals(forms, u, p, z, h)).dat.data_ro + h.dat.data_ro * jumps
+        squares = fd.assemble(_residuals(k, u, p, z, h)).dat.data_ro + h.dat.data_ro * jumps
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
         indicator = fd.Function(domain.dg0, name="error indicator")
@@ -57,43 +58,41 @@ def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr
     space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=table.ufl_shape)
     values = fd.Function(space).interpolate(table).dat.data_ro_with_halos
 
-    facets = np.empty((len(values), axes + 1), dtype=np.int64)
-    facets[space.cell_node_map().values_with_halo[:, 0]] = mesh.cell_closure[:, -axes - 2 : -1]
-    owned = slice(domain.dg0.node_set.size)
+    facets, owned = cell_facets(mesh).astype(np.int64), slice(owned_cells(mesh))
     weights = (np.bincount(facets.ravel()) == 2)[facets[owned]] / values[owned, 0]
-    jumps = (np.bincount(facets.ravel(), values[:, k + 1].ravel()) for k in range(len(fields)))
+    jumps = (np.bincount(facets.ravel(), values[:, i + 1].ravel()) for i in range(len(fields)))
     return np.column_stack([np.sum(weights * jump[facets[owned]] ** 2, axis=1) for jump in jumps])
 
 
-def _residuals(forms: Forms, u: Expr, p: Expr, z: Expr, h: fd.Function) -> ufl.Form:
-    mesh = forms.domain.mesh
-    cell = fd.TestFunction(forms.domain.dg0)
+def _residuals(k: Coefficients, u: Expr, p: Expr, z: Expr, h: fd.Function) -> ufl.Form:
+    mesh = k.domain.mesh
+    cell = fd.TestFunction(k.domain.dg0)
     *space, lean = fd.FacetNormal(mesh)
-    normal, diffusion = ufl.as_vector(space), forms.transport.cellwise
+    normal, diffusion = ufl.as_vector(space), k.transport.cellwise
     # The adjoint's terms in ∂t q and ∇ₓq are integrated by parts, which leaves `outflow` on a wall.
     state_rate, adjoint_rate, outflow = time_derivative(u), time_derivative(p), lean
-    if (velocity := forms.transport.velocity) is not None:
+    if (velocity := k.transport.velocity) is not None:
         state_rate += ufl.dot(velocity, spatial_gradient(u))
         adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(velocity))
         outflow += ufl.dot(velocity, normal)
 
     def weighed(state: Expr, adjoint: Expr) -> Expr:
-        return state**2 + adjoint**2 / forms.rho
+        return state**2 + adjoint**2 / fd.Constant(k.problem.rho)
 
-    reaction, slope, _ = forms.reaction(u)
-    source = forms.datum("source", forms.problem.source)
+    reaction, slope, _ = k.reaction(u)
+    source = k.source
     inside = weighed(
         z + source - state_rate - reaction,
-        forms.observed * (u - forms.target) + adjoint_rate - slope * p,
+        k.observed * (u - k.target) + adjoint_rate - slope * p,
     )
-    form = h**2 * inside * cell * forms.dx_data
+    form = h**2 * inside * cell * k.dx_data
     upright = ufl.sqrt(ufl.dot(normal, normal))
-    for wall in forms.walls:
+    for wall in k.walls:
         if not isinstance(wall.condition, Dirichlet):
-            flux, alpha = (forms.wall_datum(wall, name) for name in ("flux", "alpha"))
+            flux, alpha = (k.wall_datum(wall, name) for name in ("flux", "alpha"))
             misfits = (
                 given - upright * alpha * w - ufl.dot(diffusion * spatial_gradient(w), normal)
                 for w, given in ((u, upright * flux), (p, -outflow * p))
             )
-            form += forms.along(wall, h * weighed(*misfits) * cell)
+            form += k.along(wall, h * weighed(*misfits) * cell)
     return form

@@ -19,15 +19,16 @@ from ..io.checkpoint import Checkpoint, resumable
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
 from ..mesh.refiner import Refiner
-from ..newton.nesting import Start
+from ..mesh.transfer import Nodal
 from ..optimality.causes import warn_if_too_coarse
-from ..optimality.system import Array, System
+from ..optimality.system import System
+from ..optimality.unknowns import Array, Unknowns
 from ..paths import PathLike
 from ..problem.posing import posed
 from ..problem.problem import Problem
-from ..progress import Callback
+from ..progress import Callback, Step
 from ..ranks import together, warn
-from ..results.solution import AdaptiveLevel, Solution, Step
+from ..results.solution import AdaptiveLevel, Solution
 from ..solve import Solver, checked_start
 from . import stretching
 from .indicator import error_indicator
@@ -75,14 +76,12 @@ def solve_adaptive(
         InputError: An argument is wrong.
         ConvergenceError: A level has no solution. The error holds its last iterate.
     """
-    with posed(problem, mesh) as (problem, domain):
+    with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
             limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
             same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
             same |= {"tolerance": limits.tolerance, "fraction": limits.fraction}
-        solver = Solver(
-            problem, mesh, scheme, rtol, max_iterations, solver_parameters, progress, callback
-        )
+        solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
         start = checked_start(initial_guess, solver.domain)
         file = solver.checkpoint(checkpoint, function="solve_adaptive", fraction=limits.fraction)
         with resumable(file, solver.log):
@@ -134,7 +133,7 @@ class Run:
         problem: Problem,
         solver: Solver,
         limits: Limits,
-        start: Start | None,
+        start: Nodal | None,
         file: Checkpoint | None = None,
     ) -> None:
         domain = solver.domain
@@ -195,7 +194,7 @@ class Run:
         dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
-        fields = self.system.values / [1, math.sqrt(self._problem.rho)]
+        fields = self.system.values / Unknowns(1, math.sqrt(self._problem.rho)).array()
         size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
@@ -218,7 +217,7 @@ class Run:
             return False
         return True
 
-    def _carry_over(self) -> Start:
+    def _carry_over(self) -> Nodal:
         values = self.system.values
         del self.solution, self.system, self._squares
         with self._timed("mesh"):
@@ -226,9 +225,9 @@ class Run:
             gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
             PETSc.garbage_cleanup(self._comm)
         with self._timed("transfer"):
-            return Start(self._refiner.domain, self._refiner.carry(values), is_level=False)
+            return Nodal(self._refiner.domain, self._refiner.carry(values), is_level=False)
 
-    def _solve(self, start: Start | None, earlier: tuple[Step, ...] = ()) -> None:
+    def _solve(self, start: Nodal | None, earlier: tuple[Step, ...] = ()) -> None:
         domain, log = self._refiner.domain, self._solver.log
         log.level(len(self._levels) + 1, domain.p1.dim())
         try:

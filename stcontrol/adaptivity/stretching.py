@@ -6,8 +6,8 @@ So |H| is the metric, with its eigenvalues held within a fixed ratio, which boun
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 
+from ..backend.assembly import assembler
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
 
@@ -20,21 +20,20 @@ def metrics(domain: Domain, fields: Array, size: float, units: Array) -> Array:
     `fields` has a column for each P1 function that the mesh shall suit. `size` is what counts
     as large for them.
     """
-    axes, v = len(units), fd.TestFunction(domain.p1)
-    dx = fd.dx(domain=domain.mesh, degree=1)
-    masses = fd.assemble(v * dx).dat.data_ro[:, None]
+    axes, dx = len(units), fd.dx(domain=domain.mesh, degree=1)
+    masses = domain.cell_load(1.0)[:, None]
     space = fd.VectorFunctionSpace(domain.mesh, "P", 1)
     scalar, vector, test = fd.Function(domain.p1), fd.Function(space), fd.TestFunction(space)
-    gradient = get_assembler(fd.inner(fd.grad(scalar), test) * dx)
-    mean = get_assembler(fd.inner(vector, test) * dx)
+    gradient = assembler(fd.inner(fd.grad(scalar), test) * dx)
+    mean = assembler(fd.inner(vector, test) * dx)
 
     def slopes(values: Array) -> Array:
         scalar.dat.data[:] = values
-        return np.asarray(gradient.assemble().dat.data_ro / masses * units)
+        return np.asarray(gradient() / masses * units)
 
     def smoothed(values: Array) -> Array:
         vector.dat.data[:] = values
-        return np.asarray(mean.assemble().dat.data_ro / masses)
+        return np.asarray(mean() / masses)
 
     squares = np.zeros((len(fields), axes, axes))
     for field in fields.T:

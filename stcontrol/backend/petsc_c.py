@@ -24,10 +24,10 @@ def set_overlap(plex: PETSc.DMPlex, layers: int) -> None:
     _call("DMPlexSetOverlap", _handle(plex), None, _Integer(layers))
 
 
-def interpolate_pairs(pc: PETSc.PC, level: int, scalar: PETSc.Mat) -> None:
-    """Make `scalar` ⊗ I₂ the interpolation into a level of a multigrid, without a copy."""
+def interpolate_blocks(pc: PETSc.PC, level: int, scalar: PETSc.Mat, width: int) -> None:
+    """Make `scalar` ⊗ I the interpolation into a level of a multigrid, without a copy."""
     paired = ctypes.c_void_p()
-    _call("MatCreateMAIJ", _handle(scalar), _Integer(2), ctypes.byref(paired))
+    _call("MatCreateMAIJ", _handle(scalar), _Integer(width), ctypes.byref(paired))
     _call("PCMGSetInterpolation", _handle(pc), _Integer(level), paired)
     _call("MatDestroy", ctypes.byref(paired))
 

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..mesh.labels import add_label
+from .labels import add_label
 from .petsc_c import create_from_dag, set_overlap
 from .tables import share_numberings
 from .versions import finished

@@ -42,9 +42,12 @@ def forget_markers(mesh: fd.MeshGeometry, facet_markers: list[int]) -> None:
                 facets.unique_markers = np.array(facet_markers, dtype=fd.utils.IntType)
 
 
-def wait_for_the_halo(mesh: fd.MeshGeometry) -> None:
-    """Let no cell be worked on before the halo has arrived."""
+def wait_for_the_halo(mesh: fd.MeshGeometry, cells: NDArray[np.integer], owned: int) -> bool:
+    """If a core cell has a vertex in the halo, let no cell start before that has arrived."""
+    if not np.any(cells[: mesh.cell_set.core_size] >= owned):
+        return False
     kept = vars(mesh.cell_set)
     kept["_sizes"] = (0, *kept["_sizes"][1:])
     for name in ("core_size", "sizes", "core_part", "owned_part"):
         kept.pop(name, None)
+    return True

@@ -11,10 +11,11 @@ from ..mesh.domain import Domain
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
 from ..optimality.system import System
+from ..optimality.unknowns import Unknowns
 from ..paths import PathLike, checked_output
-from ..progress import Progress
+from ..progress import Progress, Step
 from ..ranks import collect, deal, on_first_rank, warn
-from ..results.solution import Solution, Step
+from ..results.solution import Solution
 from . import storage
 from .identity import difference, identity
 from .layout import Stored
@@ -42,8 +43,8 @@ class Checkpoint:
 
     def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]] | None:
         """Return the earlier run's (u, p) and its steps, if it was on these very vertices."""
-        stored, owned = self._stored, domain.p1.node_set.size
-        vertices = collect(domain.vertices()[:owned], self._comm)
+        stored, owned = self._stored, domain.owned
+        vertices = collect(domain.owned_vertices(), self._comm)
 
         def match() -> tuple[Array, Indices] | None:
             assert stored is not None
@@ -51,7 +52,7 @@ class Checkpoint:
             ours, theirs = (np.lexsort(np.round(points * np.pi, 10).T) for points in both)
             if len(ours) != len(theirs) or not np.allclose(both[0][ours], both[1][theirs], 0, 1e-9):
                 return None
-            values = np.column_stack([stored.fields["state"], stored.fields["adjoint"]])
+            values = Unknowns(stored.fields["state"], stored.fields["adjoint"]).array()
             return values, theirs[np.argsort(ours)]
 
         values, order = on_first_rank(self._comm, match) or (None, None)

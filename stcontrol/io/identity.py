@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..optimality.control import Cellwise
-from ..optimality.system import Array, System
+from ..optimality.control import Piecewise
+from ..optimality.system import System
+from ..optimality.unknowns import Array, Unknowns
 
 _PROBES = 4
 _ROUND_OFF = 1e-11
@@ -17,8 +18,8 @@ _ROUND_OFF = 1e-11
 
 def identity(system: System, **settings: object) -> dict[str, Any]:
     """Return JSON values, each under the name of what it depends on."""
-    domain, problem, constraints = system.domain, system.problem, system.forms.constraints
-    points = domain.vertices()[: domain.p1.node_set.size]
+    domain, problem, control = system.domain, system.problem, system.control
+    points = domain.owned_vertices()
     # Waves with unrelated lengths, so that no symmetry of a datum hides it.
     numbers = np.sqrt(np.arange(1, 1 + _PROBES * points.shape[1]) ** 3 + 0.5).reshape(-1, _PROBES)
     waves = np.sin(((points - domain.lower) / domain.lengths) @ numbers + np.arange(1, 1 + _PROBES))
@@ -29,34 +30,35 @@ def identity(system: System, **settings: object) -> dict[str, Any]:
         both = domain.comm.allreduce(np.array([(values.T @ weights).ravel(), sizes]))
         return {"sums": both[0].tolist(), "sizes": both[1].tolist()}
 
-    def cellwise(values: Cellwise) -> Any:
+    def piecewise(values: Piecewise) -> Any:
         if isinstance(values, float):
             return None if np.isinf(values) else values
-        weights = np.column_stack([domain.cell_means(wave) for wave in waves.T])
+        weights = np.column_stack([control.means(wave) for wave in waves.T])
         return sums(np.column_stack([values, np.isinf(values)]), weights)
 
     responses = []
     for amplitude in (0.1, 3, 100):
-        system.move_to(np.column_stack([amplitude * waves[:, 0], np.zeros(len(points))]))
-        responses.append(system.residual() + system.load)
+        system.move_to(Unknowns(amplitude * waves[:, 0], 0.0).array())
+        responses.append(Unknowns.of(system.residual() + system.load))
     system.move_to(system.cold_start)
+    load, cold = Unknowns.of(system.load), Unknowns.of(system.cold_start)
     return {
         "rho": problem.rho,
-        "mu": cellwise(constraints.mu),
-        "bounds or control_region, from below": cellwise(constraints.lower),
-        "bounds or control_region, from above": cellwise(constraints.upper),
+        "mu": piecewise(control.mu),
+        "bounds or control_region, from below": piecewise(control.bounds[0]),
+        "bounds or control_region, from above": piecewise(control.bounds[1]),
         "scheme": system.scheme,
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],
         "mesh's coordinates": sums(points),
-        "target, terminal_target, or their region or weight": sums(system.load[:, 1]),
+        "target, terminal_target, or their region or weight": sums(load.adjoint),
         "source, initial or boundary": sums(
-            np.column_stack([system.load[:, 0], system.cold_start[:, 0], system.pinned])
+            np.column_stack([load.state, cold.state, system.pinned])
         ),
         "reaction, diffusion, velocity, boundary or the mesh's cells": sums(
-            np.transpose([k[:, 0] for k in responses])
+            np.transpose([k.state for k in responses])
         ),
-        "observation_region or terminal_weight": sums(responses[0][:, 1]),
+        "observation_region or terminal_weight": sums(responses[0].adjoint),
     }
 
 

@@ -12,18 +12,20 @@ import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..backend.numbering import owned_nodes
 from ..backend.versions import finished
 from ..errors import InputError
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
+from ..mesh.functions import field
 from ..mesh.gather import gather
 from ..mesh.scatter import scatter
 from ..mesh.simplices import Simplices
 from ..mesh.snapshot import anchor, as_computed
 from ..paths import PathLike, as_path, checked_output, replacing
-from ..progress import building
+from ..progress import Step, building
 from ..ranks import checked_comm, collect, deal, on_first_rank, together
-from ..results.solution import AdaptiveLevel, Solution, Step
+from ..results.solution import AdaptiveLevel, Solution
 from . import layout
 from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
 
@@ -130,9 +132,8 @@ def restore(
             (CELL_FIELDS + optional, domain.dg0, scattered.cell_order),
         ):
             for name in names:
-                functions[name] = anchor(fd.Function(space, name=name), domain.snapshot)
-                values = stored.fields[name] if stored else None
-                functions[name].dat.data[:] = deal(values, order, space.node_set.size, comm)
+                values = deal(stored and stored.fields[name], order, owned_nodes(space), comm)
+                functions[name] = anchor(field(space, values, name), domain.snapshot)
     return Solution(_sets=functions.pop(SETS, None), **functions, **attributes(record))
 
 

@@ -1,1 +1,4 @@
-"""."""
+"""Solve a block matrix on the vertices of a mesh, whatever equations it comes from.
+
+`solver.LinearSolver` is GMRES with the `multigrid` of `coarsening`, or what a user's `options` ask.
+"""

@@ -11,12 +11,13 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 
+from ..backend.assembly import MatrixAssembler
 from ..backend.versions import options_manager
 from ..mesh.box import Box, find_box
+from ..mesh.calculus import spatial_gradient
 from ..mesh.domain import Domain
-from ..mesh.graph import MatrixAssembler
+from ..mesh.graph import vertex_graph
 from ..mesh.transfer import box_interpolation
-from ..optimality.coefficients import spatial_gradient
 
 COARSEST_VERTICES = 2000
 GRID_RATIO = 4  # Against 2 it costs one more iteration, and halves the set-up.
@@ -38,7 +39,7 @@ def interpolations(domain: Domain) -> list[PETSc.Mat]:
     box = find_box(domain)
     if box is None:
         return _aggregate(_diffusion(domain))
-    matrices, points = [], domain.vertices()[: domain.p1.node_set.size]
+    matrices, points = [], domain.owned_vertices()
     while box.vertices > COARSEST_VERTICES and max(box.divisions[:-1]) > 1:
         box = _coarser_in_space(box)
         matrices.append(box_interpolation(box, points, domain.comm))
@@ -58,11 +59,11 @@ def _diffusion(domain: Domain) -> PETSc.Mat:
     """Return ∇ₓ·∇ₓ + lumped mass."""
     u, v = fd.TrialFunction(domain.p1), fd.TestFunction(domain.p1)
     diffusion = fd.dot(spatial_gradient(u), spatial_gradient(v)) * fd.dx
-    matrix = MatrixAssembler(diffusion, domain, "aij").assemble()
+    matrix = MatrixAssembler(diffusion, vertex_graph(domain), "aij").assemble()
     # Dividing by the squared size of Ω keeps the aggregates the same in any units.
-    mass = fd.assemble(fd.Constant(domain.lengths[:-1].max() ** -2) * v * fd.dx)
-    with mass.dat.vec_ro as diagonal:
-        matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
+    diagonal = matrix.createVecLeft()
+    diagonal.array[:] = domain.cell_load(domain.lengths[:-1].max() ** -2)
+    matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     matrix.setNearNullSpace(_kernel(domain, matrix))
     return matrix
 
@@ -75,7 +76,7 @@ def _kernel(domain: Domain, matrix: PETSc.Mat) -> PETSc.NullSpace:
     one, time = matrix.createVecs()
     one.set(1)
     one.normalize()
-    time.array[:] = domain.vertices()[: domain.p1.node_set.size, -1] - domain.lower[-1]
+    time.array[:] = domain.owned_vertices()[:, -1] - domain.lower[-1]
     time.axpy(-time.dot(one), one)
     time.normalize()
     return PETSc.NullSpace().create(vectors=[one, time], comm=domain.comm)

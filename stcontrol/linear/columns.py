@@ -16,15 +16,15 @@ BYTES_PER_VERTEX = 20_000
 _MOST_VERTICES = 1500
 
 
-def attach(pc: PETSc.PC, domain: Domain, interpolations: Sequence[PETSc.Mat]) -> None:
+def attach(pc: PETSc.PC, domain: Domain, interpolations: Sequence[PETSc.Mat], width: int) -> None:
     """Give each smoother of a multigrid its columns. The interpolations are finest first."""
-    places = domain.vertices()[: domain.p1.node_set.size, :-1] - domain.lower[:-1]
+    places = domain.owned_vertices()[:, :-1] - domain.lower[:-1]
     for level, interpolation in zip(range(len(interpolations), 0, -1), interpolations, strict=True):
         first, _ = interpolation.getOwnershipRange()
         # Rounding keeps vertices that lie above each other in one column.
         rounded = np.round(places / domain.lengths[:-1].max(), 6)
         columns = [
-            PETSc.IS().createBlock(2, (first + rows).astype(PETSc.IntType), PETSc.COMM_SELF)
+            PETSc.IS().createBlock(width, (first + rows).astype(PETSc.IntType), PETSc.COMM_SELF)
             for rows in _split(rounded, np.arange(len(places)))
         ]
         smoother = pc.getMGSmoother(level).getPC()

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import firedrake as fd
 from firedrake.petsc import PETSc
-from firedrake.preconditioners.base import PCSNESBase
 
 from .. import arguments
 from ..backend.versions import flatten_parameters
@@ -94,6 +94,6 @@ def _fault(key: str, value: object, options: Mapping[str, Any]) -> str | None:
 def _is_firedrakes(name: str) -> bool:
     module, _, attribute = name.rpartition(".")
     try:
-        return issubclass(getattr(importlib.import_module(module), attribute), PCSNESBase)
+        return issubclass(getattr(importlib.import_module(module), attribute), fd.PCBase)
     except (ImportError, AttributeError, TypeError, ValueError):
         return False  # PETSc will say what it makes of it.

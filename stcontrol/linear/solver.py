@@ -1,8 +1,7 @@
 """Solve Newton's linear systems: GMRES with multigrid, or what `solver_parameters` asks for."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -41,8 +40,7 @@ _MULTIGRID = {
 }
 
 
-@dataclass(frozen=True)
-class LinearResult:
+class LinearResult(NamedTuple):
     """A solution with the work it took. `failure` is PETSc's reason if it is no solution."""
 
     values: NDArray[np.float64]
@@ -51,7 +49,7 @@ class LinearResult:
 
     def after(self, attempt: "LinearResult") -> "LinearResult":
         """Return this result with the work of a failed attempt added."""
-        return replace(self, iterations=attempt.iterations + self.iterations)
+        return self._replace(iterations=attempt.iterations + self.iterations)
 
 
 class LinearSolver:
@@ -96,7 +94,7 @@ class LinearSolver:
             )
             return self.solve(matrix, right, rtol).after(result)
         if not factorisation_fits(self._domain.p1.dim(), self._domain.dimension, self._domain.comm):
-            return replace(result, failure=f"{result.failure}, and MUMPS would not fit in memory")
+            return result._replace(failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
         self._fell_back = True
         self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
@@ -119,7 +117,7 @@ class LinearSolver:
     def _solve(
         self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, lag: bool = False
     ) -> LinearResult:
-        ksp = self._ksp = self._ksp or self._create()
+        ksp = self._ksp = self._ksp or self._create(matrix.getBlockSize())
         if self._hierarchy is not None and not lag:
             self._hierarchy.coarsen(matrix, self._coarse)
         needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
@@ -149,7 +147,7 @@ class LinearSolver:
             failure = "DIVERGED_NANORINF"
         return LinearResult(values, ksp.getIterationNumber(), failure)
 
-    def _create(self) -> PETSc.KSP:
+    def _create(self, width: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._domain.comm)
         options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
         if options["pc_type"] == "mg":
@@ -166,11 +164,11 @@ class LinearSolver:
         self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
-            self._hierarchy.attach(ksp.getPC())
+            self._hierarchy.attach(ksp.getPC(), width)
         with blaming(self._parameters, ksp):
             self._options.set_from_options(ksp)
         if self._hierarchy is not None and self._on_columns:
-            columns.attach(ksp.getPC(), self._domain, self._hierarchy.interpolations)
+            columns.attach(ksp.getPC(), self._domain, self._hierarchy.interpolations, width)
         self._max_iterations = ksp.max_it
         return ksp
 

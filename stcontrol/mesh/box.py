@@ -10,6 +10,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .. import arguments
+from ..backend.labels import has_inner_facets
+from ..backend.numbering import cell_nodes, owned_cells
 from ..backend.plex import mesh_as_distributed
 from ..errors import InputError
 from ..progress import building
@@ -64,6 +66,8 @@ class Box:
         ]
         domain = Domain.of(mesh_as_distributed(kuhn_plex(axes, comm), comm))
         domain.kept[find_box,] = self
+        volumes = np.full(owned_cells(domain.mesh), domain.lengths.prod() / self.cells)
+        domain.kept[Domain.cell_volumes,] = volumes  # That spares a kernel.
         return domain
 
 
@@ -125,18 +129,18 @@ def find_box(domain: Domain) -> Box | None:
     box = Box(tuple(domain.lower), tuple(domain.upper), tuple(int(n) for n in divisions))
     if box.vertices != domain.p1.dim():
         return None
-    if box.cells != domain.comm.allreduce(domain.mesh.cell_set.size):
+    if box.cells != domain.comm.allreduce(owned_cells(domain.mesh)):
         return None
     position = box.position(points)
     index = np.rint(position).astype(np.int32)
     if domain.anywhere(np.abs(position - index) > 1e-6):
         return None
-    if domain.anywhere(not _are_kuhn_simplices(index, domain.p1.cell_node_map().values)):
+    if domain.anywhere(not _are_kuhn_simplices(index, cell_nodes(domain.p1))):
         return None
     return box if _has_box_markers(domain, box, index) else None
 
 
-def _are_kuhn_simplices(index: NDArray[np.int32], cells: NDArray[np.int32]) -> bool:
+def _are_kuhn_simplices(index: NDArray[np.int32], cells: NDArray[np.integer]) -> bool:
     """Return whether each cell is a path that takes one step up along each axis."""
     heights = np.sort(index.sum(axis=1, dtype=np.int32)[cells], axis=1)
     return bool(np.all(np.diff(heights, axis=1) == 1)) and all(
@@ -145,14 +149,13 @@ def _are_kuhn_simplices(index: NDArray[np.int32], cells: NDArray[np.int32]) -> b
 
 
 def _has_box_markers(domain: Domain, box: Box, index: NDArray[np.int32]) -> bool:
-    owned = domain.p1.node_set.size
     for marker in domain.markers:
         axis, side = divmod(marker - 1, 2)
         if not 0 <= axis <= domain.dimension:
             return False
-        marked = np.zeros(len(index), dtype=bool)
-        marked[domain.p1.boundary_nodes(marker)] = True
-        on_face = index[:, axis] == side * box.divisions[axis]
-        if domain.anywhere(marked[:owned] != on_face[:owned]):
+        on_face = index[: domain.owned, axis] == side * box.divisions[axis]
+        if has_inner_facets(domain.mesh, marker) or domain.anywhere(
+            domain.facets(None, marker)[1] != on_face
+        ):
             return False
     return True

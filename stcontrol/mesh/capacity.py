@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.numbering import owned_cells
 from ..backend.versions import check_scalars, coordinate_count
 from ..errors import InputError
 
@@ -42,7 +43,7 @@ def check_capacity(argument: str, cells: int, dimension: int, comm: MPI.Comm) ->
 
 def check_indices(mesh: fd.MeshGeometry) -> None:
     """Raise if a solve on this mesh, as it is shared among the ranks, would overflow an index."""
-    cells = mesh.comm.allreduce(int(mesh.cell_set.size))
+    cells = mesh.comm.allreduce(int(owned_cells(mesh)))
     most = mesh.comm.allreduce(int(mesh.num_cells()), op=MPI.MAX)
     _refuse("mesh", cells, _overflow(cells, most, coordinate_count(mesh) - 1))
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from firedrake.mg.utils import get_level
 from mpi4py import MPI
 
 from .. import arguments
+from ..backend.hierarchy import coarser_meshes
 from ..backend.versions import attribute, coordinate_count
 from ..errors import InputError
 from ..progress import building
@@ -135,10 +135,7 @@ def _gathered_levels(mesh: object) -> list[Simplices | None]:
         raise InputError("spatial_mesh must fill Ω with intervals or triangles")
     if element.family() != "Lagrange" or element.degree() != 1:
         raise InputError("spatial_mesh is periodic or curved, and must have plain coordinates")
-    hierarchy, level = get_level(mesh)
-    bases = [
-        gather(m) for m in [*([] if hierarchy is None else list(hierarchy)[: int(level)]), mesh]
-    ]
+    bases = [gather(level) for level in (*coarser_meshes(mesh), mesh)]
     for remark in mesh.comm.bcast(on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))):
         warn(mesh.comm, f"spatial_mesh: {remark}", UserWarning)
     return bases

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from functools import cached_property, reduce, wraps
-from typing import Any, TypeVar, cast
+from typing import Any, Literal, TypeVar, cast
 
 import firedrake as fd
 import numpy as np
@@ -14,16 +14,28 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
+from .. import arguments
+from ..backend.labels import FACET_LABEL, all_markers, facets_with
+from ..backend.numbering import (
+    cell_nodes,
+    owned_cells,
+    owned_nodes,
+    summed,
+    surface_facets,
+    with_halo,
+)
 from ..backend.tables import forget_markers, forget_orientations, wait_for_the_halo
 from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
 from ..errors import InputError
-from ..problem.data import split_coordinates
 from ..ranks import warn
-from .labels import FACET_LABEL, all_markers
+from .calculus import split_coordinates
 from .snapshot import Snapshot
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
 
+Face = Literal["start", "end", "wall"]
+END_FACES: tuple[Face, Face] = "start", "end"
+_CELLS_AT_ONCE = 2**15
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -43,10 +55,9 @@ def once_per_mesh(function: _Function) -> _Function:
 class Domain:
     """A checked simplex mesh of Q, whose last coordinate is time.
 
-    The end faces are found from the geometry, so the mesh needs no markers. `at_start`, `at_end`
-    and `on_wall` are UFL conditions that sort the exterior facets. Times within `slack` of an end
-    count as that end. `markers` are those of the facets, from all ranks. `kept` holds what was
-    worked out `once_per_mesh`.
+    The end faces are found from the geometry, and times within `slack` of an end count as that end.
+    `faces` has the UFL conditions that sort the exterior facets, and `markers` their markers on
+    all ranks. `owned` counts this rank's vertices. `kept` holds what was found `once_per_mesh`.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -55,6 +66,7 @@ class Domain:
         self.x, self.t = split_coordinates(mesh)
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
+        self.owned = owned_nodes(self.p1)
         self.kept: dict[Hashable, Any] = {}
 
         self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
@@ -70,9 +82,12 @@ class Domain:
 
         first, last = self.lower[-1], self.upper[-1]
         self.slack = slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
-        self.at_start = ufl.lt(self.t, fd.Constant(first + slack))
-        self.at_end = ufl.gt(self.t, fd.Constant(last - slack))
-        self.on_wall = ufl.Not(ufl.Or(self.at_start, self.at_end))
+        self._ends = first + slack, last - slack
+        start, end = (
+            ufl.lt(self.t, fd.Constant(first + slack)),
+            ufl.gt(self.t, fd.Constant(last - slack)),
+        )
+        self.faces = {"start": start, "end": end, "wall": ufl.Not(ufl.Or(start, end))}
 
     @classmethod
     def of(cls, mesh: fd.MeshGeometry) -> "Domain":
@@ -91,7 +106,7 @@ class Domain:
 
     @cached_property
     def dg0(self) -> fd.FunctionSpace:
-        """The space of the control."""
+        """The space of the functions that are constant on each cell."""
         space = fd.FunctionSpace(self.mesh, "DG", 0)
         forget_orientations(self.mesh)
         return space
@@ -103,7 +118,7 @@ class Domain:
 
     @once_per_mesh
     def cell_volumes(self) -> NDArray[np.float64]:
-        """Return the measure of each owned cell, in the order of the control's values."""
+        """Return the measure of each owned cell."""
         scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
         return np.asarray(fd.assemble(interpolate(scale, self.dg0)).dat.data_ro)
 
@@ -120,8 +135,21 @@ class Domain:
             points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
         return np.array(points.dat.data_ro_with_halos)
 
+    def owned_vertices(self) -> NDArray[np.float64]:
+        """Return the coordinates of this rank's own P1 nodes."""
+        return self.vertices()[: self.owned]
+
+    def geometry(self) -> tuple[NDArray[np.float64], NDArray[np.integer]]:
+        """Return points, and the corners of each owned cell. A periodic mesh is cut open."""
+        coordinates = self.mesh.coordinates
+        if coordinates.ufl_element().degree() > 1:
+            return self.vertices(), cell_nodes(self.p1)
+        return coordinates.dat.data_ro_with_halos, cell_nodes(coordinates)
+
     def at_vertices(self, value: Expr) -> NDArray[np.float64]:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
+        if arguments.is_constant(value):
+            return np.full(self.owned, arguments.number(value))
         functions = extract_coefficients(value)
         is_continuous = all(function.ufl_element() in ufl.H1 for function in functions)
         if functions and has_type(expand_derivatives(value), ufl.classes.Grad):
@@ -156,7 +184,7 @@ class Domain:
         """Name the centre of one of the flagged cells, on all ranks. It may be none."""
         if not self.anywhere(flags):
             return ""
-        return self.place(np.broadcast_to(flags, self.dg0.node_set.size), self.centres())
+        return self.place(np.broadcast_to(flags, owned_cells(self.mesh)), self.centres())
 
     @property
     def nudge(self) -> NDArray[np.float64]:
@@ -164,9 +192,8 @@ class Domain:
         return np.asarray(1e-10 * np.sqrt([2, 3, 7])[: len(self.lengths)] * self.lengths)
 
     def centres(self) -> NDArray[np.float64]:
-        """Return the nudged centre of each owned cell, in the order of the control's values."""
-        owned = self.vertices()[: self.p1.node_set.size]
-        return np.asarray(np.column_stack(list(map(self.cell_means, owned.T))) + self.nudge)
+        """Return the nudged centre of each owned cell."""
+        return np.column_stack(list(map(self.cell_means, self.owned_vertices().T))) + self.nudge
 
     def space(self, shape: tuple[int, ...], *, is_cellwise: bool) -> fd.FunctionSpace:
         """Return P1 or DG0, with values of this shape."""
@@ -181,29 +208,42 @@ class Domain:
 
     def cell_means(self, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
         """Return the mean over each owned cell of the P1 function with these owned values."""
-        function = fd.Function(self.p1)
-        function.dat.data[:] = nodal
-        return np.array(fd.Function(self.dg0).interpolate(function).dat.data_ro)
+        corners = self.dimension + 2
+        return self._by_cell(nodal, lambda values: values @ np.ones(corners)) / corners
+
+    def cell_squares(self, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the integral over each owned cell of the square of that function."""
+        ones, corners = np.ones(self.dimension + 2), self.dimension + 2
+        sums = self._by_cell(nodal, lambda values: values**2 @ ones + (values @ ones) ** 2)
+        return sums * self.cell_volumes() / (corners * (corners + 1))
+
+    def cell_load(self, values: float | NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells."""
+        return summed(self.p1, cell_nodes(self.p1), values * self.cell_volumes()) / (
+            self.dimension + 2
+        )
 
     @once_per_mesh
-    def facets(self, where: Expr, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
-        """Return how many exterior facets lie `where`, and which owned vertices they touch."""
-        ds = fd.ds("everywhere" if marker is None else marker, domain=self.mesh, degree=1)
-        # Each facet shares out the weight 1 among its two or three vertices.
-        weight = ufl.conditional(where, 1 / fd.FacetArea(self.mesh), 0)
-        shares = fd.assemble(weight * fd.TestFunction(self.p1) * ds).dat.data_ro
-        return round(self.comm.allreduce(float(shares.sum()))), shares > 0.1
+    def facets(self, face: Face | None, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
+        """Return how many exterior facets lie on a face, and which owned vertices they touch."""
+        (points, corners), (facets, cells, has_corner) = self.geometry(), surface_facets(self.mesh)
+        times = np.mean(points[corners[cells], -1], axis=1, where=has_corner)
+        start, end = times < self._ends[0], times > self._ends[1]
+        chosen = {"start": start, "end": end, "wall": ~(start | end), None: start | True}[face]
+        if marker is not None:
+            chosen &= np.isin(facets, facets_with(self.mesh, marker))
+        nodes = cell_nodes(self.p1)[cells[chosen]][has_corner[chosen], None]
+        return self.comm.allreduce(int(chosen.sum())), summed(self.p1, nodes, 1.0) > 0
 
     @once_per_mesh
     def check_geometry(self) -> None:
         """Raise unless every cell has a volume and Q has a flat face at each end."""
         if self.anywhere(self.cell_volumes() <= 1e-20 * self.lengths.prod()):
             raise InputError("mesh has cells of zero volume")
-        for name, where, time in (
-            ("first", self.at_start, self.lower[-1]),
-            ("last", self.at_end, self.upper[-1]),
+        for face, name, time in zip(
+            END_FACES, ("first", "last"), (self.lower[-1], self.upper[-1]), strict=True
         ):
-            if not self.facets(where)[0]:
+            if not self.facets(face)[0]:
                 raise InputError(
                     f"mesh has no flat face at its {name} time, t = {time:g}. "
                     "Time must be its last coordinate, and not periodic."
@@ -214,7 +254,7 @@ class Domain:
         """Return the largest extent of a cell in time."""
         coordinates = self.mesh.coordinates
         times = np.array(coordinates.dat.data_ro_with_halos[:, -1])
-        corners = [times[nodes] for nodes in coordinates.cell_node_map().values.T]
+        corners = [times[nodes] for nodes in cell_nodes(coordinates).T]
         return self.largest(reduce(np.maximum, corners) - reduce(np.minimum, corners))
 
     def has_plain_coordinates(self) -> bool:
@@ -222,17 +262,26 @@ class Domain:
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
 
+    def _by_cell(
+        self, nodal: NDArray[np.float64], rule: Callable[[Any], Any]
+    ) -> NDArray[np.float64]:
+        values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
+        result = np.empty(len(cells))
+        for start in range(0, len(cells), _CELLS_AT_ONCE):
+            rows = slice(start, start + _CELLS_AT_ONCE)
+            result[rows] = rule(values.take(cells[rows]))
+        return result
+
     def _check_distribution(self) -> bool:
         """Make up for the faults of a mesh that CheckpointFile has loaded from an early file.
 
         Return whether each owned vertex lies in an owned cell.
         """
-        cells, owned = self.p1.cell_node_map().values, self.p1.node_set.size
-        is_reached = np.zeros(self.p1.node_set.total_size, dtype=bool)
-        is_reached[cells] = True
-        has_strays = self.anywhere(~is_reached[:owned])
-        if is_hasty := self.anywhere(cells[: self.mesh.cell_set.core_size] >= owned):
-            wait_for_the_halo(self.mesh)
+        cells = cell_nodes(self.p1)
+        has_strays = self.anywhere(
+            np.bincount(cells.ravel(), minlength=self.owned)[: self.owned] == 0
+        )
+        is_hasty = self.anywhere(wait_for_the_halo(self.mesh, cells, self.owned))
         if has_strays or is_hasty:
             warn(
                 self.comm,

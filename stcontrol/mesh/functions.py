@@ -1,13 +1,23 @@
-"""Users' Functions, brought into spaces that have Firedrake's plain order and can be evaluated."""
+"""Functions from arrays, and users' Functions in spaces with a plain order and point values."""
+
+from typing import Any
 
 import firedrake as fd
 import ufl
 
+from ..backend.numbering import cell_nodes, is_restricted
 from ..backend.versions import attribute
 
 _ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
 # The matrix has a block for each cell, which ILU factorises exactly.
 _CELL_BY_CELL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "ilu"}
+
+
+def field(space: fd.FunctionSpace, values: Any, name: str | None = None) -> fd.Function:
+    """Return a new Function with these owned values."""
+    function = fd.Function(space, name=name)
+    function.dat.data_wo[:] = values
+    return function
 
 
 def is_lowest_order(function: fd.Function, family: str, degree: int) -> bool:
@@ -17,7 +27,7 @@ def is_lowest_order(function: fd.Function, family: str, degree: int) -> bool:
     return bool(
         (element.family(), element.degree()) == (family, degree)
         and element.pullback == ufl.identity_pullback
-        and function.cell_node_map().arity == nodes
+        and cell_nodes(function).shape[1] == nodes
     )
 
 
@@ -25,7 +35,7 @@ def plain_copy(function: fd.Function) -> fd.Function:
     """Return a copy in floats that is no component of another, in a space without restriction."""
     space = function.function_space()
     copy = fd.Function(fd.FunctionSpace(space.mesh(), function.ufl_element()), name=function.name())
-    if space.boundary_set:
+    if is_restricted(space):
         return copy.interpolate(function)
     copy.dat.data[:] = function.dat.data_ro.reshape(copy.dat.data_ro.shape)
     return copy

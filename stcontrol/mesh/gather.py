@@ -3,31 +3,27 @@
 import firedrake as fd
 import numpy as np
 
+from ..backend.labels import CELL_LABEL, FACET_LABEL, cells_with, strata
+from ..backend.numbering import cell_facets, cell_nodes, owned_cells
 from ..ranks import large
 from .graph import row_numbers
-from .labels import CELL_LABEL, FACET_LABEL, marker_names, strata
+from .markers import marker_names
 from .simplices import Indices, Simplices
 
 
 def gather(mesh: fd.MeshGeometry) -> Simplices | None:
     """Return the vertices and cells in the order of P1 and DG0, one rank after the other."""
-    p1, comm, owned = fd.FunctionSpace(mesh, "P", 1), mesh.comm, mesh.cell_set.size
-    cells = row_numbers(p1)[p1.cell_node_map().values]
+    p1, comm, owned = fd.FunctionSpace(mesh, "P", 1), mesh.comm, owned_cells(mesh)
+    cells = row_numbers(p1)[cell_nodes(p1)]
     corners = cells.shape[1]
-    # A cell's closure ends with its facets and itself. Facet i lies opposite vertex i, but in an
-    # interval it is vertex i.
-    closure = mesh.cell_closure[:owned]
-    facets, sides = closure[:, -corners - 1 : -1], np.arange(corners)
+    facets, sides = cell_facets(mesh)[:owned], np.arange(corners)
     facet_corners = np.array([[i] if corners == 2 else np.delete(sides, i) for i in sides])
     facet_groups = {}
     for marker, points in strata(mesh, FACET_LABEL).items():
         rows, columns = np.nonzero(np.isin(facets, points))
         facet_groups[marker] = np.sort(cells[rows[:, None], facet_corners[columns]], axis=1)
     first = comm.scan(owned) - owned
-    cell_groups = {
-        marker: first + np.flatnonzero(np.isin(closure[:, -1], points))
-        for marker, points in strata(mesh, CELL_LABEL).items()
-    }
+    cell_groups = {m: first + np.flatnonzero(cells_with(mesh, m)) for m in strata(mesh, CELL_LABEL)}
     coordinates = mesh.coordinates.dat.data_ro.reshape(-1, corners - 1)
     shares = large(comm).gather((coordinates, np.sort(cells, axis=1), facet_groups, cell_groups))
     if shares is None:

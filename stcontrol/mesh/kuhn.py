@@ -14,9 +14,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..backend.labels import FACET_LABEL, add_label
 from ..backend.plex import FACETS, ORIENTATIONS, link_halo, plex_from_cones
 from .blocks import Block, partition
-from .labels import FACET_LABEL, add_label
 from .simplices import Indices
 
 Kind = tuple[tuple[int, ...], ...]

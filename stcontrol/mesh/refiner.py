@@ -50,7 +50,7 @@ class Refiner:
     def accept(self) -> None:
         """Build the proposed mesh, shared equally among the ranks, and make it `domain`."""
         (finer, interpolation), self._proposal = self._proposal or (None, None), None
-        self._arrays, self._columns = None, self.domain.p1.node_set.size
+        self._arrays, self._columns = None, self.domain.owned
         scattered = scatter(finer, self._comm)
         self.domain, self._arrays = Domain.of(scattered.mesh), finer
         if interpolation is not None and self._orders[1] is not None:
@@ -59,7 +59,7 @@ class Refiner:
 
     def carry(self, values: Array) -> Array:
         """Return P1 fields of the mesh before `accept` on `domain`, with a row per owned vertex."""
-        comm, owned = self._comm, self.domain.p1.node_set.size
+        comm, owned = self._comm, self.domain.owned
         rows = deal(self._interpolation, self._orders[1], owned, comm)
         csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
         matrix = PETSc.Mat().createAIJ(((owned, None), (self._columns, None)), csr=csr, comm=comm)

@@ -12,6 +12,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.labels import CELL_LABEL, FACET_LABEL, add_label
 from ..backend.plex import (
     FACETS,
     ORIENTATIONS,
@@ -23,7 +24,7 @@ from ..backend.plex import (
 )
 from ..ranks import collect, large, on_first_rank
 from .blocks import FLATNESS
-from .labels import CELL_LABEL, FACET_LABEL, add_label, set_names
+from .markers import set_names
 from .simplices import Array, Indices, Simplices, distinct, places
 from .skeleton import Skeleton
 

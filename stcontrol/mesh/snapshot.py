@@ -4,8 +4,10 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from ..backend.labels import LABELS, relabelled, strata
 from ..backend.versions import finished
-from .labels import LABELS, add_label, marker_names, set_names, strata
+from .functions import field
+from .markers import marker_names, set_names
 
 
 class Snapshot:
@@ -26,14 +28,9 @@ class Snapshot:
         if self.shows(mesh):
             return mesh
         if self._twin is None or not self.shows(self._twin):
-            relabelled = finished(
-                fd.RelabeledMesh(mesh, [fd.Function(fd.FunctionSpace(mesh, "DG", 0))], [0])
+            coordinates = field(
+                relabelled(mesh, self._labels).coordinates.function_space(), self.points
             )
-            for label, groups in self._labels.items():
-                relabelled.topology_dm.removeLabel(label)
-                add_label(relabelled.topology_dm, label, groups)
-            coordinates = fd.Function(relabelled.coordinates.function_space())
-            coordinates.dat.data[:] = self.points
             self._twin = finished(fd.Mesh(coordinates, name=mesh.name))
             set_names(self._twin, marker_names(mesh))
         return self._twin
@@ -59,6 +56,5 @@ def as_computed(function: fd.Function) -> fd.Function:
     mesh, snapshot = function.function_space().mesh(), vars(function).get("stcontrol_snapshot")
     if snapshot is None or (twin := snapshot.restored(mesh)) is mesh:
         return function
-    copy = fd.Function(fd.FunctionSpace(twin, function.ufl_element()), name=function.name())
-    copy.dat.data[:] = function.dat.data_ro
-    return copy
+    space = fd.FunctionSpace(twin, function.ufl_element())
+    return field(space, function.dat.data_ro, function.name())

@@ -1,6 +1,8 @@
-"""Carry pairs of P1 fields from one mesh of Q to another."""
+"""Carry P1 fields from one mesh of Q to another."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -8,12 +10,34 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..backend.phases import phase
 from ..backend.versions import interpolate
 from .box import Box, find_box
-from .domain import Domain
+from .domain import Domain, once_per_mesh
 
 Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
-"""Takes two fields, as a row for each owned vertex of one mesh, to those of another."""
+"""Takes fields, as a row for each owned vertex of one mesh, to those of another."""
+
+
+@dataclass(frozen=True)
+class Nodal:
+    """Values at the vertices of some mesh, which is either a level or that of a user's guess."""
+
+    domain: Domain
+    values: NDArray[np.float64]
+    is_level: bool
+
+    @phase("transfers")
+    def __call__(self, system: Any) -> NDArray[np.float64]:
+        """Interpolate to a system's `domain`. The way from a guess would keep its mesh alive."""
+        if self.is_level:
+            return _from_level(system.domain, self.domain)(self.values)
+        return interpolation(self.domain, system.domain)(self.values)
+
+
+@once_per_mesh
+def _from_level(target: Domain, source: Domain) -> Transfer:
+    return interpolation(source, target)
 
 
 def interpolation(source: Domain, target: Domain) -> Transfer:
@@ -42,9 +66,9 @@ def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> 
 
 
 def _from_box(box: Box, source: Domain, target: Domain) -> Transfer:
-    points = target.vertices()[: target.p1.node_set.size]
+    points = target.owned_vertices()
     matrix = box_interpolation(box, points, source.comm)
-    owned = np.rint(box.position(source.vertices()[: source.p1.node_set.size])) @ box.strides
+    owned = np.rint(box.position(source.owned_vertices())) @ box.strides
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
         by_position, fetched = matrix.createVecs()
@@ -74,7 +98,7 @@ def _by_point_location(source: Domain, target: Domain) -> Transfer:
     )
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        result = np.empty((target.p1.node_set.size, values.shape[1]))
+        result = np.empty((target.owned, values.shape[1]))
         for given, column in zip(values.T, result.T, strict=True):
             field.dat.data[:] = given
             column[:] = fd.assemble(expression).dat.data_ro

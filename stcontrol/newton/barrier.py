@@ -2,7 +2,7 @@
 
 For small ρ the projection is almost a jump, and semismooth Newton finds only a few cells of the
 inactive sets in each step. A logarithmic barrier of weight ν rounds the kinks. With z = y₊ − y₋
-and each part within bounds l < y < h, the projection becomes, cell by cell,
+and each part within bounds l < y < h, the projection becomes, piece by piece,
 
     ρ y + μ ± p̄ − α + β = 0,     α (y − l) = ν,     β (h − y) = ν.
 
@@ -10,12 +10,15 @@ Eliminating y, α and β leaves Newton's matrix with another gain, so the linear
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from ..optimality.system import Array, System
+from ..optimality.unknowns import Array, Unknowns
+from .interface import System
 from .iteration import Newton
+from .step_length import within_linearisation
 
 _REDUCTION = 0.2
 _END_OF_PATH = 1e-10
@@ -38,26 +41,26 @@ class Path:
 
 
 class _Parts:
-    """The cellwise unknowns, with an entry for each part of a cell's control that may move."""
+    """The path's own unknowns, with an entry for each part of a piece's control that may move."""
 
     def __init__(self, system: System, path: Path) -> None:
         self._reach = path.reach
-        self._rho, self._comm = system.problem.rho, system.domain.comm
-        constraints, count = system.forms.constraints, system.domain.dg0.node_set.size
-        mu, a, b = (np.broadcast_to(k, count) for k in (constraints.mu, *constraints.bounds))
+        control = system.control
+        self._rho, self._comm = control.rho, control.comm
+        mu, a, b = (np.broadcast_to(k, len(system.z)) for k in (control.mu, *control.bounds))
         low, high = np.maximum([a, -b], 0), np.maximum([b, -a], 0)
         is_free = low < high
         self._fixed = np.where(a == b, a, 0)
-        rows, self._cells = np.nonzero(is_free)
-        self._sign, self._mu = 1.0 - 2 * rows, mu[self._cells]
+        rows, self._pieces = np.nonzero(is_free)
+        self._sign, self._mu = 1.0 - 2 * rows, mu[self._pieces]
         self._low, high = low[is_free], high[is_free]
 
         # A control of size state / time moves the state by its own size.
         time, state = system.response_time, _state_size(system)
         width = np.minimum(high - self._low, 1e30 * state / time)
         above = np.minimum(state / time, width / 2)
-        largest = system.domain.largest
-        adjoint = state * time * max(system.forms.attention, 1)
+        largest = self._largest
+        adjoint = state * time * max(system.attention, 1)
         adjoint += self._rho * largest(self._low + above) + largest(self._mu)
         self.weight = path.start * largest(above) * adjoint
         # Once ν is far below ρy², the smoothed projection is the true one.
@@ -72,17 +75,17 @@ class _Parts:
         y, (above, below) = self._low + self._gaps[0], self._gaps
         self._gain = 1 / (self._rho + (self._multipliers / self._gaps).sum(axis=0))
         push = self.weight / below - self.weight / above
-        self._defect = self._rho * y + self._mu + self._sign * p_mean[self._cells] + push
+        self._defect = self._rho * y + self._mu + self._sign * p_mean[self._pieces] + push
         parts = self._sign * (y - self._gain * self._defect)
-        control, gain = (np.bincount(self._cells, k, len(p_mean)) for k in (parts, self._gain))
+        control, gain = (np.bincount(self._pieces, k, len(p_mean)) for k in (parts, self._gain))
         return self._fixed + control, gain.astype(float)
 
     def advance(self, dp_mean: Array, length: float) -> float:
         """Take the step, and return the share of it that the bounds held back.
 
-        Each cell shortens its own step. One length for all would stall at the worst cell.
+        Each piece shortens its own step. One length for all would stall at the worst.
         """
-        dy = -self._gain * (self._defect + self._sign * dp_mean[self._cells])
+        dy = -self._gain * (self._defect + self._sign * dp_mean[self._pieces])
         gaps, multipliers = np.array([dy, -dy]), self._multipliers
         change = (self.weight - multipliers * gaps) / self._gaps - multipliers
         self._multipliers = multipliers + self._allowed(multipliers, change, length) * change
@@ -101,26 +104,28 @@ class _Parts:
         """Return for each entry the longest step up to `length` that keeps it well above zero."""
         return 1 / np.maximum(1 / length, -change / (self._reach * positive))
 
+    def _largest(self, array: Array) -> float:
+        return float(self._comm.allreduce(np.abs(array).max(initial=0), op=MPI.MAX))
+
     def _total(self, array: Array) -> float:
         return float(self._comm.allreduce(array.sum()))
 
 
-def follow(path: Path, newton: Newton) -> None:
+def follow(path: Path, newton: Newton[Any]) -> None:
     """Follow the path from the cold start until semismooth Newton can finish, or it is lost."""
     system = newton.system
-    if not system.domain.anywhere(np.less(*system.forms.constraints.bounds)):
+    if not system.comm.allreduce(np.count_nonzero(np.less(*system.control.bounds))):
         return
     newton.restart(system.cold_start, far=True)
     parts = _Parts(system, path)
     handover, waited = 1e-2 / newton.test.rtol, 0
     while waited < path.patience and not newton.error.converged:
-        control, gain = parts.linearise(system.domain.cell_means(system.values[:, 1]))
-        system.control.dat.data[:], system.gain.dat.data[:] = control, gain
-        linear = newton.direction(system.residual(), 1e-4, causal=path.causal)
-        length = 0.0 if linear.failure else newton.step_length.within_linearisation(1)
-        if not newton.advance(linear, length, "barrier"):
+        system.hold(*parts.linearise(system.p_mean))
+        direction = newton.direction(system.residual(), 1e-4, causal=path.causal)
+        length = 0.0 if newton.linear_failure else within_linearisation(system, direction, 1)
+        if not newton.advance(direction, length, "barrier"):
             return
-        held_back = parts.advance(system.domain.cell_means(linear.values[:, 1]), length)
+        held_back = parts.advance(system.control.means(Unknowns.of(direction).adjoint), length)
         waited += 1
         if newton.change < path.closeness and held_back < path.closeness / 2:
             parts.lower_weight(length)
@@ -137,6 +142,6 @@ def follow(path: Path, newton: Newton) -> None:
 
 def _state_size(system: System) -> float:
     """Return the mean size of the target plus that of the state which the data drive."""
-    forcing, target = system.domain.comm.allreduce(np.abs(system.cold_residual).sum(axis=0))
-    target /= system.forms.attention or 1
-    return float((target + system.response_time * forcing) / system.domain.volume)
+    forcing, target = Unknowns.of(system.comm.allreduce(np.abs(system.cold_residual).sum(axis=0)))
+    target /= system.attention or 1
+    return float((target + system.response_time * forcing) / system.volume)

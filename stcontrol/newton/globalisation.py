@@ -8,6 +8,7 @@ a good start needs, and then a fixed list of restarts that fail on different pro
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
+from typing import Any
 
 from .barrier import Path, follow
 from .iteration import Newton, OutOfSteps, RoundOff
@@ -22,13 +23,13 @@ class Outcome(Enum):
     STALLED = auto()
 
 
-def _bold_steps(newton: Newton, *, shortest: float, causal: bool) -> None:
+def _bold_steps(newton: Newton[Any], *, shortest: float, causal: bool) -> None:
     """Take long steps, which can cross a fold of the equations where a line search stops."""
     newton.restart(newton.system.cold_start, far=True)
     newton.iterate(patience=25, shortest=shortest, causal=causal)
 
 
-_RESTARTS: tuple[Callable[[Newton], None], ...] = (
+_RESTARTS: tuple[Callable[[Newton[Any]], None], ...] = (
     partial(follow, Path()),
     partial(follow, Path(start=1e-2, closeness=0.5, reach=0.7, causal=True)),
     partial(_bold_steps, shortest=0.3, causal=True),
@@ -41,7 +42,7 @@ _RESTARTS: tuple[Callable[[Newton], None], ...] = (
 )
 
 
-def converge(newton: Newton, *, keep: bool = False) -> Outcome:
+def converge(newton: Newton[Any], *, keep: bool = False) -> Outcome:
     """Run Newton's method from its present iterate, and free its matrices or `keep` them."""
     try:
         newton.iterate(patience=5)

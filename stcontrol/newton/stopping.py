@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
 
 from ..errors import InputError
-from ..optimality.system import Array, System
+from ..optimality.unknowns import Array, Unknowns
+from .interface import System, norms
 
 # Each equation must also hold to this many times rtol, relative to its own terms.
 _SLACK = 10
@@ -43,33 +42,35 @@ class StoppingTest:
 
     def __init__(self, system: System, rtol: float) -> None:
         self._system, self.rtol = system, rtol
-        self._root_rho = math.sqrt(system.problem.rho)
-        self._reference = self._paper_norm(system.norms(system.cold_residual))
+        self._root_rho, cold = (
+            math.sqrt(system.control.rho),
+            norms(system.cold_residual, system.comm),
+        )
+        self._reference = self._paper_norm(cold)
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
-        target = system.norms(system.load)[1]
-        self._data = np.array([system.norms(system.cold_residual)[0], target])
-        self._data[0] += target / system.domain.lengths[-1] / max(system.forms.attention, 1)
-        (u, _), (v, q) = system.iterate, fd.TestFunction(system.space)
-        dx = system.forms.dx_mean
-        self._coupling = get_assembler(system.control * v * dx + system.forms.observation(u, q, dx))
-        self._terms = fd.Cofunction(system.space.dual())
+        target = Unknowns.of(norms(system.load, system.comm)).adjoint
+        forcing = Unknowns.of(cold).state + target / system.duration / max(system.attention, 1)
+        self._data = Unknowns(forcing, target).array()
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""
-        norms = self._system.norms(residual)
-        if not np.isfinite(norms).all():
+        misses = norms(residual, self._system.comm)
+        if not np.isfinite(misses).all():
             return Error(math.inf, math.inf, 1 / self._root_rho)
-        if not norms.any():
+        if not misses.any():
             return Error(0, 0, 1 / self._root_rho)
-        self._coupling.assemble(tensor=self._terms)
-        sizes = self._data + self._system.norms(self._terms.dat.data_ro)
-        overall = self.rtol * self._reference * np.array([1, self._root_rho])
+        sizes = self._data + norms(self._system.coupling(), self._system.comm)
+        overall = self.rtol * self._reference * Unknowns(1, self._root_rho).array()
         own = max(_SLACK * self.rtol, _TIGHTEST) * sizes
         tolerances = np.where(own > 0, np.minimum(overall, own), overall)
-        relative = self._paper_norm(norms) / self._reference
-        excess = math.hypot(*(norms / tolerances))
-        return Error(relative, excess, tolerances[0] / tolerances[1])
+        relative, excess = (
+            self._paper_norm(misses) / self._reference,
+            math.hypot(*misses / tolerances),
+        )
+        state, adjoint = Unknowns.of(tolerances)
+        return Error(relative, excess, state / adjoint)
 
-    def _paper_norm(self, norms: Array) -> float:
-        return math.hypot(norms[0], norms[1] / self._root_rho)
+    def _paper_norm(self, row: Array) -> float:
+        state, adjoint = Unknowns.of(row)
+        return math.hypot(state, adjoint / self._root_rho)

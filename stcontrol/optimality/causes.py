@@ -1,4 +1,4 @@
-"""Say why a solve failed and what to try."""
+"""What in a system can keep Newton's method from a solution, or make one spurious."""
 
 import math
 
@@ -6,43 +6,21 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..newton.globalisation import Outcome
-from ..newton.iteration import Newton
 from ..problem.problem import Dirichlet
 from ..ranks import warn
+from . import terms
 from .system import System
+from .unknowns import Unknowns
 
 
-def explain(outcome: Outcome, newton: Newton) -> str:
-    """Return the message of a ConvergenceError."""
-    system, error, rtol = newton.system, newton.error, newton.test.rtol
-    summary = (
-        f"Newton's method did not converge in {len(newton.history)} steps: "
-        f"the relative residual is {error.relative:.1e} for rtol={rtol:g}"
-    )
-    if error.relative <= rtol:
-        summary += ", but one of the two equations is not solved relative to its own terms"
-    rough = _not_smooth(system)
-    if outcome is Outcome.ROUND_OFF and not rough:
-        return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."
-    advice = [rough] if rough else []
-    if error.relative > 1e3 and system.problem.reaction is not None:
-        advice.append("The iterates diverged. Check that the reaction cannot blow the state up.")
-    if ill_posed := _ill_posed(system):
-        advice.append(ill_posed)
-    if convection := _too_fast(system):
-        advice.append(convection)
-    if newton.linear_failure and not rough:
-        advice.append(
-            f"The linear solver failed with {newton.linear_failure}. Try other solver_parameters, "
-            "or shorter steps in space, which help the multigrid when diffusion is slow."
-        )
-    if outcome is Outcome.OUT_OF_STEPS:
-        advice.append("Raise max_iterations, or go on with initial_guess=error.solution.")
+def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
+    """Return a fault of the system if there is one, and hints, after a solve has failed."""
+    hints = [_ill_posed(system), _too_fast(system)]
+    if residual > 1e3 and system.problem.reaction is not None:
+        hints.insert(0, "The iterates diverged. Check that the reaction cannot blow the state up.")
     if system.scheme == "paper":
-        advice.append("Try scheme='consistent', which is better posed when diffusion is slow.")
-    advice.append("Try a finer mesh, or solve with a larger rho and pass that as initial_guess.")
-    return "\n".join([f"{summary}.", *(f"- {line}" for line in advice)])
+        hints.append("Try scheme='consistent', which is better posed when diffusion is slow.")
+    return _not_smooth(system), list(filter(None, hints))
 
 
 def warn_if_too_coarse(system: System) -> None:
@@ -68,10 +46,10 @@ def _not_smooth(system: System) -> str | None:
     """Look for a value of the iterate, or zero, at which R, R′ or R″ does not exist."""
     if system.problem.reaction is None:
         return None
-    domain, state = system.domain, system.values[:, 0]
+    domain, state = system.domain, Unknowns.of(system.values).state
     u = fd.Function(domain.p1)
     names = "The reaction", "The reaction's derivative", "The reaction's second derivative"
-    for name, term in zip(names, system.forms.reaction(u), strict=True):
+    for name, term in zip(names, system.coefficients.reaction(u), strict=True):
         # A root fails on one side of its zero, and a first step may go to either.
         for values in (0 * state, state, -1e-3 * np.abs(state)):
             u.dat.data[:] = values
@@ -86,7 +64,7 @@ def _not_smooth(system: System) -> str | None:
 
 
 def _too_fast(system: System) -> str | None:
-    if (peclet := system.forms.transport.peclet()) <= 1 + 1e-9:
+    if (peclet := system.coefficients.transport.peclet()) <= 1 + 1e-9:
         return None
     return (
         f"The mesh is too coarse for the convection: a cell has the Peclet number {peclet:.3g}. "
@@ -123,7 +101,7 @@ def _growth_above(limit: float, system: System, shares: list[float]) -> float | 
     if system.problem.reaction is None:
         return None
     domain, share = system.domain, fd.Constant(1.0)
-    slope, rate = system.forms.reaction(share * system.iterate[0])[1], 0.0
+    slope, rate = system.coefficients.reaction(share * Unknowns(*system.iterate).state)[1], 0.0
     for value in shares:
         share.assign(value)
         rate = np.fmax.reduce(-domain.at_vertices(slope), initial=rate)
@@ -135,20 +113,26 @@ def _growth_above(limit: float, system: System, shares: list[float]) -> float | 
 
 def _slowest_decay(system: System) -> float:
     """Estimate the least eigenvalue of −Δx with the wall conditions, by one inverse iteration."""
-    domain, forms = system.domain, system.forms
+    domain, k = system.domain, system.coefficients
     w, v = fd.Function(domain.p1), fd.TestFunction(domain.p1)
     # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
     penalty = fd.Function(domain.p1)
-    stiff = 1e8 * forms.transport.typical / domain.lengths[:-1].min() ** 2
-    for wall in forms.walls:
+    stiff = 1e8 * k.transport.typical / domain.lengths[:-1].min() ** 2
+    for wall in k.walls:
         if isinstance(wall.condition, Dirichlet):
             penalty.dat.data[wall.vertices] = stiff
     shift = fd.Constant(1 / domain.lengths[-1])
     lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
-    equation = forms.diffusion(w, v) + ((shift + penalty) * w - 1) * v * lumped
+    equation = (
+        terms.diffusion(k, w, v)
+        + terms.exchange(k, w, v)
+        + ((shift + penalty) * w - 1) * v * lumped
+    )
     options = {"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "gamg"}
     try:
         fd.solve(equation == 0, w, solver_parameters=options)
     except fd.ConvergenceError:
         return 0.0
-    return float(fd.assemble(forms.diffusion(w, w)) / fd.assemble(w**2 * forms.dx))
+    return float(
+        fd.assemble(terms.diffusion(k, w, w) + terms.exchange(k, w, w)) / fd.assemble(w**2 * k.dx)
+    )

@@ -1,50 +1,78 @@
-"""What limits the control in each cell: its bounds, its region and the weight μ."""
+"""The control, and the formula that gives it from the adjoint. It is all arrays.
 
-import math
+A control has a value z on each of its pieces, which have the measures w. A matrix B takes those
+values to the load of the state equation. Then
+
+    p̄ = Bᵀp / w,     z = Proj[a,b](−sign(p̄) max(|p̄| − μ, 0) / ρ),     δz = −gain δp̄,
+
+and its block in Newton's matrix is B (gain / w) Bᵀ.
+"""
+
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
-from ..errors import InputError
-from ..mesh.simplices import Array
-from ..problem.problem import Problem
-from .mesh_data import MeshData
+from ..progress import SET_NAMES
+from ..results.sets import set_numbers
+from .unknowns import Array
 
-Cellwise = float | Array
-"""One number for all cells, or one for each owned cell."""
+Piecewise = float | Array
+"""One number for all pieces, or one for each owned piece."""
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """μ and the bounds, with an infinity for none. Outside its region z lies between 0 and 0."""
+@dataclass
+class Control(ABC):
+    """The pieces that this rank owns. An absent bound is an infinity. A kind of control adds B."""
 
-    mu: Cellwise
-    lower: Cellwise
-    upper: Cellwise
+    comm: MPI.Comm
+    measures: Array
+    rho: float
+    mu: Piecewise
+    bounds: tuple[Piecewise, Piecewise]
 
-    @classmethod
-    def of(cls, problem: Problem, data: MeshData) -> "Constraints":
-        """Evaluate them, or raise with a place where they make no sense."""
+    @abstractmethod
+    def load(self, z: Array) -> Array:
+        """Return B z, at the owned vertices."""
 
-        def cellwise(name: str, datum: Any, default: float = 0) -> Cellwise:
-            if datum is None or isinstance(datum, float):
-                return default if datum is None else datum
-            return data.at_centres(name, datum)
+    @abstractmethod
+    def means(self, p: Array) -> Array:
+        """Return p̄ = Bᵀp / w, given p at the owned vertices."""
 
-        mu = cellwise("mu", problem.mu)
-        lower = cellwise("bounds[0]", problem.bounds[0], -math.inf)
-        upper = cellwise("bounds[1]", problem.bounds[1], math.inf)
-        if problem.control_region is not None:
-            inside = data.region("control_region", problem.control_region)
-            lower, upper = np.where(inside, lower, 0.0), np.where(inside, upper, 0.0)
-        if place := data.domain.cell_place(mu < 0):
-            raise InputError(f"mu is negative near {place}")
-        if place := data.domain.cell_place(lower > upper):
-            raise InputError(f"bounds cross near {place}: the lower bound exceeds the upper")
-        return cls(mu, lower, upper)
+    def unconstrained(self, p_mean: Array) -> Array:
+        """Return −sign(p̄) max(|p̄| − μ, 0) / ρ, which is exactly zero where |p̄| ≤ μ."""
+        return np.asarray((np.clip(p_mean, -self.mu, self.mu) - p_mean) / self.rho)
 
-    @property
-    def bounds(self) -> tuple[Cellwise, Cellwise]:
-        """(a, b)."""
-        return self.lower, self.upper
+    def project(self, p_mean: Array) -> Array:
+        """Return z."""
+        return np.clip(self.unconstrained(p_mean), *self.bounds)
+
+    def gain(self, p_mean: Array) -> Array:
+        """Return −dz/dp̄, which is 1/ρ on the inactive sets and zero on the three active ones."""
+        z, (a, b) = self.unconstrained(p_mean), self.bounds
+        # With μ = 0 the pieces with p̄ = 0 are inactive, or Newton could not leave p = 0.
+        is_on = (np.abs(p_mean) > self.mu) | (self.mu == 0)
+        return np.asarray((is_on & (a <= z) & (z <= b) & (a < b)) * (1 / self.rho))
+
+    def subgradient(self, p_mean: Array, z: Array) -> Array:
+        """Return λ ∈ ∂|z|: the sign of z, and Proj[−1,1](−p̄/μ) where z = 0.
+
+        The projection alone is no subgradient where a bound keeps z away from zero.
+        """
+        at_zero = np.clip(-p_mean, -self.mu, self.mu) / np.where(self.mu, self.mu, 1)
+        return np.where(z == 0, at_zero, np.sign(z))
+
+    def cost(self, z: Array) -> float:
+        """Return ρ/2 ‖z‖² + ‖μ z‖_L¹."""
+        return self.integral(self.rho / 2 * z**2 + self.mu * np.abs(z))
+
+    def integral(self, values: Array) -> float:
+        """Return Σ w · values, over all ranks."""
+        return float(self.comm.allreduce(np.sum(self.measures * values)))
+
+    def set_sizes(self, z: Array) -> tuple[int, ...]:
+        """Return how many pieces each of the five sets has, over all ranks."""
+        numbers = set_numbers(z, self.bounds)
+        counts = np.array([np.count_nonzero(numbers == k) for k in range(len(SET_NAMES))])
+        return tuple(self.comm.allreduce(counts).tolist())

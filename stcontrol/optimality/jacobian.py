@@ -1,78 +1,100 @@
 """Newton's matrix: the generalised derivative of a system's residual."""
 
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from ..backend.assembly import MatrixAssembler
+from ..backend.numbering import with_halo
 from ..backend.phases import phase
-from ..mesh.graph import MatrixAssembler, global_numbers
-from .coefficients import NO_FLOORS
-from .system import Array, System
+from ..linear.solver import LinearResult, LinearSolver
+from ..mesh.graph import global_numbers, vertex_graph
+from . import equations
+from .system import System
+from .unknowns import WIDTH, Array, Unknowns
+
+# Stands for infinity in a kernel, since Firedrake compiles them for finite numbers only.
+_HUGE = sys.float_info.max / 4
+_LITTLE_DRIFT = 2
 
 
 class Jacobian:
     """One BAIJ matrix, which each call overwrites. Pinned rows and columns hold only a diagonal.
 
-    `drift` is how much `follow_sets` has changed it since it was assembled, relative to its size
-    on the smoothest functions.
+    `newton.interface.Linearisation` explains what this offers. `parameters` and `say` go to its
+    linear solver.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(
+        self,
+        system: System,
+        parameters: Mapping[str, Any],
+        say: Callable[[str], None] = lambda _: None,
+    ) -> None:
         self._system = system
-        self._floors, self._weight = fd.Constant(NO_FLOORS), fd.Constant(1.0)
+        self._solver = LinearSolver(
+            system.domain, parameters, say, system.coefficients.transport.slowest
+        )
+        self._floors, self._weight = fd.Constant((0.0, 0.0)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None
         self._gain: Array = np.empty(0)
-        self.drift = 0.0
+        # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
+        self._drift: float | None = None
 
-    def assemble(self, weight: float = 1, floors: tuple[float, float] = NO_FLOORS) -> PETSc.Mat:
-        """Return the derivative at the iterate, with the adjoint equation times `weight`."""
+    def assemble(
+        self, weight: float = 1, floors: tuple[float, float] = (-np.inf, -np.inf)
+    ) -> PETSc.Mat:
         system = self._system
-        self._floors.assign(floors)
+        self._floors.assign(np.maximum(floors, -_HUGE))
         self._weight.assign(weight)
         if self._assembler is None:
-            trial, (v, q) = fd.TrialFunction(system.space), fd.TestFunction(system.space)
-            test = (v, self._weight * q)
-            form = system.forms.derivative(system.iterate, system.gain, trial, test, self._floors)
+            at, trial = Unknowns(*system.iterate), Unknowns(*fd.TrialFunction(system.space))
+            v, q = Unknowns(*fd.TestFunction(system.space))
+            test, gain = Unknowns(v, self._weight * q), system.fields[1]
+            form = equations.derivative(system.coefficients, at, gain, trial, test, self._floors)
             with phase("pattern"):
-                self._assembler = MatrixAssembler(form, system.domain, "baij")
+                self._assembler = MatrixAssembler(form, vertex_graph(system.domain), "baij")
         with phase("Jacobians"):
             self._matrix = self._assembler.assemble()
-            self._gain, self.drift = np.array(system.gain.dat.data_ro), 0.0
+            self._gain, self._drift = np.array(system.gain), None
             if system.domain.anywhere(system.pinned):
                 _pin(self._matrix, np.flatnonzero(system.pinned))
         return self._matrix
 
     @phase("Jacobians")
     def follow_sets(self) -> PETSc.Mat:
-        """Return the last matrix with the present gain. Its reaction terms stay as they were.
+        """It visits the pieces that have changed their set, which near a solution are few."""
+        system, change = self._system, self._system.gain - self._gain
+        pieces = np.flatnonzero(change)
+        vertices, entries = system.control.entries(pieces, change[pieces])
+        self._gain[pieces] = system.gain[pieces]
+        mean = system.comm.allreduce(np.abs(entries).sum()) / system.volume
+        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.attention, 1)
 
-        Only the cells that have changed their set are visited, which near a solution are few.
-        """
-        system, domain = self._system, self._system.domain
-        gain, values = system.gain.dat.data_ro, domain.dg0.cell_node_map().values[:, 0]
-        cells = np.flatnonzero((gain != self._gain)[values])
-        changed = values[cells]
-        vertices = domain.p1.cell_node_map().values[cells]
-        # ∫ gain δp̄ v̄ gives each pair of a cell's vertices the same share.
-        pairs = vertices.shape[1] ** 2
-        shares = (gain[changed] - self._gain[changed]) * domain.cell_volumes()[changed] / pairs
-        self._gain[changed] = gain[changed]
-        mean_change = domain.comm.allreduce(np.abs(shares).sum()) * pairs / domain.volume
-        self.drift += mean_change * system.response_time**2 * max(system.forms.attention, 1)
-
-        pinned = fd.Function(system.space)
-        pinned.dat.data_wo[:] = system.pinned
-        unknowns = 2 * global_numbers(domain)[vertices, None] + np.arange(2, dtype=PETSc.IntType)
-        unknowns[pinned.dat.data_ro_with_halos[vertices] > 0] = -1  # PETSc skips these.
-        if len(cells):
-            entries = np.repeat(shares[:, None], pairs, axis=1)
-            self._matrix.setValuesRCV(unknowns[..., 0], unknowns[..., 1], entries, addv=True)
+        numbers = WIDTH * global_numbers(system.domain)[vertices, None] + np.arange(
+            WIDTH, dtype=PETSc.IntType
+        )
+        numbers[
+            with_halo(system.space, system.pinned.astype(float))[vertices] > 0
+        ] = -1  # PETSc skips these.
+        if len(pieces):
+            rows, columns = (np.ascontiguousarray(k.T) for k in Unknowns.of(numbers))
+            self._matrix.setValuesRCV(rows, columns, entries, addv=True)
         self._matrix.assemble()
         return self._matrix
 
+    def solve(self, right: Array, rtol: float) -> LinearResult:
+        similar = self._drift is not None and self._drift < _LITTLE_DRIFT
+        return self._solver.solve(self._matrix, right, rtol, similar=similar)
+
     def free(self) -> None:
-        """Give back the matrix's memory now, since Python would find it only much later."""
+        """Python would find the matrix's memory only much later."""
+        self._solver.close()
         if self._assembler is not None:
             self._assembler.destroy()
         self._assembler, self._gain = None, np.empty(0)

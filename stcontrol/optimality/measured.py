@@ -7,11 +7,19 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
+from ..backend.numbering import cell_nodes
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
 from ..mesh.box import find_box
 from ..mesh.domain import Domain
-from ..mesh.functions import as_polynomials, filled, is_lowest_order, lives_on_facets, plain_copy
+from ..mesh.functions import (
+    as_polynomials,
+    field,
+    filled,
+    is_lowest_order,
+    lives_on_facets,
+    plain_copy,
+)
 from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
 from ..mesh.transfer import interpolation
@@ -66,7 +74,7 @@ def carried(
             f"{name} has {axes} coordinate(s). The mesh has d = {domain.dimension}, so it needs "
             f"{domain.dimension + 1} with time last, or {domain.dimension} for all times."
         )
-    points = domain.centres() if is_cellwise else domain.vertices()[: domain.p1.node_set.size]
+    points = domain.centres() if is_cellwise else domain.owned_vertices()
     evaluate = on_grid if isinstance(datum, Sampled) else _on_mesh
     values = evaluate(datum, points[:, :axes], domain).reshape(len(points), *shape)
     is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
@@ -74,9 +82,7 @@ def carried(
         is_missing &= domain.cell_means(needed.astype(float)) > 0 if is_cellwise else needed
     if place := domain.place(is_missing, points):
         raise InputError(f"{name} does not cover the domain: it has no value at {place}")
-    function = fd.Function(domain.space(shape, is_cellwise=is_cellwise))
-    function.dat.data[:] = np.nan_to_num(values).reshape(function.dat.data_ro.shape)
-    return function
+    return field(domain.space(shape, is_cellwise=is_cellwise), np.nan_to_num(values))
 
 
 def _check_mesh(name: str, mesh: fd.MeshGeometry, domain: Domain) -> None:
@@ -98,10 +104,10 @@ def _check_finite(name: str, function: fd.Function) -> None:
     if not mesh.comm.allreduce(int(is_bad.any())):
         return
     where = ""
-    if not mesh.extruded and function.cell_node_map() is not None:
-        cells = np.flatnonzero(is_bad[function.cell_node_map().values].any(axis=1))[:1]
+    if not mesh.extruded:
+        cells = np.flatnonzero(is_bad[cell_nodes(function)].any(axis=1))[:1]
         coordinates = mesh.coordinates
-        corners = coordinates.dat.data_ro_with_halos[coordinates.cell_node_map().values[cells]]
+        corners = coordinates.dat.data_ro_with_halos[cell_nodes(coordinates)[cells]]
         centre = np.ravel(mesh.comm.allreduce(corners.mean(axis=1).tolist())[0])
         where = f" in its cell around ({', '.join(f'{c:g}' for c in centre)})"
     raise InputError(f"{name} holds NaN or infinity{where}")

@@ -5,14 +5,16 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from ufl import Form
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..mesh.domain import Domain
-from ..mesh.labels import marked_cells
+from ..mesh.markers import marked_cells
 from ..mesh.simplices import Array
 from ..problem import data
+from ..problem.expressions import with_numbers_apart
 from ..problem.sampled import Sampled
 from .measured import Flags, carried, on_grid
 
@@ -49,7 +51,7 @@ class MeshData:
                 here = {k: self._here(name, k, needed, on_facets=on_facets) for k in functions}
                 value = _replaced(name, value, here)
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
-        return value
+        return with_numbers_apart(value)
 
     def at_centres(self, name: str, datum: Any) -> Array:
         """Return the value at the centre of each owned cell."""
@@ -78,14 +80,6 @@ class MeshData:
             raise InputError(f"{name} is empty: it holds the centre of no cell of this mesh")
         return inside
 
-    def coefficient(self, values: float | Array | Flags) -> fd.Constant | fd.Function:
-        """Return a number as a Constant, and a value for each owned cell as a DG0 Function."""
-        if isinstance(values, float):
-            return fd.Constant(values)
-        function = fd.Function(self.domain.dg0)
-        function.dat.data[:] = values
-        return function
-
     def _here(
         self,
         name: str,
@@ -99,6 +93,11 @@ class MeshData:
             value = carried(name, datum, self.domain, needed, on_facets=on_facets)
             self._carried[key] = value, datum, needed
         return self._carried[key][0]
+
+
+def assembled(form: Form, domain: Domain) -> Array:
+    """Return a linear form at the owned vertices. UFL drops the test function if it is zero."""
+    return np.asarray(fd.assemble(form).dat.data_ro) if form.arguments() else np.zeros(domain.owned)
 
 
 def _replaced(name: str, value: Expr, functions: dict[fd.Function, Expr]) -> Expr:

@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..problem.problem import Dirichlet, Problem, final_weight
-from .coefficients import Forms
+from .coefficients import Coefficients
 
 SCHEMES = ("consistent", "paper")
 TRANSPOSED = "transposed"
@@ -24,10 +24,10 @@ def check_scheme(scheme: object, problem: Problem) -> None:
         )
 
 
-def state_pins(forms: Forms, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
+def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
     """Return the owned vertices at which u is pinned, and u with zero at all others."""
-    domain = forms.domain
-    values = np.zeros(domain.p1.node_set.size)
+    domain = k.domain
+    values = np.zeros(domain.owned)
     pinned = np.zeros(len(values), dtype=bool)
 
     def pin(name: str, expression: Expr, vertices: NDArray[np.bool_]) -> None:
@@ -37,21 +37,21 @@ def state_pins(forms: Forms, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np
         pinned[vertices] = True
 
     # The first to pin a vertex wins: a wall over the initial values, a high marker over a low.
-    for wall in reversed(forms.walls):
+    for wall in reversed(k.walls):
         if isinstance(wall.condition, Dirichlet):
-            pin(f"{wall.name} value", forms.wall_datum(wall, "value"), wall.vertices)
+            pin(f"{wall.name} value", k.wall_datum(wall, "value"), wall.vertices)
     if scheme != "consistent":
-        pin("initial", forms.initial, domain.facets(domain.at_start)[1])
+        pin("initial", k.initial, domain.facets("start")[1])
     return pinned, values
 
 
-def adjoint_pins(forms: Forms, scheme: str) -> NDArray[np.bool_]:
+def adjoint_pins(k: Coefficients, scheme: str) -> NDArray[np.bool_]:
     """Return the owned vertices at which p is pinned to zero."""
-    domain = forms.domain
-    pinned = np.zeros(domain.p1.node_set.size, dtype=bool)
-    for wall in forms.walls:
+    domain = k.domain
+    pinned = np.zeros(domain.owned, dtype=bool)
+    for wall in k.walls:
         if isinstance(wall.condition, Dirichlet):
             pinned |= wall.vertices
     if scheme != "consistent":
-        pinned |= domain.facets(domain.at_start if scheme == TRANSPOSED else domain.at_end)[1]
+        pinned |= domain.facets("start" if scheme == TRANSPOSED else "end")[1]
     return pinned

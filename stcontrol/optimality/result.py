@@ -1,55 +1,62 @@
-"""Turn the iterate of Newton's method into a Solution."""
+"""From the iterate of a system to a Solution, and back."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 from ..backend.phases import phase
+from ..mesh.functions import field
 from ..mesh.snapshot import anchor
-from ..newton.iteration import Newton
 from ..problem.problem import Problem, final_weight
+from ..progress import Step
 from ..results.sets import set_numbers
 from ..results.solution import VARYING, Solution
+from . import terms
+from .system import System
+from .unknowns import Array, Unknowns
 
 
-@phase("result")
-def solution_of(newton: Newton) -> Solution:
+def solution_of(
+    system: System, converged: bool, residual: float, history: Sequence[Step]
+) -> Solution:
     """Return a copy of the iterate, with its control and its objective."""
-    system, forms, domain = newton.system, newton.system.forms, newton.system.domain
-    if not newton.error.converged:
+    if not converged:
         system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
+    k, domain, control, z = system.coefficients, system.domain, system.control, system.z
 
-    def field(space: fd.FunctionSpace, name: str) -> fd.Function:
-        return anchor(fd.Function(space, name=name), domain.snapshot)
+    def result(space: fd.FunctionSpace, name: str, values: Any) -> fd.Function:
+        return anchor(field(space, values, name), domain.snapshot)
 
-    state, adjoint, target = (field(domain.p1, name) for name in ("state", "adjoint", "target"))
-    state.dat.data[:], adjoint.dat.data[:] = system.values.T
-    target.dat.data[:] = forms.nodal_target
-    control, subgradient = (field(domain.dg0, name) for name in ("control", "subgradient"))
-    control.assign(system.control)
-    support = fd.assemble(fd.conditional(fd.eq(control, 0), 0, 1) * forms.dx_mean)
-    tracking = float(fd.assemble(forms.tracking(state)))
-    parameters, sets = _parameters(system.problem), None
-    if VARYING in parameters["bounds"]:
-        sets = field(domain.dg0, "sets")
-        sets.dat.data[:] = set_numbers(control.dat.data_ro, forms.constraints.bounds)
-    return Solution(
-        state=state,
-        adjoint=adjoint,
-        target=target,
-        control=control,
-        subgradient=subgradient.interpolate(forms.subgradient(adjoint, control)),
-        objective=tracking + float(fd.assemble(forms.cost(control))),
-        tracking_error=math.sqrt(2 * abs(tracking)),
-        converged=newton.error.converged,
-        residual=newton.error.relative,
-        support=float(support / domain.volume),
-        scheme=system.scheme,
-        history=tuple(newton.history),
-        parameters=parameters,
-        _sets=sets,
-    )
+    with phase("result"), np.errstate(all="ignore"):
+        (u, p), parameters = Unknowns.of(system.values), _parameters(system.problem)
+        state = result(domain.p1, "state", u)
+        tracking, sets = float(fd.assemble(terms.tracking(k, state))), None
+        if VARYING in parameters["bounds"]:
+            sets = result(control.space, "sets", set_numbers(z, control.bounds))
+        return Solution(
+            state=state,
+            adjoint=result(domain.p1, "adjoint", p),
+            target=result(domain.p1, "target", k.nodal_target),
+            control=result(control.space, "control", z),
+            subgradient=result(control.space, "subgradient", control.subgradient(system.p_mean, z)),
+            objective=tracking + control.cost(z),
+            tracking_error=math.sqrt(2 * abs(tracking)),
+            converged=converged,
+            residual=residual,
+            support=control.integral(np.asarray(z != 0)) / domain.volume,
+            scheme=system.scheme,
+            history=tuple(history),
+            parameters=parameters,
+            _sets=sets,
+        )
+
+
+def values_of(solution: Solution) -> Array:
+    """Return the unknowns of a Solution."""
+    return Unknowns(solution.state.dat.data_ro, solution.adjoint.dat.data_ro).array()
 
 
 def _parameters(problem: Problem) -> dict[str, Any]:

@@ -1,54 +1,50 @@
-"""The discrete optimality system on one mesh: its pinned values and its residual."""
+"""The discrete optimality system on one mesh, as Newton's method sees it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
-from firedrake.assemble import get_assembler
-from numpy.typing import NDArray
+from ufl import Form
+from ufl.classes import Zero
 
+from ..backend.assembly import assembler
 from ..backend.phases import phase
-from ..backend.versions import interpolate
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..problem.problem import Neumann, Problem
-from .coefficients import Forms
+from . import equations, terms
+from .coefficients import Coefficients
+from .mesh_data import assembled
 from .pins import adjoint_pins, state_pins
-from .walls import find_walls
-
-Array = NDArray[np.float64]
+from .unknowns import WIDTH, Array, Unknowns
 
 
 class System:
-    """The equations for (u, p), which `iterate` holds side by side for each vertex.
+    """The equations at one `iterate`. `newton.interface.System` explains what this offers.
 
-    Arrays have one row per owned vertex, with the columns (u, p) or (state, adjoint equation).
-    `control` and `gain` are z and −dz/dp̄. `move_to` sets them by the projection formula.
+    `fields` are the Functions of z and of the gain.
     """
 
     @phase("data")
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
-        domain.check_geometry()
-        self.problem, self.domain, self.scheme = problem, domain, scheme
-        self.forms = forms = Forms(problem, domain, find_walls(problem, domain))
-        self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=2)
+        self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
+        self.coefficients = k = Coefficients(problem, domain)
+        self.control, self.attention = k.control, k.attention
+        self.volume, self.duration = domain.volume, float(domain.lengths[-1])
+        self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
         self.iterate = fd.Function(self.space)
-        self.control, self.gain = fd.Function(domain.dg0), fd.Function(domain.dg0)
-        pinned, values = state_pins(forms, scheme)
-        self.pinned = np.column_stack([pinned, adjoint_pins(forms, scheme)])
-        self.cold_start = np.column_stack([values, np.zeros_like(values)])
-        self.load = forms.assemble_loads()
+        self.fields = fd.Function(k.control.space), fd.Function(k.control.space)
+        pinned, values = state_pins(k, scheme)
+        self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
+        self.cold_start = Unknowns(values, 0.0).array()
+        self.load = assembled_loads(k)
 
-        (u, p), (v, q) = self.iterate, fd.TestFunction(self.space)
-        equations = forms.state_form(u, self.control, v) + forms.adjoint_form(u, p, q)
-        self._equations = get_assembler(equations)
-        self._left_side = fd.Cofunction(self.space.dual())
-        self._projections = [
-            (self.control, interpolate(forms.project_control(p), domain.dg0)),
-            (self.gain, interpolate(forms.control_gain(p), domain.dg0)),
-        ]
-
+        (u, p), (v, q) = Unknowns(*self.iterate), Unknowns(*fd.TestFunction(self.space))
+        both = equations.state_form(k, u, self.fields[0], v) + equations.adjoint_form(k, u, p, q)
+        self._left_side, self._step = assembler(both), fd.Function(domain.p1)
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
         if domain.anywhere(~np.isfinite(self.cold_residual)):
@@ -60,37 +56,91 @@ class System:
 
     @property
     def values(self) -> Array:
-        """A copy of the iterate."""
         return np.array(self.iterate.dat.data_ro)
 
     @property
+    def z(self) -> Array:
+        return self.fields[0].dat.data_ro
+
+    @property
+    def gain(self) -> Array:
+        return self.fields[1].dat.data_ro
+
+    @property
     def response_time(self) -> float:
-        """A rough time for which the state remembers a control: T, or less if walls drain it."""
-        *sides, duration = self.domain.lengths
-        closed = all(isinstance(wall.condition, Neumann) for wall in self.forms.walls)
-        drain = 0 if closed else sum((math.pi / side) ** 2 for side in sides)
-        return float(1 / (1 / duration + self.forms.transport.typical * drain))
+        k = self.coefficients
+        closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
+        drain = 0 if closed else sum((math.pi / side) ** 2 for side in self.domain.lengths[:-1])
+        return float(1 / (1 / self.duration + k.transport.typical * drain))
 
     def set_mu(self, mu: float) -> None:
         """Replace μ, which is one number. The loads and the cold start do not depend on it."""
-        forms = self.forms
-        self.problem = forms.problem = replace(self.problem, mu=mu)
-        forms.constraints = replace(forms.constraints, mu=mu)
-        forms.mu.assign(mu)
+        self.problem, self.control.mu = replace(self.problem, mu=mu), mu
 
+    @phase("residuals")
+    @np.errstate(all="ignore")
     def move_to(self, values: Array) -> None:
-        """Take `values` as the iterate, except where it is pinned, and project the control."""
-        self.iterate.dat.data[:] = np.where(self.pinned, self.cold_start, values)
-        for function, projection in self._projections:
-            # With tensor=function, Firedrake ends by assigning it to itself, at a higher cost.
-            function.dat.data_wo[:] = fd.assemble(projection).dat.data_ro
+        self.iterate.dat.data[:] = values = np.where(self.pinned, self.cold_start, values)
+        self.p_mean = self.control.means(Unknowns.of(values).adjoint)
+        self.hold(self.control.project(self.p_mean), self.control.gain(self.p_mean))
 
+    def hold(self, z: Array, gain: Array) -> None:
+        self.fields[0].dat.data_wo[:], self.fields[1].dat.data_wo[:] = z, gain
+
+    @phase("residuals")
     def residual(self) -> Array:
-        """Return left minus right side for `iterate` and `control`, with zero in pinned rows."""
-        self._equations.assemble(tensor=self._left_side)
-        return np.where(self.pinned, 0, self._left_side.dat.data_ro - self.load)
+        return np.where(self.pinned, 0, self._left_side() - self.load)
 
-    def norms(self, array: Array) -> Array:
-        """Return the Euclidean norm of each column, over all ranks."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            return np.sqrt(self.domain.comm.allreduce(np.einsum("ij,ij->j", array, array)))
+    @phase("residuals")
+    def coupling(self) -> Array:
+        k, u = self.coefficients, Unknowns.of(self.values).state
+        observed = self.domain.cell_load(k.weights * self.domain.cell_means(u))
+        return Unknowns(self.control.load(self.z), observed + self._at_the_end(u)).array()
+
+    @phase("line search")
+    def observed_square(self, du: Array) -> float:
+        inside = np.sum(self.coefficients.weights * self.domain.cell_squares(du))
+        return float(self.comm.allreduce(inside + np.sum(du * self._at_the_end(du))))
+
+    @phase("line search")
+    def stays_linear(self, du: Array, length: float) -> bool:
+        if self._straying is None:
+            return True
+        self._step.dat.data_wo[:] = length * du
+        return bool(self._straying() <= 0)
+
+    @cached_property
+    def _straying(self) -> Callable[[], float] | None:
+        k, u, step = self.coefficients, Unknowns(*self.iterate).state, self._step
+        value, slope, bend = k.reaction(u)
+        if isinstance(bend, Zero):
+            return None
+        remainder = k.reaction(u + step)[0] - value - slope * step
+        linear = (abs(slope) + fd.Constant(1 / self.response_time)) * step
+        return assembler((remainder**2 - linear**2 / 4) * k.dx)
+
+    @cached_property
+    def _final_observation(self) -> Callable[[], Array]:
+        v = fd.TestFunction(self.domain.p1)
+        return assembler(terms.final_observation(self.coefficients, self._step, v))
+
+    def _at_the_end(self, u: Array) -> Array | float:
+        if self.coefficients.terminal_target is None:
+            return 0.0
+        self._step.dat.data_wo[:] = u
+        return self._final_observation()
+
+
+def assembled_loads(k: Coefficients) -> Array:
+    """Return both right sides, or raise with the name of a datum that is NaN."""
+    domain, v = k.domain, fd.TestFunction(k.domain.p1)
+
+    def total(loads: dict[str, Form]) -> Array:
+        parts = (domain.finite(name, assembled(form, domain)) for name, form in loads.items())
+        return np.asarray(sum(parts))
+
+    load = Unknowns(
+        adjoint=total(equations.adjoint_loads(k, v)), state=total(equations.state_loads(k, v))
+    )
+    total({"boundary alpha": terms.exchange(k, fd.Constant(1), v)})
+    return load.array()

@@ -7,10 +7,11 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.simplices import Array
 from ..problem.problem import Problem
-from .mesh_data import MeshData
+from .mesh_data import MeshData, assembled
 
 
 class Transport:
@@ -70,23 +71,20 @@ class Transport:
         if self.velocity is None:
             return 0.0
         domain = self._domain
-        cells = domain.dg0.cell_node_map().values[:, 0]
-        velocity = self._at_centres(self.velocity).dat.data_ro.reshape(-1, domain.dimension)[cells]
+        velocity = self._at_centres(self.velocity).dat.data_ro.reshape(-1, domain.dimension)
         along = [
             np.einsum("ij,ij->i", velocity, domain.vertices()[corner, :-1])
-            for corner in domain.p1.cell_node_map().values.T
+            for corner in cell_nodes(domain.p1).T
         ]
-        least = self.least if isinstance(self.least, float) else self.least[cells]
-        return domain.largest((reduce(np.maximum, along) - reduce(np.minimum, along)) / (2 * least))
+        return domain.largest(
+            (reduce(np.maximum, along) - reduce(np.minimum, along)) / (2 * self.least)
+        )
 
     def _at_centres(self, value: Expr) -> fd.Function:
         return fd.Function(self._domain.space(value.ufl_shape, is_cellwise=True)).interpolate(value)
 
     def _by_vertex(self, integrand: Expr) -> Array:
-        form = integrand * fd.TestFunction(self._domain.p1) * self._dx
-        if not form.arguments():  # UFL drops the test function of a term that is zero.
-            return np.zeros(self._domain.p1.node_set.size)
-        return np.asarray(fd.assemble(form).dat.data_ro)
+        return assembled(integrand * fd.TestFunction(self._domain.p1) * self._dx, self._domain)
 
     def _check_finite(self, name: str, value: Expr) -> None:
         # Not the square, in which the compiler would cancel the root of a negative number.

@@ -1,14 +1,17 @@
 """Match a problem's wall conditions to the facets of a mesh."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..backend.labels import facets_with, has_inner_facets
 from ..errors import InputError
-from ..mesh.domain import Domain
-from ..mesh.labels import inner_facets, listed, marked_facets, marker_names
+from ..mesh.domain import END_FACES, Domain
+from ..mesh.markers import listed, marker_names
+from ..mesh.simplices import distinct
 from ..problem.problem import Condition, Problem
 
 
@@ -28,26 +31,26 @@ class Wall:
 
 def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
     """Return the parts of the wall by rising marker. Together they must cover it once."""
-    uncovered, vertices = domain.facets(domain.on_wall)
+    uncovered, vertices = domain.facets("wall")
     if not isinstance(problem.boundary, Mapping):
         return [Wall(None, problem.boundary, vertices)]
     walls, conditions = [], _by_number(problem.boundary, domain)
     for marker, condition in sorted(conditions.items()):
         count = 0
         if marker in domain.markers:
-            if inner_facets(domain.mesh, marker):
+            if has_inner_facets(domain.mesh, marker):
                 raise InputError(
                     f"boundary: marker {_listed([marker], domain)} lies on inner facets, where no "
                     "wall condition can hold. Give those a marker of their own, or cut the mesh "
                     f"open along them. {_wall_markers(domain)}"
                 )
-            for face, where in (("first", domain.at_start), ("last", domain.at_end)):
+            for face, where in zip(("first", "last"), END_FACES, strict=True):
                 if domain.facets(where, marker)[0]:
                     raise InputError(
                         f"boundary: marker {_listed([marker], domain)} lies on the end face at "
                         f"the {face} time, which is no wall. {_wall_markers(domain)}"
                     )
-            count, vertices = domain.facets(domain.on_wall, marker)
+            count, vertices = domain.facets("wall", marker)
         if not count:
             raise InputError(
                 f"boundary: the mesh has no wall with marker {marker}. {_wall_markers(domain)}"
@@ -82,19 +85,22 @@ def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[
 
 def _check_apart(markers: list[int], domain: Domain) -> None:
     """Raise if a facet has two of the markers, as it can in a file with nested groups."""
-    marker_of = np.full(domain.mesh.topology_dm.getHeightStratum(1)[1], -1, dtype=np.int32)
-    for marker in markers:
-        rows = marked_facets(domain.mesh, marker)
-        if (other := max(domain.comm.allgather(marker_of[rows].max(initial=-1)))) >= 0:
+    facets = {marker: facets_with(domain.mesh, marker) for marker in markers}
+    every = np.concatenate([np.empty(0, dtype=int), *facets.values()])
+    for pair in (
+        itertools.combinations(markers, 2)
+        if domain.anywhere(len(distinct(every)) < len(every))
+        else ()
+    ):
+        if domain.anywhere(np.isin(facets[pair[0]], facets[pair[1]])):
             raise InputError(
-                f"boundary: the markers [{_listed([int(other), marker], domain)}] share facets, "
+                f"boundary: the markers [{_listed(list(pair), domain)}] share facets, "
                 "which would have two conditions"
             )
-        marker_of[rows] = marker
 
 
 def _marked_walls(domain: Domain) -> list[int]:
-    return [marker for marker in domain.markers if domain.facets(domain.on_wall, marker)[0]]
+    return [marker for marker in domain.markers if domain.facets("wall", marker)[0]]
 
 
 def _wall_markers(domain: Domain) -> str:

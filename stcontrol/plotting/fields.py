@@ -18,10 +18,11 @@ from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
+from ..progress import SET_NAMES
 from ..ranks import together
 from ..results import planes
 from ..results.fields import Patch, domain_of, is_cellwise
-from ..results.sets import SET_NAMES, set_numbers
+from ..results.sets import set_numbers
 from ..results.solution import Solution, check_solution
 from .axes import checked_axes, frame, named, set_title
 from .colours import ZERO, colour_scale, common_limits

@@ -15,6 +15,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .. import arguments
 from ..errors import InputError
+from ..mesh.calculus import split_coordinates
 from .sampled import Sampled
 
 _DIMENSIONS = (1, 2)
@@ -23,12 +24,6 @@ Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
 """A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
 Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition"]
 """What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix."""
-
-
-def split_coordinates(mesh: ufl.Mesh) -> tuple[Expr, Expr]:
-    """Return (x, t): the spatial vector and the time, which is the last coordinate."""
-    *space, time = ufl.SpatialCoordinate(mesh)
-    return ufl.as_vector(space), time
 
 
 def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr) -> Expr:

@@ -10,13 +10,15 @@ import numpy as np
 import ufl
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
 
 from .. import arguments
+from ..backend.assembly import on_compilation
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..progress import Progress
 from ..ranks import shown, together
 from . import data
+from .expressions import checksums, depth
 from .problem import Problem, as_it_stands, reaction_variables
 from .sampled import Sampled
 
@@ -26,22 +28,25 @@ _DEEP = 50  # Python's stack holds expressions that are nested far deeper.
 
 
 @contextmanager
-def posed(problem: object, mesh: object, **more: Any) -> Iterator[tuple[Problem, Domain]]:
-    """Lend the problem as it stands now and the mesh's Domain, with pyadjoint's tape paused.
+def posed(
+    problem: object, mesh: object, progress: bool = False, callback: Any = None, **more: Any
+) -> Iterator[tuple[Problem, Domain, Progress]]:
+    """Lend the problem as it stands now, the mesh's Domain and the call's log.
 
-    `more` are further data of (x, t) that belong to the call.
+    pyadjoint's tape is paused meanwhile. `more` are further data of (x, t) that belong to the call.
     """
     with stop_annotating():
         domain = Domain.of(mesh)
         with together(domain.comm) as same:
-            problem = as_it_stands(problem)
+            problem, log = as_it_stands(problem), Progress(domain.comm, progress, callback)
             more = {name: data.checked(name, datum, ("x", "t")) for name, datum in more.items()}
             if domain.comm.size > 1:
                 same |= {name: _summary(k) for name, k in _evaluated(problem, domain, more).items()}
         try:
-            yield problem, domain
+            with on_compilation(log.compiling):
+                yield problem, domain, log
         except RecursionError:
-            depths = {name: _depth(k) for name, k in _evaluated(problem, domain, more).items()}
+            depths = {name: depth(k) for name, k in _evaluated(problem, domain, more).items()}
             if depths[name := max(depths, key=depths.__getitem__)] < _DEEP:
                 raise
             raise InputError(
@@ -80,13 +85,7 @@ def _summary(value: object) -> object:
         return value
     if arguments.is_constant(value) and not value.ufl_shape:
         return arguments.number(value)
-    sums: dict[Expr, int] = {}
-    for node in unique_post_traversal(value):
-        parts = [sums[operand] for operand in node.ufl_operands]
-        if isinstance(node, ufl.classes.Sum | ufl.classes.Product):
-            parts.sort()  # UFL sorts them by counters that may differ among the ranks.
-        sums[node] = zlib.crc32(f"{type(node).__name__} {parts or _leaf(node)}".encode())
-    return f"an expression with the checksum {sums[value]}"
+    return f"an expression with the checksum {checksums(value, _leaf)[value]}"
 
 
 def _leaf(node: Expr) -> object:
@@ -96,8 +95,6 @@ def _leaf(node: Expr) -> object:
         if node.function_space().mesh().comm.size > 1:
             return node.name()
         return _checksum(*(part.dat.data_ro for part in node.subfunctions))
-    if isinstance(node, ufl.classes.MultiIndex):
-        return [int(i) for i in node if isinstance(i, ufl.classes.FixedIndex)]
     return shown(node.value()) if isinstance(node, ufl.classes.ScalarValue) else None
 
 
@@ -105,10 +102,3 @@ def _checksum(*arrays: Any) -> int:
     """Single precision leaves out what round-off may change from one processor to another."""
     with np.errstate(over="ignore"):
         return sum(zlib.crc32(np.ascontiguousarray(k, dtype=np.float32).data) for k in arrays)
-
-
-def _depth(value: object) -> int:
-    depths: dict[object, int] = {}
-    for node in unique_post_traversal(value) if isinstance(value, Expr) else ():
-        depths[node] = 1 + max((depths[operand] for operand in node.ufl_operands), default=0)
-    return max(depths.values(), default=0)

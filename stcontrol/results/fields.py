@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 
+from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.functions import is_lowest_order
@@ -32,17 +33,9 @@ def domain_of(function: fd.Function) -> Domain:
     return Domain.of(as_computed(function).function_space().mesh())
 
 
-def geometry(domain: Domain) -> tuple[Array, Indices]:
-    """Return points, and the corners of each owned cell. A periodic mesh is cut open."""
-    coordinates = domain.mesh.coordinates
-    if coordinates.ufl_element().degree() > 1:
-        return domain.vertices(), domain.p1.cell_node_map().values
-    return coordinates.dat.data_ro_with_halos, coordinates.cell_node_map().values
-
-
 def at_corners(function: fd.Function, cells: Indices) -> Array:
     """Return a row for each of these cells: its corners' values, or its one value."""
-    return np.asarray(function.dat.data_ro_with_halos[function.cell_node_map().values[cells]])
+    return np.asarray(function.dat.data_ro_with_halos[cell_nodes(function)[cells]])
 
 
 def straddling(is_above: NDArray[np.bool_], corners: Indices) -> Indices:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
 from ..ranks import together
-from .fields import at_corners, domain_of, geometry
+from .fields import at_corners, domain_of
 from .planes import checked_time
 
 _TOUCH = 1e-11
@@ -53,7 +53,7 @@ def checked_point(domain: Domain, name: str, point: object) -> Array:
 
 def _pieces(domain: Domain, function: fd.Function, start: Array, end: Array) -> Array:
     """Return for each cell on the line: entry, exit, the field's offset and slope, its centre."""
-    points, corners = geometry(domain)
+    points, corners = domain.geometry()
     points, direction = (points - start) / domain.lengths, (end - start) / domain.lengths
     cells = np.arange(len(corners))
     for normal in np.linalg.svd(direction[None])[2][1:]:

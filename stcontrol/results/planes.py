@@ -6,11 +6,12 @@ import firedrake as fd
 import numpy as np
 
 from .. import arguments
+from ..backend.numbering import surface_facets
 from ..errors import InputError
 from ..mesh.domain import Domain
 from ..mesh.simplices import Array
 from ..ranks import together
-from .fields import Patch, at_corners, geometry, is_cellwise, straddling
+from .fields import Patch, at_corners, is_cellwise, straddling
 
 # The simplices of a cut, by the corners of a cell and how many of them come before the plane. Each
 # of their corners lies on an edge from one of those to one of the others.
@@ -46,7 +47,7 @@ def checked_times(domain: Domain, times: object) -> list[float]:
 
 def cut(domain: Domain, functions: Sequence[fd.Function], t: object) -> Patch:
     """Return Ω at time t. On a face between cells, DG0 takes the later cell's value."""
-    time, (points, corners) = checked_time(domain, t), geometry(domain)
+    time, (points, corners) = checked_time(domain, t), domain.geometry()
     first, last, times = domain.lower[-1], domain.upper[-1], points[:, -1].copy()
     for end in (first, last):
         times[np.abs(times - end) < domain.slack] = end
@@ -80,16 +81,13 @@ def cut(domain: Domain, functions: Sequence[fd.Function], t: object) -> Patch:
 
 def whole(domain: Domain, functions: Sequence[fd.Function]) -> Patch:
     """Return all cells of Q."""
-    points, corners = geometry(domain)
+    points, corners = domain.geometry()
     cells = np.arange(len(corners))
     return Patch.joined(domain, points[corners], cells, [at_corners(f, cells) for f in functions])
 
 
 def surface(domain: Domain) -> Patch:
     """Return the exterior facets of Q."""
-    (points, corners), facets = geometry(domain), domain.mesh.exterior_facets
-    cells = facets.facet_cell_map.values[:, 0]
-    # Facet i lies opposite corner i.
-    is_on = np.arange(corners.shape[1]) != facets.local_facet_dat.data_ro.reshape(-1, 1)
-    nodes = corners[cells][is_on].reshape(len(cells), corners.shape[1] - 1)
+    (points, corners), (_, cells, has_corner) = domain.geometry(), surface_facets(domain.mesh)
+    nodes = corners[cells][has_corner].reshape(len(cells), corners.shape[1] - 1)
     return Patch.joined(domain, points[nodes], cells, [])

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..mesh.simplices import Array, Indices
+from ..progress import Step
 from . import planes
 from .fields import domain_of
 
@@ -20,22 +21,6 @@ if TYPE_CHECKING:
 
 VARYING = "varying"
 """What `Solution.parameters` holds for a μ or a bound that is no plain number."""
-
-
-@dataclass(frozen=True)
-class Step:
-    """One Newton step.
-
-    `residual` is the relative residual after it. `length` is the share of the full step that was
-    taken. `kind` is "semismooth", or "barrier" for a step on the smoothed system. `sets` counts the
-    cells with z = a, a < z < 0, z = 0, 0 < z < b and z = b.
-    """
-
-    residual: float
-    linear_iterations: int
-    length: float
-    kind: str
-    sets: tuple[int, ...]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..mesh.domain import Domain
-from ..optimality.system import Array, System
+from ..optimality.system import System
+from ..optimality.unknowns import Array
 from .by_hand import Adjoint, second_derivative, solve_adjoint
 from .paper_adjoint import WHY_A_GAP, automatic_adjoint
 from .report import GAP, Check, at_most, relative
@@ -55,7 +56,7 @@ def at_a_random_control(
     gradient = own.means + rho * control
     gap = relative(taped.norm(gradient - auto.gradient), taped.norm(auto.gradient))
     taylor = samples.test("Taylor, paper's gradient", taped.inner(gradient, direction))
-    automatic = automatic_adjoint(paper.forms, auto.state)
+    automatic = automatic_adjoint(paper.coefficients, auto.state)
     return [
         *checks,
         _adjoint_check("paper's adjoint equation", paper.domain, own, automatic),
@@ -73,7 +74,7 @@ def gradient_check(
     """
     error = taped.norm(hand.means + rho * control - auto.gradient)
     size = max(taped.norm(hand.means), rho * taped.norm(control))
-    noise = taped.norm(taped.domain.cell_means(hand.noise))
+    noise = taped.norm(taped.control.means(hand.noise))
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 
@@ -90,13 +91,13 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     It is a function of position, and so the same on any number of ranks.
     """
     domain = system.domain
-    centroids = (domain.centres() - domain.lower) / domain.lengths
+    centroids = (system.control.centres() - domain.lower) / domain.lengths
     waves = rng.normal(size=(centroids.shape[1], 6)) * [2, 2, 4, 4, 500, 500]
     change = 1 + np.cos(centroids @ waves + rng.uniform(0, 2 * np.pi, 6)).sum(axis=1) / 2
 
     taped.value(centre)
     state = taped.state()
-    target = system.forms.nodal_target
+    target = system.coefficients.nodal_target
     size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
     probe = 1e-3 * size / system.response_time * change
     taped.value(centre + probe)

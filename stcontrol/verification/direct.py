@@ -5,33 +5,13 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl import Form
 
+from ..backend.taping import pinned_to
 from ..linear.solver import MUMPS
 from ..mesh.domain import Domain
-from ..optimality.system import Array
+from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
 NEWTON = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": 1e-9, "snes_max_it": 50, **MUMPS}
-
-
-def function(space: fd.FunctionSpace, values: Array | NDArray[np.bool_]) -> fd.Function:
-    """Return a new Function with these owned values."""
-    result = fd.Function(space)
-    result.dat.data[:] = values
-    return result
-
-
-def pin(domain: Domain, vertices: NDArray[np.bool_], values: Array) -> fd.DirichletBC:
-    """Return one condition for all pinned vertices.
-
-    Conditions that overlap have given wrong gradients in pyadjoint, and the faces in time may have
-    no marker. The vertices are part of the class, since Firedrake copies a condition by its type.
-    """
-    marked = function(domain.p1, vertices).dat.data_ro_with_halos
-
-    class Pinned(fd.DirichletBC):  # type: ignore[misc]
-        nodes = np.flatnonzero(marked).astype(fd.utils.IntType)
-
-    return Pinned(domain.p1, function(domain.p1, values), "on_boundary")
 
 
 def solve_linear(
@@ -42,7 +22,7 @@ def solve_linear(
     That is the correction of a second Newton step, plus the effect of rounding `terms`. These are
     the largest terms of the right side, which may cancel almost entirely.
     """
-    condition = pin(domain, pinned, np.zeros(len(pinned)))
+    condition = pinned_to(fd.Function(domain.p1), pinned)
     matrix = fd.assemble(fd.derivative(residual, unknown), bcs=condition)
     solver = fd.LinearSolver(matrix, solver_parameters={"ksp_type": "preonly", **MUMPS})
     correction = fd.Function(domain.p1)

@@ -10,8 +10,10 @@ from ufl.classes import Zero
 
 from ..errors import InputError
 from ..mesh.levels import coarser_levels
+from ..optimality import terms
 from ..optimality.pins import TRANSPOSED
-from ..optimality.system import Array, System
+from ..optimality.system import System
+from ..optimality.unknowns import Array, Unknowns
 from ..problem.problem import Problem
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP
@@ -28,20 +30,20 @@ _WORST_CONDITION = 100
 def against_an_optimiser(system: System) -> list[Check]:
     """Compare the least J of Newton and of L-BFGS-B on a small convex version of the problem."""
     problem, changes = system.problem, []
-    if not isinstance(system.forms.reaction(system.iterate[0])[2], Zero):
+    if not isinstance(system.coefficients.reaction(Unknowns(*system.iterate).state)[2], Zero):
         problem = replace(problem, reaction=None)
         changes.append("without the reaction")
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
-    start = np.array(convex.control.dat.data_ro)
-    taped = Taped(convex.forms, scheme, start, None)
+    start = np.array(convex.z)
+    taped = Taped(convex.coefficients, scheme, start, None)
     least_rho = _curvature(taped, start, problem.rho) / _WORST_CONDITION
     if problem.rho < least_rho:
         problem = replace(problem, rho=float(f"{least_rho:.0e}"))
         changes.append(f"with rho raised to {problem.rho:g}")
         convex = System(problem, domain, scheme)
-        taped = Taped(convex.forms, scheme, start, None)
+        taped = Taped(convex.coefficients, scheme, start, None)
     note = ", ".join([f"A convex problem on {domain.p1.dim():,} vertices", *changes]) + "."
 
     if not solve_to_round_off(convex, convex.cold_start):
@@ -68,8 +70,8 @@ def _smallest(problem: Problem, system: System, scheme: str) -> System:
 
 
 def _objective(system: System) -> float:
-    forms = system.forms
-    return float(fd.assemble(forms.tracking(system.iterate[0]) + forms.cost(system.control)))
+    k, u = system.coefficients, Unknowns(*system.iterate).state
+    return float(fd.assemble(terms.tracking(k, u) + terms.control_cost(k, system.fields[0])))
 
 
 def _curvature(taped: Taped, control: Array, rho: float) -> float:
@@ -93,8 +95,8 @@ def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
     def gathered(local: float | Array) -> Array:
         return np.concatenate(comm.allgather(np.broadcast_to(local, len(start))))
 
-    constraints = system.forms.constraints
-    volumes, mu, a, b = map(gathered, (taped.volumes, constraints.mu, *constraints.bounds))
+    control = system.control
+    volumes, mu, a, b = map(gathered, (control.measures, control.mu, *control.bounds))
     initial = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
     if initial == 0:
         return 0.0, True

@@ -4,10 +4,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..linear.solver import LinearSolver
 from ..newton.globalisation import Outcome, converge
 from ..newton.iteration import Newton, OutOfSteps, RoundOff
-from ..optimality.system import Array, System
+from ..optimality.jacobian import Jacobian
+from ..optimality.system import System
+from ..optimality.unknowns import Array, Unknowns
 from .by_hand import solve_adjoint
 from .derivatives import gradient_check
 from .paper_adjoint import automatic_adjoint
@@ -21,9 +22,8 @@ _MAX_STEPS = 500
 def solve_to_round_off(system: System, start: Array) -> bool:
     """Leave the system at its solution, as exactly as floating point allows, if one is found."""
 
-    def newton(rtol: float, values: Array) -> Newton:
-        solver = LinearSolver(system.domain, {}, lambda _: None, system.forms.transport.slowest)
-        result = Newton(system, solver, rtol, _MAX_STEPS, lambda *_: None)
+    def newton(rtol: float, values: Array) -> Newton[System]:
+        result = Newton(system, Jacobian(system, {}), rtol, _MAX_STEPS)
         result.restart(values)
         return result
 
@@ -35,7 +35,7 @@ def solve_to_round_off(system: System, start: Array) -> bool:
     last = newton(1e-17, system.values)
     with suppress(RoundOff, OutOfSteps):
         last.iterate(patience=2)
-    last.linear_solver.close()
+    last.free()
     return True
 
 
@@ -45,18 +45,18 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     They differ for the paper's scheme, whose solution is no fixed point of pyadjoint's gradient.
     UFL's version of the paper's adjoint then takes its place.
     """
-    domain, problem = solved.domain, solved.problem
-    control, adjoint = np.array(solved.control.dat.data_ro), solved.values[:, 1]
+    domain, problem, means = solved.domain, solved.problem, solved.control.means
+    control, adjoint = np.array(solved.z), Unknowns.of(solved.values).adjoint
     auto = taped.derivatives(control)
     hand = solve_adjoint(exact, auto.state)
     checks = [gradient_check("gradient at the optimum", taped, problem.rho, control, auto, hand)]
     if solved is exact:
         p_mean, note = auto.gradient - problem.rho * control, ""
     else:
-        p_mean = domain.cell_means(automatic_adjoint(solved.forms, auto.state))
+        p_mean = means(automatic_adjoint(solved.coefficients, auto.state))
         note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
     # Both of these are hand-derived, so they differ by round-off and not by any fault.
-    noise = np.abs(hand.means - domain.cell_means(adjoint)) + domain.cell_means(hand.noise)
+    noise = np.abs(hand.means - means(adjoint)) + means(hand.noise)
 
     projected = _project(solved, p_mean)
     size = max(taped.norm(control), taped.norm(projected))
@@ -68,15 +68,15 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
 
 def _project(system: System, p_mean: Array) -> Array:
     """Return the paper's Proj[a,b](−(p̄ + μλ)/ρ), written apart from the solver's formula."""
-    constraints = system.forms.constraints
-    mu_lambda = np.clip(-p_mean, -constraints.mu, constraints.mu)
-    return np.clip(-(p_mean + mu_lambda) / system.problem.rho, *constraints.bounds)
+    control = system.control
+    mu_lambda = np.clip(-p_mean, -control.mu, control.mu)
+    return np.clip(-(p_mean + mu_lambda) / system.problem.rho, *control.bounds)
 
 
 def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list[Check]:
     """Check on each set that no admissible move of a cell's control lowers J."""
     domain, problem = system.domain, system.problem
-    mu, (a, b) = system.forms.constraints.mu, system.forms.constraints.bounds
+    mu, (a, b) = system.control.mu, system.control.bounds
     gradient = p_mean + problem.rho * z
     gain_upwards = np.where(z < b, -gradient - mu * np.where(z < 0, -1, 1), 0)
     gain_downwards = np.where(z > a, gradient + mu * np.where(z > 0, 1, -1), 0)

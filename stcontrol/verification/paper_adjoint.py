@@ -3,10 +3,11 @@
 import firedrake as fd
 import numpy as np
 
-from ..optimality.coefficients import Forms
+from ..mesh.functions import field
+from ..optimality.coefficients import Coefficients
 from ..optimality.pins import state_pins
-from ..optimality.system import Array
-from .direct import function, solve_linear
+from ..optimality.unknowns import Array
+from .direct import solve_linear
 from .taped import smooth_objective, state_equation
 
 WHY_A_GAP = (
@@ -16,15 +17,15 @@ WHY_A_GAP = (
 )
 
 
-def automatic_adjoint(forms: Forms, state: Array) -> Array:
+def automatic_adjoint(k: Coefficients, state: Array) -> Array:
     """Return p that is zero at the last time and makes the Lagrangian stationary in u.
 
     UFL differentiates the state equation, with variations that vanish at the last time.
     """
-    domain = forms.domain
-    u, p, z = function(domain.p1, state), fd.Function(domain.p1), fd.Function(domain.dg0)
-    lagrangian = state_equation(forms, u, z, p) - smooth_objective(forms, u, z)
-    on_dirichlet_walls, _ = state_pins(forms, "consistent")
-    at_the_end = np.asarray(domain.facets(domain.at_end)[1])
+    domain = k.domain
+    u, p, z = field(domain.p1, state), fd.Function(domain.p1), fd.Function(k.control.space)
+    lagrangian = state_equation(k, u, z, p) - smooth_objective(k, u, z)
+    on_dirichlet_walls, _ = state_pins(k, "consistent")
+    at_the_end = np.asarray(domain.facets("end")[1])
     pinned = on_dirichlet_walls | at_the_end
     return solve_linear(domain, fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]

@@ -4,7 +4,7 @@ import math
 import sys
 from dataclasses import replace
 
-from ..optimality.system import Array
+from ..optimality.unknowns import Array
 from .report import FAIL, PASS, Check, not_made
 from .taped import Derivatives, Taped
 

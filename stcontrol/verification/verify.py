@@ -10,7 +10,9 @@ from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
 from ..optimality.pins import TRANSPOSED, check_scheme
+from ..optimality.result import values_of
 from ..optimality.system import System
+from ..optimality.unknowns import Unknowns
 from ..problem.posing import posed
 from ..problem.problem import Problem
 from ..progress import Progress
@@ -40,7 +42,7 @@ def verify(
 
     `seed` chooses the random control. Print the report, or ask for `report.passed`.
     """
-    with posed(problem, mesh) as (problem, domain):
+    with posed(problem, mesh, progress) as (problem, domain, log):
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             seed = arguments.integer("seed", seed, minimum=0)
@@ -52,7 +54,7 @@ def verify(
         if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm):
             why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
             return Report(title, (not_made("all checks", why),))
-        return Report(title, tuple(_checks(system, seed, Progress(domain.comm, progress))))
+        return Report(title, tuple(_checks(system, seed, log)))
 
 
 def _checks(system: System, seed: int, log: Progress) -> list[Check]:
@@ -68,11 +70,11 @@ def _checks(system: System, seed: int, log: Progress) -> list[Check]:
 
     log.say("Solving the problem")
     failure = _solve(system)
-    centre, state = np.array(system.control.dat.data_ro), system.values[:, 0]
+    centre, state = np.array(system.z), Unknowns.of(system.values).state
 
     @cache
     def tape() -> Taped:
-        return Taped(system.forms, system.scheme, centre, state)
+        return Taped(system.coefficients, system.scheme, centre, state)
 
     # These come first, because the others move the system's iterate.
     if failure:
@@ -92,8 +94,7 @@ def _solve(system: System) -> str | None:
         found = solve(system.problem, system.domain.mesh, scheme=system.scheme, progress=False)
     except ConvergenceError as error:
         return f"There is no solution to check. {error}"
-    start = np.column_stack([found.state.dat.data_ro, found.adjoint.dat.data_ro])
-    if solve_to_round_off(system, start):
+    if solve_to_round_off(system, values_of(found)):
         return None
     system.move_to(system.cold_start)
     return "Newton's method reached the default rtol, but not the 1e-8 that this check needs."

@@ -69,11 +69,21 @@ def read_gmsh(data: bytes, stem: str = "") -> Contents:
         if len(partitions) == 1 and stem.endswith(f"_{min(partitions)}"):
             raise InputError(_ONE_PIECE)
     else:
+        homes: Groups = {}
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
-                groups |= _entities(numbers(name), is_partitioned=name != "Entities")
+                groups |= _entities(numbers(name), None if name == "Entities" else homes)
         tags, points = _nodes_4(numbers("Nodes"))
-        elements = list(_elements_4(numbers("Elements"), groups))
+        blocks = list(_elements_4(numbers("Elements"), groups))
+        elements = [block for _, block in blocks]
+        held = {
+            k
+            for entity, _ in blocks
+            if entity[0] == max(groups, default=(0,))[0]
+            for k in homes.get(entity, ())
+        }
+        if len(held) == 1 and len(set().union(*homes.values())) > 1:
+            raise InputError(_ONE_PIECE)
     order = np.argsort(tags, kind="stable")
     tags = tags[order]
     if len(repeated := tags[1:][np.diff(tags) == 0]):
@@ -189,19 +199,18 @@ def _run(values: Indices, width: int, header: slice) -> Indices:
     return rows
 
 
-def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
-    partitions, seen = 0, set[int]()
-    if is_partitioned:
-        partitions = numbers.size()
+def _entities(numbers: Numbers, homes: Groups | None) -> Groups:
+    """Read plain entities, or partitioned ones, whose partitions are then put into `homes`."""
+    if homes is not None:
+        numbers.size()
         numbers.integers(2 * numbers.size())  # The ghost entities
     groups: Groups = {}
     for dimension, count in enumerate(numbers.sizes(4).tolist()):
         for _ in range(count):
             tag, parent_dimension = int(numbers.integers(1)[0]), dimension
-            if is_partitioned:
+            if homes is not None:
                 parent_dimension = numbers.integers(2)[0]
-                if len(own := numbers.integers(numbers.size())) == 1:
-                    seen.add(int(own[0]))
+                homes[dimension, tag] = numbers.integers(numbers.size()).tolist()
             numbers.reals(6 if dimension else 3)
             physical = np.abs(numbers.integers(numbers.size())).tolist()
             # A cut between two partitions carries the groups of what it cuts.
@@ -209,8 +218,6 @@ def _entities(numbers: Numbers, *, is_partitioned: bool) -> Groups:
             if dimension:
                 numbers.integers(numbers.size())
     numbers.finish()
-    if partitions > 1 and len(seen) == 1:
-        raise InputError(_ONE_PIECE)
     return groups
 
 
@@ -227,14 +234,14 @@ def _nodes_4(numbers: Numbers) -> tuple[Indices, Array]:
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, groups: Groups) -> Iterator[Elements]:
+def _elements_4(numbers: Numbers, groups: Groups) -> Iterator[tuple[tuple[int, int], Elements]]:
     blocks, left, _, _ = numbers.sizes(4).tolist()
     for _ in range(blocks):
         (dimension, tag, number), count = numbers.integers(3).tolist(), numbers.size()
         kind, nodes = _type(number)
         rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
         for marker in groups.get((dimension, tag)) or [0]:
-            yield Elements(kind, rows[:, 1:], np.full(count, marker or NONE))
+            yield (dimension, tag), Elements(kind, rows[:, 1:], np.full(count, marker or NONE))
         left -= count
     _finish(numbers, left)
 

@@ -1,0 +1,87 @@
+"""Which nodes, facets and edges belong to which cell, on this rank.
+
+Owned nodes and cells come before those of the halo. DG0 numbers its nodes as the cells.
+"""
+
+from typing import Any
+
+import FIAT
+import firedrake as fd
+import numpy as np
+from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+
+Numbers = NDArray[np.integer]
+_CELLS_AT_ONCE = 2**15
+
+
+def owned_nodes(space: fd.FunctionSpace) -> int:
+    """Return how many nodes this rank owns."""
+    return int(space.node_set.size)
+
+
+def owned_cells(mesh: fd.MeshGeometry) -> int:
+    """Return how many cells this rank owns."""
+    return int(mesh.cell_set.size)
+
+
+def cell_nodes(space: Any, *, with_halo: bool = False) -> Numbers:
+    """Return a row of nodes for each cell, of a space or of a Function."""
+    table = space.cell_node_map()
+    return table.values_with_halo if with_halo else table.values
+
+
+def cell_facets(mesh: fd.MeshGeometry) -> Numbers:
+    """Return the facets of each cell, the halo's too, as points of the DMPlex.
+
+    Facet i lies opposite vertex i, but in an interval it is vertex i.
+    """
+    return mesh.cell_closure[:, -mesh.topology_dm.getDimension() - 2 : -1]
+
+
+def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.bool_]]:
+    """Return each owned exterior facet's point, its cell, and which corners of that it has."""
+    facets, corners = mesh.exterior_facets, mesh.topology_dm.getDimension() + 1
+    cells = facets.facet_cell_map.values[:, 0]
+    has_corner = np.arange(corners) != facets.local_facet_dat.data_ro.reshape(-1, 1)
+    return facets.facets[: len(cells)], cells, has_corner
+
+
+def edges(p1: fd.FunctionSpace) -> Numbers:
+    """Return the two nodes of each edge of this rank and its halo, as two rows."""
+    mesh, nodes = p1.mesh(), cell_nodes(p1, with_halo=True)
+    first, stop = mesh.topology_dm.getDepthStratum(1)
+    ends = np.empty((2, stop - first), dtype=PETSc.IntType)
+    of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]
+    for start in range(0, len(nodes), _CELLS_AT_ONCE):
+        cells = slice(start, start + _CELLS_AT_ONCE)
+        for number, corners in of_a_cell.items():
+            # A cell's closure lists its vertices and then its edges, both in FIAT's order.
+            edge = mesh.cell_closure[cells, nodes.shape[1] + number] - np.intp(first)
+            for row, corner in zip(ends, corners, strict=True):
+                row[edge] = nodes[cells, corner]
+    return ends
+
+
+def with_halo(space: fd.FunctionSpace, owned: NDArray[Any]) -> NDArray[Any]:
+    """Return the values of the owned nodes, followed by those of the halo."""
+    function = fd.Function(space, dtype=owned.dtype)
+    function.dat.data_wo[:] = owned
+    return np.array(function.dat.data_ro_with_halos)
+
+
+def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.float64]:
+    """Add a share to all the nodes of each row, over all ranks. Return the sums at owned nodes."""
+    values = fd.Function(space).dat
+    sums, shares = values.data_wo_with_halos, np.broadcast_to(shares, len(nodes))
+    for start in range(0, len(nodes), _CELLS_AT_ONCE):
+        rows = slice(start, start + _CELLS_AT_ONCE)
+        np.add.at(sums, nodes[rows].ravel(), np.repeat(shares[rows], nodes.shape[1]))
+    values.local_to_global_begin(fd.op2.INC)
+    values.local_to_global_end(fd.op2.INC)
+    return np.array(values.data_ro)
+
+
+def is_restricted(space: fd.FunctionSpace) -> bool:
+    """Return whether a space puts the nodes of some walls last."""
+    return bool(space.boundary_set)

@@ -1,0 +1,70 @@
+"""Look at UFL as a tree. Nothing here recurses, since a user's sum may be very deep."""
+
+import zlib
+from collections.abc import Callable
+
+import firedrake as fd
+from ufl import classes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+
+def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
+    """Return a number for each node, operands first. `leaf` says what counts of a terminal."""
+    sums: dict[Expr, int] = {}
+    for node in unique_post_traversal(value):
+        parts = [sums[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Sum | classes.Product):
+            parts.sort()  # UFL sorts them by their values, and by counters.
+        elif isinstance(node, classes.MultiIndex):
+            parts = [int(i) for i in node if isinstance(i, classes.FixedIndex)]
+        kind = "number" if isinstance(node, classes.RealValue) else type(node).__name__
+        sums[node] = zlib.crc32(f"{kind} {parts or leaf(node)}".encode())
+    return sums
+
+
+def depth(value: object) -> int:
+    """Return how deeply an expression is nested, and 0 for anything else."""
+    depths: dict[object, int] = {}
+    for node in unique_post_traversal(value) if isinstance(value, Expr) else ():
+        depths[node] = 1 + max((depths[operand] for operand in node.ufl_operands), default=0)
+    return max(depths.values(), default=0)
+
+
+def with_numbers_apart(value: Expr) -> Expr:
+    """Move the numbers into one Constant, so that other values of them compile no new kernel."""
+    if isinstance(value, classes.RealValue):
+        return fd.Constant(value.value())
+    shapes, seen, waiting = checksums(value, lambda _: None), set(), [value]
+    places: dict[tuple[Expr, int], int] = {}
+    while waiting:  # In an order that the numbers do not sway.
+        if (node := waiting.pop()) not in seen and not isinstance(node, classes.Variable):
+            seen.add(node)
+            waiting += sorted(node.ufl_operands, key=shapes.__getitem__)
+            for i in _free_numbers(node):
+                places[node, i] = len(places)
+    if not places:
+        return value
+    numbers, new = fd.Constant([node.ufl_operands[i].value() for node, i in places]), {}
+    for node in shapes:
+        new[node] = node
+        if node in seen and node.ufl_operands:
+            operands = (
+                numbers[places[node, i]] if (node, i) in places else new[operand]
+                for i, operand in enumerate(node.ufl_operands)
+            )
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+    return new[value]
+
+
+def _free_numbers(node: Expr) -> list[int]:
+    """Return which operands are numbers, but for those that shape a kernel: powers and signs."""
+    fixed = 1 if isinstance(node, classes.Power) else None
+    return [
+        i
+        for i, operand in enumerate(node.ufl_operands)
+        if isinstance(operand, classes.RealValue)
+        and i != fixed
+        and not isinstance(node, classes.BesselFunction)
+        and not (isinstance(node, classes.Product) and operand == classes.IntValue(-1))
+    ]
