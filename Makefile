@@ -13,6 +13,7 @@ lint:
 	@$(RUN) --extra lint python -m ruff check .
 	@$(RUN) --extra lint python -m ruff format --check .
 	@$(RUN) --extra lint python -m mypy
+	@$(RUN) --extra lint lint-imports --no-cache
 
 verify:
 	@$(RUN) python verification/gradient_check.py

@@ -5,15 +5,13 @@ script exits with status 1 if a solve has become over 5 % slower.
 """
 
 import argparse
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from figures import CASES
-from launch import ROOT, launch
-from tables import head, row
+from goals import head, row
+from launch import ROOT, export, launch
+from paper_case_tables import CASES
 
 SLOWER = 1.05
 
@@ -28,13 +26,18 @@ def main() -> int:
     args = parser.parse_args()
     if min(args.n, args.repeats, args.ranks) < 1:
         parser.error("--n, --repeats and --ranks must be at least 1")
-    git = ["git", "-C", str(ROOT), "archive", "--end-of-options", args.revision]
-    if (archive := subprocess.run(git, capture_output=True)).returncode:
-        parser.error(os.fsdecode(archive.stderr).strip())
     passed = True
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        head("Case", "Solve before, s", "Solve now, s", "Ratio", "Ratio with the mesh")
+        export(args.revision, Path(folder))
+        head(
+            "Case",
+            "Solve before, s",
+            "Solve now, s",
+            "Ratio",
+            "Ratio with the mesh",
+            "Change of J",
+            "Steps",
+        )
         for name, case in CASES.items():
             job = {"what": "solve", **case, "scheme": "consistent", "n": args.n}
             turns = [
@@ -46,7 +49,12 @@ def main() -> int:
                 for keys in (["solve_seconds"], ["solve_seconds", "mesh_seconds"])
                 for side in zip(*turns, strict=True)
             )
-            row(name, before, now, now / before, whole_now / whole_before)
+            old, new = turns[0]
+            gap, steps = (
+                abs(new["objective"] / old["objective"] - 1),
+                f"{old['steps']}, {new['steps']}",
+            )
+            row(name, before, now, now / before, whole_now / whole_before, gap, steps)
             passed &= now <= SLOWER * before
     return int(not passed)
 

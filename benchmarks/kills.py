@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from tables import head, row
+from goals import head, row
 
 RUN = """
 import sys

@@ -31,6 +31,15 @@ class Launcher:
         return self._records[key]
 
 
+def export(revision: str, folder: Path) -> None:
+    """Put the files of a git revision into a folder, or end with git's error."""
+    git = ["git", "-C", str(ROOT), "archive", "--end-of-options", revision]
+    if (archive := subprocess.run(git, capture_output=True)).returncode:
+        sys.exit(os.fsdecode(archive.stderr).strip())
+    folder.mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+
+
 def environment(ranks: int, root: Path = ROOT) -> dict[str, str]:
     """Return the variables with which so many ranks run the checkout at `root`."""
     variables = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", **os.environ}

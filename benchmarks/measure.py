@@ -1,138 +1,22 @@
 """One measurement of run.py, in processes of its own, so that the peak memory is its own.
 
 Usage: [mpiexec -n K] python measure.py JOB, where JOB is a JSON object with the name of a function
-of this file or a *_jobs.py under "what" and its arguments. The last line printed is the result as
+of a *_jobs.py under "what" and its arguments. The last line printed is the result as
 JSON.
 """
 
 import json
 import sys
-from typing import Any
-
-from stcontrol.optimality.result import values_of
 
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
-import adaptive_jobs  # noqa: E402
-import firedrake as fd  # noqa: E402
-import numpy as np  # noqa: E402
-import own_jobs  # noqa: E402
-import peer  # noqa: E402
+import paper_case_jobs  # noqa: E402
+import term_and_path_jobs  # noqa: E402
+import unstructured_jobs  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
-from launch import Record  # noqa: E402
-from timing import assembled, peak_gib, timed, with_added_gib  # noqa: E402
-
-import stcontrol as stc  # noqa: E402
-from stcontrol.backend.phases import EVENTS  # noqa: E402
-from stcontrol.mesh.domain import Domain  # noqa: E402
-from stcontrol.optimality.jacobian import Jacobian  # noqa: E402
-from stcontrol.optimality.system import System  # noqa: E402
-
-# Large enough for multigrid and a coarser mesh, so that every kernel gets compiled and loaded.
-_WARM_UP = 13
-
-
-def mesh(n: int, builder: str) -> Record:
-    """Time box_mesh or UnitCubeMesh."""
-    build = stc.box_mesh if builder == "box_mesh" else lambda n: fd.UnitCubeMesh(n, n, n)
-    assembled(build, 4)
-    _, seconds = timed(lambda: assembled(build, n))
-    return {"seconds": seconds, "peak_gib": peak_gib()}
-
-
-def solve(
-    example: str, mu: float, scheme: str, n: int, rtol: float = 1e-5, details: bool = False
-) -> Record:
-    """Time a mesh and a solve on it. `details` adds a second solve and a Jacobian product."""
-    problem = getattr(stc.examples, example)(mu=mu)
-
-    def solve_on(mesh: fd.MeshGeometry, **options: Any) -> stc.Solution:
-        return stc.solve(problem, mesh, scheme=scheme, progress=False, **{"rtol": rtol} | options)
-
-    solve_on(assembled(stc.box_mesh, _WARM_UP))
-    PETSc.Log.begin()
-    box, mesh_seconds = timed(lambda: assembled(stc.box_mesh, n))
-    solution, seconds = timed(lambda: solve_on(box))
-    record = {
-        "objective": solution.objective,
-        "steps": len(solution.history),
-        "iterations": sum(step.linear_iterations for step in solution.history),
-        "mesh_seconds": mesh_seconds,
-        "solve_seconds": seconds,
-        "peak_gib": peak_gib(),
-        "phase_seconds": {name: event.getPerfInfo()["time"] for name, event in EVENTS.items()},
-    }
-    if details:
-        record["second_solve_seconds"] = timed(lambda: solve_on(box))[1]
-        record["product_seconds"] = product_seconds(problem, solution)
-        record["converged_objective"] = solve_on(box, rtol=1e-10, initial_guess=solution).objective
-    return record
-
-
-def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
-    """Return the median time of a product with Newton's matrix at the solution."""
-    system = System(problem, Domain.of(solution.state.function_space().mesh()), solution.scheme)
-    system.move_to(values_of(solution))
-    matrix = Jacobian(system, {}).assemble()
-    vector, product = matrix.createVecs()
-    vector.setRandom()
-    seconds = [timed(lambda: matrix.mult(vector, product))[1] for _ in range(200)]
-    matrix.destroy()
-    return float(np.median(seconds))
-
-
-def cut(n: int) -> Record:
-    """Time a cut of the moving target beside its Newton steps, and find the memory that it adds."""
-    problem, steps = stc.examples.moving_target(), []
-    stc.solve(problem, stc.box_mesh(_WARM_UP), progress=False).plot()
-    solution = stc.solve(problem, stc.box_mesh(n), progress=False, callback=steps.append)
-    ends = [step.seconds for step in steps[-len(solution.history) :]]
-    record: Record = {"step_seconds": min(np.diff(ends)), "cuts": {}}
-    for name, work in {
-        "arrays of all five fields, the first time": lambda: solution.at_time(0.31),
-        "arrays of all five fields": lambda: solution.at_time(0.77),
-        "picture of the state": lambda: stc.plotting.cut(solution.state, 0.31).figure.canvas.draw(),
-        "picture of the control": lambda: stc.plotting.cut(
-            solution.control, 0.31
-        ).figure.canvas.draw(),
-    }.items():
-        (_, seconds), gib = with_added_gib(lambda work=work: timed(work))
-        record["cuts"][name] = seconds, gib
-    return record
-
-
-def peer_gradient(example: str, mu: float, n: int) -> Record:
-    """Time one gradient of the peer, with its tape and its solvers made."""
-    level, z = peer.TimeStepping(getattr(stc.examples, example)(mu=mu), n), np.zeros((n, 2 * n**2))
-    level.evaluate(z)
-    return {"seconds": min(timed(lambda: level.evaluate(z))[1] for _ in range(2))}
-
-
-def peer_solve(example: str, mu: float, n: int, limit: float, nested: bool = True) -> Record:
-    """Time the peer until its J is close to the least that it finds."""
-    problem = getattr(stc.examples, example)(mu=mu)
-    peer.optimise(problem, 4, limit=0)
-    run = peer.optimise(problem, n, limit=limit, nested=nested)
-    return {
-        "objective": min(run.objectives),
-        "gradients": run.arrival() + 1,
-        "seconds": run.seconds[run.arrival()],
-        "converged": bool(run.converged),
-    }
-
 
 if __name__ == "__main__":
     arguments = json.loads(JOB)
-    jobs = {
-        job.__name__: job
-        for job in (
-            mesh,
-            solve,
-            cut,
-            peer_gradient,
-            peer_solve,
-            *adaptive_jobs.JOBS,
-            *own_jobs.JOBS,
-        )
-    }
+    modules = paper_case_jobs, term_and_path_jobs, unstructured_jobs
+    jobs = {job.__name__: job for module in modules for job in module.JOBS}
     PETSc.Sys.Print(json.dumps(jobs[arguments.pop("what")](**arguments)))

@@ -11,14 +11,14 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-import adaptive_figures
-import figures
-import own_figures
+import paper_case_tables
+import term_and_path_tables
+import unstructured_tables
+from goals import Goal, print_goals
 from launch import Launcher
-from tables import Goal, print_goals
 
 FORMAT_VERSION = 1
-SECTIONS = figures.SECTIONS | adaptive_figures.SECTIONS | own_figures.SECTIONS
+SECTIONS = paper_case_tables.SECTIONS | unstructured_tables.SECTIONS | term_and_path_tables.SECTIONS
 
 
 def parse() -> argparse.Namespace:
@@ -46,7 +46,7 @@ def parse() -> argparse.Namespace:
 def main() -> int:
     """Run the sections, and then list the goals."""
     args = parse()
-    bench = figures.Bench(Launcher(), args.n, args.repeats, args.peer_seconds)
+    bench = paper_case_tables.Bench(Launcher(), args.n, args.repeats, args.peer_seconds)
     goals: list[Goal] = []
     passed = False
     try:

@@ -26,7 +26,7 @@ sparse = stc.Problem(
     bounds=(-10, 20),
 )
 
-say(f"Building the mesh with n = {args.n}. A first run also compiles kernels for half a minute.")
+say(f"Building the mesh with n = {args.n}.")
 mesh = stc.box_mesh(args.n)
 solutions = {}
 for name, problem in (("sparse", sparse), ("nonsparse", replace(sparse, mu=0))):

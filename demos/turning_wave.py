@@ -29,7 +29,7 @@ sparse = stc.Problem(
     bounds=(-100, 100),
 )
 
-say(f"Building the mesh with n = {args.n}. A first run also compiles kernels for half a minute.")
+say(f"Building the mesh with n = {args.n}.")
 mesh = stc.box_mesh(args.n)
 solutions = {}
 for name, problem in (("sparse", sparse), ("nonsparse", replace(sparse, mu=0))):

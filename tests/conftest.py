@@ -24,7 +24,10 @@ def pytest_collection_modifyitems(items):
     longest = [
         "verify",
         "terms",
+        "conformance",
+        "any_datum",
         "scripts",
+        "ranks",
         "parallel",
         "verification_scripts",
         "benchmarks",

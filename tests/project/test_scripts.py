@@ -1,15 +1,13 @@
 """The demos and the code in the documents run and give their results."""
 
 import re
-from pathlib import Path
 
 import matplotlib.image
 import pytest
 from cases import solve
+from conftest import ROOT
 
 import stcontrol as stc
-
-ROOT = Path(__file__).resolve().parent.parent
 
 
 def objectives(run):

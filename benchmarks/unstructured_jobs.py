@@ -6,9 +6,9 @@ from unittest import mock
 
 import firedrake as fd
 import numpy as np
+from graded_reference import graded, sample_points
 from launch import Record
 from moving_layer import MovingLayer, start_run
-from reference import graded, sample_points
 from timing import COMM, assembled, peak_gib, timed
 
 import stcontrol as stc

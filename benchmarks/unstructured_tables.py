@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from figures import Bench
+from goals import Goal, head, row
+from graded_reference import distance, extrapolated
 from launch import Record
 from matplotlib.figure import Figure
-from reference import distance, extrapolated
-from tables import Goal, head, row
+from paper_case_tables import Bench
 
 PAPERS_VERTICES = 1_053_443
 ERRORS = {"objective_error": "error in J", "state_error": "L² error of the state"}

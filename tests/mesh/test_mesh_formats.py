@@ -3,7 +3,6 @@
 import base64
 import zlib
 from contextlib import nullcontext
-from pathlib import Path
 
 import firedrake as fd
 import h5py
@@ -11,6 +10,7 @@ import meshio
 import numpy as np
 import pytest
 from cases import rod, solve
+from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from mesh_files import FORMATS, SQUARE, by_gmsh, by_hand, sizes
@@ -24,7 +24,7 @@ from stcontrol.mesh.simplices import Simplices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 every_format = pytest.mark.parametrize(("version", "binary"), FORMATS)
-DATA = Path(__file__).parent / "data" / "firedrake"
+DATA = ROOT / "tests" / "data" / "firedrake"
 HALVES, ENDS = np.array([[0, 1, 2], [0, 2, 3]]), np.array([[0, 3], [1, 2]])
 
 

@@ -14,13 +14,14 @@ import meshio
 import numpy as np
 import pytest
 from cases import at_points, contents, rod, solve
+from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 
 import stcontrol as stc
 from stcontrol.io import layout
 
-KEPT = Path(__file__).with_name("data") / "format_1.h5"
+KEPT = ROOT / "tests" / "data" / "format_1.h5"
 
 
 @pytest.fixture(scope="module")

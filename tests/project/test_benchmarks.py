@@ -1,22 +1,22 @@
 """The benchmark measures what it says. Nothing here depends on a time."""
 
 import json
-from pathlib import Path
 
-import figures
+import graded_reference
 import numpy as np
-import peer
+import paper_case_tables
 import pytest
-import reference
+import time_stepping
 from cases import solve
+from conftest import ROOT
 
 import stcontrol as stc
 
-BENCHMARKS = Path(__file__).resolve().parent.parent / "benchmarks"
+BENCHMARKS = ROOT / "benchmarks"
 
 
 def test_the_peers_gradient_passes_a_taylor_test():
-    level = peer.TimeStepping(stc.examples.moving_target(), 4)
+    level = time_stepping.TimeStepping(stc.examples.moving_target(), 4)
     z, direction = 5 * np.random.default_rng(0).normal(size=(2, 4, 32))
     value, gradient = level.evaluate(z)
     slope = level.volume * np.vdot(gradient, direction)
@@ -26,19 +26,19 @@ def test_the_peers_gradient_passes_a_taylor_test():
 
 def test_the_peer_solves_our_problem():
     problem = stc.examples.moving_target()
-    run = peer.optimise(problem, 16, limit=np.inf)
+    run = time_stepping.optimise(problem, 16, limit=np.inf)
     assert run.converged and run.arrival() < 10
     # The two discretisations are this far from their common limit, 1.32e-2.
     assert min(run.objectives) == pytest.approx(
         solve(problem, stc.box_mesh(16)).objective, rel=0.03
     )
-    assert not peer.optimise(problem, 4, limit=0).converged
+    assert not time_stepping.optimise(problem, 4, limit=0).converged
 
 
 def test_the_peers_start_is_the_coarser_control():
     coarse = np.random.default_rng(0).normal(size=(3, 18))
-    fine = peer._refined(coarse, 6)
-    assert np.array_equal(peer._refined(fine, 3), coarse)
+    fine = time_stepping._refined(coarse, 6)
+    assert np.array_equal(time_stepping._refined(fine, 3), coarse)
     assert np.array_equal(np.sort(fine, axis=None), np.repeat(np.sort(coarse, axis=None), 8))
 
 
@@ -60,12 +60,12 @@ def planted(what, ranks, repeat=0, *, n, builder=None, example=None, **job):
 
 
 def test_missed_goals_and_lower_bounds_are_marked(capsys):
-    bench = figures.Bench(planted, n=64, repeats=3, peer_seconds=1)
-    goals = [goal for section in figures.SECTIONS.values() for goal in section(bench)]
+    bench = paper_case_tables.Bench(planted, n=64, repeats=3, peer_seconds=1)
+    goals = [goal for section in paper_case_tables.SECTIONS.values() for goal in section(bench)]
     assert {goal.name: goal.measured for goal in goals if not goal.met} == {
         "UnitCubeMesh over box_mesh on 2 rank(s)": 1.5,
         "Jacobian products for the moving target": 1000,
-        **{f"Two ranks over one, {case}": 1 for case in figures.CASES},
+        **{f"Two ranks over one, {case}": 1 for case in paper_case_tables.CASES},
         "Most GiB over all ranks at n = 128": 16,
         "A cut over a Newton step": 1.5,
     }
@@ -86,7 +86,7 @@ def test_a_measured_solve_is_the_plain_one(run_python):
 def test_the_peer_runs_in_a_process_of_its_own_on_two_ranks(run_python):
     job = {"what": "peer_solve", "example": "moving_target", "mu": 4e-3, "n": 4, "limit": 1e9}
     run = run_python(BENCHMARKS / "measure.py", json.dumps(job), ranks=2)
-    expected = min(peer.optimise(stc.examples.moving_target(), 4, limit=np.inf).objectives)
+    expected = min(time_stepping.optimise(stc.examples.moving_target(), 4, limit=np.inf).objectives)
     assert json.loads(run.stdout)["objective"] == pytest.approx(expected, rel=1e-6)
 
 
@@ -107,8 +107,8 @@ def test_the_reference_removes_an_error_of_order_two():
 
     def disturbed(n):
         x, y, t = np.meshgrid(*[np.linspace(0, 1, n + 1)] * 3, indexing="ij")
-        return exact(x, y, reference.graded(t)) + 5 * np.cos(x - t) / n**2
+        return exact(x, y, graded_reference.graded(t)) + 5 * np.cos(x - t) / n**2
 
-    wanted = exact(*reference.sample_points().T)
-    found = reference.extrapolated(disturbed(24), disturbed(48))
-    assert reference.distance(found, wanted) < 0.05 * 5 / 48**2
+    wanted = exact(*graded_reference.sample_points().T)
+    found = graded_reference.extrapolated(disturbed(24), disturbed(48))
+    assert graded_reference.distance(found, wanted) < 0.05 * 5 / 48**2

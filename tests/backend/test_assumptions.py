@@ -1,0 +1,115 @@
+"""What the backend assumes of Firedrake and PETSc. docs/backend.md names the test of each use."""
+
+import logging
+import re
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cases import values
+from conftest import ROOT
+
+import stcontrol as stc
+from stcontrol.backend import assembly, labels, numbering, petsc_c, taping
+from stcontrol.mesh.functions import field
+from stcontrol.mesh.jitter import jitter
+
+
+@pytest.fixture(
+    scope="module", params=[lambda: fd.UnitDiskMesh(2), lambda: jitter(stc.box_mesh(3), 3)]
+)
+def p1(request):
+    return fd.FunctionSpace(request.param(), "P", 1)
+
+
+def points(p1):
+    return p1.mesh().coordinates.dat.data_ro_with_halos
+
+
+@pytest.mark.ranks
+def test_cells_are_numbered_as_dg0_and_owned_things_come_first(p1):
+    mesh = p1.mesh()
+    space = fd.VectorFunctionSpace(mesh, "DG", 0)
+    centres = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro_with_halos
+    assert np.allclose(points(p1)[numbering.cell_nodes(p1, with_halo=True)].mean(axis=1), centres)
+    assert len(numbering.cell_nodes(p1)) == numbering.owned_cells(mesh)
+    assert mesh.comm.allreduce(numbering.owned_cells(mesh)) == fd.FunctionSpace(mesh, "DG", 0).dim()
+    assert mesh.comm.allreduce(numbering.owned_nodes(p1)) == p1.dim()
+    assert np.array_equal(numbering.with_halo(p1, values(mesh.coordinates)[:, 0]), points(p1)[:, 0])
+
+
+@pytest.mark.ranks
+def test_facets_lie_opposite_their_vertices_and_edges_join_theirs(p1):
+    mesh, nodes = p1.mesh(), numbering.cell_nodes(p1, with_halo=True)
+    corners = {}
+    for cell, facets in zip(nodes.tolist(), numbering.cell_facets(mesh).tolist(), strict=True):
+        for vertex, facet in zip(cell, facets, strict=True):
+            assert corners.setdefault(facet, set(cell) - {vertex}) == set(cell) - {vertex}
+    facets, cells, has_corner = numbering.surface_facets(mesh)
+    for facet, cell, flags in zip(facets, cells, has_corner, strict=True):
+        assert corners[facet] == set(nodes[cell, flags])
+    count = fd.assemble(1 / fd.FacetArea(mesh) * fd.ds)
+    assert mesh.comm.allreduce(len(facets)) == pytest.approx(count)
+    pairs = {frozenset((i, j)) for cell in nodes.tolist() for i in cell for j in cell if i != j}
+    assert set(map(frozenset, numbering.edges(p1).T.tolist())) == pairs
+
+
+@pytest.mark.ranks
+def test_sums_over_the_halo_reach_the_owner(p1):
+    cells, form = numbering.cell_nodes(p1), fd.TestFunction(p1) / fd.CellVolume(p1.mesh()) * fd.dx
+    sums = numbering.summed(p1, cells, 1 / cells.shape[1])
+    assert sums == pytest.approx(values(fd.assemble(form)))
+    assert sums == pytest.approx(assembly.assembler(form)())
+
+
+@pytest.mark.ranks
+def test_labels_hold_the_markers(p1):
+    mesh, dg0 = p1.mesh(), fd.FunctionSpace(p1.mesh(), "DG", 0)
+    flags = points(p1)[numbering.cell_nodes(p1), 0].mean(axis=1) > 0.3
+    marked = fd.RelabeledMesh(mesh, [field(dg0, flags)], [7])
+    assert np.array_equal(labels.cells_with(marked, 7), flags)
+    assert labels.all_markers(marked, labels.CELL_LABEL) == [7]
+    on_the_wall = np.isin(numbering.surface_facets(mesh)[0], labels.facets_with(mesh, 1))
+    count = fd.assemble(1 / fd.FacetArea(mesh) * fd.ds(1))
+    assert mesh.comm.allreduce(on_the_wall.sum()) == pytest.approx(count)
+    assert not labels.has_inner_facets(mesh, 1)
+    assert not labels.strata(labels.relabelled(marked, {labels.CELL_LABEL: {}}), labels.CELL_LABEL)
+
+
+@pytest.mark.ranks
+def test_a_condition_holds_on_any_nodes(p1):
+    flags, pinned = values(p1.mesh().coordinates)[:, 0] > 0.3, fd.Function(p1)
+    taping.pinned_to(field(p1, 2), flags).apply(pinned)
+    assert np.array_equal(values(pinned), 2 * flags)
+
+
+@pytest.mark.ranks
+def test_a_matrix_lends_its_entries(p1):
+    matrix = fd.assemble(fd.TrialFunction(p1) * fd.TestFunction(p1) * fd.dx).petscmat
+    with petsc_c.entries(matrix) as parts:
+        total = p1.mesh().comm.allreduce(sum(part.sum() for part in parts))
+    assert total == pytest.approx(fd.assemble(1 * fd.dx(p1.mesh())))
+
+
+def test_pyop2_logs_each_compilation_and_its_log_stays_as_it_was(caplog):
+    form = fd.SpatialCoordinate(stc.box_mesh(1, (1,)))[0] * np.random.default_rng().random() * fd.dx
+    calls, logger = [], logging.getLogger("pyop2")
+    before = logger.level, list(logger.filters)
+    with assembly.on_compilation(lambda: calls.append(1)):
+        fd.assemble(form)
+        compiled = len(calls)
+        fd.assemble(form)
+    assert 0 < compiled == len(calls) and (logger.level, logger.filters) == before
+    assert "Compiling" not in caplog.text
+
+
+def test_nothing_else_reaches_inside():
+    inside = re.compile(
+        r"\.(node_set|cell_set|cell_node_map|\w+terior_facets|cell_closure|topology_dm|dof_dset"
+        r"|block_variable\b(?<!u.block_variable)|boundary_set|boundary_nodes|topological|dm)\b"
+        r"|get_assembler|[gs]et_level|pyop2|ctypes|firedrake\.(?!petsc|adjoint|Mesh)\w+ import"
+    )
+    files = [path for path in (ROOT / "stcontrol").rglob("*.py") if path.parent.name != "backend"]
+    found = {path.name: inside.findall(path.read_text(encoding="utf-8")) for path in files}
+    assert len(found) > 80 and not {name for name, uses in found.items() if uses}
+    assert inside.search((ROOT / "stcontrol/backend/numbering.py").read_text(encoding="utf-8"))
