@@ -171,10 +171,8 @@ class Solver:
             data = MeshData(self.domain)
             for name in ("control_region", "observation_region"):
                 if isinstance(region := getattr(problem, name), tuple):
-                    changes: dict[str, Any] = {
-                        name: field(self.domain.dg0, data.region(name, region))
-                    }
-                    problem = replace(problem, **changes)
+                    mask = field(self.domain.dg0, data.region(name, region))
+                    problem = replace(problem, **{name: mask})
         return self._newton(System(problem, level, self._scheme), _COARSE_RTOL, _COARSE_STEPS)
 
     def _system(self, domain: Domain) -> System:
@@ -188,9 +186,8 @@ class Solver:
                 file.save(result_of(newton), is_on_final_mesh=True)
             self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
 
-        return Newton(
-            system, Jacobian(system, self._parameters, self.log.say), rtol, max_steps, report
-        )
+        matrix = Jacobian(system, self._parameters, self.log.say)
+        return Newton(system, matrix, rtol, max_steps, report)
 
 
 def result_of(newton: Newton[System]) -> Solution:

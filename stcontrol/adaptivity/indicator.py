@@ -17,6 +17,7 @@ from ..backend.numbering import cell_facets, owned_cells
 from ..errors import InputError
 from ..mesh.calculus import spatial_gradient, time_derivative
 from ..mesh.domain import Domain
+from ..mesh.functions import field
 from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
 from ..optimality.coefficients import Coefficients
@@ -37,9 +38,7 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         squares = fd.assemble(_residuals(k, u, p, z, h)).dat.data_ro + h.dat.data_ro * jumps
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
-        indicator = fd.Function(domain.dg0, name="error indicator")
-        indicator.dat.data[:] = np.sqrt(squares / transport.least)
-        return indicator
+        return field(domain.dg0, np.sqrt(squares / transport.least), "error indicator")
 
 
 def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr) -> Array:

@@ -29,6 +29,7 @@ from ..backend.versions import attribute, check_scalars, coordinate_count, finis
 from ..errors import InputError
 from ..ranks import warn
 from .calculus import split_coordinates
+from .simplices import Array
 from .snapshot import Snapshot
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
@@ -82,12 +83,10 @@ class Domain:
 
         first, last = self.lower[-1], self.upper[-1]
         self.slack = slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
-        self._ends = first + slack, last - slack
-        start, end = (
-            ufl.lt(self.t, fd.Constant(first + slack)),
-            ufl.gt(self.t, fd.Constant(last - slack)),
-        )
+        self._ends = after, before = first + slack, last - slack
+        start, end = ufl.lt(self.t, fd.Constant(after)), ufl.gt(self.t, fd.Constant(before))
         self.faces = {"start": start, "end": end, "wall": ufl.Not(ufl.Or(start, end))}
+        self.p1.dim()  # This communicates once, and printing a Solution may not.
 
     @classmethod
     def of(cls, mesh: fd.MeshGeometry) -> "Domain":
@@ -117,7 +116,7 @@ class Domain:
         return float(self.comm.allreduce(self.cell_volumes().sum()))
 
     @once_per_mesh
-    def cell_volumes(self) -> NDArray[np.float64]:
+    def cell_volumes(self) -> Array:
         """Return the measure of each owned cell."""
         scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
         return np.asarray(fd.assemble(interpolate(scale, self.dg0)).dat.data_ro)
@@ -127,7 +126,7 @@ class Domain:
         return bool(self.comm.allreduce(bool(np.any(flags)), op=MPI.LOR))
 
     @once_per_mesh
-    def vertices(self) -> NDArray[np.float64]:
+    def vertices(self) -> Array:
         """Return the coordinates of this rank's P1 nodes, followed by those of its halo."""
         points = self.mesh.coordinates
         if not self.has_plain_coordinates():
@@ -135,18 +134,18 @@ class Domain:
             points = fd.Function(space).interpolate(fd.SpatialCoordinate(self.mesh))
         return np.array(points.dat.data_ro_with_halos)
 
-    def owned_vertices(self) -> NDArray[np.float64]:
+    def owned_vertices(self) -> Array:
         """Return the coordinates of this rank's own P1 nodes."""
         return self.vertices()[: self.owned]
 
-    def geometry(self) -> tuple[NDArray[np.float64], NDArray[np.integer]]:
+    def geometry(self) -> tuple[Array, NDArray[np.integer]]:
         """Return points, and the corners of each owned cell. A periodic mesh is cut open."""
         coordinates = self.mesh.coordinates
         if coordinates.ufl_element().degree() > 1:
             return self.vertices(), cell_nodes(self.p1)
         return coordinates.dat.data_ro_with_halos, cell_nodes(coordinates)
 
-    def at_vertices(self, value: Expr) -> NDArray[np.float64]:
+    def at_vertices(self, value: Expr) -> Array:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
         if arguments.is_constant(value):
             return np.full(self.owned, arguments.number(value))
@@ -163,7 +162,7 @@ class Domain:
         )
         return np.asarray(sums / masses)
 
-    def finite(self, name: str, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+    def finite(self, name: str, nodal: Array) -> Array:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
         if place := self.place(~np.isfinite(nodal)):
             raise InputError(
@@ -172,7 +171,7 @@ class Domain:
             )
         return nodal
 
-    def place(self, flags: NDArray[np.bool_], points: NDArray[np.float64] | None = None) -> str:
+    def place(self, flags: NDArray[np.bool_], points: Array | None = None) -> str:
         """Name one of the flagged points, by default vertices, on all ranks. It may be none."""
         if not self.anywhere(flags):
             return ""
@@ -187,11 +186,11 @@ class Domain:
         return self.place(np.broadcast_to(flags, owned_cells(self.mesh)), self.centres())
 
     @property
-    def nudge(self) -> NDArray[np.float64]:
+    def nudge(self) -> Array:
         """A tiny step, so that round-off never decides on which side of a jump a centre lies."""
         return np.asarray(1e-10 * np.sqrt([2, 3, 7])[: len(self.lengths)] * self.lengths)
 
-    def centres(self) -> NDArray[np.float64]:
+    def centres(self) -> Array:
         """Return the nudged centre of each owned cell."""
         return np.column_stack(list(map(self.cell_means, self.owned_vertices().T))) + self.nudge
 
@@ -202,26 +201,25 @@ class Domain:
             return scalar
         return fd.TensorFunctionSpace(self.mesh, scalar.ufl_element(), shape=shape)
 
-    def largest(self, array: NDArray[np.float64]) -> float:
+    def largest(self, array: Array) -> float:
         """Return the largest modulus over all ranks, or NaN if there is one."""
         return float(np.max(self.comm.allgather(np.abs(array).max(initial=0))))
 
-    def cell_means(self, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+    def cell_means(self, nodal: Array) -> Array:
         """Return the mean over each owned cell of the P1 function with these owned values."""
         corners = self.dimension + 2
         return self._by_cell(nodal, lambda values: values @ np.ones(corners)) / corners
 
-    def cell_squares(self, nodal: NDArray[np.float64]) -> NDArray[np.float64]:
+    def cell_squares(self, nodal: Array) -> Array:
         """Return the integral over each owned cell of the square of that function."""
         ones, corners = np.ones(self.dimension + 2), self.dimension + 2
         sums = self._by_cell(nodal, lambda values: values**2 @ ones + (values @ ones) ** 2)
         return sums * self.cell_volumes() / (corners * (corners + 1))
 
-    def cell_load(self, values: float | NDArray[np.float64]) -> NDArray[np.float64]:
+    def cell_load(self, values: float | Array) -> Array:
         """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells."""
-        return summed(self.p1, cell_nodes(self.p1), values * self.cell_volumes()) / (
-            self.dimension + 2
-        )
+        cells = cell_nodes(self.p1)
+        return summed(self.p1, cells, values * self.cell_volumes()) / cells.shape[1]
 
     @once_per_mesh
     def facets(self, face: Face | None, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
@@ -240,9 +238,8 @@ class Domain:
         """Raise unless every cell has a volume and Q has a flat face at each end."""
         if self.anywhere(self.cell_volumes() <= 1e-20 * self.lengths.prod()):
             raise InputError("mesh has cells of zero volume")
-        for face, name, time in zip(
-            END_FACES, ("first", "last"), (self.lower[-1], self.upper[-1]), strict=True
-        ):
+        times = self.lower[-1], self.upper[-1]
+        for face, name, time in zip(END_FACES, ("first", "last"), times, strict=True):
             if not self.facets(face)[0]:
                 raise InputError(
                     f"mesh has no flat face at its {name} time, t = {time:g}. "
@@ -262,9 +259,7 @@ class Domain:
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
 
-    def _by_cell(
-        self, nodal: NDArray[np.float64], rule: Callable[[Any], Any]
-    ) -> NDArray[np.float64]:
+    def _by_cell(self, nodal: Array, rule: Callable[[Any], Any]) -> Array:
         values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
         result = np.empty(len(cells))
         for start in range(0, len(cells), _CELLS_AT_ONCE):
@@ -277,10 +272,9 @@ class Domain:
 
         Return whether each owned vertex lies in an owned cell.
         """
-        cells = cell_nodes(self.p1)
-        has_strays = self.anywhere(
-            np.bincount(cells.ravel(), minlength=self.owned)[: self.owned] == 0
-        )
+        cells, is_reached = cell_nodes(self.p1), np.zeros(self.mesh.num_vertices(), dtype=bool)
+        is_reached[cells] = True
+        has_strays = self.anywhere(~is_reached[: self.owned])
         is_hasty = self.anywhere(wait_for_the_halo(self.mesh, cells, self.owned))
         if has_strays or is_hasty:
             warn(

@@ -70,6 +70,7 @@ class _Parts:
         self._gaps = np.array([above, width - above])
         self._multipliers = self.weight / self._gaps
 
+    @np.errstate(all="ignore")  # A warning that is set to raise would do so on one rank.
     def linearise(self, p_mean: Array) -> tuple[Array, Array]:
         """Return (z, gain) such that Newton's next control is z − gain δp̄."""
         y, (above, below) = self._low + self._gaps[0], self._gaps
@@ -80,6 +81,7 @@ class _Parts:
         control, gain = (np.bincount(self._pieces, k, len(p_mean)) for k in (parts, self._gain))
         return self._fixed + control, gain.astype(float)
 
+    @np.errstate(all="ignore")
     def advance(self, dp_mean: Array, length: float) -> float:
         """Take the step, and return the share of it that the bounds held back.
 

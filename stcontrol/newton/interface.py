@@ -12,8 +12,10 @@ from ..optimality.unknowns import Array
 class System(Protocol):
     """The state and adjoint equations at one iterate, with their right sides in `load`.
 
-    `cold_start` is zero but for pinned values. `p_mean` is p̄ at the iterate. `volume` and
-    `duration` measure Q, and `attention` is the weight of the observation relative to all of Q.
+    `cold_start` is zero but for pinned values. `p_mean`, `z` and `gain` are p̄, the control and
+    −dz/dp̄ on each piece. `volume` and `duration` measure Q, and `attention` is the weight of the
+    observation relative to all of Q. `response_time` is roughly for how long the state remembers a
+    control: T, or less if walls drain it.
     """
 
     comm: MPI.Comm
@@ -22,9 +24,12 @@ class System(Protocol):
     cold_residual: Array
     is_solved_cold: bool
     p_mean: Array
+    z: Array
+    gain: Array
     volume: float
     duration: float
     attention: float
+    response_time: float
 
     @property
     def control(self) -> Control:
@@ -33,18 +38,6 @@ class System(Protocol):
     @property
     def values(self) -> Array:
         """A copy of the iterate."""
-
-    @property
-    def z(self) -> Array:
-        """The control on each piece."""
-
-    @property
-    def gain(self) -> Array:
-        """−dz/dp̄ on each piece."""
-
-    @property
-    def response_time(self) -> float:
-        """A rough time for which the state remembers a control: T, or less if walls drain it."""
 
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""

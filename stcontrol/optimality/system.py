@@ -34,6 +34,9 @@ class System:
         self.coefficients = k = Coefficients(problem, domain)
         self.control, self.attention = k.control, k.attention
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
+        is_closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
+        drain = 0 if is_closed else sum((math.pi / side) ** 2 for side in domain.lengths[:-1])
+        self.response_time = float(1 / (1 / self.duration + k.transport.typical * drain))
         self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
         self.iterate = fd.Function(self.space)
         self.fields = fd.Function(k.control.space), fd.Function(k.control.space)
@@ -58,21 +61,6 @@ class System:
     def values(self) -> Array:
         return np.array(self.iterate.dat.data_ro)
 
-    @property
-    def z(self) -> Array:
-        return self.fields[0].dat.data_ro
-
-    @property
-    def gain(self) -> Array:
-        return self.fields[1].dat.data_ro
-
-    @property
-    def response_time(self) -> float:
-        k = self.coefficients
-        closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
-        drain = 0 if closed else sum((math.pi / side) ** 2 for side in self.domain.lengths[:-1])
-        return float(1 / (1 / self.duration + k.transport.typical * drain))
-
     def set_mu(self, mu: float) -> None:
         """Replace μ, which is one number. The loads and the cold start do not depend on it."""
         self.problem, self.control.mu = replace(self.problem, mu=mu), mu
@@ -86,6 +74,7 @@ class System:
 
     def hold(self, z: Array, gain: Array) -> None:
         self.fields[0].dat.data_wo[:], self.fields[1].dat.data_wo[:] = z, gain
+        self.z, self.gain = (function.dat.data_ro for function in self.fields)
 
     @phase("residuals")
     def residual(self) -> Array:

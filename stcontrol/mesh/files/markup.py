@@ -22,7 +22,7 @@ def parsed(text: bytes, root_tag: str) -> ElementTree.Element:
     return root
 
 
-def numbers_in(text: str, kind: type | np.dtype) -> np.ndarray:
+def numbers_in(text: str | bytes, kind: type | np.dtype) -> np.ndarray:
     """Return the numbers of a text, with white space between them."""
     if not text.strip():
         return np.empty(0, dtype=kind)

@@ -1,12 +1,12 @@
 """The numbers in a section of a Gmsh file, as text or binary. No count is trusted."""
 
-import warnings
 from typing import Literal
 
 import numpy as np
 
 from ...errors import InputError
 from ..simplices import Array, Indices
+from .markup import numbers_in
 
 Binary = tuple[Literal["<", ">"], int]
 """The byte order of a binary file, and the bytes of its size_t."""
@@ -86,11 +86,7 @@ class Numbers:
         return self._data[self._at - length : self._at].view(dtype)
 
     def _parsed(self, text: bytes) -> np.ndarray:
-        if not text.strip():
-            return np.empty(0)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")  # Older NumPy only warns, and stops reading.
-            try:
-                return np.fromstring(text, sep=" ")
-            except (ValueError, DeprecationWarning):
-                raise self.error("holds text that is no number") from None
+        try:
+            return numbers_in(text, float)
+        except InputError:
+            raise self.error("holds text that is no number") from None
