@@ -1,6 +1,7 @@
 """Problems that several tests share. Their numbers are Constants, so they share kernels too."""
 
 import hashlib
+import json
 from functools import partial
 
 import firedrake as fd
@@ -114,3 +115,12 @@ def at_points(field, points):
     if not hasattr(fd, "PointEvaluator"):
         return np.array(field.at(np.array(points), tolerance=1e-12))
     return fd.PointEvaluator(field.function_space().mesh(), points, tolerance=1e-12).evaluate(field)
+
+
+def run_script(script, tmp_path, *flags):
+    path = tmp_path / "numbers & more.json"
+    status = script.main([*flags, "--output", str(tmp_path), "--json", str(path)])
+    assert (tmp_path / f"{script.__name__}.png").stat().st_size > 10_000
+    document = json.loads(path.read_text())
+    assert document["format_version"] == 1
+    return status, document

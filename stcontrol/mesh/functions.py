@@ -3,6 +3,7 @@
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 
 from ..backend.numbering import cell_nodes, is_restricted
@@ -16,7 +17,8 @@ _CELL_BY_CELL = {"ksp_type": "preonly", "pc_type": "bjacobi", "sub_pc_type": "il
 def field(space: fd.FunctionSpace, values: Any, name: str | None = None) -> fd.Function:
     """Return a new Function with these owned values."""
     function = fd.Function(space, name=name)
-    function.dat.data_wo[:] = values
+    own = function.dat.data_wo  # A vector of length one has no axis here.
+    own[:] = np.reshape(values, own.shape) if np.ndim(values) else values
     return function
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import terms
 from cases import cell_means, contents, rod, solve, values
+from cases import run_script as run
 from mesh_files import by_gmsh
 from own_terms import TERMS, OwnTerms
-from test_verification_scripts import run
 
 import stcontrol as stc
 from stcontrol.mesh.calculus import spatial_gradient

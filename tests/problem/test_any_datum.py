@@ -128,7 +128,7 @@ def test_data_that_cannot_be_used_are_refused_by_name():
     for target, cause in (
         (cloud, "target has values at scattered points"),
         (fd.Cofunction(Domain.of(mesh).p1.dual()), "target: expected a number.*Cofunction"),
-        (lambda x, t: sum(fd.sin(k * t) for k in range(1, 400)), "target is nested.*Sampled"),
+        (lambda x, t: sum(fd.sin(k * t) for k in range(1, 1200)), "target is nested.*Sampled"),
     ):
         with pytest.raises(stc.InputError, match=cause):
             solve(rod(target=target), mesh)

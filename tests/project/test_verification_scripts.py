@@ -1,7 +1,5 @@
 """The scripts in verification/ write their files, and exit nonzero on a planted fault."""
 
-import json
-
 import convergence
 import gradient_check
 import paper_gap
@@ -9,19 +7,11 @@ import pytest
 import scripting
 import taylor_test
 from cases import rod
+from cases import run_script as run
 from manufactured import WALLS, Manufactured
 
 import stcontrol as stc
 from stcontrol.optimality import equations
-
-
-def run(script, tmp_path, *flags):
-    path = tmp_path / "numbers & more.json"
-    status = script.main([*flags, "--output", str(tmp_path), "--json", str(path)])
-    assert (tmp_path / f"{script.__name__}.png").stat().st_size > 10_000
-    document = json.loads(path.read_text())
-    assert document["format_version"] == 1
-    return status, document
 
 
 def plant_a_wrong_adjoint(monkeypatch):
