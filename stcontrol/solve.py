@@ -225,7 +225,7 @@ def checked_start(guess: Solution | None, domain: Domain) -> Nodal | None:
                     "initial_guess lies on other MPI ranks than the mesh. Save it, and load it "
                     "with the mesh's comm."
                 )
-        same["initial_guess"] = guess
+        same["initial_guess"] = repr(guess)
     if guess is None:
         return None
     # On the mesh of the call its values go with the vertices, wherever those lie now.

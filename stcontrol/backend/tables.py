@@ -47,7 +47,7 @@ def wait_for_the_halo(mesh: fd.MeshGeometry, cells: NDArray[np.integer], owned: 
     if not np.any(cells[: mesh.cell_set.core_size] >= owned):
         return False
     kept = vars(mesh.cell_set)
-    kept["_sizes"] = (0, *kept["_sizes"][1:])
-    for name in ("core_size", "sizes", "core_part", "owned_part"):
+    kept["core_size"] = 0
+    for name in ("core_part", "owned_part"):
         kept.pop(name, None)
     return True
