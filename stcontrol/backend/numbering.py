@@ -40,7 +40,10 @@ def cell_facets(mesh: fd.MeshGeometry) -> Numbers:
 
 
 def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.bool_]]:
-    """Return each owned exterior facet's point, its cell, and which corners of that it has."""
+    """Return each owned exterior facet's point, its cell, and which corners of that it has.
+
+    On a mesh that CheckpointFile has loaded from an early file, the cell may lie in the halo.
+    """
     facets, corners = mesh.exterior_facets, mesh.topology_dm.getDimension() + 1
     cells = facets.facet_cell_map.values[:, 0]
     has_corner = np.arange(corners) != facets.local_facet_dat.data_ro.reshape(-1, 1)

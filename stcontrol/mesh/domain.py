@@ -138,12 +138,12 @@ class Domain:
         """Return the coordinates of this rank's own P1 nodes."""
         return self.vertices()[: self.owned]
 
-    def geometry(self) -> tuple[Array, NDArray[np.integer]]:
-        """Return points, and the corners of each owned cell. A periodic mesh is cut open."""
+    def geometry(self, *, halo: bool = False) -> tuple[Array, NDArray[np.integer]]:
+        """Return points, and the corners of each cell. A periodic mesh is cut open."""
         coordinates = self.mesh.coordinates
         if coordinates.ufl_element().degree() > 1:
-            return self.vertices(), cell_nodes(self.p1)
-        return coordinates.dat.data_ro_with_halos, cell_nodes(coordinates)
+            return self.vertices(), cell_nodes(self.p1, with_halo=halo)
+        return coordinates.dat.data_ro_with_halos, cell_nodes(coordinates, with_halo=halo)
 
     def at_vertices(self, value: Expr) -> Array:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
@@ -224,13 +224,14 @@ class Domain:
     @once_per_mesh
     def facets(self, face: Face | None, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
         """Return how many exterior facets lie on a face, and which owned vertices they touch."""
-        (points, corners), (facets, cells, has_corner) = self.geometry(), surface_facets(self.mesh)
+        points, corners = self.geometry(halo=True)
+        facets, cells, has_corner = surface_facets(self.mesh)
         times = np.mean(points[corners[cells], -1], axis=1, where=has_corner)
         start, end = times < self._ends[0], times > self._ends[1]
         chosen = {"start": start, "end": end, "wall": ~(start | end), None: start | True}[face]
         if marker is not None:
             chosen &= np.isin(facets, facets_with(self.mesh, marker))
-        nodes = cell_nodes(self.p1)[cells[chosen]][has_corner[chosen], None]
+        nodes = cell_nodes(self.p1, with_halo=True)[cells[chosen]][has_corner[chosen], None]
         return self.comm.allreduce(int(chosen.sum())), summed(self.p1, nodes, 1.0) > 0
 
     @once_per_mesh

@@ -88,6 +88,9 @@ def whole(domain: Domain, functions: Sequence[fd.Function]) -> Patch:
 
 def surface(domain: Domain) -> Patch:
     """Return the exterior facets of Q."""
-    (points, corners), (_, cells, has_corner) = domain.geometry(), surface_facets(domain.mesh)
+    (points, corners), (_, cells, has_corner) = (
+        domain.geometry(halo=True),
+        surface_facets(domain.mesh),
+    )
     nodes = corners[cells][has_corner].reshape(len(cells), corners.shape[1] - 1)
     return Patch.joined(domain, points[nodes], cells, [])
