@@ -95,6 +95,7 @@ def arrays_error(mesh):
     """What a system works out on arrays, against the forms that state it."""
     changes = {"observation_region": lambda x, t: t < 0.6, "terminal_target": 1}
     system = random_system(mesh, mu=5e-3, **changes)
+    system.move_to(system.values * [1, 20])  # Far enough from zero for a control.
     k, control, z = system.coefficients, system.control, system.fields[0]
     (u, p), v = system.iterate, fd.TestFunction(system.domain.p1)
     midpoint = terms.observation(k, u, v, control.dx) + terms.final_observation(k, u, v)
