@@ -23,7 +23,7 @@ _COUNTS = ("_restart", "_mmax", "_nprealloc", "_bcgsl_ell", "_pipelcg_pipel")
 _MOST = 10_000
 
 
-def checked_options(parameters: object) -> dict[str, Any]:
+def checked_options(parameters: object, ranks: int) -> dict[str, Any]:
     """Return the options as a flat dict."""
     if parameters is None:
         return {}
@@ -36,7 +36,7 @@ def checked_options(parameters: object) -> dict[str, Any]:
                 f"solver_parameters: {key!r} is no option of the linear solver. Newton's method "
                 "is not PETSc's SNES: set it with the arguments rtol and max_iterations."
             )
-        if cause := _fault(key, value, flat):
+        if cause := _fault(key, value, flat, ranks):
             raise InputError(f"solver_parameters: {key}={value!r} {cause}")
     return flat
 
@@ -60,13 +60,15 @@ def _plain(value: object) -> object:
     return int(number) if is_whole and isinstance(number, float) else number
 
 
-def _fault(key: str, value: object, options: Mapping[str, Any]) -> str | None:
+def _fault(key: str, value: object, options: Mapping[str, Any], ranks: int) -> str | None:
     if isinstance(value, list | set):
         return "must be one value"
     if key == "mat_type" and value not in ("aij", "baij"):
         return "must be aij or baij"
     if any(key.endswith(end) and value in kinds for end, kinds in _INCOMPLETE.items()):
         return "needs more than stcontrol's matrix can give it"
+    if value == "redistribute" and ranks > 1:
+        return "does not end on stcontrol's matrix under MPI"
     if value == "composite" and key.endswith("pc_type"):
         parts = str(options.get(key.removesuffix("type") + "composite_pcs") or "shell").split(",")
         if not set(parts).isdisjoint(_INCOMPLETE["pc_type"]):

@@ -212,7 +212,7 @@ def _ilu(domain: Domain, diffusion: float, *, is_finest: bool) -> dict[str, Any]
 def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
     """Return the user's PETSc options as a flat dict, after trying them on an empty solver."""
     with together(comm) as same:
-        same["solver_parameters"] = flat = checked_options(parameters)
+        same["solver_parameters"] = flat = checked_options(parameters, comm.size)
     ksp = PETSc.KSP().create(comm)
     with blaming(flat, ksp):
         options_manager(_with_defaults(flat), "stcontrol").set_from_options(ksp)
