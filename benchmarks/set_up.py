@@ -103,10 +103,13 @@ def compare(both: tuple[Route, Route], n: int, repeats: int) -> Iterator[Goal]:
         return Goal(name, seconds[1] / seconds[0], "≤", bound)
 
     head("Work", "From source, s", "From conda-forge, s", "Ratio")
-    yield ratio(
-        "From an empty cache to the picture", [k.run("make", "demo")[1] for k in both], 1 / 3
-    )
-    turns = [[route.example() for route in both] for _ in range(repeats + 1)]
+    is_built = Path(both[0].variables["STCONTROL_CACHE"]).exists()
+    seconds = [route.run("make", "demo")[1] for route in both]
+    if is_built:
+        row("From an empty cache to the picture", "not timed", seconds[1], "")
+    else:
+        yield ratio("From an empty cache to the picture", seconds, 1 / 3)
+    turns = [[route.example() for route in both] for _ in range(repeats + 2)]
     yield ratio("The README's example, uncached", list(map(min, zip(*turns, strict=True))), 0.6)
     for ranks in (1, 2):
         runs = list(zip(*([k.solve(n, ranks) for k in both] for _ in range(repeats)), strict=True))
@@ -128,13 +131,17 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", help="a revision whose `make demo` builds from source")
     parser.add_argument("--user", help="who takes the route from conda-forge")
+    parser.add_argument("--built", type=Path, help="its cache, to skip the build from source")
     parser.add_argument("--n", type=int, default=64, help="the size of the mesh (default 64)")
     parser.add_argument("--repeats", type=int, default=2, help="(default 2)")
     args = parser.parse_args()
     if os.geteuid() == 0 and not args.user:
         parser.error("as root, name an ordinary user with --user")
     with tempfile.TemporaryDirectory() as folder:
-        goals = list(compare(routes(Path(folder), args.revision, args.user), args.n, args.repeats))
+        both = routes(Path(folder), args.revision, args.user)
+        if args.built:
+            both[0].variables["STCONTROL_CACHE"] = str(args.built.resolve())
+        goals = list(compare(both, args.n, args.repeats))
     print()
     print_goals(goals)
     return int(not all(goal.met for goal in goals))
