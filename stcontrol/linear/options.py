@@ -1,6 +1,7 @@
 """Check a user's PETSc options, so that a wrong one is an error and never a crash."""
 
 import importlib
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -61,7 +62,7 @@ def _plain(value: object) -> object:
 
 
 def _fault(key: str, value: object, options: Mapping[str, Any], ranks: int) -> str | None:
-    if isinstance(value, list | set):
+    if key.endswith("_type") and isinstance(value, list | set | dict):
         return "must be one value"
     if key == "mat_type" and value not in ("aij", "baij"):
         return "must be aij or baij"
@@ -73,12 +74,7 @@ def _fault(key: str, value: object, options: Mapping[str, Any], ranks: int) -> s
         parts = str(options.get(key.removesuffix("type") + "composite_pcs") or "shell").split(",")
         if not set(parts).isdisjoint(_INCOMPLETE["pc_type"]):
             return "needs pc_composite_pcs, with preconditioners that work on their own"
-    if (
-        key.startswith("mg_levels")
-        and key.endswith("pc_type")
-        and "sub_" not in key
-        and (value in ("mg", "telescope"))
-    ):
+    if re.fullmatch(r"mg_levels_(\d+_)?pc_type", key) and value in ("mg", "telescope"):
         return "cannot be a smoother"
     count = int(str(value)) if str(value).lstrip("-").isdigit() else None
     if key.endswith("pc_mg_levels") and count is not None and count < 2:

@@ -28,10 +28,11 @@ class System:
     `fields` are the Functions of z and of the gain.
     """
 
-    @phase("data")
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
         self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
-        self.coefficients = k = Coefficients(problem, domain)
+        with phase("data"):
+            self.coefficients = k = Coefficients(problem, domain)
+            (pinned, values), self.load = state_pins(k, scheme), assembled_loads(k)
         self.control, self.attention = k.control, k.attention
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
         is_closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
@@ -40,10 +41,8 @@ class System:
         self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
         self.iterate = fd.Function(self.space)
         self.fields = fd.Function(k.control.space), fd.Function(k.control.space)
-        pinned, values = state_pins(k, scheme)
         self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
         self.cold_start = Unknowns(values, 0.0).array()
-        self.load = assembled_loads(k)
 
         (u, p), (v, q) = Unknowns(*self.iterate), Unknowns(*fd.TestFunction(self.space))
         both = equations.state_form(k, u, self.fields[0], v) + equations.adjoint_form(k, u, p, q)
