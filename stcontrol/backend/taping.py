@@ -1,6 +1,6 @@
 """What verification needs of pyadjoint and of Firedrake's wall conditions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import firedrake as fd
@@ -23,6 +23,12 @@ def pinned_to(values: fd.Function, is_pinned: NDArray[np.bool_]) -> fd.Dirichlet
         nodes = np.flatnonzero(marked).astype(fd.utils.IntType)
 
     return Pinned(values.function_space(), values, "on_boundary")
+
+
+def replayed(function: fd.Function) -> Callable[[], fd.Function]:
+    """Return a way to read what each replay of the tape makes of a Function's present value."""
+    record = function.block_variable
+    return lambda: record.saved_output
 
 
 @contextmanager

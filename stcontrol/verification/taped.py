@@ -7,7 +7,7 @@ import numpy as np
 import pyadjoint
 from ufl import Form
 
-from ..backend.taping import own_tape, pinned_to
+from ..backend.taping import own_tape, pinned_to, replayed
 from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
 from ..mesh.functions import field
@@ -82,7 +82,7 @@ class Taped:
             value = fd.assemble(smooth_objective(k, u, z))
             variable = pyadjoint.Control(z, **riesz)
             self.functional = pyadjoint.ReducedFunctional(value, variable, tape=tape)
-        self._state = u.block_variable
+        self._state = replayed(u)
 
     def value(self, control: Array) -> float:
         """Replay the tape."""
@@ -90,7 +90,7 @@ class Taped:
 
     def state(self) -> Array:
         """Return the state of the last replay."""
-        return np.array(self._state.saved_output.dat.data_ro)
+        return np.array(self._state().dat.data_ro)
 
     def derivatives(self, control: Array) -> Derivatives:
         """Replay the tape, then run it backwards."""

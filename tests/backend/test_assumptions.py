@@ -106,7 +106,7 @@ def test_pyop2_logs_each_compilation_and_its_log_stays_as_it_was(caplog):
 def test_nothing_else_reaches_inside():
     inside = re.compile(
         r"\.(node_set|cell_set|cell_node_map|\w+terior_facets|cell_closure|topology_dm|dof_dset"
-        r"|block_variable\b(?<!u.block_variable)|boundary_set|boundary_nodes|topological|dm)\b"
+        r"|block_variable|boundary_set|boundary_nodes|topological|dm)\b"
         r"|get_assembler|[gs]et_level|pyop2|ctypes|firedrake\.(?!petsc|adjoint|Mesh)\w+ import"
     )
     files = [path for path in (ROOT / "stcontrol").rglob("*.py") if path.parent.name != "backend"]
