@@ -25,7 +25,7 @@ enter() {
         [[ ! -d $folder/busy ]] ||
             say "Waiting for another set-up. If there is none, remove $folder/busy."
         until mkdir "$folder/busy" 2>/dev/null; do sleep 2; done
-        trap 'rmdir "$folder/busy"' EXIT
+        trap '[[ $BASHPID != "$$" ]] || rmdir "$folder/busy"' EXIT # A child may inherit this.
     fi
 }
 

@@ -20,7 +20,11 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_modifyitems(items):
-    """A worker takes whole files, whose tests share kernels. The longest files must start first."""
+    """A worker takes whole files, whose tests share kernels. The longest files must start first.
+
+    Those on several ranks come last. Ranks that share the cores with a busy worker wait for it at
+    each message, and take four times as long.
+    """
     longest = [
         "verify",
         "terms",
@@ -28,13 +32,13 @@ def pytest_collection_modifyitems(items):
         "any_datum",
         "scripts",
         "ranks",
-        "parallel",
         "verification_scripts",
         "benchmarks",
         "newton",
     ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
-    items.sort(key=lambda item: places.get(item.path.stem, len(places)))
+    places["test_parallel"] = len(places) + 1
+    items.sort(key=lambda item: places.get(item.path.stem, len(longest)))
 
 
 def pytest_runtest_logreport(report):

@@ -57,13 +57,13 @@ def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
         return right(f, u, p, q) + (next(along) * q - next(along) * p) * f.dx_data
 
     def at_no_end(f, u, p, q):
-        return right(f, u, p, q) + terms.final_observation(f, u, q)
+        return right(f, u, p, q) + equations.terms.final_observation(f, u, q)
 
     right = equations.adjoint_form
     for module, name, wrong in (
         (equations, "adjoint_form", untransposed),
         (equations, "adjoint_form", at_no_end),
-        (terms, "observation", lambda f, u, q, dx: u * q * dx),
+        (equations.terms, "observation", lambda f, u, q, dx: u * q * dx),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(module, name, wrong)
