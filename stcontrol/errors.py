@@ -10,12 +10,15 @@ class InputError(ValueError):
 class ConvergenceError(RuntimeError):
     """The solver gave up. `solution` is the last iterate, with `converged` false.
 
+    `best` is the Solution with the least J that was found to obey the state equation, or None.
     `solved` holds the solutions that a `sparsity_path` had found by then.
     """
 
-    def __init__(self, message: str, solution: Any, solved: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, message: str, solution: Any, solved: tuple[Any, ...] = (), best: Any = None
+    ) -> None:
         super().__init__(message)
-        self.solution, self.solved = solution, solved
+        self.solution, self.solved, self.best = solution, solved, best
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ConvergenceError, (str(self), self.solution, self.solved)
+        return ConvergenceError, (str(self), self.solution, self.solved, self.best)

@@ -23,7 +23,7 @@ from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import together
 from .results.solution import Solution
-from .solve import Solver, result_of, why_not
+from .solve import Solver, failure, result_of, trusted_steps
 
 _FEW_STEPS = 2
 
@@ -56,7 +56,7 @@ def sparsity_path(
         first = replace(problem, mu=max(values))
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
         final, stages = _Stage(solver.final_newton()), []
-        for level in coarser_levels(domain):
+        for level in coarser_levels(domain, trusted_steps(final.newton.system)):
             with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
                 stages.append(_Stage(solver.coarse_newton(level)))
         stages.append(final)
@@ -66,8 +66,9 @@ def sparsity_path(
                 outcome = _climb(stages, mu, log)
                 solution = result_of(final.newton)
                 if outcome is not Outcome.CONVERGED:
-                    message = f"mu={mu:g}: {why_not(outcome, final.newton)}"
-                    raise ConvergenceError(message, solution, tuple(solved.values()))
+                    error = failure(outcome, final.newton, solution)
+                    before = tuple(solved.values())
+                    raise ConvergenceError(f"mu={mu:g}: {error}", solution, before, error.best)
                 solved[mu] = solution
                 warn_if_too_coarse(final.newton.system)
         finally:

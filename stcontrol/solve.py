@@ -1,5 +1,6 @@
 """Solve a problem, from coarse meshes to fine."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -17,13 +18,14 @@ from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.functions import field
-from .mesh.levels import Level, coarser_levels, finer_domains
+from .mesh.levels import Level, Steps, coarser_levels, finer_domains, levels_within
 from .mesh.snapshot import as_computed
 from .mesh.transfer import Nodal
 from .newton.diagnosis import explain
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
 from .newton.nesting import begin, climb
+from .newton.true_states import least_true_state
 from .optimality.causes import suspicions, warn_if_too_coarse
 from .optimality.jacobian import Jacobian
 from .optimality.mesh_data import MeshData
@@ -39,7 +41,9 @@ from .results.solution import Solution, check_solution
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4
-_COARSE_STEPS = 80
+_COARSE_STEPS = 100
+# The longest steps of a coarser mesh, in widths of a front and in times of the reaction.
+_TRUSTED = 0.7, 0.25
 
 
 def solve(
@@ -71,7 +75,7 @@ def solve(
 
     Raises:
         InputError: An argument is wrong.
-        ConvergenceError: No solution was found. The error holds the last iterate.
+        ConvergenceError: No solution was found. The error holds the last iterate, and the best.
     """
     with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
@@ -144,7 +148,8 @@ class Solver:
         if not (has_begun and newton.error.converged):
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
-            levels = [*coarser_levels(domain), *map(Level.of, below)]
+            longest = trusted_steps(system)
+            levels = [*coarser_levels(domain, longest), *levels_within(below, longest)]
             coarse = [
                 (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
             ]
@@ -157,7 +162,7 @@ class Solver:
         if file is not None and len(newton.history) == steps_before:
             file.save(solution, is_on_final_mesh=True)
         if outcome is not Outcome.CONVERGED:
-            raise ConvergenceError(why_not(outcome, newton), solution)
+            raise failure(outcome, newton, solution)
         return solution, system
 
     def final_newton(self) -> Newton[System]:
@@ -187,7 +192,20 @@ class Solver:
             self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
 
         matrix = Jacobian(system, self._parameters, self.log.say)
-        return Newton(system, matrix, rtol, max_steps, report)
+        return Newton(system, matrix, rtol, max_steps, report, self.log.say)
+
+
+def trusted_steps(system: System) -> Steps:
+    """Return the longest steps of a level whose fronts have about the right speed.
+
+    A given control needs no level then, since marching finds its state.
+    """
+    if not system.has_fronts:
+        return math.inf, math.inf
+    if not system.control.has_choice():
+        return 0, 0
+    width = math.sqrt(system.coefficients.transport.slowest / system.growth)
+    return _TRUSTED[0] * width, _TRUSTED[1] / system.growth
 
 
 def result_of(newton: Newton[System]) -> Solution:
@@ -195,9 +213,20 @@ def result_of(newton: Newton[System]) -> Solution:
     return solution_of(newton.system, newton.error.converged, newton.error.relative, newton.history)
 
 
-def why_not(outcome: Outcome, newton: Newton[System]) -> str:
-    """Return the message of a ConvergenceError."""
-    return explain(outcome, newton, *suspicions(newton.system, newton.error.relative))
+def failure(outcome: Outcome, newton: Newton[System], last: Solution) -> ConvergenceError:
+    """Return the error for a solve that has ended with `last`. It moves the system's iterate."""
+    system, best = newton.system, None
+    message = explain(outcome, newton, *suspicions(system, newton.error.relative))
+    newton.free()
+    newton.say("No solution was found. Looking for the best control that has a state")
+    if found := least_true_state(newton, lambda: Newton(system, Jacobian(system, {}), 1e-8, 50)):
+        values, z = found
+        newton.restart(values)
+        system.hold(z, 0 * z)
+        best = solution_of(system, False, newton.error.relative, newton.history)
+        if system.control.has_choice():
+            message += f"\n- error.best obeys the state equation, and has J = {best.objective:.6g}."
+    return ConvergenceError(message, last, best=best)
 
 
 def _keep_level(file: Checkpoint | None, newton: Newton[System]) -> Nodal:

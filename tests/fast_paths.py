@@ -43,7 +43,7 @@ def jacobian_error(mesh):
     system.move_to(2 * system.values)
     at, trial, test = system.iterate, fd.TrialFunction(system.space), fd.TestFunction(system.space)
     form = derivative(
-        system.coefficients, at, system.fields[1], trial, test, fd.Constant([-1e300] * 2)
+        system.coefficients, at, system.fields[1], trial, test, fd.Constant([0.0, 0.0])
     )
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 

@@ -94,9 +94,7 @@ def draw(results: list[Series]) -> Figure:
             shown = [series for series in results if series.d == d]
             h = [1 / n for n in shown[0].n]
             for series in shown:
-                style = ("o" if series.scheme == "paper" else "x") + (
-                    "-" if series.mesh == "Kuhn" else "--"
-                )
+                style = "xo+"[SCHEMES.index(series.scheme)] + ("--", "-")[series.mesh == "Kuhn"]
                 errors = [errors[i] for errors in series.errors]
                 label = f"{series.wall}, {series.mesh}, {series.scheme}"
                 colour = f"C{WALLS.index(series.wall)}"

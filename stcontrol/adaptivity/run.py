@@ -234,8 +234,9 @@ class Run:
             with self._timed("solve"):
                 solution, system = self._solver.solve(domain, start)
         except ConvergenceError as error:
-            solution = replace(error.solution, levels=tuple(self._levels))
-            raise ConvergenceError(f"Level {len(self._levels) + 1}: {error}", solution) from None
+            levels = tuple(self._levels)
+            last, best = (k and replace(k, levels=levels) for k in (error.solution, error.best))
+            raise ConvergenceError(f"Level {len(levels) + 1}: {error}", last, best=best) from None
         with self._timed("estimate"):
             squares = error_indicator(self._problem, solution).dat.data_ro ** 2
             estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))

@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import firedrake as fd
+import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
+from pyop2.types.set import SetPartition
 from ufl import Form
 
 from .numbering import Numbers
@@ -44,6 +48,37 @@ class MatrixAssembler:
     def destroy(self) -> None:
         """Free the matrix."""
         self._tensor.petscmat.destroy()
+
+
+class Selection(fd.op2.Subset):  # type: ignore[misc]
+    """Owned cells that can be chosen anew, with no new work on the forms that are held to them."""
+
+    def __init__(self, dg0: fd.FunctionSpace) -> None:
+        cells = dg0.mesh().cell_set
+        super().__init__(cells, np.arange(cells.size, dtype=PETSc.IntType))
+        self._mask, self._count = fd.Function(dg0), 0
+
+    def restrict(self, form: Form) -> Form:
+        """Return the form on the chosen cells and their exterior facets."""
+        first, *others = form.integrals_by_type("cell")  # Firedrake holds all to the first's cells.
+        facets = form.integrals_by_type("exterior_facet")
+        masked = [k.reconstruct(integrand=self._mask * k.integrand()) for k in facets]
+        return Form([first.reconstruct(subdomain_data=self), *others, *masked])
+
+    def choose(self, flags: NDArray[np.bool_]) -> None:
+        """Choose the flagged cells."""
+        self._mask.dat.data_wo[:], self._count = flags, int(np.count_nonzero(flags))
+        self._indices[: self._count] = np.flatnonzero(flags)
+
+    @property
+    def core_part(self) -> SetPartition:
+        """The cells that a loop visits before the halo has arrived."""
+        return SetPartition(self, 0, 0)
+
+    @property
+    def owned_part(self) -> SetPartition:
+        """The cells that it visits afterwards."""
+        return SetPartition(self, 0, self._count)
 
 
 @contextmanager

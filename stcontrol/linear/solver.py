@@ -11,20 +11,21 @@ from numpy.typing import NDArray
 from ..backend.phases import phase
 from ..backend.versions import options_manager
 from ..mesh.box import find_box
-from ..mesh.capacity import factorisation_fits, fits
+from ..mesh.capacity import factorisation_fits
 from ..mesh.domain import Domain
 from ..ranks import together
-from . import columns
+from .blocks import with_heavier_diagonal
 from .coarsening import GRID_RATIO
 from .multigrid import Hierarchy, hierarchy
 from .options import blaming, checked_options
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
-# Up to about this size MUMPS is faster than a multigrid that solves on columns.
-_FEW_VERTICES = 10_000
-# Beyond this h²/κΔt ILU seldom works, so it gets only a short trial.
-_UNSTABLE, _TRIAL_ITERATIONS = 6, 20
+# Beyond so many iterations a smoother with more fill is cheaper.
+_TRIAL_ITERATIONS = 30
+# Where ∂t outweighs diffusion, ILU meets pivots near zero: a central difference has no diagonal,
+# and the control's block is singular. So the smoother's diagonal blocks gain these shares.
+_SHARES = np.array([[0.03, 0.02], [0, 0.03]])
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -71,12 +72,13 @@ class LinearSolver:
         # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
         self._coarse: list[PETSc.Mat] = []
         self._unblocked = PETSc.Mat()
-        self._say, self._on_columns, self._fell_back = say, False, False
+        self._heavier: dict[int, PETSc.Mat] = {}
+        self._say, self._has_more_fill, self._fell_back = say, False, False
 
     def solve(
         self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, similar: bool = False
     ) -> LinearResult:
-        """Solve to `rtol`. If the default fails, a stronger smoother and then MUMPS take over.
+        """Solve to `rtol`. If the default fails, more fill and then MUMPS take over.
 
         For a matrix that is `similar` to the last, the default first tries the last one's levels.
         """
@@ -86,12 +88,9 @@ class LinearSolver:
             result = self._solve(matrix, right, rtol).after(result)
         if result.failure is None or self._parameters or self._hierarchy is None:
             return result
-        if self._may_turn_to_columns():
+        if self._is_on_trial():
             self.close()
-            self._on_columns = True
-            self._say(
-                f"  ILU failed ({result.failure}), so the multigrid solves on columns in time"
-            )
+            self._has_more_fill = True
             return self.solve(matrix, right, rtol).after(result)
         if not factorisation_fits(self._domain.p1.dim(), self._domain.dimension, self._domain.comm):
             return result._replace(failure=f"{result.failure}, and MUMPS would not fit in memory")
@@ -102,17 +101,17 @@ class LinearSolver:
 
     def close(self) -> None:
         """Free the factors and the levels."""
-        for petsc_object in (self._ksp, self._unblocked, *self._coarse):
+        for petsc_object in (self._ksp, self._unblocked, *self._coarse, *self._heavier.values()):
             if petsc_object is not None:
                 petsc_object.destroy()
-        self._ksp, self._hierarchy, self._coarse = None, None, []
+        self._ksp, self._hierarchy, self._coarse, self._heavier = None, None, [], {}
         PETSc.garbage_cleanup(self._domain.comm)
 
-    def _may_turn_to_columns(self) -> bool:
-        domain, vertices = self._domain, self._domain.p1.dim()
-        if self._parameters or self._on_columns or domain.dimension == 1:
+    def _is_on_trial(self) -> bool:
+        """Return whether more fill is to be tried if the smoother is slow."""
+        if self._parameters or self._has_more_fill or self._domain.dimension == 1:
             return False
-        return vertices > _FEW_VERTICES and fits(columns.BYTES_PER_VERTEX * vertices, domain.comm)
+        return _excess(self._domain, self._diffusion) * GRID_RATIO**2 > 1
 
     def _solve(
         self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, lag: bool = False
@@ -121,13 +120,20 @@ class LinearSolver:
         if self._hierarchy is not None and not lag:
             self._hierarchy.coarsen(matrix, self._coarse)
         needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
+        plain = matrix
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
-            matrix = matrix.convert("aij", self._unblocked)
-        ksp.setOperators(matrix)
+            plain = matrix.convert("aij", self._unblocked)
+        ksp.setOperators(plain)
         if self._hierarchy is not None:
-            for level, operator in enumerate([*reversed(self._coarse), matrix]):
+            finest = len(self._coarse)
+            for level, blocked in enumerate([*reversed(self._coarse), matrix]):
+                operator = plain if level == finest else blocked
                 smoother = ksp.getPC().getMGSmoother(level)
-                smoother.setOperators(operator)
+                excess = _excess(self._domain, self._diffusion)
+                if level and not lag and excess * GRID_RATIO ** (2 * (finest - level)) > 1:
+                    room = self._heavier.get(level)
+                    self._heavier[level] = with_heavier_diagonal(blocked, _SHARES, room)
+                smoother.setOperators(operator, self._heavier.get(level))
                 smoother.getPC().setReusePreconditioner(lag)
         ksp.setTolerances(max_it=_LAGGED_ITERATIONS if lag else self._max_iterations)
         if "ksp_rtol" not in self._parameters:
@@ -156,10 +162,7 @@ class LinearSolver:
                 options.update(MUMPS)
             else:
                 options |= self._smoothers(len(self._hierarchy.interpolations))
-                if (
-                    _excess(self._domain, self._diffusion) > _UNSTABLE
-                    and self._may_turn_to_columns()
-                ):
+                if self._is_on_trial():
                     options["ksp_max_it"] = _TRIAL_ITERATIONS
         self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:
@@ -167,8 +170,6 @@ class LinearSolver:
             self._hierarchy.attach(ksp.getPC(), width)
         with blaming(self._parameters, ksp):
             self._options.set_from_options(ksp)
-        if self._hierarchy is not None and self._on_columns:
-            columns.attach(ksp.getPC(), self._domain, self._hierarchy.interpolations, width)
         self._max_iterations = ksp.max_it
         return ksp
 
@@ -176,10 +177,7 @@ class LinearSolver:
         """Return the options of the levels up to `finest`, less those that the user has set."""
         options = {}
         for level in range(1, finest + 1):
-            if self._on_columns:
-                smoother = columns.OPTIONS
-            else:
-                smoother = _ilu(self._domain, self._diffusion, is_finest=level == finest)
+            smoother = _ilu(self._domain, self._diffusion, level == finest, self._has_more_fill)
             for key, value in smoother.items():
                 names = f"mg_levels_{key}", f"mg_levels_{level}_{key}"
                 if self._parameters.keys().isdisjoint(names):
@@ -188,21 +186,22 @@ class LinearSolver:
 
 
 def _excess(domain: Domain, diffusion: float) -> float:
-    """Return h²/κΔt for a box, and zero for any other mesh."""
+    """Return h²/κΔt, which says by how much ∂t outweighs diffusion."""
     box = find_box(domain)
-    return float(box.steps[:-1].max() ** 2 / (diffusion * box.steps[-1])) if box else 0
+    width = box.steps[:-1].max() if box else domain.longest_space_step()
+    return float(width**2 / (diffusion * (box.steps[-1] if box else domain.longest_time_step())))
 
 
-def _ilu(domain: Domain, diffusion: float, *, is_finest: bool) -> dict[str, Any]:
+def _ilu(domain: Domain, diffusion: float, is_finest: bool, more: bool) -> dict[str, Any]:
     """Return the options of a smoother. It needs more fill the more ∂t outweighs diffusion."""
     if domain.dimension == 1:  # ∂t wins on the coarse levels, and fill is cheap on a plane mesh.
         order, fill, overlap = "rcm", 4, 4
-    elif excess := _excess(domain, diffusion):
-        # Fill is cheap on the coarser levels, which need it sooner. An odd one helps neither.
-        fill = 2 * int(excess > 1) if is_finest else 4 * int(excess * GRID_RATIO**2 > 1)
-        order, overlap = "natural", fill
+    elif find_box(domain):  # Fill is cheap on the coarser levels, which need it sooner.
+        excess = _excess(domain, diffusion) * (1 if is_finest else GRID_RATIO**2)
+        fill = (int(excess > 1) + more) * (1 if is_finest else 2)
+        order, overlap = "natural", 2 * fill
     else:  # Against no fill the time is the same, in 0.6 of the iterations.
-        order, fill, overlap = "rcm", 1, 0
+        order, fill, overlap = "rcm", 1 + more, int(more)
     options = {"sub_pc_factor_mat_ordering_type": order}
     if overlap and domain.comm.size > 1:  # What the fill gains would be lost at the ranks' borders.
         options |= {"pc_type": "asm", "pc_asm_overlap": str(overlap)}
@@ -223,7 +222,7 @@ def checked_parameters(parameters: object, comm: MPI.Comm) -> dict[str, Any]:
 def _with_defaults(parameters: Mapping[str, Any]) -> dict[str, Any]:
     preset = {"mg": _MULTIGRID, "lu": MUMPS}.get(parameters.get("pc_type", "mg"), {})
     # The default gives up early because it has MUMPS to turn to. A user's choice does not.
-    options = {**_KRYLOV, "ksp_max_it": 1000 if parameters else 100, **preset, **parameters}
+    options = {**_KRYLOV, "ksp_max_it": 1000 if parameters else 200, **preset, **parameters}
     options.pop("mat_type", None)
     if "ksp_type" not in parameters and {"ksp_pc_side", "ksp_norm_type"} & set(parameters):
         options["ksp_type"] = "gmres"  # The flexible variant has only one side.

@@ -1,7 +1,7 @@
 """The space-time domain Q of a mesh: its extent, its two end faces and its wall."""
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, reduce, wraps
 from typing import Any, Literal, TypeVar, cast
 
@@ -247,13 +247,24 @@ class Domain:
                     "Time must be its last coordinate, and not periodic."
                 )
 
+    def cell_extents(self, axes: Iterable[int] | None = None) -> Array:
+        """Return the extent of each owned cell along these axes, by default all."""
+        coordinates, columns = self.mesh.coordinates, []
+        for axis in range(self.dimension + 1) if axes is None else axes:
+            along = np.array(coordinates.dat.data_ro_with_halos[:, axis])
+            corners = [along[nodes] for nodes in cell_nodes(coordinates).T]
+            columns.append(reduce(np.maximum, corners) - reduce(np.minimum, corners))
+        return np.column_stack(columns)
+
     @once_per_mesh
     def longest_time_step(self) -> float:
         """Return the largest extent of a cell in time."""
-        coordinates = self.mesh.coordinates
-        times = np.array(coordinates.dat.data_ro_with_halos[:, -1])
-        corners = [times[nodes] for nodes in cell_nodes(coordinates).T]
-        return self.largest(reduce(np.maximum, corners) - reduce(np.minimum, corners))
+        return self.largest(self.cell_extents([-1]))
+
+    @once_per_mesh
+    def longest_space_step(self) -> float:
+        """Return the largest extent of a cell along an axis of Ω."""
+        return self.largest(self.cell_extents(range(self.dimension)))
 
     def has_plain_coordinates(self) -> bool:
         """Return whether the cells are straight and the mesh is not periodic."""

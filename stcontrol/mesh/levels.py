@@ -1,10 +1,12 @@
 """The coarser and the finer meshes that belong to a mesh. Each is built once."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from ..backend.hierarchy import coarser_meshes, finer_meshes
@@ -24,6 +26,10 @@ from .scatter import scatter
 from .simplices import Simplices
 
 _COARSEST_DIVISIONS = 8
+_WORTH_A_LEVEL = 0.6  # The most cells of a level, as a share of those of the next.
+
+Steps = tuple[float, float]
+"""A step in space and one in time."""
 
 
 @dataclass(frozen=True)
@@ -39,21 +45,38 @@ class Level:
         return cls(domain.p1.dim(), lambda: domain)
 
 
-def coarser_levels(domain: Domain) -> list[Level]:
-    """Return coarser meshes of the same domain, coarsest first. There may be none."""
+def coarser_levels(domain: Domain, longest: Steps = (math.inf, math.inf)) -> list[Level]:
+    """Return coarser meshes of the same domain, coarsest first. There may be none.
+
+    Their steps grow no further than to `longest`.
+    """
     box = find_box(domain)
     levels: list[Level] = []
+    if not all(longest):
+        return levels
     if box is None and (cylinder := domain.kept.get(Cylinder)):
-        while cylinder := cylinder.coarser():
+        while (cylinder := cylinder.coarser()) and np.diff(cylinder.times).max() <= longest[1]:
             levels.insert(0, Level(cylinder.vertices, partial(_level, domain, cylinder)))
         return levels
     if box is None:
-        return [Level.of(Domain.of(mesh)) for mesh in coarser_meshes(domain.mesh)]
-    while max(box.divisions) > _COARSEST_DIVISIONS:
-        halved = ((n + 1) // 2 if n > _COARSEST_DIVISIONS else n for n in box.divisions)
-        box = replace(box, divisions=tuple(halved))
+        return levels_within(map(Domain.of, coarser_meshes(domain.mesh)), longest)
+    needed = np.ceil(domain.lengths / np.repeat(longest, [domain.dimension, 1]) - 1e-9)
+    while True:
+        wanted = [(n + 1) // 2 if n > _COARSEST_DIVISIONS else n for n in box.divisions]
+        divisions = np.clip(needed, wanted, box.divisions).astype(int).tolist()
+        if math.prod(divisions) > _WORTH_A_LEVEL * math.prod(box.divisions):
+            return levels
+        box = replace(box, divisions=tuple(divisions))
         levels.insert(0, Level(box.vertices, partial(_level, domain, box)))
-    return levels
+
+
+def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:
+    """Return the levels of those meshes whose steps are at most `longest`."""
+    return [
+        Level.of(k)
+        for k in domains
+        if k.longest_space_step() <= longest[0] and k.longest_time_step() <= longest[1]
+    ]
 
 
 @once_per_mesh

@@ -1,17 +1,24 @@
 """Reach a solution from any start.
 
-No single descent method can promise that: a reaction makes J nonconvex, and the paper's scheme is
-not the stationarity of any function. So Newton with a line search comes first, which is all that
-a good start needs, and then a fixed list of restarts that fail on different problems.
+Plain Newton steps come first, which is all that a good start or a mild problem needs. If they
+stall, or if fronts are to be found from a cold start, a given control gets its state by `marching`,
+and any other problem goes through `descent`. If that is trapped where the state equation cannot
+hold, plain steps from a marched state are the last resort.
 """
 
-from collections.abc import Callable
 from enum import Enum, auto
-from functools import partial
 from typing import Any
 
-from .barrier import Path, follow
+import numpy as np
+
+from ..optimality.unknowns import Unknowns
+from .descent import descend
+from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
+from .true_states import TrueStates, find_state
+
+# A start with this many times the cold start's residual is not worth a descent.
+_POOR = 2
 
 
 class Outcome(Enum):
@@ -23,37 +30,52 @@ class Outcome(Enum):
     STALLED = auto()
 
 
-def _bold_steps(newton: Newton[Any], *, shortest: float, causal: bool) -> None:
-    """Take long steps, which can cross a fold of the equations where a line search stops."""
-    newton.restart(newton.system.cold_start, far=True)
-    newton.iterate(patience=25, shortest=shortest, causal=causal)
-
-
-_RESTARTS: tuple[Callable[[Newton[Any]], None], ...] = (
-    partial(follow, Path()),
-    partial(follow, Path(start=1e-2, closeness=0.5, reach=0.7, causal=True)),
-    partial(_bold_steps, shortest=0.3, causal=True),
-    partial(follow, Path(causal=True)),
-    partial(follow, Path(closeness=0.02, patience=40)),
-    partial(follow, Path(start=1e-3)),
-    partial(_bold_steps, shortest=0.1, causal=False),
-    partial(follow, Path(closeness=1, reach=0.99)),
-    partial(_bold_steps, shortest=1, causal=True),
-)
-
-
 def converge(newton: Newton[Any], *, keep: bool = False) -> Outcome:
     """Run Newton's method from its present iterate, and free its matrices or `keep` them."""
+    true_states, newton.candidates = TrueStates(newton), []
     try:
-        newton.iterate(patience=5)
-        for restart in _RESTARTS:
-            if not newton.error.converged:
-                restart(newton)
+        if not newton.error.converged:
+            _search(newton, true_states)
     except OutOfSteps:
+        newton.restart(newton.system.values)  # The barrier may have left its own control.
         return Outcome.OUT_OF_STEPS
     except RoundOff:
         return Outcome.ROUND_OFF
     finally:
+        if true_states.best is not None:
+            newton.candidates.append(true_states.best[1:])
         if not keep:
             newton.free()
     return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED
+
+
+def _search(newton: Newton[Any], true_states: TrueStates) -> None:
+    system: System = newton.system
+    is_near = not newton.is_cold
+    start = system.values if is_near else system.cold_start
+    is_poor = newton.error.relative > _POOR
+    if is_near:
+        newton.candidates.append((Unknowns.of(start).state, np.array(system.z)))
+    if not system.has_fronts:
+        newton.iterate(patience=5, shortest=0.02 * is_near)
+    elif is_near:
+        newton.iterate(patience=2, shortest=0.5)
+    if newton.error.converged:
+        return
+    if is_poor:
+        start, is_near = system.cold_start, False
+    if not system.control.has_choice():
+        u = find_state(newton)
+        if newton.error.converged:
+            return
+        start = start if u is None else Unknowns(u, 0.0).array()
+    elif system.has_fronts:
+        true_states.try_zero()
+        if not is_near:
+            start = Unknowns(system.target, 0.0).array()
+    newton.restart(start)
+    if not np.isfinite(newton.error.excess):
+        newton.restart(system.cold_start)
+    descend(newton, true_states, is_near=is_near)
+    if not newton.error.converged and system.control.has_choice():
+        find_state(newton)

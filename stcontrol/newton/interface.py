@@ -4,9 +4,36 @@ from typing import Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ..optimality.control import Control
 from ..optimality.unknowns import Array
+
+
+class Windows(Protocol):
+    """The state equation for one control, on one span of time after another.
+
+    Q lasts from `first` to `last`. `initial` is u where it is known at once, and NaN elsewhere.
+    `is_free` marks the unknowns of the open window.
+    """
+
+    comm: MPI.Comm
+    first: float
+    last: float
+    initial: Array
+    is_free: NDArray[np.bool_]
+
+    def step_at(self, time: float) -> float:
+        """Return the mean length in time of the cells that begin by this time and go on."""
+
+    def open(self, start: float, end: float, u: Array) -> Array:
+        """Turn to this span, with u given up to its start. Return u with a guess within it."""
+
+    def residual(self, u: Array) -> Array:
+        """Return the residual in the window's own rows, and zero in all others."""
+
+    def solve(self, right: Array) -> Array | None:
+        """Return a change of u, by the derivative at the last residual's u, if there is one."""
 
 
 class System(Protocol):
@@ -15,14 +42,17 @@ class System(Protocol):
     `cold_start` is zero but for pinned values. `p_mean`, `z` and `gain` are p̄, the control and
     −dz/dp̄ on each piece. `volume` and `duration` measure Q, and `attention` is the weight of the
     observation relative to all of Q. `response_time` is roughly for how long the state remembers a
-    control: T, or less if walls drain it.
+    control: T, or less if walls drain it. `is_variational` says that the adjoint equation is the
+    transpose of the state equation, so that a solution is a stationary point of J.
     """
 
     comm: MPI.Comm
     load: Array
     cold_start: Array
     cold_residual: Array
+    pinned: NDArray[np.bool_]
     is_solved_cold: bool
+    is_variational: bool
     p_mean: Array
     z: Array
     gain: Array
@@ -39,6 +69,33 @@ class System(Protocol):
     def values(self) -> Array:
         """A copy of the iterate."""
 
+    @property
+    def masses(self) -> Array:
+        """The share of Q that belongs to each vertex."""
+
+    @property
+    def target(self) -> Array:
+        """The state that J asks for."""
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the state equation is."""
+
+    @property
+    def growth(self) -> float:
+        """The fastest rate at which the reaction lets a perturbation of a likely state grow."""
+
+    @property
+    def longest_step(self) -> float:
+        """The largest extent of a cell in time."""
+
+    @property
+    def has_fronts(self) -> bool:
+        """Whether there is time enough for that growth to shape the state."""
+
+    def windows(self, z: Array) -> Windows:
+        """Return the state equation for this control."""
+
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""
 
@@ -54,6 +111,9 @@ class System(Protocol):
     def observed_square(self, du: Array) -> float:
         """Return the square of a change of the state, in the norm of J."""
 
+    def tracking(self, u: Array) -> float:
+        """Return the part of J that depends on the state."""
+
     def stays_linear(self, du: Array, length: float) -> bool:
         """Return whether on this step the reaction strays by under half the linear terms."""
 
@@ -61,10 +121,11 @@ class System(Protocol):
 class Linearisation(Protocol):
     """Newton's matrix with its solver."""
 
-    def assemble(self, weight: float, floors: tuple[float, float]) -> object:
+    def assemble(self, weight: float, damping: tuple[float, float], slack: Array | None) -> object:
         """Linearise at the iterate, with the adjoint equation times `weight`.
 
-        `floors` bound R′(u) and χ − R″(u) p from below.
+        With `damping` (θ, σ), the curvature χ − R″(u) p makes up the share θ of what it lacks to
+        χ/2, and gains σ. The state equation gains `slack` times δp.
         """
 
     def follow_sets(self) -> object:

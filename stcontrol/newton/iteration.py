@@ -30,7 +30,8 @@ class RoundOff(Exception):
 class Newton(Generic[S]):
     """The state of Newton's method on one mesh. It begins with `restart`.
 
-    The iterate itself lives in `system`. `report` is called after each step.
+    The iterate itself lives in `system`. `report` is called after each step, and `say` with
+    other news. `candidates` are states with their controls, to turn to if no solution is found.
     """
 
     def __init__(
@@ -40,16 +41,23 @@ class Newton(Generic[S]):
         rtol: float,
         max_steps: int,
         report: Callable[["Newton[S]"], None] = lambda _: None,
+        say: Callable[[str], None] = lambda _: None,
     ) -> None:
         self.system, self._matrix, self.test = system, matrix, StoppingTest(system, rtol)
         self.history: list[Step] = []
         self.linear_failure: str | None = None
-        self._max_steps, self._report = max_steps, report
-        self._weight, self._has_matrix = 1.0, False
+        self.candidates: list[tuple[Array, Array]] = []
+        self._max_steps, self._report, self.say = max_steps, report, say
+        self._weight, self._has_matrix, self.is_cold = 1.0, False, False
 
-    def restart(self, values: Array, *, far: bool = False) -> None:
+    @property
+    def is_close(self) -> bool:
+        """Whether the last step would have changed the state but little."""
+        return self.change <= _FAR
+
+    def restart(self, values: Array) -> None:
         """Continue from `values`."""
-        self.change = math.inf if far else 0.0
+        self.change = 0.0
         self._is_settled = False
         self._move_to(values)
 
@@ -69,22 +77,24 @@ class Newton(Generic[S]):
         self.history[:0] = history
         self._max_steps += len(history)
 
-    def iterate(self, patience: int, *, shortest: float = 0, causal: bool = False) -> None:
+    def iterate(self, patience: int, *, shortest: float = 0) -> None:
         """Take steps until convergence, or until `patience` steps have not halved the error.
 
-        The line search may not cut a step below `shortest`. For `causal` see `direction`.
+        A step below the length `shortest` ends them too. Far from a solution the curvature is
+        kept positive, so that steps head for a minimum.
         """
         best, waited = self.error.excess, 0
         while not self.error.converged and waited < patience:
             # The forcing term falls with the error, for a superlinear end, but never oversolves,
             # nor asks for more than GMRES can give in floating point.
             forcing = max(self.error.excess * self.test.rtol, 0.1 / self.error.excess, 1e-7)
-            direction = self.direction(self.residual, min(1e-3, forcing), causal=causal)
+            damping = float(not self.is_close), 0.0
+            direction = self.direction(self.residual, min(1e-3, forcing), damping)
             length = 0.0
             if not self.linear_failure:
-                length = max(across_kinks(self.system, direction), shortest)
+                length = across_kinks(self.system, direction)
                 length = within_linearisation(self.system, direction, length)
-            if not self.advance(direction, length, "semismooth"):
+            if not self.advance(direction, length, "semismooth") or length < shortest:
                 return
             best, waited = (
                 (self.error.excess, 0) if self.error.excess < best / 2 else (best, waited + 1)
@@ -92,23 +102,17 @@ class Newton(Generic[S]):
             if waited >= 2 and not self.error.converged and self._is_negligible(direction):
                 raise RoundOff
 
-    def direction(self, residual: Array, rtol: float, *, causal: bool) -> Array:
-        """Solve the linearised system for the system's iterate and gain.
-
-        Far from a solution the curvature χ − R″(u) p is kept positive, so that steps head for a
-        minimum. `causal` then also caps the growth rate −R′(u) at 1/T. Such steps carry the state
-        forward in time as a Picard iteration does, where the exact matrix is close to singular.
-        """
+    def direction(
+        self, residual: Array, rtol: float, damping: tuple[float, float], slack: Array | None = None
+    ) -> Array:
+        """Solve the linearised system for the system's iterate and gain. See `Linearisation`."""
         if len(self.history) >= self._max_steps:
             raise OutOfSteps
-        floors = -math.inf, -math.inf
-        if self.change > _FAR:
-            floors = -1 / self.system.duration if causal else -math.inf, 0.5
-        if self._is_settled and 0.5 < self.error.weight / self._weight < 2:
+        if self._is_settled and slack is None and 0.5 < self.error.weight / self._weight < 2:
             self._matrix.follow_sets()
         else:
             self._weight, self._has_matrix = self.error.weight, True
-            self._matrix.assemble(self._weight, floors)
+            self._matrix.assemble(self._weight, damping, slack)
         right = -residual * Unknowns(1, self._weight).array()
         direction, self._iterations, self.linear_failure = self._matrix.solve(right, rtol)
         return direction

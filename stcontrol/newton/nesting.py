@@ -22,10 +22,12 @@ Start: TypeAlias = Callable[[S], Array]
 def begin(newton: Newton[S], start: Start[S] | None) -> None:
     """Move Newton to `start`, or to the cold start if that is exact or `start` overflows."""
     system = newton.system
+    newton.is_cold = False
     if start is not None and not system.is_solved_cold:
         newton.restart(start(system))
         if np.isfinite(newton.error.excess):
             return
+    newton.is_cold = True
     newton.restart(system.cold_start)
 
 

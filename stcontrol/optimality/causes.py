@@ -4,18 +4,24 @@ import math
 
 import firedrake as fd
 import numpy as np
-from mpi4py import MPI
 
+from ..mesh.calculus import time_derivative
+from ..mesh.functions import field
 from ..problem.problem import Dirichlet
 from ..ranks import warn
 from . import terms
 from .system import System
-from .unknowns import Unknowns
+from .unknowns import Array, Unknowns
+
+# The `stripes` at which a result is in doubt.
+_STRIPES = 0.03, 0.05
 
 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
     """Return a fault of the system if there is one, and hints, after a solve has failed."""
     hints = [_ill_posed(system), _too_fast(system)]
+    if system.has_fronts and np.isfinite(residual):
+        hints.append(_striped(system))
     if residual > 1e3 and system.problem.reaction is not None:
         hints.insert(0, "The iterates diverged. Check that the reaction cannot blow the state up.")
     if system.scheme == "paper":
@@ -24,12 +30,39 @@ def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
 
 
 def warn_if_too_coarse(system: System) -> None:
-    """Warn of convection that outruns diffusion in a cell, and of growth within one time step."""
+    """Warn of convection that outruns diffusion, and of growth that the mesh cannot follow."""
     comm, step = system.domain.comm, system.domain.longest_time_step()
     if convection := _too_fast(system):
         warn(comm, f"The result may oscillate. {convection}")
     if rate := _growth_above(1 / step, system, shares=[1]):
         warn(comm, f"The result may be spurious. {_too_coarse(rate, step)}")
+    elif system.has_fronts and (cause := _too_narrow(system) or _striped(system)):
+        warn(comm, f"The result may be spurious. {cause}")
+
+
+def stripes(system: System) -> tuple[float, float]:
+    """Measure what in the iterate alternates from one time step to the next.
+
+    Return its mean size relative to the state's, and about what it changes in J, relative to J.
+    That is what damping it would do, plus what the adjoint gives for the force R″ a² / 2 that
+    stripes of size a add to the reaction.
+    """
+    domain, k, (u, p) = system.domain, system.coefficients, Unknowns.of(system.values)
+    step = domain.cell_extents([-1])[:, 0]
+
+    def rough(values: Array) -> Array:
+        rate = fd.Function(domain.dg0).interpolate(time_derivative(field(domain.p1, values)))
+        smooth = domain.cell_means(domain.cell_load(rate.dat.data_ro) / system.masses)
+        return np.asarray(step * (rate.dat.data_ro - smooth))
+
+    in_u, bend = rough(u), np.nan_to_num(domain.at_vertices(k.reaction(field(domain.p1, u))[2]))
+    squares, product = domain.cell_load(in_u**2 / 12), domain.cell_load(in_u * rough(p) / step)
+    total, size, damping, force = system.comm.allreduce(
+        np.array([squares.sum(), system.masses @ u**2, product.sum(), squares @ np.abs(bend * p)])
+    )
+    objective = system.tracking(u) + system.control.cost(system.z)
+    change = (abs(damping) + force) / 2
+    return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0
 
 
 def singular_growth(scheme: str, steps: float) -> float:
@@ -64,11 +97,37 @@ def _not_smooth(system: System) -> str | None:
 
 
 def _too_fast(system: System) -> str | None:
-    if (peclet := system.coefficients.transport.peclet()) <= 1 + 1e-9:
+    if system.scheme == "upwind" or (peclet := system.coefficients.transport.peclet()) <= 1 + 1e-9:
         return None
     return (
         f"The mesh is too coarse for the convection: a cell has the Peclet number {peclet:.3g}. "
-        "Above 1, a steep layer spreads wiggles. Divide the steps in space by that number."
+        "Above 1, a steep layer spreads wiggles. Use scheme='upwind', or divide the steps in space "
+        "by that number."
+    )
+
+
+def _too_narrow(system: System) -> str | None:
+    """Look for a cell in a front that is wider than two widths √(κ/c) of that front."""
+    domain, k = system.domain, system.coefficients
+    rates = domain.cell_means(k.growth(Unknowns.of(system.values).state))
+    steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
+    excess = domain.largest(steps * np.sqrt(np.maximum(rates, 0) / k.transport.least))
+    if excess <= 2:
+        return None
+    return (
+        f"The mesh is too coarse in space for the reaction: a cell spans {excess:.3g} widths of a "
+        "front, which may stick or get a wrong speed. Divide the steps in space by that number."
+    )
+
+
+def _striped(system: System) -> str | None:
+    size, change = stripes(system)
+    if size < _STRIPES[0] and change < _STRIPES[1]:
+        return None
+    return (
+        "The solution alternates from one time step to the next, as where the state lingers "
+        "at an unstable value or the control is a short pulse. Compare with a finer mesh"
+        + ("." if system.scheme == "upwind" else ", or with scheme='upwind'.")
     )
 
 
@@ -100,12 +159,8 @@ def _growth_above(limit: float, system: System, shares: list[float]) -> float | 
     """
     if system.problem.reaction is None:
         return None
-    domain, share = system.domain, fd.Constant(1.0)
-    slope, rate = system.coefficients.reaction(share * Unknowns(*system.iterate).state)[1], 0.0
-    for value in shares:
-        share.assign(value)
-        rate = np.fmax.reduce(-domain.at_vertices(slope), initial=rate)
-    rate = domain.comm.allreduce(rate, op=MPI.MAX)
+    u, growth = Unknowns.of(system.values).state, system.coefficients.growth
+    rate = max(system.domain.largest(np.maximum(growth(share * u), 0)) for share in shares)
     if rate >= limit:
         rate -= _slowest_decay(system)
     return rate if rate >= limit else None

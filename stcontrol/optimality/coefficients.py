@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from ufl import Form
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -11,7 +12,8 @@ from ufl.core.expr import Expr
 
 from ..mesh.domain import Domain, Face
 from ..mesh.functions import field
-from ..problem.problem import Problem, final_weight, reaction_variables
+from ..problem.problem import Dirichlet, Problem, final_weight, reaction_variables
+from . import upwind
 from .cells import CellControl
 from .mesh_data import MeshData
 from .transport import Transport
@@ -31,17 +33,14 @@ class Coefficients:
     which is 1 by default.
     """
 
-    def __init__(self, problem: Problem, domain: Domain) -> None:
+    def __init__(self, problem: Problem, domain: Domain, scheme: str = "consistent") -> None:
         domain.check_geometry()
         self.problem, self.domain, self.walls = problem, domain, find_walls(problem, domain)
         self.datum = data = MeshData(domain)
         self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, _DEGREE))
         self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
         self.ds = self.ds_data(degree=2) if domain.has_plain_coordinates() else self.ds_data
-        self.transport, self.control = (
-            Transport(problem, data, self.dx_data),
-            CellControl(problem, data),
-        )
+        self.transport = Transport(problem, data, self.dx_data)
 
         self.initial = self._end_datum("initial", problem.initial, "start")
         self.target = data("target", 0 if problem.target is None else problem.target)
@@ -66,6 +65,15 @@ class Coefficients:
         degree = estimate_total_polynomial_degree(self.reaction(fd.Function(domain.p1))[0])
         self.dx_reaction = self.dx if degree <= 1 else self.dx_data
 
+        self._drift, self.control = None, CellControl(problem, data)
+        if scheme == "upwind":  # The state equation may not depend on the target.
+            self._drift = upwind.drift(domain, self.transport, self.growth_between_data())
+            self.control = upwind.UpwindControl(problem, data, self._drift)
+
+    def tested(self, v: Expr) -> Expr:
+        """Return what the scheme makes of a test function of the state equation within a cell."""
+        return upwind.shifted(v, self._drift)
+
     @cached_property
     def nodal_target(self) -> Array:
         """u_Q at the owned vertices, or u_T if the problem has no other."""
@@ -81,6 +89,31 @@ class Coefficients:
         value = self.datum("reaction", reaction, **variables)
         first = ufl.diff(value, w)
         return value, expand_derivatives(first), expand_derivatives(ufl.diff(first, w))
+
+    def growth(self, u: Array) -> Array:
+        """Return −R′(u) at the owned vertices: the rate at which a perturbation grows there."""
+        if self.problem.reaction is None:
+            return np.zeros_like(u)
+        slope = self.reaction(field(self.domain.p1, u))[1]
+        return np.nan_to_num(-self.domain.at_vertices(slope), posinf=0)
+
+    def growth_between_data(self, *more: Array) -> float:
+        """Return the largest growth for u between zero, its initial and wall values, and `more`.
+
+        Each vertex tries one value of that range.
+        """
+        domain = self.domain
+        if self.problem.reaction is None:
+            return 0.0
+        data = [domain.at_vertices(self.initial)[domain.facets("start")[1]], *more]
+        for wall in self.walls:
+            if isinstance(wall.condition, Dirichlet):
+                data.append(domain.at_vertices(self.wall_datum(wall, "value"))[wall.vertices])
+        values = np.nan_to_num(np.concatenate(data), posinf=0, neginf=0)
+        low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
+        places = (domain.owned_vertices() - domain.lower) / domain.lengths
+        shares = (1 + np.cos(places @ np.sqrt([9001, 20011, 50021])[: places.shape[1]])) / 2
+        return domain.largest(np.maximum(self.growth(low + shares * (high - low)), 0))
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, which is zero if it has none."""

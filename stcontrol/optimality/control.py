@@ -63,6 +63,10 @@ class Control(ABC):
         at_zero = np.clip(-p_mean, -self.mu, self.mu) / np.where(self.mu, self.mu, 1)
         return np.where(z == 0, at_zero, np.sign(z))
 
+    def has_choice(self) -> bool:
+        """Return whether the bounds differ on some piece."""
+        return bool(self.comm.allreduce(np.count_nonzero(np.less(*self.bounds))))
+
     def cost(self, z: Array) -> float:
         """Return ρ/2 ‖z‖² + ‖μ z‖_L¹."""
         return self.integral(self.rho / 2 * z**2 + self.mu * np.abs(z))

@@ -5,10 +5,10 @@
     state     A(u, v) + ∫ R(u) v − z v                  = ∫ f v + ∫₀ u₀ v + ∫_Σ flux v
     adjoint   A(q, p) + ∫ R′(u) p q − χ u q − w ∫_T u q = −∫ χ u_Q q − w ∫_T u_T q
 
-The schemes share these forms, and differ in their `pins`.
+The schemes share these forms, and differ in their `pins` and in `upwind`'s test functions.
 """
 
-from ufl import Form, max_value, min_value
+from ufl import Form, max_value
 from ufl.core.expr import Expr
 
 from ..problem.problem import Dirichlet
@@ -40,7 +40,7 @@ def adjoint_form(k: Coefficients, u: Expr, p: Expr, q: Expr) -> Form:
     """Return the left side of the adjoint equation."""
     _, slope, _ = k.reaction(u)
     observed = terms.observation(k, u, q, k.dx) + terms.final_observation(k, u, q)
-    return heat(k, q, p) + terms.reaction(k, slope * p, q) - observed
+    return heat(k, q, p) + terms.reaction(k, slope * q, p) - observed
 
 
 def adjoint_loads(k: Coefficients, q: Expr) -> dict[str, Form]:
@@ -52,17 +52,17 @@ def adjoint_loads(k: Coefficients, q: Expr) -> dict[str, Form]:
 
 
 def derivative(
-    k: Coefficients, at: Unknowns, gain: Expr, trial: Unknowns, test: Unknowns, floors: Expr
+    k: Coefficients, at: Unknowns, gain: Expr, trial: Unknowns, test: Unknowns, damping: Expr
 ) -> Form:
     """Return the generalised derivative of both equations, in which δz = −gain δp̄.
 
-    `floors` bound R′(u) and χ − R″(u) p from below, the second never above χ/2, which tames a step
-    far from a solution. Very low ones give the exact derivative.
+    `damping` is (θ, σ), which tame a step far from a solution. The curvature χ − R″(u) p makes up
+    the share θ of what it lacks to χ/2, and gains σ. Zeros give the exact derivative.
     """
     (u, p), (du, dp), (v, q) = at, trial, test
     _, slope, bend = k.reaction(u)
-    slope = max_value(slope, floors[0])
-    curvature = max_value(k.observed - bend * p, min_value(floors[1], k.observed / 2))
+    exact = k.observed - bend * k.tested(p)
+    curvature = exact + damping[0] * max_value(k.observed / 2 - exact, 0) + damping[1]
     state = heat(k, du, v) + terms.reaction(k, slope * du, v) + k.control.block(gain, dp, v)
-    adjoint = heat(k, q, dp) + terms.reaction(k, slope * dp - curvature * du, q)
+    adjoint = heat(k, q, dp) + terms.reaction(k, slope * q, dp) - curvature * du * q * k.dx_reaction
     return state + adjoint - terms.final_observation(k, du, q)

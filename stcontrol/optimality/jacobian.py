@@ -1,6 +1,5 @@
 """Newton's matrix: the generalised derivative of a system's residual."""
 
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,15 +11,15 @@ from numpy.typing import NDArray
 from ..backend.assembly import MatrixAssembler
 from ..backend.numbering import with_halo
 from ..backend.phases import phase
+from ..linear.blocks import add_to_diagonal
 from ..linear.solver import LinearResult, LinearSolver
 from ..mesh.graph import global_numbers, vertex_graph
 from . import equations
 from .system import System
 from .unknowns import WIDTH, Array, Unknowns
 
-# Stands for infinity in a kernel, since Firedrake compiles them for finite numbers only.
-_HUGE = sys.float_info.max / 4
 _LITTLE_DRIFT = 2
+_STATE_BY_ADJOINT = np.outer(Unknowns(1, 0), Unknowns(0, 1))
 
 
 class Jacobian:
@@ -40,28 +39,30 @@ class Jacobian:
         self._solver = LinearSolver(
             system.domain, parameters, say, system.coefficients.transport.slowest
         )
-        self._floors, self._weight = fd.Constant((0.0, 0.0)), fd.Constant(1.0)
+        self._damping, self._weight = fd.Constant((0.0, 0.0)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None
         self._gain: Array = np.empty(0)
         # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
         self._drift: float | None = None
 
     def assemble(
-        self, weight: float = 1, floors: tuple[float, float] = (-np.inf, -np.inf)
+        self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
     ) -> PETSc.Mat:
         system = self._system
-        self._floors.assign(np.maximum(floors, -_HUGE))
+        self._damping.assign(damping)
         self._weight.assign(weight)
         if self._assembler is None:
             at, trial = Unknowns(*system.iterate), Unknowns(*fd.TrialFunction(system.space))
             v, q = Unknowns(*fd.TestFunction(system.space))
             test, gain = Unknowns(v, self._weight * q), system.fields[1]
-            form = equations.derivative(system.coefficients, at, gain, trial, test, self._floors)
+            form = equations.derivative(system.coefficients, at, gain, trial, test, self._damping)
             with phase("pattern"):
                 self._assembler = MatrixAssembler(form, vertex_graph(system.domain), "baij")
         with phase("Jacobians"):
             self._matrix = self._assembler.assemble()
             self._gain, self._drift = np.array(system.gain), None
+            if slack is not None:
+                add_to_diagonal(self._matrix, slack[:, None, None] * _STATE_BY_ADJOINT)
             if system.domain.anywhere(system.pinned):
                 _pin(self._matrix, np.flatnonzero(system.pinned))
         return self._matrix

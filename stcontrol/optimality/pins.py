@@ -1,4 +1,4 @@
-"""Which unknowns are pinned, and to what. This is all that tells the schemes apart."""
+"""Which unknowns are pinned, and to what. This is all that sets the paper's scheme apart."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..problem.problem import Dirichlet, Problem, final_weight
 from .coefficients import Coefficients
 
-SCHEMES = ("consistent", "paper")
+SCHEMES = ("consistent", "paper", "upwind")
 TRANSPOSED = "transposed"
 """The paper's state equation with its exact transpose as the adjoint. For verification only."""
 
@@ -40,7 +40,7 @@ def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray
     for wall in reversed(k.walls):
         if isinstance(wall.condition, Dirichlet):
             pin(f"{wall.name} value", k.wall_datum(wall, "value"), wall.vertices)
-    if scheme != "consistent":
+    if scheme in ("paper", TRANSPOSED):
         pin("initial", k.initial, domain.facets("start")[1])
     return pinned, values
 
@@ -52,6 +52,6 @@ def adjoint_pins(k: Coefficients, scheme: str) -> NDArray[np.bool_]:
     for wall in k.walls:
         if isinstance(wall.condition, Dirichlet):
             pinned |= wall.vertices
-    if scheme != "consistent":
+    if scheme in ("paper", TRANSPOSED):
         pinned |= domain.facets("start" if scheme == TRANSPOSED else "end")[1]
     return pinned

@@ -23,8 +23,6 @@ def solution_of(
     system: System, converged: bool, residual: float, history: Sequence[Step]
 ) -> Solution:
     """Return a copy of the iterate, with its control and its objective."""
-    if not converged:
-        system.move_to(system.values)  # A barrier step that was cut off leaves its own control.
     k, domain, control, z = system.coefficients, system.domain, system.control, system.z
 
     def result(space: fd.FunctionSpace, name: str, values: Any) -> fd.Function:

@@ -20,6 +20,10 @@ from .coefficients import Coefficients
 from .mesh_data import assembled
 from .pins import adjoint_pins, state_pins
 from .unknowns import WIDTH, Array, Unknowns
+from .windows import Windows
+
+# A horizon is long once a perturbation can grow by e to this power.
+_LONG = 2
 
 
 class System:
@@ -31,9 +35,10 @@ class System:
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
         self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
         with phase("data"):
-            self.coefficients = k = Coefficients(problem, domain)
+            self.coefficients = k = Coefficients(problem, domain, scheme)
             (pinned, values), self.load = state_pins(k, scheme), assembled_loads(k)
         self.control, self.attention = k.control, k.attention
+        self.is_variational = scheme != "paper"
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
         is_closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
         drain = 0 if is_closed else sum((math.pi / side) ** 2 for side in domain.lengths[:-1])
@@ -59,6 +64,37 @@ class System:
     @property
     def values(self) -> Array:
         return np.array(self.iterate.dat.data_ro)
+
+    @cached_property
+    def masses(self) -> Array:
+        return self.domain.cell_load(1.0)
+
+    @cached_property
+    def growth(self) -> float:
+        if self.problem.reaction is None:
+            return 0.0
+        k, drain = self.coefficients, 1 / self.response_time - 1 / self.duration
+        return max(k.growth_between_data(k.nodal_target) - drain, 0)
+
+    @property
+    def target(self) -> Array:
+        return np.nan_to_num(self.coefficients.nodal_target, posinf=0, neginf=0)
+
+    @property
+    def longest_step(self) -> float:
+        return self.domain.longest_time_step()
+
+    @property
+    def has_fronts(self) -> bool:
+        return self.growth * self.duration > _LONG
+
+    @property
+    def is_linear(self) -> bool:
+        return self._straying is None
+
+    def windows(self, z: Array) -> Windows:
+        self._windows.z.dat.data_wo[:] = z
+        return self._windows
 
     def set_mu(self, mu: float) -> None:
         """Replace μ, which is one number. The loads and the cold start do not depend on it."""
@@ -91,11 +127,25 @@ class System:
         return float(self.comm.allreduce(inside + np.sum(du * self._at_the_end(du))))
 
     @phase("line search")
+    def tracking(self, u: Array) -> float:
+        linear = self.comm.allreduce(np.sum(Unknowns.of(self.load).adjoint * u))
+        return float(self.observed_square(u) / 2 + linear + self._tracking_at_zero)
+
+    @phase("line search")
     def stays_linear(self, du: Array, length: float) -> bool:
         if self._straying is None:
             return True
         self._step.dat.data_wo[:] = length * du
         return bool(self._straying() <= 0)
+
+    @cached_property
+    def _tracking_at_zero(self) -> float:
+        return float(fd.assemble(terms.tracking(self.coefficients, fd.Function(self.domain.p1))))
+
+    @cached_property
+    def _windows(self) -> Windows:
+        pinned, values = (Unknowns.of(k).state for k in (self.pinned, self.cold_start))
+        return Windows(self.coefficients, pinned, values)
 
     @cached_property
     def _straying(self) -> Callable[[], float] | None:

@@ -1,7 +1,7 @@
 """Each term of the equations and of J, as UFL. `k` holds the problem's data on the mesh.
 
 ∫ is over Q, ∫₀ and ∫_T over its faces at the first and the last time, and ∫_Σ over its wall. A term
-that the problem does not have is the empty form.
+that the problem does not have is the empty form. `k.tested(v)` is v itself, but in "upwind".
 """
 
 import firedrake as fd
@@ -20,13 +20,14 @@ _NOTHING = Form([])
 
 def evolution(k: Coefficients, u: Expr, v: Expr) -> Form:
     """Return ∫ ∂t u v + ∫₀ u v."""
-    return time_derivative(u) * v * k.dx + k.on_face("start", u * v, k.ds)
+    return time_derivative(u) * k.tested(v) * k.dx + k.on_face("start", u * v, k.ds)
 
 
 def convection(k: Coefficients, u: Expr, v: Expr) -> Form:
     """Return ∫ β·∇ₓu v."""
-    velocity = k.transport.velocity
-    return _NOTHING if velocity is None else dot(velocity, spatial_gradient(u)) * v * k.dx_data
+    if k.transport.velocity is None:
+        return _NOTHING
+    return dot(k.transport.velocity, spatial_gradient(u)) * k.tested(v) * k.dx_data
 
 
 def diffusion(k: Coefficients, u: Expr, v: Expr) -> Form:
@@ -43,12 +44,12 @@ def exchange(k: Coefficients, u: Expr, v: Expr) -> Form:
 
 def reaction(k: Coefficients, rate: Expr, v: Expr) -> Form:
     """Return ∫ rate v, where the rate is R(u) or comes from its derivatives."""
-    return rate * v * k.dx_reaction
+    return rate * k.tested(v) * k.dx_reaction
 
 
 def source(k: Coefficients, v: Expr) -> Form:
     """Return ∫ f v."""
-    return k.source * v * k.dx_data
+    return k.source * k.tested(v) * k.dx_data
 
 
 def initial_value(k: Coefficients, v: Expr) -> Form:

@@ -66,12 +66,18 @@ class Transport:
         """The minimum of `least` over Q."""
         return float(min(self._domain.comm.allgather(np.min(self.least, initial=np.inf))))
 
+    def cell_velocity(self) -> Array:
+        """Return the velocity at the centre of each owned cell."""
+        domain = self._domain
+        if self.velocity is None:
+            return np.zeros((len(domain.cell_volumes()), domain.dimension))
+        return np.array(self._at_centres(self.velocity).dat.data_ro).reshape(-1, domain.dimension)
+
     def peclet(self) -> float:
         """Return the largest |b| h / 2κ of a cell, where h is its extent along the velocity b."""
         if self.velocity is None:
             return 0.0
-        domain = self._domain
-        velocity = self._at_centres(self.velocity).dat.data_ro.reshape(-1, domain.dimension)
+        domain, velocity = self._domain, self.cell_velocity()
         along = [
             np.einsum("ij,ij->i", velocity, domain.vertices()[corner, :-1])
             for corner in cell_nodes(domain.p1).T

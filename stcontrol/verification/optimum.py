@@ -1,4 +1,4 @@
-"""The checks of Newton's solution: its gradient, the control formula and the five sets."""
+"""The checks of Newton's solution: its gradient, the control formula, its sets and curvature."""
 
 from contextlib import suppress
 
@@ -10,6 +10,7 @@ from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns
 from .by_hand import solve_adjoint
+from .curvature import least_curvature
 from .derivatives import gradient_check
 from .paper_adjoint import automatic_adjoint
 from .report import EMPTY, Check, at_most, relative
@@ -47,8 +48,10 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     """
     domain, problem, means = solved.domain, solved.problem, solved.control.means
     control, adjoint = np.array(solved.z), Unknowns.of(solved.values).adjoint
+    is_inactive = solved.gain > 0
     auto = taped.derivatives(control)
     hand = solve_adjoint(exact, auto.state)
+    stationary = Unknowns(auto.state, hand.values).array()
     checks = [gradient_check("gradient at the optimum", taped, problem.rho, control, auto, hand)]
     if solved is exact:
         p_mean, note = auto.gradient - problem.rho * control, ""
@@ -63,7 +66,8 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     error = relative(taped.norm(control - projected), size)
     blur = relative(taped.norm(_project(solved, p_mean + noise) - projected), size)
     checks.append(at_most("control formula", error, _FORMULA, blur, note))
-    return checks + _inequalities(solved, control, p_mean, domain.largest(noise))
+    checks += _inequalities(solved, control, p_mean, domain.largest(noise))
+    return [*checks, least_curvature(exact, stationary, is_inactive)]
 
 
 def _project(system: System, p_mean: Array) -> Array:

@@ -11,10 +11,12 @@ from ..backend.taping import own_tape, pinned_to, replayed
 from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
 from ..mesh.functions import field
+from ..newton.marching import march
+from ..newton.true_states import nearest_to_zero
 from ..optimality import equations
 from ..optimality.coefficients import Coefficients
 from ..optimality.pins import check_scheme, state_pins
-from ..optimality.system import assembled_loads
+from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.posing import posed
 from ..problem.problem import Problem
@@ -126,11 +128,12 @@ def reduced_functional(
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             same["scheme"] = scheme
-        k = Coefficients(problem, domain)
-        assembled_loads(k)
-        control = np.clip(0 * k.control.measures, *k.control.bounds)
+        system, guess = System(problem, domain, scheme), None
+        control = nearest_to_zero(system)
+        if system.has_fronts:
+            guess = np.nan_to_num(march(system.windows(control))[0])
         try:
-            return Taped(k, scheme, control, None).functional
+            return Taped(system.coefficients, scheme, control, guess).functional
         except fd.ConvergenceError as error:
             raise InputError(
                 "problem: Newton's method finds no state for the control nearest to zero, so there "

@@ -91,6 +91,22 @@ def test_a_matrix_lends_its_entries(p1):
     assert total == pytest.approx(fd.assemble(1 * fd.dx(p1.mesh())))
 
 
+@pytest.mark.ranks
+def test_a_form_follows_a_selection_of_cells(p1):
+    dg0, v = fd.FunctionSpace(p1.mesh(), "DG", 0), fd.TestFunction(p1)
+    selection, mask = assembly.Selection(dg0), fd.Function(dg0)
+
+    def form(weight):
+        return weight * v * (fd.dx(degree=1) + fd.dx(degree=2) + fd.ds)
+
+    restricted = assembly.assembler(selection.restrict(form(1)))
+    for share in (0.3, 0, 0.8):
+        flags = np.random.default_rng(p1.comm.rank).random(len(values(mask))) < share
+        selection.choose(flags)
+        mask.dat.data[:] = flags
+        assert restricted() == pytest.approx(values(fd.assemble(form(mask))))
+
+
 def test_pyop2_logs_each_compilation_and_its_log_stays_as_it_was(caplog):
     form = fd.SpatialCoordinate(stc.box_mesh(1, (1,)))[0] * np.random.default_rng().random() * fd.dx
     calls, logger = [], logging.getLogger("pyop2")

@@ -130,12 +130,11 @@ def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
     assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
 
 
-def test_columns_take_over_where_ilu_is_unstable(monkeypatch, capsys):
-    problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(14)
-    expected = solve(problem, mesh, rtol=1e-8).objective
-    monkeypatch.setattr(linear_solver, "_ilu", lambda *_, **__: {"sub_pc_factor_levels": 0})
-    monkeypatch.setattr(linear_solver, "_FEW_VERTICES", 0)
-    solution, printed = stc.solve(problem, mesh, rtol=1e-8), capsys.readouterr().out
-    assert "columns in time" in printed and "MUMPS" not in printed
-    assert solution.objective == pytest.approx(expected, rel=1e-6)
-    assert 1 < iterations(solution)[-1] <= 20
+def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
+    problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
+    solution = stc.solve(problem, mesh)
+    assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 12
+    monkeypatch.setattr(linear_solver, "_SHARES", 0 * linear_solver._SHARES)
+    plain = solve(problem, mesh)
+    assert plain.objective == pytest.approx(solution.objective, rel=1e-6)
+    assert max(iterations(plain)) > 30

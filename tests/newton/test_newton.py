@@ -152,8 +152,8 @@ def test_quick_part_of_the_sweep(seed):
     assert solution.residual <= 1e-5
 
 
-def test_the_sweep_fails_without_the_restarts(monkeypatch):
-    monkeypatch.setattr(globalisation, "_RESTARTS", ())
+def test_the_sweep_fails_without_the_descent(monkeypatch):
+    monkeypatch.setattr(globalisation, "descend", lambda *_, **__: None)
     assert robustness.attempt(random_case(61))[0] == robustness.FAILED
 
 

@@ -12,11 +12,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from stcontrol.newton import barrier
+from stcontrol.newton.descent import Descent, descend
 from stcontrol.newton.diagnosis import explain
 from stcontrol.newton.globalisation import Outcome, converge
 from stcontrol.newton.iteration import Newton
 from stcontrol.newton.nesting import begin, climb
+from stcontrol.newton.true_states import TrueStates
 from stcontrol.optimality.control import Control
 from stcontrol.optimality.unknowns import Unknowns
 from stcontrol.progress import Progress
@@ -36,14 +37,16 @@ class Ode:
     """u′ + c u³ = z, and J = ½‖u − sin 7t‖² + ρ/2 ‖z‖² + μ ‖z‖. It is its own linearisation."""
 
     comm, volume, duration, attention, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
-    is_solved_cold, failure = False, None
+    is_solved_cold, is_linear, is_variational, failure = False, False, True, None
+    growth, has_fronts, longest_step = 0.0, False, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
         self.h, self.c, self.target = 1 / n, c, np.sin(7 * np.arange(1, n + 1) / n)
         self.control = Steps(self.comm, np.full(n // 2, 2 / n), rho, mu, bounds)
         self.step = np.eye(n) - np.eye(n, k=-1)
         self.load = Unknowns(0.0, -self.h * self.target).array()
-        self.cold_start = 0 * self.load
+        self.cold_start, self.masses = 0 * self.load, np.full(n, self.h)
+        self.pinned = self.cold_start != 0
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
 
@@ -65,21 +68,29 @@ class Ode:
     def observed_square(self, du):
         return self.h * du @ du
 
+    def tracking(self, u):
+        return self.h * np.sum((u - self.target) ** 2) / 2
+
+    def windows(self, z):
+        return OneStep(self, z)
+
     def stays_linear(self, du, length):
         u, du = Unknowns.of(self.values).state, length * du
         remainder, linear = self.c * du**2 * (3 * u + du), (3 * self.c * u**2 + 1) * du
         return remainder @ remainder <= linear @ linear / 4
 
-    def assemble(self, weight, floors):
+    def assemble(self, weight, damping, slack):
         u, p = Unknowns.of(self.values)
         self.weight, self.forward = weight, self.step + np.diag(3 * self.h * self.c * u**2)
-        self.curvature = self.h * np.maximum(1 - 6 * self.c * u * p, floors[1])
+        exact, self.slack = 1 - 6 * self.c * u * p, 0 * u if slack is None else slack
+        self.curvature = self.h * (exact + damping[0] * np.maximum(0.5 - exact, 0) + damping[1])
 
     def follow_sets(self):
         pass  # `solve` reads the gain anew.
 
     def solve(self, right, rtol):
         block = np.kron(np.diag(self.gain * self.control.measures / 4), np.ones((2, 2)))
+        block += np.diag(self.slack)
         lower = [-self.weight * np.diag(self.curvature), self.weight * self.forward.T]
         found = np.linalg.solve(np.block([[self.forward, block], lower]), right.T.ravel())
         return Unknowns(*np.split(found, 2)).array(), 1, self.failure
@@ -95,6 +106,33 @@ class Ode:
             )
             squares += (u - target) ** 2
         return self.h * squares / 2 + self.control.cost(z)
+
+
+class OneStep:
+    """The windows of that ODE."""
+
+    comm, first, last = MPI.COMM_SELF, 0.0, 1.0
+
+    def __init__(self, system, z):
+        self.system, self.load, self.initial = system, system.control.load(z), 0 * system.target
+
+    def step_at(self, time):
+        return self.system.h
+
+    def open(self, start, end, u):
+        middles = self.system.h * (np.arange(len(u)) + 0.5)
+        self.is_free = (start < middles) & (middles < end)
+        return u
+
+    def residual(self, u):
+        step, rate = self.system.step, self.system.h * self.system.c
+        self.derivative = (step + np.diag(3 * rate * u**2))[np.ix_(self.is_free, self.is_free)]
+        return self.is_free * (step @ u + rate * u**3 - self.load)
+
+    def solve(self, right):
+        change = 0 * right
+        change[self.is_free] = np.linalg.solve(self.derivative, right[self.is_free])
+        return change
 
 
 def newton_for(system, rtol=1e-11, steps=300):
@@ -117,10 +155,37 @@ def test_a_quadratic_problem_takes_one_step():
     assert converge(newton) is Outcome.CONVERGED and len(newton.history) == 1
 
 
-def test_the_barrier_path_leads_to_the_same_control():
+def test_marching_gives_the_state_of_any_control():
+    newton = newton_for(Ode(c=5.0))
+    true_states, z = TrueStates(newton), np.linspace(5, -4, 10)
+    true_states.try_control(z)
+    assert true_states.best.objective == pytest.approx(newton.system.objective(z), rel=1e-4)
+
+
+@given(st.integers(-5, 0), st.sampled_from([0.0, 0.03]), st.sampled_from([1.0, 50.0]))
+def test_the_merit_falls_within_a_stage(exponent, mu, c):
+    newton = newton_for(Ode(rho=10.0**exponent, mu=mu, c=c))
+    system, walk = newton.system, Descent(newton, TrueStates(newton), False)
+
+    def merit(epsilon, nu, estimate):
+        (u, p), gaps, slack = Unknowns.of(system.values), walk._barrier.gaps, epsilon * system.h
+        miss = system.step @ u + system.h * c * u**3
+        miss -= system.control.load(gaps[0, :10] - gaps[0, 10:])
+        cost = 10.0**exponent / 2 * gaps[0] ** 2 + mu * gaps[0] - nu * np.log(gaps).sum(axis=0)
+        squares = miss @ miss + np.sum((miss + slack * (p - estimate)) ** 2)
+        return system.tracking(u) + cost.sum() / 10 - estimate @ miss + squares / (2 * slack)
+
+    for _ in range(8):
+        stage, allowed = (walk._epsilon, walk._barrier.weight, walk._estimate), max(walk.merits)
+        before, returns = merit(*stage), walk._returns
+        walk.step()
+        assert merit(*stage) < before + allowed + 1e-9 or walk._returns > returns
+
+
+def test_the_descent_leads_to_the_same_control():
     direct, by_path = newton_for(Ode()), newton_for(Ode())
     converge(direct)
-    barrier.follow(barrier.Path(), by_path)
+    descend(by_path, TrueStates(by_path), is_near=False)
     assert by_path.error.converged and by_path.history[0].kind == "barrier"
     assert by_path.system.z == pytest.approx(direct.system.z, abs=1e-7)
     assert (

@@ -34,7 +34,7 @@ def names(report, verdict):
 
 def test_a_full_report():
     report = verify(rod())
-    assert report.passed and len(names(report, "pass")) == len(report.checks) == 15
+    assert report.passed and len(names(report, "pass")) == len(report.checks) == 16
     sizes = [int(check.note.split()[0]) for check in report.checks if "inequality" in check.name]
     assert len(sizes) == 5 and min(sizes) > 0 and sum(sizes) == 128
     rates = [check.measured for check in report.checks if "Taylor" in check.name]
@@ -42,7 +42,7 @@ def test_a_full_report():
     assert "without the reaction" in report["optimum by L-BFGS-B"].note
     lines = str(report).splitlines()
     assert lines[1].split() == ["check", "measured", "threshold", "verdict"]
-    assert lines[-1] == "PASSED: 15 pass, 0 fail"
+    assert lines[-1] == "PASSED: 16 pass, 0 fail"
 
 
 def test_the_papers_scheme_shows_its_gap_as_a_gap():
@@ -69,7 +69,8 @@ def test_the_papers_scheme_shows_its_gap_as_a_gap():
 def test_verify_passes_and_shows_the_empty_sets(changes, empty):
     report = verify(rod(**changes))
     assert report.passed, report
-    assert names(report, "empty") == {f"inequality on {label}" for label in empty}
+    has_no_choice = {"least curvature"} if {"z < 0", "z > 0"} <= set(empty) else set()
+    assert names(report, "empty") == has_no_choice | {f"inequality on {label}" for label in empty}
 
 
 def test_mixed_walls_with_dirichlet_parts_that_meet():
@@ -158,6 +159,31 @@ def test_planted_faults(monkeypatch, plant, scheme, caught_by):
     assert caught_by <= names(report, "FAIL"), report
     # Nothing hand-derived reaches the tape, so pyadjoint still agrees with itself.
     assert {"Taylor, pyadjoint's gradient", "Taylor, pyadjoint's Hessian"} <= names(report, "pass")
+
+
+def balanced(**changes):
+    """Holding u where |R| is largest costs most, so it pays to split into two phases."""
+    a, b, u = fd.Constant(0.0), fd.Constant(-12.0), -(3**-0.5)
+    settings = {"reaction": lambda w: b * w * (w - 1 + a) * (-w - 1), "initial": u, "target": u}
+    walls = {"boundary": stc.Neumann(), "diffusion": 0.01, "bounds": (None, None)}
+    return stc.Problem(**settings | walls | {"rho": 0.02, "mu": 0} | changes)
+
+
+def test_the_least_curvature_is_that_of_pyadjoints_hessian():
+    problem, mesh = rod(), stc.box_mesh(4, (1,))
+    z = stc.solve(problem, mesh, rtol=1e-12, progress=False).control
+    functional, free = (
+        reduced_functional(problem, mesh),
+        (values(z) != 0) & (abs(values(z) - 1) < 5),
+    )
+    functional(z)
+    functional.derivative()
+    columns = []
+    for unit in np.eye(32)[free]:
+        direction = fd.Function(z.function_space(), val=unit)
+        columns.append(32 * values(functional.hessian(direction, **dual_options()))[free])
+    least = np.linalg.eigvalsh(columns)[0] / problem.rho
+    assert verify(problem, mesh=mesh)["least curvature"].measured == pytest.approx(least, rel=1e-3)
 
 
 def test_a_control_held_at_its_bounds_fails_their_inequalities(monkeypatch):

@@ -82,7 +82,7 @@ def _by_gaps(corners: Array, slack: Array, same: Indices) -> tuple[Indices, Indi
         pairs = np.stack([corners[first], corners[second]], axis=1)
         for edges in _spanning_edges(corners.shape[2]):
             sides = [pairs[:, cell, j] - pairs[:, cell, i] for cell, i, j in edges]
-            normals = np.cross(*sides) if len(sides) == 2 else sides[0][:, ::-1] * [1, -1]
+            normals = np.cross(sides[0], sides[1]) if sides[1:] else sides[0][:, ::-1] * [1, -1]
             lengths = np.linalg.norm(normals, axis=1)
             levels = np.einsum("icjk,ik->jci", pairs, normals)
             widths = (levels.min(axis=0) - levels.max(axis=0)[::-1]).max(axis=0)

@@ -1,0 +1,125 @@
+"""Solve the problems of field_problems.py with default settings, beside a git revision if given.
+
+Each solve has a process of its own on one rank, with its kernels compiled beforehand. Its time
+includes marching and the coarser meshes. The script exits with status 1 if a goal is missed.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from field_problems import PLUME, PUBLISHED, nucleus
+from firedrake.petsc import PETSc
+from goals import Goal, head, print_goals, row
+from launch import ROOT, Record, environment, export
+
+import stcontrol as stc
+
+NAMES = [*PUBLISHED, "Nucleus"]
+SLOWER = {"Slow wave": 10, "Slow target": 4}
+
+
+def measure(name: str, changes: dict[str, Any]) -> Record:
+    """Solve one problem with these changes."""
+    warnings.simplefilter("ignore", RuntimeWarning)
+    case = nucleus() if name == "Nucleus" else PUBLISHED[name]
+    problem = replace(case.problem, **changes)
+    for mesh, limit in ((case.mesh(0.2), 8), (case.mesh(), 500)):
+        steps, start = [], time.perf_counter()
+        try:
+            found = stc.solve(
+                problem, mesh, max_iterations=limit, progress=False, callback=steps.append
+            )
+        except stc.ConvergenceError as error:
+            found = getattr(error, "best", None) or error.solution
+    return {
+        "converged": found.converged,
+        "J": found.objective,
+        "all": len(steps),
+        "final": len(found.history),
+        "seconds": time.perf_counter() - start,
+    }
+
+
+def launch(root: Path, patience: float, name: str, **changes: Any) -> Record | None:
+    """Measure with the checkout at `root`, or give up after so many seconds."""
+    command = [sys.executable, __file__, "--measure", json.dumps([name, changes])]
+    try:
+        run = subprocess.run(
+            command, env=environment(1, root), stdout=subprocess.PIPE, check=True, timeout=patience
+        )
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]:
+    """Print a row for each problem, and yield its goals."""
+    head("Problem", "J₀", "J", "Steps", "on the final mesh", "Time, s", "Before, s")
+    for name in names:
+        case, now = PUBLISHED.get(name), launch(ROOT, patience, name)
+        free = launch(ROOT, patience, name, bounds=(0, 0))
+        before = old and launch(old, patience, name)
+        counts = [now[key] for key in ("all", "final")] if now else ["", ""]
+        values = (f"{k['J']:.5g}" if k else "" for k in (free, now))
+        times = (_seconds(k, patience) for k in (now, before)[: 1 + bool(old)])
+        row(name, *values, *counts, *times, *[""] * (not old))
+        yield Goal(f"{name}: solves that fail", sum(not _solved(k) for k in (now, free)), "≤", 0)
+        if case and case.free and free:
+            yield Goal(f"{name}: error of J₀", abs(free["J"] / case.free - 1), "≤", 0.02)
+        if case and case.least and now:
+            yield Goal(f"{name}: J over the known one", now["J"] / case.least, "≤", 1.02)
+        if now and name != "Invasion":
+            yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
+            yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", 15)
+        if now and name in SLOWER and (fast := launch(ROOT, patience, name, diffusion=1.0)):
+            ratio = now["seconds"] / fast["seconds"]
+            yield Goal(f"{name}: time over that for κ = 1", ratio, "≤", SLOWER[name])
+    if "Plume" in names:
+        closed, mesh = replace(PLUME, boundary=stc.Dirichlet()), PUBLISHED["Plume"].mesh()
+        u = stc.simulate(closed, mesh, 0, scheme="upwind", progress=False).dat.data_ro
+        yield Goal("Plume, upwind: undershoot over peak", float(-u.min() / u.max()), "≤", 0.02)
+        yield Goal("Plume, upwind: error of the peak", float(abs(u.max() / 1.18 - 1)), "≤", 0.05)
+
+
+def _solved(record: Record | None) -> bool:
+    return bool(record and record["converged"])
+
+
+def _seconds(record: Record | None, patience: float) -> str:
+    if record is None:
+        return f"stopped at {patience:g}"
+    return f"{record['seconds']:.1f}" + ("" if record["converged"] else ", fails")
+
+
+def main() -> int:
+    """Print the table and the goals."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", nargs="?", help="what to compare with")
+    parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="NAME")
+    parser.add_argument("--patience", type=float, default=600, help="seconds for each process")
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    args = parser.parse_args()
+    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
+    if args.measure:
+        print(json.dumps(measure(*json.loads(args.measure))))
+        return 0
+    with tempfile.TemporaryDirectory() as folder:
+        if args.revision:
+            export(args.revision, Path(folder))
+        goals = list(table(args.only, args.revision and Path(folder), args.patience))
+    print()
+    print_goals(goals)
+    return int(not all(goal.met for goal in goals))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

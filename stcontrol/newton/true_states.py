@@ -1,0 +1,114 @@
+"""Controls with the states that they really give: as starts, as yardsticks and as a last resort."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..optimality.unknowns import Array, Unknowns
+from .interface import System
+from .iteration import Newton, OutOfSteps, RoundOff
+from .marching import march
+
+_MOST_MARCHES = 4
+
+
+class TrueState(NamedTuple):
+    """A control with its state and its J."""
+
+    objective: float
+    state: Array
+    z: Array
+
+
+class TrueStates:
+    """`best` is the marched state with the least J so far. Marching leaves the iterate alone."""
+
+    def __init__(self, newton: Newton[Any]) -> None:
+        self._newton = newton
+        self.best: TrueState | None = None
+        self._has_tried_zero = False
+
+    def try_zero(self) -> None:
+        """March for the control that is nearest to zero, once."""
+        if not self._has_tried_zero:
+            self._has_tried_zero = True
+            self.try_control(nearest_to_zero(self._newton.system))
+
+    def try_control(self, z: Array) -> None:
+        """March for this control. That is of no use without fronts that the steps can follow."""
+        system = self._newton.system
+        if system.is_linear or system.growth * system.longest_step > 1:
+            return
+        if (u := marched(self._newton, z)) is None:
+            return
+        found = TrueState(system.tracking(u) + system.control.cost(z), u, z)
+        if self.best is None or found.objective < self.best.objective:
+            self.best = found
+
+
+def nearest_to_zero(system: System) -> Array:
+    """Return the admissible control that is."""
+    return np.clip(0 * system.control.measures, *system.control.bounds)
+
+
+def marched(newton: Newton[Any], z: Array, earlier: Array | None = None) -> Array | None:
+    """Return the state for z, as closely as windows give it, unless it ends early."""
+    newton.say("  marching the state through time")
+    u, time = march(windows := newton.system.windows(z), earlier)
+    if time < windows.last:
+        newton.say(f"  no state was found beyond t = {time:.3g}")
+        return None
+    return u
+
+
+def find_state(newton: Newton[Any]) -> Array | None:
+    """Run plain steps from the marched state of the control that is nearest to zero.
+
+    Where the state is so sensitive that they stall, march again. Return the last marched state.
+    """
+    z, u = nearest_to_zero(newton.system), None
+    for left in reversed(range(_MOST_MARCHES)):
+        if (found := marched(newton, z, u)) is None:
+            break
+        newton.restart(Unknowns(u := found, 0.0).array())
+        newton.iterate(patience=5, shortest=0.3 if left else 0)
+        if newton.error.converged:
+            break
+    return u
+
+
+def least_true_state(
+    last: Newton[Any], fresh: Callable[[], Newton[Any]]
+) -> tuple[Array, Array] | None:
+    """Return the unknowns and the control with the least J whose state equation holds.
+
+    The candidates are the control nearest to zero and those that `last` has kept or ended with.
+    Each is solved for by a `fresh` Newton, with both bounds at that control.
+    """
+    system: System = last.system
+    control, found = system.control, []
+    bounds, candidates = control.bounds, [(None, nearest_to_zero(system)), *last.candidates]
+    candidates.append((Unknowns.of(system.values).state, np.array(system.z)))
+    try:
+        for guess, z in candidates:
+            control.bounds = z, z
+            if _holds(fresh(), guess):
+                objective = system.tracking(Unknowns.of(system.values).state) + control.cost(z)
+                found.append((objective, system.values, z))
+    finally:
+        control.bounds = bounds
+    return min(found, key=lambda k: k[0])[1:] if found else None
+
+
+def _holds(newton: Newton[Any], guess: Array | None) -> bool:
+    """Return whether the state is found, from the guess or else by marching."""
+    newton.restart(newton.system.cold_start if guess is None else Unknowns(guess, 0.0).array())
+    with suppress(OutOfSteps, RoundOff):
+        if np.isfinite(newton.error.excess) and (guess is not None or not newton.system.has_fronts):
+            newton.iterate(patience=3)
+        if not newton.error.converged:
+            find_state(newton)
+    newton.free()
+    return newton.error.converged
