@@ -18,19 +18,26 @@ def add_to_diagonal(matrix: PETSc.Mat, blocks: Array) -> None:
 
 
 def with_heavier_diagonal(matrix: PETSc.Mat, shares: Array, room: PETSc.Mat | None) -> PETSc.Mat:
-    """Return a copy in which each entry of the diagonal blocks gains a share of its row's moduli.
+    """Return a copy in which each entry of the diagonal blocks gains from its row.
 
-    The row is that of the scalar matrix which this entry of all blocks makes up.
+    The row is that of the scalar matrix which this entry of all blocks makes up. `shares` has two
+    blocks: for the sum of its moduli, and for its sum where that is positive.
     """
-    same, width = PETSc.Mat.Structure.SAME_NONZERO_PATTERN, matrix.getBlockSize()
+    same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
     copy = matrix.duplicate(copy=True) if room is None else matrix.copy(room, same)
     with petsc_c.entries(copy) as arrays:
         for array in arrays:
             np.abs(array, out=array)
-    (ones, sums), columns = matrix.createVecs(), []
+    gains = shares[0] * _row_sums(copy) + shares[1] * np.maximum(_row_sums(matrix), 0)
+    add_to_diagonal(matrix.copy(copy, same), gains)
+    return copy
+
+
+def _row_sums(matrix: PETSc.Mat) -> Array:
+    """Return the sum of the blocks in each owned row."""
+    width, (ones, sums), columns = matrix.getBlockSize(), matrix.createVecs(), []
     for unit in np.eye(width):
         ones.array.reshape(-1, width)[:] = unit
-        copy.mult(ones, sums)
+        matrix.mult(ones, sums)
         columns.append(np.array(sums.array_r).reshape(-1, width))
-    add_to_diagonal(matrix.copy(copy, same), shares * np.stack(columns, axis=-1))
-    return copy
+    return np.stack(columns, axis=-1)

@@ -24,8 +24,9 @@ _LAGGED_ITERATIONS = 8
 # Beyond so many iterations a smoother with more fill is cheaper.
 _TRIAL_ITERATIONS = 30
 # Where ∂t outweighs diffusion, ILU meets pivots near zero: a central difference has no diagonal,
-# and the control's block is singular. So the smoother's diagonal blocks gain these shares.
-_SHARES = np.array([[0.03, 0.02], [0, 0.03]])
+# the control's block is singular, and a negative curvature cancels what is left. So the smoother's
+# diagonal blocks gain these shares, of which the second kind takes that curvature out.
+_SHARES = np.array([[[0.03, 0.02], [0, 0.03]], [[0, 0], [-1, 0]]])
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -76,11 +77,18 @@ class LinearSolver:
         self._say, self._has_more_fill, self._fell_back = say, False, False
 
     def solve(
-        self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, similar: bool = False
+        self,
+        matrix: PETSc.Mat,
+        right: NDArray[np.float64],
+        rtol: float,
+        *,
+        similar: bool = False,
+        insist: bool = True,
     ) -> LinearResult:
         """Solve to `rtol`. If the default fails, more fill and then MUMPS take over.
 
-        For a matrix that is `similar` to the last, the default first tries the last one's levels.
+        Without `insist`, d = 2 does without MUMPS. For a matrix that is `similar` to the last, the
+        default first tries the last one's levels.
         """
         lag = similar and bool(self._coarse) and not self._parameters
         result = self._solve(matrix, right, rtol, lag=lag)
@@ -91,7 +99,9 @@ class LinearSolver:
         if self._is_on_trial():
             self.close()
             self._has_more_fill = True
-            return self.solve(matrix, right, rtol).after(result)
+            return self.solve(matrix, right, rtol, insist=insist).after(result)
+        if not insist and self._domain.dimension > 1:
+            return result
         if not factorisation_fits(self._domain.p1.dim(), self._domain.dimension, self._domain.comm):
             return result._replace(failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()

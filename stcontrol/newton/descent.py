@@ -159,8 +159,8 @@ class Descent:
         barrier = self._barrier
         if length == 1:
             self._theta, self._sigma = 0.3 * self._theta, 0.3 * self._sigma
-        elif self._newton.linear_failure:
-            self._theta, self._sigma = 1.0, max(10 * self._sigma, 1)
+        elif self._newton.linear_failure and self._theta == 1:
+            self._sigma = max(10 * self._sigma, 1)
         elif length < 0.25:
             self._theta = min(max(5 * self._theta, 0.05), 1)
         if length < 0.5:

@@ -131,8 +131,11 @@ class Linearisation(Protocol):
     def follow_sets(self) -> object:
         """Keep the matrix, but for the present gain."""
 
-    def solve(self, right: Array, rtol: float) -> tuple[Array, int, str | None]:
-        """Return the solution, the iterations, and the reason if it is no solution."""
+    def solve(self, right: Array, rtol: float, *, insist: bool) -> tuple[Array, int, str | None]:
+        """Return the solution, the iterations, and the reason if it is no solution.
+
+        Only with `insist` may that take a costly direct solve.
+        """
 
     def free(self) -> None:
         """Give back the memory."""

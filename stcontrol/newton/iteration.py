@@ -114,7 +114,10 @@ class Newton(Generic[S]):
             self._weight, self._has_matrix = self.error.weight, True
             self._matrix.assemble(self._weight, damping, slack)
         right = -residual * Unknowns(1, self._weight).array()
-        direction, self._iterations, self.linear_failure = self._matrix.solve(right, rtol)
+        insist = slack is None or damping[0] == 1  # The descent has more damping to turn to.
+        direction, self._iterations, self.linear_failure = self._matrix.solve(
+            right, rtol, insist=insist
+        )
         return direction
 
     def advance(self, direction: Array, length: float, kind: str) -> bool:

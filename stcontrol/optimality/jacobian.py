@@ -89,9 +89,9 @@ class Jacobian:
         self._matrix.assemble()
         return self._matrix
 
-    def solve(self, right: Array, rtol: float) -> LinearResult:
+    def solve(self, right: Array, rtol: float, *, insist: bool = True) -> LinearResult:
         similar = self._drift is not None and self._drift < _LITTLE_DRIFT
-        return self._solver.solve(self._matrix, right, rtol, similar=similar)
+        return self._solver.solve(self._matrix, right, rtol, similar=similar, insist=insist)
 
     def free(self) -> None:
         """Python would find the matrix's memory only much later."""

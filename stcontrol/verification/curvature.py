@@ -52,7 +52,7 @@ def least_curvature(system: System, values: Array, is_inactive: Array) -> Check:
         start = is_inactive * (
             1 + np.cos(places @ np.sqrt([9001, 20011, 50021])[: places.shape[1]])
         )
-        least = (shift + 1 / _largest_eigenvalue(inverse, start, control.integral)) / rho
+        least = float(shift + 1 / _largest_eigenvalue(inverse, start, control.integral)) / rho
         ksp.destroy()
     finally:
         jacobian.free()

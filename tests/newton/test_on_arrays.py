@@ -88,7 +88,7 @@ class Ode:
     def follow_sets(self):
         pass  # `solve` reads the gain anew.
 
-    def solve(self, right, rtol):
+    def solve(self, right, rtol, insist):
         block = np.kron(np.diag(self.gain * self.control.measures / 4), np.ones((2, 2)))
         block += np.diag(self.slack)
         lower = [-self.weight * np.diag(self.curvature), self.weight * self.forward.T]

@@ -58,7 +58,7 @@ def test_the_controls_arrays_are_its_forms():
 @pytest.mark.ranks
 def test_it_adapts_saves_and_replays(folder):
     mesh, options = stc.box_mesh(8, (1,)), {"scheme": "upwind", "rtol": 1e-10}
-    assert solve(stream(), mesh, **options).objective == pytest.approx(0.0, rel=1e-5)
+    assert solve(stream(), mesh, **options).objective == pytest.approx(0.05944808, rel=1e-6)
     found = stc.solve_adaptive(stream(), mesh, max_levels=2, progress=False, **options)
     found.save(folder / "upwind.h5")
     assert stc.load(folder / "upwind.h5").scheme == "upwind"

@@ -13,12 +13,16 @@ import stcontrol as stc
 from stcontrol.backend.numbering import cell_nodes
 from stcontrol.backend.versions import dual_options, gradient_options
 from stcontrol.mesh.calculus import time_derivative
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
+from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.control import Control
+from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.verification import optimiser, reduced_functional, taped
-from stcontrol.verification.report import at_most
+from stcontrol.verification.curvature import least_curvature
+from stcontrol.verification.report import Report, at_most
 
 SCHEMES = ["consistent", "paper"]
 
@@ -161,12 +165,26 @@ def test_planted_faults(monkeypatch, plant, scheme, caught_by):
     assert {"Taylor, pyadjoint's gradient", "Taylor, pyadjoint's Hessian"} <= names(report, "pass")
 
 
-def balanced(**changes):
-    """Holding u where |R| is largest costs most, so it pays to split into two phases."""
-    a, b, u = fd.Constant(0.0), fd.Constant(-12.0), -(3**-0.5)
-    settings = {"reaction": lambda w: b * w * (w - 1 + a) * (-w - 1), "initial": u, "target": u}
-    walls = {"boundary": stc.Neumann(), "diffusion": 0.01, "bounds": (None, None)}
-    return stc.Problem(**settings | walls | {"rho": 0.02, "mu": 0} | changes)
+@pytest.mark.ranks
+@pytest.mark.parametrize(("strength", "least"), [(1, 0.3973), (3, -12.76)])
+def test_a_saddle_fails_the_row_of_curvature(strength, least):
+    """Holding u = 0 costs most, since R is largest there. If R is strong, any detour is cheaper."""
+    c, ends = fd.Constant(strength), {"terminal_target": 0, "terminal_weight": 100}
+    changes = {"boundary": stc.Neumann(), "diffusion": 0.01, "bounds": (None, None), "mu": 0}
+    problem = rod(reaction=lambda u: c * fd.cos(4 * u), target=0, rho=0.1, **changes | ends)
+    held = system.System(problem, Domain.of(stc.box_mesh(8, (1,))), "consistent")
+    newton = Newton(held, Jacobian(held, {}), 1e-9, 10)
+    newton.restart(held.cold_start + [0, -0.1 * strength])
+    while not newton.error.converged:
+        newton.advance(newton.direction(newton.residual, 1e-10, (0, 0)), 1, "semismooth")
+    check = least_curvature(held, held.values, held.gain > 0)
+    assert check.measured == pytest.approx(least, rel=1e-3)
+    assert check.verdict == ("pass" if least > 0 else "FAIL")
+    assert Report("", (check,)).passed == (least > 0)
+
+
+def test_a_least_j_of_zero_passes():
+    assert verify(rod(initial=0.5, target=0.5, boundary=stc.Dirichlet(0.5), reaction=None)).passed
 
 
 def test_the_least_curvature_is_that_of_pyadjoints_hessian():
