@@ -29,3 +29,6 @@ benchmark:
 	@$(RUN) python benchmarks/robustness.py --terms
 	@$(RUN) --extra gmsh python benchmarks/robustness.py --meshes --count 100
 	@$(RUN) python benchmarks/kills.py
+	@$(RUN) python benchmarks/front_sweep.py --stepper --count 40
+	@$(RUN) python benchmarks/front_sweep.py
+	@$(RUN) python benchmarks/published.py

@@ -5,15 +5,38 @@ script exits with status 1 if a solve has become over 5 % slower.
 """
 
 import argparse
+import re
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from goals import head, row
-from launch import ROOT, export, launch
+from launch import ROOT, environment, export, launch
 from paper_case_tables import CASES
 
 SLOWER = 1.05
+
+
+def first_runs(roots: tuple[Path, Path], repeats: int) -> float:
+    """Print the times of the README's example with no kernels cached, and return their ratio."""
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+
+    def seconds(root: Path) -> float:
+        with tempfile.TemporaryDirectory() as cache:
+            variables = environment(1, root) | {
+                "FIREDRAKE_CACHE_DIR": cache,
+                "XDG_CACHE_HOME": cache,
+            }
+            start, command = time.perf_counter(), [sys.executable, "-c", code]
+            subprocess.run(command, cwd=cache, env=variables, stdout=subprocess.PIPE, check=True)
+            return time.perf_counter() - start
+
+    before, now = map(min, zip(*(list(map(seconds, roots)) for _ in range(repeats)), strict=True))
+    head("Work", "Before, s", "Now, s", "Ratio")
+    row("The README's example, uncached", before, now, now / before)
+    return now / before
 
 
 def main() -> int:
@@ -23,12 +46,17 @@ def main() -> int:
     parser.add_argument("--n", type=int, default=48, help="the size of the mesh (default 48)")
     parser.add_argument("--repeats", type=int, default=3, help="(default 3)")
     parser.add_argument("--ranks", type=int, default=1, help="(default 1)")
+    parser.add_argument(
+        "--first-run", action="store_true", help="time the README's example instead"
+    )
     args = parser.parse_args()
     if min(args.n, args.repeats, args.ranks) < 1:
         parser.error("--n, --repeats and --ranks must be at least 1")
     passed = True
     with tempfile.TemporaryDirectory() as folder:
         export(args.revision, Path(folder))
+        if args.first_run:
+            return int(first_runs((Path(folder), ROOT), args.repeats) > SLOWER)
         head(
             "Case",
             "Solve before, s",

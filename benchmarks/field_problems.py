@@ -121,7 +121,7 @@ PUBLISHED = {
     "Band, d = 2, μ = 0": _band(0, (32, 32, 32), 70 * 0.2055),
     "Band, d = 2, μ = 0.1": _band(0.1, (32, 32, 32), 70 * 2.570),
     "Band, d = 2, μ = 1": _band(1, (32, 32, 32), 70 * 19.22),
-    "Disc": Published(_DISC, (48, 48, 40), (1, 1), 20, 5.073, 0.778),
+    "Disc": Published(_DISC, (64, 64, 112), (1, 1), 20, 5.073, 0.778),
     "Slow wave": Published(_SLOW_WAVE, (32, 32, 32), (1, 1), 1, least=1.669478e-4),
     "Slow target": Published(_SLOW_TARGET, (64, 64, 64), (1, 1), 1, least=1.665325e-3),
     "Plume": Published(PLUME, (32, 32, 32), (1, 1), 1),

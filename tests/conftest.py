@@ -35,6 +35,7 @@ def pytest_collection_modifyitems(items):
         "verification_scripts",
         "benchmarks",
         "newton",
+        "fronts",
     ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     places["test_parallel"] = len(places) + 1

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
+import loopy
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
@@ -83,7 +84,10 @@ class Selection(fd.op2.Subset):  # type: ignore[misc]
 
 @contextmanager
 def on_compilation(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` on the rank that compiles, before each kernel. PyOP2's log stays as it was."""
+    """Call `notify` on the rank that compiles, before each kernel. PyOP2's log stays as it was.
+
+    Meanwhile loopy writes no cache of its own, which is slow. PyOP2 keeps the finished kernels.
+    """
     logger = logging.getLogger("pyop2")
     own, shown = logger.level, logger.getEffectiveLevel()
 
@@ -95,7 +99,8 @@ def on_compilation(notify: Callable[[], None]) -> Iterator[None]:
     logger.addFilter(watch)
     logger.setLevel(min(shown, logging.INFO))
     try:
-        yield
+        with loopy.CacheMode(False):
+            yield
     finally:
         logger.setLevel(own)
         logger.removeFilter(watch)

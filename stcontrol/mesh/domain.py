@@ -194,6 +194,11 @@ class Domain:
         """Return the nudged centre of each owned cell."""
         return np.column_stack(list(map(self.cell_means, self.owned_vertices().T))) + self.nudge
 
+    def scattered(self, points: Array) -> Array:
+        """Return numbers from 0 to 1 that look random, and are the same on any number of ranks."""
+        waves = np.sqrt([9001, 20011, 50021])[: len(self.lengths)] / self.lengths
+        return np.asarray((1 + np.cos((points - self.lower) @ waves)) / 2)
+
     def space(self, shape: tuple[int, ...], *, is_cellwise: bool) -> fd.FunctionSpace:
         """Return P1 or DG0, with values of this shape."""
         scalar = self.dg0 if is_cellwise else self.p1

@@ -111,8 +111,7 @@ class Coefficients:
                 data.append(domain.at_vertices(self.wall_datum(wall, "value"))[wall.vertices])
         values = np.nan_to_num(np.concatenate(data), posinf=0, neginf=0)
         low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
-        places = (domain.owned_vertices() - domain.lower) / domain.lengths
-        shares = (1 + np.cos(places @ np.sqrt([9001, 20011, 50021])[: places.shape[1]])) / 2
+        shares = domain.scattered(domain.owned_vertices())
         return domain.largest(np.maximum(self.growth(low + shares * (high - low)), 0))
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:

@@ -48,10 +48,7 @@ def least_curvature(system: System, values: Array, is_inactive: Array) -> Check:
             dp = Unknowns.of(solution.array_r.reshape(-1, WIDTH)).adjoint
             return np.asarray(gain * (direction - control.means(dp)))
 
-        places = (control.centres() - system.domain.lower) / system.domain.lengths
-        start = is_inactive * (
-            1 + np.cos(places @ np.sqrt([9001, 20011, 50021])[: places.shape[1]])
-        )
+        start = is_inactive * system.domain.scattered(control.centres())
         least = float(shift + 1 / _largest_eigenvalue(inverse, start, control.integral)) / rho
         ksp.destroy()
     finally:

@@ -65,6 +65,15 @@ def test_the_demo_with_a_moving_wall(run_python, tmp_path):
     assert matplotlib.image.imread(tmp_path / "output" / "moving_wall.png").std() > 0.1
 
 
+def test_the_demo_with_a_front(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "schloegl_front.py", "--n", 40)
+    assert objectives(run) == pytest.approx([1.351], rel=0.01)
+    assert float(re.search(r"no control J is (\S+)", run.stdout)[1]) == pytest.approx(
+        242.6, rel=0.02
+    )
+    assert matplotlib.image.imread(tmp_path / "output" / "schloegl_front.png").std() > 0.1
+
+
 def test_the_adaptive_demo(run_python, tmp_path):
     run = run_python(ROOT / "demos" / "adaptive_wave.py", "--max-vertices", 1200)
     assert objectives(run)[0] < 0.9 * float(re.search(r" 729  (\S+)", run.stdout)[1])

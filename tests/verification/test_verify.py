@@ -174,7 +174,7 @@ def test_a_saddle_fails_the_row_of_curvature(strength, least):
     problem = rod(reaction=lambda u: c * fd.cos(4 * u), target=0, rho=0.1, **changes | ends)
     held = system.System(problem, Domain.of(stc.box_mesh(8, (1,))), "consistent")
     newton = Newton(held, Jacobian(held, {}), 1e-9, 10)
-    newton.restart(held.cold_start + [0, -0.1 * strength])
+    newton.restart(held.cold_start + np.array([0, -0.1 * strength]))
     while not newton.error.converged:
         newton.advance(newton.direction(newton.residual, 1e-10, (0, 0)), 1, "semismooth")
     check = least_curvature(held, held.values, held.gain > 0)
