@@ -5,22 +5,36 @@ from collections.abc import Mapping
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .numbering import Numbers, owned_cells
+from .numbering import Numbers, cell_points, owned_cells
 from .versions import finished
 
 LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
-_NONE = np.empty(0, dtype=int)
+# Firedrake works on core cells while the halo is on its way, so those may not touch the halo.
+CLASS_LABELS = "pyop2_core", "pyop2_owned", "pyop2_ghost"
+_NONE = np.empty(0, dtype=PETSc.IntType)
+
+
+def points_with(plex: PETSc.DMPlex, label: str, value: int) -> Numbers:
+    """Return the points of this rank that have this value, in rising order."""
+    return plex.getStratumIS(label, value).indices if plex.getStratumSize(label, value) else _NONE
+
+
+def values_of(plex: PETSc.DMPlex, label: str, comm: MPI.Comm) -> list[int]:
+    """Return the values that a label has on any rank."""
+    return sorted(set().union(*comm.allgather(list(_strata(plex, label)))))
 
 
 def strata(mesh: fd.MeshGeometry, label: str) -> dict[int, Numbers]:
     """Return the points of this rank's DMPlex that carry each marker of a label."""
-    plex = mesh.topology_dm
+    return _strata(mesh.topology_dm, label)
+
+
+def _strata(plex: PETSc.DMPlex, label: str) -> dict[int, Numbers]:
     markers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
-    return {
-        m: plex.getStratumIS(label, m).indices for m in markers if plex.getStratumSize(label, m)
-    }
+    return {m: points for m in markers if len(points := points_with(plex, label, m))}
 
 
 def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, Numbers]) -> None:
@@ -46,12 +60,12 @@ def relabelled(
 
 def all_markers(mesh: fd.MeshGeometry, label: str) -> list[int]:
     """Return the markers that a label has on any rank."""
-    return sorted(set().union(*mesh.comm.allgather(list(strata(mesh, label)))))
+    return values_of(mesh.topology_dm, label, mesh.comm)
 
 
 def cells_with(mesh: fd.MeshGeometry, marker: int) -> NDArray[np.bool_]:
     """Return which owned cells have a marker."""
-    cells = mesh.cell_closure[: owned_cells(mesh), -1]
+    cells = cell_points(mesh)[: owned_cells(mesh)]
     return np.isin(cells, strata(mesh, CELL_LABEL).get(marker, _NONE))
 
 

@@ -31,6 +31,13 @@ def cell_nodes(space: Any, *, with_halo: bool = False) -> Numbers:
     return table.values_with_halo if with_halo else table.values
 
 
+def cell_points(mesh: fd.MeshGeometry) -> Numbers:
+    """Return each cell, the halo's too, as a point of the DMPlex."""
+    if hasattr(mesh.topology, "cell_points"):
+        return mesh.topology.cell_points()
+    return mesh.cell_closure[:, -1]
+
+
 def cell_facets(mesh: fd.MeshGeometry) -> Numbers:
     """Return the facets of each cell, the halo's too, as points of the DMPlex.
 
@@ -53,6 +60,8 @@ def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.
 def edges(p1: fd.FunctionSpace) -> Numbers:
     """Return the two nodes of each edge of this rank and its halo, as two rows."""
     mesh, nodes = p1.mesh(), cell_nodes(p1, with_halo=True)
+    if hasattr(mesh.topology, "edge_nodes"):
+        return mesh.topology.edge_nodes().T
     first, stop = mesh.topology_dm.getDepthStratum(1)
     ends = np.empty((2, stop - first), dtype=PETSc.IntType)
     of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]

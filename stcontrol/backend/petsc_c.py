@@ -19,6 +19,16 @@ def create_from_dag(plex: PETSc.DMPlex, depth: int, *arrays: NDArray[np.generic]
     _call("DMPlexCreateFromDAG", _handle(plex), _Integer(depth), *pointers)
 
 
+def cones(plex: PETSc.DMPlex, points: slice, width: int) -> NDArray[np.integer]:
+    """Lend the cones of these points, which all have this width, as long as the plex lives."""
+    shape = points.stop - points.start, width
+    if not all(shape):
+        return np.empty(shape, dtype=PETSc.IntType)
+    pointer = ctypes.POINTER(_Integer)()
+    _call("DMPlexGetCone", _handle(plex), _Integer(points.start), ctypes.byref(pointer))
+    return np.ctypeslib.as_array(pointer, shape)
+
+
 def set_overlap(plex: PETSc.DMPlex, layers: int) -> None:
     """Record that a mesh has so many layers of halo cells already."""
     _call("DMPlexSetOverlap", _handle(plex), None, _Integer(layers))

@@ -9,10 +9,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .labels import add_label
+from .labels import CLASS_LABELS, add_label, points_with
 from .petsc_c import create_from_dag, set_overlap
 from .tables import share_numberings
-from .versions import finished
+from .topology import KnownTopology
+from .versions import HAS_KNOWN_TABLES, finished
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
 # each order of a facet's own vertices.
@@ -32,10 +33,6 @@ ORIENTATIONS = {
     (0, 2, 1): -2,
     (1, 0, 2): -3,
 }
-# Firedrake works on core cells while the halo is on its way, so those may not touch the halo. It
-# takes these labels as given. But RelabeledMesh and CheckpointFile find the classes anew and keep
-# the order of the points, so ours must be exactly those that Firedrake would find.
-_CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 
 
 def point_starts(counts: Sequence[int]) -> list[int]:
@@ -109,11 +106,9 @@ def link_halo(
     _set_classes(plex, *map(np.flatnonzero, (~is_near, is_near & ~in_halo, in_halo)))
 
 
-def point_order(plex: PETSc.DMPlex, classes: Sequence[str] = _CLASSES[:2]) -> NDArray[np.integer]:
-    """Return the points of these classes, by default all owned ones, in Firedrake's order."""
-    filled = [name for name in classes if plex.getStratumSize(name, 1)]
-    parts = [plex.getStratumIS(name, 1).indices for name in filled]
-    return np.concatenate([np.empty(0, dtype=PETSc.IntType), *parts])
+def owned_points(plex: PETSc.DMPlex) -> NDArray[np.integer]:
+    """Return the points that this rank owns, in Firedrake's order."""
+    return np.concatenate([points_with(plex, name, 1) for name in CLASS_LABELS[:2]])
 
 
 def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
@@ -122,6 +117,19 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
         points = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
         _set_classes(plex, points, points[:0], points[:0])
     plex.setName(f"{fd.DEFAULT_MESH_NAME}_topology")
+    is_known = HAS_KNOWN_TABLES and plex.getDimension() > 1
+    topology = KnownTopology(plex, comm) if is_known else _plain_topology(plex, comm)
+    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
+    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.VERTEX, 1)
+    share_numberings(topology)
+    build = KnownTopology.with_coordinates if is_known else make_mesh_from_mesh_topology
+    mesh = finished(build(topology, fd.DEFAULT_MESH_NAME))
+    PETSc.garbage_cleanup(comm)
+    return mesh
+
+
+def _plain_topology(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshTopology:
+    order = np.concatenate([points_with(plex, name, 1) for name in CLASS_LABELS])
     topology = fd.MeshTopology(
         plex,
         name=plex.getName(),
@@ -130,20 +138,18 @@ def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
             "partition": False,
             "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
         },
-        perm_is=PETSc.IS().createGeneral(point_order(plex, _CLASSES), comm=comm),
+        perm_is=PETSc.IS().createGeneral(order, comm=comm),
         comm=comm,
     )
-    finished(topology)
-    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
-    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.VERTEX, 1)
-    share_numberings(topology)
-    mesh = finished(make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME))
-    PETSc.garbage_cleanup(comm)
-    return mesh
+    return finished(topology)
 
 
 def _set_classes(plex: PETSc.DMPlex, *classes: NDArray[np.integer]) -> None:
-    for name, points in zip(_CLASSES, classes, strict=True):
+    """Firedrake takes these as given, but RelabeledMesh and CheckpointFile find them anew.
+
+    They keep the order of the points, so ours must be exactly those that Firedrake would find.
+    """
+    for name, points in zip(CLASS_LABELS, classes, strict=True):
         add_label(plex, name, {1: points})
 
 

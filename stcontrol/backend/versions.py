@@ -1,5 +1,6 @@
 """What differs between the releases of Firedrake from 2025.4 to 2026.10."""
 
+from importlib.metadata import version
 from typing import Any
 
 import firedrake as fd
@@ -14,6 +15,7 @@ except ImportError:
     from firedrake.petsc import OptionsManager, flatten_parameters
 
 __all__ = [
+    "HAS_KNOWN_TABLES",
     "IGNORE_MISSING",
     "REFINES_WITH_A_HALO",
     "attribute",
@@ -30,6 +32,8 @@ __all__ = [
 
 IS_2025_4 = not hasattr(fd, "RieszMap")
 IGNORE_MISSING = None if IS_2025_4 else "ignore"  # For a VertexOnlyMesh.
+# The release whose tables of a mesh the tests hold ours against. Any other builds its own.
+HAS_KNOWN_TABLES = version("firedrake").startswith("2026.10.")
 REFINES_WITH_A_HALO = not IS_2025_4  # Of MeshHierarchy.
 
 if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.

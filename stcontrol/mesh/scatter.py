@@ -19,7 +19,7 @@ from ..backend.plex import (
     link_halo,
     mesh_as_distributed,
     plex_from_cones,
-    point_order,
+    owned_points,
     point_starts,
 )
 from ..ranks import collect, large, on_first_rank
@@ -76,7 +76,7 @@ def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     plex = _plex(share, comm)
     result = mesh_as_distributed(plex, comm)
     set_names(result, share.mesh.names)
-    owned, cells = point_order(plex), len(share.rows)
+    owned, cells = owned_points(plex), len(share.rows)
     vertices = owned[(cells <= owned) & (owned < cells + len(share.numbers))] - cells
     numbers = collect(share.numbers[vertices], comm)
     rows = collect(share.rows[owned[owned < cells]], comm)
