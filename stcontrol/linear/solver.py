@@ -21,8 +21,10 @@ from .options import blaming, checked_options
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
-# Beyond so many iterations a smoother with more fill is cheaper.
+# Beyond so many iterations a smoother with more fill is cheaper, and for d = 1 MUMPS is.
 _TRIAL_ITERATIONS = 30
+# If so many iterations do not mend the round-off of a direct solve, the matrix is singular.
+_REFINEMENTS = 8
 # Where ∂t outweighs diffusion, ILU meets pivots near zero: a central difference has no diagonal,
 # the control's block is singular, and a negative curvature cancels what is left. So the smoother's
 # diagonal blocks gain these shares, of which the second kind takes that curvature out.
@@ -165,14 +167,14 @@ class LinearSolver:
 
     def _create(self, width: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._domain.comm)
-        options = _with_defaults({"pc_type": "lu"} if self._fell_back else self._parameters)
+        options = _with_defaults(self._parameters)
         if options["pc_type"] == "mg":
-            self._hierarchy = hierarchy(self._domain)
+            self._hierarchy = None if self._fell_back else hierarchy(self._domain)
             if self._hierarchy is None:
-                options.update(MUMPS)
+                options |= MUMPS if self._parameters else MUMPS | {"ksp_max_it": _REFINEMENTS}
             else:
                 options |= self._smoothers(len(self._hierarchy.interpolations))
-                if self._is_on_trial():
+                if self._is_on_trial() or (self._domain.dimension == 1 and not self._parameters):
                     options["ksp_max_it"] = _TRIAL_ITERATIONS
         self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:

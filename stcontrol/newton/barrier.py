@@ -15,8 +15,6 @@ from mpi4py import MPI
 from ..optimality.control import Control
 from ..optimality.unknowns import Array
 
-_REACH = 0.9  # A step may use up this share of the way to a bound.
-
 
 class Barrier:
     """The parts y that may move, with their multipliers. `weight` is ν.
@@ -89,15 +87,17 @@ class Barrier:
 
     def moved(self, dy: Array) -> Array:
         """Return the gaps after this change. Each part stops short of its bound on its own."""
-        return _kept_positive(self.gaps, np.array([dy, -dy]), together=True)
+        moves = np.array([dy, -dy])
+        pushed = np.maximum(self.weight - self._multipliers * moves, self.weight)
+        return self.gaps + moves / _excess(self.gaps, moves, self.weight / pushed).max(axis=0)
 
     def advance(self, dy: Array, length: float) -> None:
         """Take this share of Newton's step. The multipliers take all of theirs."""
-        change = (
-            self.weight - self._multipliers * np.array([dy, -dy])
-        ) / self.gaps - self._multipliers
-        self._multipliers = _kept_positive(self._multipliers, change)
+        multipliers = self._multipliers
+        change = (self.weight - multipliers * np.array([dy, -dy])) / self.gaps - multipliers
         self.gaps = self.moved(length * dy)
+        central = self.weight / (self.gaps * multipliers)
+        self._multipliers = multipliers + change / _excess(multipliers, change, central)
 
     def _by_piece(self, values: Array) -> Array:
         return np.bincount(self._pieces, values, self._count).astype(float)
@@ -106,6 +106,10 @@ class Barrier:
         return float(self._comm.allreduce(np.sum(self._measures * values)))
 
 
-def _kept_positive(values: Array, change: Array, *, together: bool = False) -> Array:
-    excess = np.maximum(1, -change / (_REACH * values))
-    return np.asarray(values + change / (excess.max(axis=0) if together else excess))
+def _excess(values: Array, change: Array, central: Array) -> Array:
+    """Return by what to divide a change, so that it leaves the share `central` of each value.
+
+    That share makes a gap times its new multiplier ν, so a part that overshoots lands on the
+    central path, and does not jam the next step. Any value may be halved.
+    """
+    return np.asarray(np.maximum(1, -change / ((1 - np.minimum(central, 0.5)) * values)))

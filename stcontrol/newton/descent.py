@@ -22,7 +22,7 @@ from .interface import System
 from .iteration import Newton
 from .true_states import TrueStates
 
-_REDUCTION = 0.2
+_REDUCTION, _FAST_REDUCTION = 0.2, 0.04
 _MEMORY = 5  # A step is held against the largest of so many merits.
 _MOST_RETURNS, _MOST_FAILURES = 4, 5
 # A change of J below this share of its scale drowns in the error of the linear solver.
@@ -37,6 +37,8 @@ def descend(newton: Newton[Any], true_states: TrueStates, *, is_near: bool) -> N
         if newton.error.excess < handover and newton.is_close and not descent.has_returned():
             handover, on_path = newton.error.excess / 30, system.values
             newton.iterate(patience=1, shortest=0.5)
+            if newton.history[-1].length < 0.02:  # Kinks as dense as these do not soon thin out.
+                handover /= 30
             if not newton.error.converged:
                 newton.restart(on_path)
     newton.iterate(patience=5)
@@ -57,11 +59,11 @@ class Descent:
         rate, z = system.growth if system.has_fronts else 10 / system.response_time, system.z
         is_held = is_near and system.has_fronts
         if not is_held:
-            z = z + system.control.means(Unknowns.of(newton.residual).state / system.masses)
+            z = system.control.means(self._miss(newton.residual, 0 * z) / system.masses)
         # A control of size state · rate moves the state by its own size.
-        self._barrier = barrier = Barrier(system.control, 0.03 * state * rate)
+        self._barrier = barrier = Barrier(system.control, 0.06 * state * rate)
         adjoint = 0.01 * state * attention / rate + system.control.rho * barrier.size
-        barrier.begin(z, barrier.size * adjoint)
+        barrier.begin(z, 5 * barrier.size * adjoint)
         if is_near and barrier.gap > 0.1 * self._objective() > 0:
             barrier.begin(z, barrier.weight * 0.1 * self._objective() / barrier.gap)
         self._epsilon, self._estimate = (
@@ -89,7 +91,7 @@ class Descent:
         )
         system.hold(z, gain)
         damping = self._theta, self._sigma * max(system.attention, 1)
-        direction = newton.direction(right.array(), 1e-4, damping, self._slack)
+        direction = newton.direction(right.array(), 1e-3, damping, self._slack)
         dy = barrier.change(system.control.means(Unknowns.of(direction).adjoint))
         length, promise = (0.0, 0.0) if newton.linear_failure else self._search(direction, dy, miss)
         if newton.advance(direction, length, "barrier"):
@@ -134,6 +136,7 @@ class Descent:
             (1 + self._sigma) * square + barrier.square(dy) + self._square(dc) + self._square(r)
         )
         if convex < self._noise:
+            self._forget()
             return 1.0, convex
         tracking = -convex - slope
         if system.is_variational and not system.is_linear:
@@ -157,7 +160,8 @@ class Descent:
     def _adapt(self, length: float, promise: float) -> None:
         """Set the damping for the next step, and end the stage if it is done."""
         barrier = self._barrier
-        if length == 1:
+        has_risen = len(self.merits) > 1 and self.merits[-2] < 0
+        if length == 1 and not has_risen:
             self._theta, self._sigma = 0.3 * self._theta, 0.3 * self._sigma
         elif self._newton.linear_failure and self._theta == 1:
             self._sigma = max(10 * self._sigma, 1)
@@ -171,7 +175,7 @@ class Descent:
             return
         pull = self._pull(Unknowns.of(self._system.values).adjoint)
         gap, stray = self._square(pull) / 2, self._square(self._present_miss() + pull) / 2
-        enough = gap + (5 if length == 1 else 1) * barrier.gap
+        enough = gap + (50 if length == 1 else 1) * barrier.gap
         if max(promise, stray) < enough and self._newton.change < 1:
             self._end_stage(gap)
 
@@ -192,7 +196,9 @@ class Descent:
             self._epsilon *= _REDUCTION
         if barrier.gap:
             least = min(0.3 * gap, 0.1 * self._objective())
-            barrier.weight *= max(_REDUCTION if barrier.gap > 0.1 * gap else 1, least / barrier.gap)
+            is_settled = self._newton.history[-1].length == 1 and self._newton.change < 0.01
+            factor = _FAST_REDUCTION if is_settled else _REDUCTION
+            barrier.weight *= max(factor if barrier.gap > 0.1 * gap else 1, least / barrier.gap)
         self._forget()
 
     def _forget(self) -> None:

@@ -19,6 +19,8 @@ from .true_states import TrueStates, find_state
 
 # A start with this many times the cold start's residual is not worth a descent.
 _POOR = 2
+# Plain steps that have lowered it to this share are worth keeping.
+_NEAR = 1e-2
 
 
 class Outcome(Enum):
@@ -53,7 +55,7 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     system: System = newton.system
     is_near = not newton.is_cold
     start = system.values if is_near else system.cold_start
-    is_poor = newton.error.relative > _POOR
+    first = newton.error.relative
     if is_near:
         newton.candidates.append((Unknowns.of(start).state, np.array(system.z)))
     if not system.has_fronts:
@@ -62,7 +64,9 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
         newton.iterate(patience=2, shortest=0.5)
     if newton.error.converged:
         return
-    if is_poor:
+    if is_near and newton.error.relative < min(_NEAR, 0.1 * first):
+        start = system.values
+    elif first > _POOR:
         start, is_near = system.cold_start, False
     if not system.control.has_choice():
         u = find_state(newton)

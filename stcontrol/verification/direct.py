@@ -12,6 +12,7 @@ from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
 NEWTON = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": 1e-9, "snes_max_it": 50, **MUMPS}
+_DIGITS = 1e-15  # The rules of quadrature are tabulated to fifteen.
 
 
 def solve_linear(
@@ -30,7 +31,7 @@ def solve_linear(
         solver.solve(correction, fd.assemble(residual, bcs=condition))
         unknown.dat.data[:] -= correction.dat.data_ro
     rounding, effect = fd.Cofunction(domain.p1.dual()), fd.Function(domain.p1)
-    rounding.dat.data[:] = np.where(pinned, 0, np.spacing(np.abs(terms)))
+    rounding.dat.data[:] = np.where(pinned, 0, _DIGITS * np.abs(terms))
     solver.solve(effect, rounding)
     noise = np.abs(correction.dat.data_ro) + np.abs(effect.dat.data_ro)
     return np.array(unknown.dat.data_ro), noise

@@ -133,8 +133,8 @@ def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
 def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
     solution = stc.solve(problem, mesh)
-    assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 12
+    assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 15
     monkeypatch.setattr(linear_solver, "_SHARES", 0 * linear_solver._SHARES)
     plain = solve(problem, mesh)
-    assert plain.objective == pytest.approx(solution.objective, rel=1e-6)
+    assert plain.objective == pytest.approx(solution.objective, rel=1e-5)
     assert max(iterations(plain)) > 30

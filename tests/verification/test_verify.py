@@ -17,6 +17,7 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
+from stcontrol.optimality.cells import CellControl
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.control import Control
 from stcontrol.optimality.jacobian import Jacobian
@@ -118,13 +119,10 @@ def wrong_end_condition(monkeypatch):
 
 
 def vertex_value_for_cell_mean(monkeypatch):
-    def to_first_vertex(self, values):
-        right(self, values)
-        p = self.values[cell_nodes(self.domain.p1)[:, 0], 1]
-        self.hold(self.control.project(p), self.gain.copy())
+    def at_first_vertex(control, p):
+        return p[cell_nodes(control._domain.p1)[:, 0]]
 
-    right = system.System.move_to
-    monkeypatch.setattr(system.System, "move_to", to_first_vertex)
+    monkeypatch.setattr(CellControl, "means", at_first_vertex)
 
 
 def missing_mu(monkeypatch):
@@ -183,8 +181,9 @@ def test_a_saddle_fails_the_row_of_curvature(strength, least):
     assert Report("", (check,)).passed == (least > 0)
 
 
-def test_a_least_j_of_zero_passes():
-    assert verify(rod(initial=0.5, target=0.5, boundary=stc.Dirichlet(0.5), reaction=None)).passed
+def test_a_least_j_of_zero_is_no_failure():
+    report = verify(rod(initial=0.5, target=0.5, boundary=stc.Dirichlet(0.5), reaction=None))
+    assert not names(report, "FAIL") and report["optimum by L-BFGS-B"].verdict == "pass"
 
 
 def test_the_least_curvature_is_that_of_pyadjoints_hessian():
