@@ -56,7 +56,7 @@ def sweep(seeds: range) -> list[Goal]:
         seconds, found = time.perf_counter() - start, ending.solution
         free, change = attempt(front, is_free=True).solution, None
         if found.converged and not ending.has_warned:
-            finer = attempt(front, FINER, initial_guess=found, max_iterations=60).solution
+            finer = attempt(front, FINER, initial_guess=found).solution
             change = finer.objective / found.objective - 1
         remarks = {
             "FAILED": not found.converged,

@@ -94,6 +94,17 @@ def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.f
     return np.array(values.data_ro)
 
 
+def cover(p1: fd.FunctionSpace) -> Any:
+    """Return a `subset` for interpolation: few of the owned cells that reach all their vertices."""
+    cells = cell_nodes(p1)
+    chosen = np.zeros(len(cells) + 1, dtype=bool)
+    last = np.full(p1.mesh().num_vertices(), len(cells), dtype=PETSc.IntType)
+    for corner in cells.T[::-1]:
+        last[corner] = np.arange(len(cells), dtype=PETSc.IntType)
+    chosen[last] = True
+    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]))
+
+
 def is_restricted(space: fd.FunctionSpace) -> bool:
     """Return whether a space puts the nodes of some walls last."""
     return bool(space.boundary_set)

@@ -18,6 +18,7 @@ from .. import arguments
 from ..backend.labels import FACET_LABEL, all_markers, facets_with
 from ..backend.numbering import (
     cell_nodes,
+    cover,
     owned_cells,
     owned_nodes,
     summed,
@@ -154,7 +155,7 @@ class Domain:
         if functions and has_type(expand_derivatives(value), ufl.classes.Grad):
             is_continuous = False
         if is_continuous and self._can_interpolate:
-            return np.array(fd.Function(self.p1).interpolate(value).dat.data_ro)
+            return np.array(fd.Function(self.p1).interpolate(value, subset=self._cover).dat.data_ro)
         # Interpolation would take the value of whichever cell comes last.
         v, dx = fd.TestFunction(self.p1), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
         sums, masses = (
@@ -275,6 +276,10 @@ class Domain:
         """Return whether the cells are straight and the mesh is not periodic."""
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
+
+    @cached_property
+    def _cover(self) -> Any:
+        return cover(self.p1)
 
     def _by_cell(self, nodal: Array, rule: Callable[[Any], Any]) -> Array:
         values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)

@@ -18,8 +18,8 @@ from ..backend.plex import (
     ORIENTATIONS,
     link_halo,
     mesh_as_distributed,
-    plex_from_cones,
     owned_points,
+    plex_from_cones,
     point_starts,
 )
 from ..ranks import collect, large, on_first_rank

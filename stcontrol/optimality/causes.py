@@ -15,6 +15,8 @@ from .unknowns import Array, Unknowns
 
 # The `stripes` at which a result is in doubt.
 _STRIPES = 0.03, 0.05
+# A J below this share of that for u = 0 is as good as zero, whatever its own error.
+_NEGLIGIBLE = 1e-8
 
 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
@@ -38,6 +40,8 @@ def warn_if_too_coarse(system: System) -> None:
         warn(comm, f"The result may be spurious. {_too_coarse(rate, step)}")
     elif system.has_fronts and (cause := _too_narrow(system) or _striped(system)):
         warn(comm, f"The result may be spurious. {cause}")
+    elif system.has_fronts and (cause := _too_rough(system)):
+        warn(comm, f"J may be inaccurate. {cause}")
 
 
 def stripes(system: System) -> tuple[float, float]:
@@ -60,7 +64,7 @@ def stripes(system: System) -> tuple[float, float]:
     total, size, damping, force = system.comm.allreduce(
         np.array([squares.sum(), system.masses @ u**2, product.sum(), squares @ np.abs(bend * p)])
     )
-    objective = system.tracking(u) + system.control.cost(system.z)
+    objective = _objective(system)
     change = (abs(damping) + force) / 2
     return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0
 
@@ -129,6 +133,29 @@ def _striped(system: System) -> str | None:
         "at an unstable value or the control is a short pulse. Compare with a finer mesh"
         + ("." if system.scheme == "upwind" else ", or with scheme='upwind'.")
     )
+
+
+def _too_rough(system: System) -> str | None:
+    """Look for data that P1 misses by so much that it shows in J."""
+    k, (u, p) = system.coefficients, Unknowns(*system.iterate)
+    objective = _objective(system)
+    if objective <= _NEGLIGIBLE * system.tracking_at_zero:
+        return None
+    if fd.assemble(k.on_face("start", abs((u - k.initial) * p), k.ds_data)) > objective / 2:
+        return (
+            "The state leaves its initial value within less than a time step. "
+            "Use shorter steps at the start, or a larger rho."
+        )
+    missed = terms.observation(
+        k, (error := field(k.domain.p1, system.target) - k.target), error, k.dx_data
+    )
+    if (share := fd.assemble(missed) / (2 * objective)) > 0.03:
+        return f"The mesh misses the target by {share:.0%} of J. Compare with a finer mesh."
+    return None
+
+
+def _objective(system: System) -> float:
+    return system.tracking(Unknowns.of(system.values).state) + system.control.cost(system.z)
 
 
 def _ill_posed(system: System) -> str | None:

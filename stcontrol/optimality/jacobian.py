@@ -15,6 +15,7 @@ from ..linear.blocks import add_to_diagonal
 from ..linear.solver import LinearResult, LinearSolver
 from ..mesh.graph import global_numbers, vertex_graph
 from . import equations
+from .closed_forms import on_facets
 from .system import System
 from .unknowns import WIDTH, Array, Unknowns
 
@@ -56,10 +57,14 @@ class Jacobian:
             v, q = Unknowns(*fd.TestFunction(system.space))
             test, gain = Unknowns(v, self._weight * q), system.fields[1]
             form = equations.derivative(system.coefficients, at, gain, trial, test, self._damping)
+            form = on_facets(form) if system.closed else form
             with phase("pattern"):
                 self._assembler = MatrixAssembler(form, vertex_graph(system.domain), "baij")
         with phase("Jacobians"):
             self._matrix = self._assembler.assemble()
+            if system.closed:
+                fields = system.iterate, system.fields[1]
+                system.closed.add_derivative(self._matrix, *fields, weight, damping)
             self._gain, self._drift = np.array(system.gain), None
             if slack is not None:
                 add_to_diagonal(self._matrix, slack[:, None, None] * _STATE_BY_ADJOINT)

@@ -31,7 +31,9 @@ def solution_of(
     with phase("result"), np.errstate(all="ignore"):
         (u, p), parameters = Unknowns.of(system.values), _parameters(system.problem)
         state = result(domain.p1, "state", u)
-        tracking, sets = float(fd.assemble(terms.tracking(k, state))), None
+        tracking, sets = system.tracking(u), None
+        if not tracking > 1e-3 * system.tracking_at_zero:  # Then its three terms cancel.
+            tracking = float(fd.assemble(terms.tracking(k, state)))
         if VARYING in parameters["bounds"]:
             sets = result(control.space, "sets", set_numbers(z, control.bounds))
         return Solution(

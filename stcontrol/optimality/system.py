@@ -3,11 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
-from ufl import Form
 from ufl.classes import Zero
 
 from ..backend.assembly import assembler
@@ -16,8 +15,9 @@ from ..errors import InputError
 from ..mesh.domain import Domain
 from ..problem.problem import Neumann, Problem
 from . import equations, terms
+from .closed_forms import closed_forms, on_facets
 from .coefficients import Coefficients
-from .mesh_data import assembled
+from .loads import assembled_loads
 from .pins import adjoint_pins, state_pins
 from .unknowns import WIDTH, Array, Unknowns
 from .windows import Windows
@@ -29,21 +29,22 @@ _LONG = 2
 class System:
     """The equations at one `iterate`. `newton.interface.System` explains what this offers.
 
-    `fields` are the Functions of z and of the gain.
+    `fields` are the Functions of z and of the gain. `closed` are the problem's closed forms, if any.
     """
 
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
         self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
         with phase("data"):
             self.coefficients = k = Coefficients(problem, domain, scheme)
-            (pinned, values), self.load = state_pins(k, scheme), assembled_loads(k)
+            self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
+            pinned, values = state_pins(k, scheme)
+            self.load, self.tracking_at_zero = assembled_loads(k, self.space)
         self.control, self.attention = k.control, k.attention
         self.is_variational = scheme != "paper"
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
         is_closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
         drain = 0 if is_closed else sum((math.pi / side) ** 2 for side in domain.lengths[:-1])
         self.response_time = float(1 / (1 / self.duration + k.transport.typical * drain))
-        self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
         self.iterate = fd.Function(self.space)
         self.fields = fd.Function(k.control.space), fd.Function(k.control.space)
         self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
@@ -51,7 +52,8 @@ class System:
 
         (u, p), (v, q) = Unknowns(*self.iterate), Unknowns(*fd.TestFunction(self.space))
         both = equations.state_form(k, u, self.fields[0], v) + equations.adjoint_form(k, u, p, q)
-        self._left_side, self._step = assembler(both), fd.Function(domain.p1)
+        self.closed, self._step = closed_forms(k), fd.Function(domain.p1)
+        self._left_side = assembler(on_facets(both) if self.closed else both)
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
         if domain.anywhere(~np.isfinite(self.cold_residual)):
@@ -113,13 +115,19 @@ class System:
 
     @phase("residuals")
     def residual(self) -> Array:
-        return np.where(self.pinned, 0, self._left_side() - self.load)
+        residual = self._left_side() - self.load
+        if self.closed:
+            residual += self.closed.left_sides(self.iterate, self.fields[0])
+        return np.where(self.pinned, 0, residual)
 
     @phase("residuals")
     def coupling(self) -> Array:
         k, u = self.coefficients, Unknowns.of(self.values).state
+        at_the_end = Unknowns(0.0, self._at_the_end(u)).array()
+        if self.closed:
+            return self.closed.coupling(self.iterate, self.fields[0]) + at_the_end
         observed = self.domain.cell_load(k.weights * self.domain.cell_means(u))
-        return Unknowns(self.control.load(self.z), observed + self._at_the_end(u)).array()
+        return Unknowns(self.control.load(self.z), observed).array() + at_the_end
 
     @phase("line search")
     def observed_square(self, du: Array) -> float:
@@ -129,7 +137,7 @@ class System:
     @phase("line search")
     def tracking(self, u: Array) -> float:
         linear = self.comm.allreduce(np.sum(Unknowns.of(self.load).adjoint * u))
-        return float(self.observed_square(u) / 2 + linear + self._tracking_at_zero)
+        return float(self.observed_square(u) / 2 + linear + self.tracking_at_zero)
 
     @phase("line search")
     def stays_linear(self, du: Array, length: float) -> bool:
@@ -137,10 +145,6 @@ class System:
             return True
         self._step.dat.data_wo[:] = length * du
         return bool(self._straying() <= 0)
-
-    @cached_property
-    def _tracking_at_zero(self) -> float:
-        return float(fd.assemble(terms.tracking(self.coefficients, fd.Function(self.domain.p1))))
 
     @cached_property
     def _windows(self) -> Windows:
@@ -153,8 +157,11 @@ class System:
         value, slope, bend = k.reaction(u)
         if isinstance(bend, Zero):
             return None
+        rate = 1 / self.response_time
+        if self.closed:
+            return partial(self.closed.straying, self.iterate, step, rate)
         remainder = k.reaction(u + step)[0] - value - slope * step
-        linear = (abs(slope) + fd.Constant(1 / self.response_time)) * step
+        linear = (abs(slope) + fd.Constant(rate)) * step
         return assembler((remainder**2 - linear**2 / 4) * k.dx)
 
     @cached_property
@@ -167,18 +174,3 @@ class System:
             return 0.0
         self._step.dat.data_wo[:] = u
         return self._final_observation()
-
-
-def assembled_loads(k: Coefficients) -> Array:
-    """Return both right sides, or raise with the name of a datum that is NaN."""
-    domain, v = k.domain, fd.TestFunction(k.domain.p1)
-
-    def total(loads: dict[str, Form]) -> Array:
-        parts = (domain.finite(name, assembled(form, domain)) for name, form in loads.items())
-        return np.asarray(sum(parts))
-
-    load = Unknowns(
-        adjoint=total(equations.adjoint_loads(k, v)), state=total(equations.state_loads(k, v))
-    )
-    total({"boundary alpha": terms.exchange(k, fd.Constant(1), v)})
-    return load.array()

@@ -4,9 +4,17 @@ import zlib
 from collections.abc import Callable
 
 import firedrake as fd
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
+
+from .. import arguments
+
+_HIGHEST_POWER = 7
+_MOST_CANCELLATION = 1e3
 
 
 def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
@@ -29,6 +37,48 @@ def depth(value: object) -> int:
     for node in unique_post_traversal(value) if isinstance(value, Expr) else ():
         depths[node] = 1 + max((depths[operand] for operand in node.ufl_operands), default=0)
     return max(depths.values(), default=0)
+
+
+def polynomial(value: Expr, u: Expr) -> NDArray[np.float64] | None:
+    """Return the coefficients from the power zero up, if `value` is a polynomial in u alone.
+
+    It counts as none if they would lose three digits to cancellation, as for (u − 300)³.
+    """
+    found: dict[Expr, Polynomial] = {u: Polynomial([0, 1])}
+    for node in unique_post_traversal(value):
+        if not any(operand in found for operand in node.ufl_operands):
+            continue
+        parts = [found.get(k) or arguments.number(k) for k in node.ufl_operands[:2]]
+        if isinstance(node, classes.Variable):
+            found[node] = parts[0]
+        elif not all(isinstance(part, Polynomial | float) for part in parts):
+            return None
+        elif isinstance(node, classes.Sum):
+            found[node] = parts[0] + parts[1]
+        elif isinstance(node, classes.Product):
+            found[node] = parts[0] * parts[1]
+        elif isinstance(node, classes.Division) and isinstance(parts[1], float) and parts[1]:
+            found[node] = parts[0] / parts[1]
+        elif isinstance(node, classes.Power) and parts[1] in range(_HIGHEST_POWER + 1):
+            found[node] = parts[0] ** int(parts[1])
+        else:
+            return None
+        if found[node].degree() > _HIGHEST_POWER:
+            return None
+    if value in found:
+        return np.asarray(found[value].coef) if _has_roots_apart(found[value]) else None
+    return np.array([number]) if isinstance(number := arguments.number(value), float) else None
+
+
+def _has_roots_apart(value: Polynomial) -> bool:
+    with np.errstate(all="ignore"):
+        if not np.isfinite(value.coef / value.trim().coef[-1]).all():
+            return not value.coef.any()
+        roots = np.roots(value.coef[::-1])
+        roots = roots[roots != 0, None]
+        losses = (np.abs(roots) + np.abs(roots.T)) / np.abs(roots - roots.T)
+    np.fill_diagonal(losses, 1)
+    return bool(np.all(losses.prod(axis=1) < _MOST_CANCELLATION))
 
 
 def with_numbers_apart(value: Expr) -> Expr:

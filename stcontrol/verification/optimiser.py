@@ -50,7 +50,7 @@ def against_an_optimiser(system: System) -> list[Check]:
         return [Check(NAME, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
     least, finished = _minimise(taped, convex, start)
     newton = _objective(convex)
-    size = max(newton, 1e-6 * convex.tracking(0 * convex.masses))  # J may be round-off alone.
+    size = max(newton, 1e-6 * convex.tracking_at_zero)  # J may be round-off alone.
     checks = [at_most(NAME, relative(abs(least - newton), size), _SAME, note=note)]
     if checks[0].verdict == FAIL and not finished and least > newton:
         checks = [not_made(NAME, f"{note} L-BFGS-B was still improving at its limit of steps.")]

@@ -1,0 +1,63 @@
+"""Compile a file of C as PyOP2 does its kernels, and call its functions on arrays."""
+
+import ctypes
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from FIAT import ufc_simplex
+from finat.quadrature import make_quadrature
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+from pyop2 import compilation
+
+from .topology import KnownTopology
+
+
+class Library:
+    """The functions of a file, in which `defined` names have values and INDEX is PETSc's integer."""
+
+    def __init__(self, path: Path, comm: MPI.Comm, **defined: int) -> None:
+        index = f"int{np.iinfo(PETSc.IntType).bits}_t"
+        lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
+        code = "\n".join(["#include <stdint.h>", *lines, path.read_text(encoding="utf-8")])
+        self._library = compilation.load(code, "c", ("-Wno-psabi",), comm=comm)
+
+    def call(self, name: str, *arguments: Any) -> None:
+        """Call a function. An int is a long, and an array must be contiguous."""
+        getattr(self._library, name)(*map(_passed, arguments))
+
+
+def record(*fields: Any) -> ctypes.Structure:
+    """Return a struct with these fields, to be passed as a pointer. It keeps its arrays alive."""
+    values = list(map(_passed, fields))
+    layout = {"_fields_": [(f"field{i}", type(value)) for i, value in enumerate(values)]}
+    result = type("Record", (ctypes.Structure,), layout)(*values)
+    result.kept = fields
+    return result
+
+
+def quadrature(axes: int, degree: int) -> NDArray[np.float64]:
+    """Return Firedrake's rule on a simplex: for each node its share, and the hats there."""
+    rule = make_quadrature(ufc_simplex(axes), degree)
+    points, weights = np.asarray(rule.point_set.points), np.asarray(rule.weights)
+    hats = np.column_stack([1 - points.sum(axis=1), points])
+    return np.column_stack([weights / ufc_simplex(axes).volume(), hats])
+
+
+def has_whole_stars(mesh: fd.MeshGeometry) -> bool:
+    """Return whether each rank is known to have all the cells around its own vertices."""
+    return mesh.comm.size == 1 or isinstance(mesh.topology, KnownTopology)
+
+
+def _passed(value: Any) -> Any:
+    if isinstance(value, ctypes.Structure):
+        return ctypes.byref(value)
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_void_p(value.ctypes.data)
+    if value is None:
+        return ctypes.c_void_p()
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_long(value)
