@@ -99,10 +99,10 @@ def cover(p1: fd.FunctionSpace) -> Any:
     cells = cell_nodes(p1)
     chosen = np.zeros(len(cells) + 1, dtype=bool)
     last = np.full(p1.mesh().num_vertices(), len(cells), dtype=PETSc.IntType)
-    for corner in cells.T[::-1]:
-        last[corner] = np.arange(len(cells), dtype=PETSc.IntType)
+    last[cells] = np.arange(len(cells), dtype=PETSc.IntType)[:, None]
     chosen[last] = True
-    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]))
+    # A Subset calls `unique`, which sorts real numbers but hashes integers, far more slowly.
+    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]).astype(float))
 
 
 def is_restricted(space: fd.FunctionSpace) -> bool:

@@ -76,6 +76,7 @@ class Descent:
         # σ holds a good start in place until the control has settled.
         self._theta, self._sigma = 1.0, 100.0 * is_held
         self._failures = self._returns = 0
+        self._widest = 0.1  # The largest share of J that the barrier may add.
         self._last_miss = self._last_gap = math.inf
         self.merits = deque([0.0], maxlen=_MEMORY)
 
@@ -117,8 +118,10 @@ class Descent:
             return False
         self._newton.say("  going back to a true state, whose J is lower")
         self._newton.restart(Unknowns(best.state, 0.0).array())
-        barrier.begin(best.z, barrier.weight, nearness=0.01)
-        self._estimate, self._epsilon = 0 * p, _REDUCTION * self._epsilon
+        self._widest *= _REDUCTION  # It may be the barrier that has pushed the state away.
+        share = min(1, self._widest * best.objective / (barrier.gap or 1))
+        barrier.begin(best.z, share * barrier.weight, nearness=0.01)
+        self._estimate = 0 * p
         self._theta, self._last_miss, self._returns = 1.0, math.inf, self._returns + 1
         self._forget()
         return True
@@ -169,7 +172,7 @@ class Descent:
             self._theta = min(max(5 * self._theta, 0.05), 1)
         if length < 0.5:
             # Steps jam at the bounds where ν is small beside the way that is left.
-            if barrier.gap < min(0.3 * promise, 0.1 * self._objective()):
+            if barrier.gap < min(0.3 * promise, self._widest * self._objective()):
                 barrier.weight *= 2
                 self._forget()
             return
@@ -195,7 +198,7 @@ class Descent:
         if is_slow:
             self._epsilon *= _REDUCTION
         if barrier.gap:
-            least = min(0.3 * gap, 0.1 * self._objective())
+            least = min(0.3 * gap, self._widest * self._objective())
             is_settled = self._newton.history[-1].length == 1 and self._newton.change < 0.01
             factor = _FAST_REDUCTION if is_settled else _REDUCTION
             barrier.weight *= max(factor if barrier.gap > 0.1 * gap else 1, least / barrier.gap)

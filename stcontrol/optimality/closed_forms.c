@@ -1,6 +1,7 @@
 /* The integrals over cells of equations.py, for one number κ and a polynomial R.
  *
- * AXES is d + 1. STATE and ADJOINT are the columns of the unknowns. Each V holds LANES cells.
+ * AXES is d + 1. R has TERMS coefficients. STATE and ADJOINT are the columns of the unknowns.
+ * Each V holds LANES cells.
  */
 #include <stddef.h>
 
@@ -15,7 +16,7 @@ typedef double V __attribute__((vector_size(8 * LANES)));
 typedef long long Mask __attribute__((vector_size(8 * LANES)));
 
 typedef struct {
-    long cells, owned, nodes, terms; /* Cells, owned vertices, nodes of the rule, terms of R. */
+    long cells, owned, nodes; /* Cells, owned vertices, and nodes of the rule. */
     const INDEX *corners;
     const double *points, *unknowns;
     const double *rule;     /* For each node its weight, and the hats there. */
@@ -82,16 +83,16 @@ INLINE V at_node(const double *hats, const V *values) {
 
 /* R, or its first or second derivative. */
 INLINE V reaction(const Data *k, int order, V u) {
-    const double *coefficients = k->reaction + order * k->terms;
-    V result = {0};
-    for (int n = order; n < k->terms; n++) result = result * u + coefficients[n];
+    const double *coefficients = k->reaction + order * TERMS;
+    V result = (V){0} + coefficients[order];
+    _Pragma("GCC unroll 8") for (int n = order + 1; n < TERMS; n++) result = result * u + coefficients[n];
     return result;
 }
 
 /* A(hat j, hat i), over the volume. */
 INLINE V heat(const Data *k, const Cells *c, int j, int i) {
     V product = {0};
-    for (int a = 0; a < AXES - 1; a++) product += c->gradient[j][a] * c->gradient[i][a];
+    EACH_AXIS(a) if (a < AXES - 1) product += c->gradient[j][a] * c->gradient[i][a];
     return c->gradient[j][AXES - 1] / CORNERS + k->kappa * product;
 }
 

@@ -52,14 +52,14 @@ class ClosedForms:
     def __init__(self, k: Coefficients, reaction: list[Array]) -> None:
         self._domain, self._kappa = k.domain, k.transport.typical
         self._degree = k.dx_reaction.metadata()["quadrature_degree"]
-        terms = max(len(term) + order for order, term in enumerate(reaction))
+        terms = 4 if all(len(c) + order <= 4 for order, c in enumerate(reaction)) else 10
         self._reaction = np.array([np.pad(c, (0, terms - len(c)))[::-1] for c in reaction])
         self._observed = (
             (None, float(k.weights))
             if np.isscalar(k.weights)
             else (with_halo(k.domain.dg0, k.weights.astype(float)), 0.0)
         )
-        self._library = _library(k.domain)
+        self._library = _library(k.domain, terms)
 
     def left_sides(self, iterate: fd.Function, z: fd.Function) -> Array:
         """Return those of both equations, at the owned vertices."""
@@ -111,17 +111,17 @@ class ClosedForms:
     def _data(self, unknowns: Array, degree: int) -> Any:
         domain = self._domain
         cells, rule = cell_nodes(domain.p1, with_halo=True), _rule(domain, degree)
-        sizes = len(cells), domain.owned, len(rule), self._reaction.shape[1]
+        sizes = len(cells), domain.owned, len(rule)
         arrays = cells, domain.vertices(), unknowns, rule, self._reaction
         return native.record(*sizes, *arrays, *self._observed, self._kappa)
 
 
 @once_per_mesh
-def _library(domain: Domain) -> native.Library:
+def _library(domain: Domain, terms: int) -> native.Library:
     state, adjoint = Unknowns(*range(WIDTH))
     path = Path(__file__).with_suffix(".c")
     return native.Library(
-        path, domain.comm, AXES=domain.dimension + 1, STATE=state, ADJOINT=adjoint
+        path, domain.comm, AXES=domain.dimension + 1, TERMS=terms, STATE=state, ADJOINT=adjoint
     )
 
 

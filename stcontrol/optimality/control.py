@@ -42,11 +42,14 @@ class Control(ABC):
 
     def unconstrained(self, p_mean: Array) -> Array:
         """Return −sign(p̄) max(|p̄| − μ, 0) / ρ, which is exactly zero where |p̄| ≤ μ."""
-        return np.asarray((np.clip(p_mean, -self.mu, self.mu) - p_mean) / self.rho)
+        z = _clipped(p_mean.copy(), -self.mu, self.mu)
+        z -= p_mean
+        z /= self.rho
+        return z
 
     def project(self, p_mean: Array) -> Array:
         """Return z."""
-        return np.clip(self.unconstrained(p_mean), *self.bounds)
+        return _clipped(self.unconstrained(p_mean), *self.bounds)
 
     def gain(self, p_mean: Array) -> Array:
         """Return −dz/dp̄, which is 1/ρ on the inactive sets and zero on the three active ones."""
@@ -80,3 +83,8 @@ class Control(ABC):
         numbers = set_numbers(z, self.bounds)
         counts = np.array([np.count_nonzero(numbers == k) for k in range(len(SET_NAMES))])
         return tuple(self.comm.allreduce(counts).tolist())
+
+
+def _clipped(values: Array, low: Piecewise, high: Piecewise) -> Array:
+    """Clip in place, since new arrays of this size cost more than the arithmetic."""
+    return np.clip(values, low, high, out=values)
