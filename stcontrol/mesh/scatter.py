@@ -178,10 +178,18 @@ def _cones(skeleton: Skeleton, rows: Indices, first: int) -> tuple[Indices, Indi
     orientations = np.empty(cones.shape, dtype=np.int8)
     for column, facet in enumerate(facets):
         corners = [rows[:, j] for j in facet]
-        rankings = (sum((own > other).view(np.int8) for other in corners) for own in corners)
-        cones[:, column] = first + skeleton.find(np.sort(rows[:, facet], axis=1))
+        rankings = [sum((own > other).view(np.int8) for other in corners) for own in corners]
+        cones[:, column] = first + skeleton.find(_in_order(corners, rankings))
         orientations[:, column] = codes[sum(map(np.multiply, digits.tolist(), rankings))]
     return cones, orientations
+
+
+def _in_order(corners: list[Indices], rankings: list[Indices]) -> Indices:
+    """Return rows of these columns, each at its ranking. Sorting short rows takes far longer."""
+    places = range(len(corners))
+    return np.transpose(
+        [sum(c * (r == k) for c, r in zip(corners, rankings, strict=True)) for k in places]
+    )
 
 
 def _owners(cones: Sequence[Indices], firsts: list[int], of_cells: Indices) -> list[Indices]:

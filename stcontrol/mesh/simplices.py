@@ -78,7 +78,9 @@ def row_order(rows: Indices) -> Indices:
 def distinct(numbers: Indices) -> Indices:
     """Return the sorted numbers without repeats. NumPy's `unique` hashes, which is far slower."""
     numbers = np.sort(numbers, axis=None)
-    return numbers[np.diff(numbers, prepend=-1) != 0]
+    is_new = np.ones(len(numbers), dtype=bool)
+    np.not_equal(numbers[1:], numbers[:-1], out=is_new[1:])
+    return numbers[is_new]
 
 
 def places(table: Indices, numbers: Indices) -> Indices:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..simplices import Array, Indices
 
@@ -18,7 +19,7 @@ from ..simplices import Array, Indices
 _SLOPES, _WEIGHTS = np.sqrt([2, 3]) - [1.1, 1.2], np.sqrt([5, 7, 11])
 # A gap counts as closed below both these shares: of the whole mesh, and of a cell's least height.
 _OF_THE_MESH, _OF_A_CELL = 1e-6, 1e-3
-_BOXES_AT_ONCE = 2**13
+_BOXES_AT_ONCE = 2**11
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,11 @@ def _by_gaps(corners: Array, slack: Array, same: Indices) -> tuple[Indices, Indi
     """Two simplices lie apart if a face of one, or two of their edges, span a plane between."""
     facets = corners[:, :-1]
     boxes = facets.min(axis=1) - slack[:, None], facets.max(axis=1) + slack[:, None]
-    overlapping, touching = [], []
+    overlapping, touching, names = [], [], same.T.copy()
     for first, second in _meeting(boxes, boxes):
         first, second = first[first < second], second[first < second]
-        is_joined = np.any(same[first][:, :, None] == same[second][:, None], axis=(1, 2))
+        own, other = (names.take(rows, axis=1) for rows in (first, second))
+        is_joined = np.any([a == b for a in own for b in other], axis=0)
         first, second = first[~is_joined], second[~is_joined]
         least, gaps = np.minimum(slack[first], slack[second]), np.full(len(first), -np.inf)
         pairs = np.stack([corners[first], corners[second]], axis=1)
@@ -119,16 +121,24 @@ def _meeting(
         halves = np.argpartition(widest, widest.shape[1] // 2, axis=1)
         order = np.take_along_axis(order.reshape(halves.shape), halves, axis=1).ravel()
     # With the upper ends negated, all bounds are minima. The leaves beyond `count` are empty.
-    bounds = np.hstack([boxes[0], -boxes[1]])[order % count].T
-    levels = [np.where(order < count, bounds, np.inf)]
-    while levels[0].shape[1] > 2:
-        levels.insert(0, np.minimum(levels[0][:, ::2], levels[0][:, 1::2]))
-    limits = np.hstack([asked[1], -asked[0]]).T.copy()
-    for start in range(0, limits.shape[1], _BOXES_AT_ONCE):
-        rows = np.arange(start, min(start + _BOXES_AT_ONCE, limits.shape[1]))
+    bounds = _rows(boxes[0], -boxes[1], -np.inf).take(order % count, axis=0)
+    bounds[order >= count] = np.inf
+    levels = [bounds.reshape(-1, 2, 8)]
+    while len(levels[0]) > 1:
+        levels.insert(0, np.minimum(levels[0][:, 0], levels[0][:, 1]).reshape(-1, 2, 8))
+    limits = np.tile(_rows(asked[1], -asked[0], np.inf)[:, None], (2, 1))
+    for start in range(0, len(limits), _BOXES_AT_ONCE):
+        rows = np.arange(start, min(start + _BOXES_AT_ONCE, len(limits)))
         nodes = np.zeros(len(rows), dtype=int)
         for level in levels:
-            rows, nodes = np.tile(rows, 2), np.concatenate([2 * nodes, 2 * nodes + 1])
-            meets = np.all([b[nodes] <= k[rows] for b, k in zip(level, limits, strict=True)], 0)
-            rows, nodes = rows[meets], nodes[meets]
+            misses = level.take(nodes, axis=0) > limits.take(rows, axis=0)
+            meeting = np.flatnonzero(misses.view(np.int64) == 0)
+            rows, nodes = rows.take(meeting >> 1), 2 * nodes.take(meeting >> 1) + (meeting & 1)
         yield rows, order[nodes]
+
+
+def _rows(first: Array, second: Array, outwards: float) -> NDArray[np.float32]:
+    """Join bounds to rows of eight, whose comparisons fill one integer. They round `outwards`."""
+    rows = np.zeros((len(first), 8), dtype=np.float32)
+    rows[:, : 2 * first.shape[1]] = np.hstack([first, second])
+    return np.nextafter(rows + np.float32(np.copysign(1e-30, outwards)), np.float32(outwards))
