@@ -61,7 +61,9 @@ def phases(bench: Bench) -> Iterator[Goal]:
     head("Phase", *CASES)
     for name in columns[0]:
         row(name, *(column[name] for column in columns))
-    yield Goal("Jacobian products for the moving target", columns[0]["whole solve"], "≤", 800)
+    for case, column in zip(CASES, columns, strict=True):
+        bound = 450 if "target" in case else 1100
+        yield Goal(f"Jacobian products, {case}", column["whole solve"], "≤", bound)
 
 
 def speedup(bench: Bench) -> Iterator[Goal]:
@@ -71,7 +73,7 @@ def speedup(bench: Bench) -> Iterator[Goal]:
         runs = bench.solves(case, bench.n).values()
         one, two = ([_median(r, _total), _median(r, lambda r: r["mesh_seconds"])] for r in runs)
         row(case, *one, *two, one[0] / two[0])
-        yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.6)
+        yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.7)
 
 
 def agreement(bench: Bench) -> Iterator[Goal]:
@@ -114,9 +116,8 @@ def peer(bench: Bench) -> Iterator[Goal]:
         row(case, n, peer_ranks, start, gradients, seconds, ranks, ours[0], whole, ours[1], solve)
     yield Goal("Distance of our timed J from our converged J", max(distances), "≤", 1e-4)
     yield Goal(f"Peer over us, wave at n = {bench.n // 2}", ratios[WAVE, bench.n // 2][0], "≥", 30)
-    whole, solve = ratios[TARGET, bench.n]
-    yield Goal(f"Peer over us, moving target at n = {bench.n}", whole, "≥", 1.2)
-    yield Goal("The same without our mesh", solve, "≥", 4)
+    whole, _ = ratios[TARGET, bench.n]
+    yield Goal(f"Peer over us, moving target at n = {bench.n}", whole, "≥", 5)
 
 
 def full(bench: Bench) -> Iterator[Goal]:
@@ -132,14 +133,14 @@ def full(bench: Bench) -> Iterator[Goal]:
             pairs[-1].append(run)
     for name, quantity, relation, bound in (
         ("Most Newton steps", lambda run: run["steps"], "≤", 8),
-        ("Most GiB over all ranks", lambda run: run["peak_gib"], "<", 16),
+        ("Most GiB over all ranks", lambda run: run["peak_gib"], "≤", 11),
         ("Most minutes", lambda run: _total(run) / 60, "≤", 5),
     ):
         worst = max(quantity(large) for _, large in pairs)
         yield Goal(f"{name} at n = {2 * bench.n}", worst, relation, bound)
     for name, quantity, bound in (
-        ("time", _total, 10),
-        ("memory", lambda run: run["peak_gib"], 10),
+        ("time", _total, 8.5),
+        ("memory", lambda run: run["peak_gib"], 8.5),
         ("GMRES iterations a step", lambda run: run["iterations"] / run["steps"], 1.3),
         ("GMRES iterations in all", lambda run: run["iterations"], 1.3),
     ):

@@ -17,7 +17,7 @@ from .topology import KnownTopology
 
 
 class Library:
-    """The functions of a file, in which `defined` names have values and INDEX is PETSc's integer."""
+    """The functions of a file, with these names `defined`, and INDEX as PETSc's integer."""
 
     def __init__(self, path: Path, comm: MPI.Comm, **defined: int) -> None:
         index = f"int{np.iinfo(PETSc.IntType).bits}_t"

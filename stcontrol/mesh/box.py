@@ -68,6 +68,8 @@ class Box:
         domain.kept[find_box,] = self
         volumes = np.full(owned_cells(domain.mesh), domain.lengths.prod() / self.cells)
         domain.kept[Domain.cell_volumes,] = volumes  # That spares a kernel.
+        domain.kept[Domain.longest_time_step,] = float(self.steps[-1])
+        domain.kept[Domain.longest_space_step,] = float(self.steps[:-1].max())
         return domain
 
 

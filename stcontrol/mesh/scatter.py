@@ -6,6 +6,7 @@ Any other simplex belongs to the highest rank that owns a cell around it.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -184,7 +185,7 @@ def _cones(skeleton: Skeleton, rows: Indices, first: int) -> tuple[Indices, Indi
     return cones, orientations
 
 
-def _in_order(corners: list[Indices], rankings: list[Indices]) -> Indices:
+def _in_order(corners: list[Indices], rankings: list[Any]) -> Indices:
     """Return rows of these columns, each at its ranking. Sorting short rows takes far longer."""
     places = range(len(corners))
     return np.transpose(

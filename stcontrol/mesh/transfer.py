@@ -1,5 +1,6 @@
 """Carry P1 fields from one mesh of Q to another."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -55,10 +56,11 @@ def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> 
     """
     position = np.clip(box.position(points), 0, box.divisions)
     corner = np.minimum(position.astype(int), np.subtract(box.divisions, 1))
-    axes = np.argsort(corner - position, axis=1)
-    offsets = np.take_along_axis(position - corner, axes, axis=1)
-    weights = -np.diff(offsets, axis=1, prepend=1, append=0)
-    wanted = np.cumsum(np.column_stack([corner @ box.strides, box.strides[axes]]), axis=1)
+    offsets = position - corner
+    axes, offsets = np.argsort(-offsets, axis=1), np.sort(offsets, axis=1).T[::-1]
+    weights = np.column_stack(list(map(np.subtract, [1, *offsets], [*offsets, 0])))
+    steps = [corner @ box.strides, *box.strides[axes].T]
+    wanted = np.column_stack(list(itertools.accumulate(steps)))
     used = weights > 1e-11  # Less is round-off, and would fill the multigrid's matrices.
     pointers = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(PETSc.IntType)
     csr = (pointers, wanted[used].astype(PETSc.IntType), weights[used])

@@ -54,11 +54,9 @@ class ClosedForms:
         self._degree = k.dx_reaction.metadata()["quadrature_degree"]
         terms = 4 if all(len(c) + order <= 4 for order, c in enumerate(reaction)) else 10
         self._reaction = np.array([np.pad(c, (0, terms - len(c)))[::-1] for c in reaction])
-        self._observed = (
-            (None, float(k.weights))
-            if np.isscalar(k.weights)
-            else (with_halo(k.domain.dg0, k.weights.astype(float)), 0.0)
-        )
+        self._observed: tuple[Array | None, float] = None, k.weights
+        if not isinstance(k.weights, float):
+            self._observed = with_halo(k.domain.dg0, k.weights.astype(float)), 0.0
         self._library = _library(k.domain, terms)
 
     def left_sides(self, iterate: fd.Function, z: fd.Function) -> Array:

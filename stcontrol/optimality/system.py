@@ -29,7 +29,7 @@ _LONG = 2
 class System:
     """The equations at one `iterate`. `newton.interface.System` explains what this offers.
 
-    `fields` are the Functions of z and of the gain. `closed` are the problem's closed forms, if any.
+    `fields` are the Functions of z and of the gain. `closed` are its closed forms, if any.
     """
 
     def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:

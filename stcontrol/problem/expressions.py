@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -48,7 +49,7 @@ def polynomial(value: Expr, u: Expr) -> NDArray[np.float64] | None:
     for node in unique_post_traversal(value):
         if not any(operand in found for operand in node.ufl_operands):
             continue
-        parts = [found.get(k) or arguments.number(k) for k in node.ufl_operands[:2]]
+        parts: list[Any] = [found.get(k) or arguments.number(k) for k in node.ufl_operands[:2]]
         if isinstance(node, classes.Variable):
             found[node] = parts[0]
         elif not all(isinstance(part, Polynomial | float) for part in parts):

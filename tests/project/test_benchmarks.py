@@ -64,7 +64,7 @@ def test_missed_goals_and_lower_bounds_are_marked(capsys):
     goals = [goal for section in paper_case_tables.SECTIONS.values() for goal in section(bench)]
     assert {goal.name: goal.measured for goal in goals if not goal.met} == {
         "UnitCubeMesh over box_mesh on 2 rank(s)": 1.5,
-        "Jacobian products for the moving target": 1000,
+        **{f"Jacobian products, moving target, {k}": 1000 for k in ("sparse", "nonsparse")},
         **{f"Two ranks over one, {case}": 1 for case in paper_case_tables.CASES},
         "Most GiB over all ranks at n = 128": 16,
         "A cut over a Newton step": 1.5,

@@ -1,0 +1,87 @@
+"""Time the meshes, and the paper's cases at full size, here and at a git revision in turns.
+
+It takes half an hour, and needs 16 GiB if the revision is the first release. The script exits with
+status 1 if a goal is missed.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from goals import Goal, head, print_goals, row
+from launch import ROOT, environment, export, launch
+from paper_case_tables import CASES
+
+Roots = tuple[Path, Path]
+
+
+def meshes(roots: Roots, n: int, folder: Path) -> Iterator[Goal]:
+    """Each source of a mesh, until it is ready for assembly."""
+    head("Mesh", "Ranks", "Cells", "Before, s", "Now, s", "Ratio")
+    for source, size, ranks, bound in (
+        ("box", n // 2, 1, 4),
+        ("box", n, 2, 4),
+        *((source, n // 2, 1, 2.5) for source in ("cylinder", "file", "adapted", "loaded")),
+    ):
+        script = [sys.executable, str(ROOT / "benchmarks" / "mesh_sources.py")]
+        command = ["mpiexec", "-n", str(ranks), *script, json.dumps([source, size, str(folder)])]
+        runs = (
+            subprocess.run(command, env=environment(ranks, k), stdout=subprocess.PIPE, check=True)
+            for k in roots
+        )
+        (_, before), (cells, now) = (json.loads(run.stdout.splitlines()[-1]) for run in runs)
+        row(source, ranks, f"{cells:,}", before, now, before / now)
+        yield Goal(f"Speed of the mesh: {source}, {ranks} rank(s)", before / now, "≥", bound)
+
+
+def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
+    """The paper's cases on two ranks, mesh included."""
+    head(
+        *("Case", "J", "Change of J", "Steps", "Before, s", "Now, s", "of that mesh", "Ratio"),
+        *("Before, GiB", "Now, GiB", "Growth of time", "of memory"),
+    )
+    for name, case in CASES.items():
+        job = {"what": "solve", **case, "scheme": "consistent", "n": n}
+        old, new = (launch(job, 2, root) for root in roots)
+        half = launch(job | {"n": n // 2}, 2)
+        before, now, small = (k["mesh_seconds"] + k["solve_seconds"] for k in (old, new, half))
+        change = abs(new["objective"] / old["objective"] - 1)
+        growths = now / small, new["peak_gib"] / half["peak_gib"]
+        times = before, now, new["mesh_seconds"], before / now
+        memory = old["peak_gib"], new["peak_gib"]
+        row(name, f"{new['objective']:.6e}", change, new["steps"], *times, *memory, *growths)
+        yield Goal(f"Speed, {name}", before / now, "≥", 2.5)
+        yield Goal(f"GiB, {name}", new["peak_gib"], "≤", 11)
+        yield Goal(f"Change of J, {name}", change, "≤", 1e-5)
+        yield Goal(f"Growth from n = {n // 2}, {name}", max(growths), "≤", 8.5)
+
+
+SECTIONS = {section.__name__: section for section in (meshes, cases)}
+
+
+def main() -> int:
+    """Export the revision, and print the tables."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("revision", help="what to compare with")
+    parser.add_argument("--n", type=int, default=128, help="the full size (default 128)")
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    args = parser.parse_args()
+    if args.n < 16:
+        parser.error("--n must be at least 16")
+    goals: list[Goal] = []
+    with tempfile.TemporaryDirectory() as folder:
+        export(args.revision, old := Path(folder, "old"))
+        for name in args.only:
+            print(f"{SECTIONS[name].__doc__}\n", flush=True)
+            goals += SECTIONS[name]((old, ROOT), args.n, Path(folder))
+            print()
+    print_goals(goals)
+    return int(not all(goal.met for goal in goals))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
