@@ -49,7 +49,7 @@ def measure(name: str, changes: dict[str, Any]) -> Record:
     }
 
 
-def launch(root: Path, patience: float, name: str, **changes: Any) -> Record | None:
+def launch(root: Path, patience: float | None, name: str, **changes: Any) -> Record | None:
     """Measure with the checkout at `root`, or give up after so many seconds."""
     command = [sys.executable, __file__, "--measure", json.dumps([name, changes])]
     try:
@@ -65,8 +65,8 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
     """Print a row for each problem, and yield its goals."""
     head("Problem", "J₀", "J", "Steps", "on the final mesh", "Time, s", "Before, s")
     for name in names:
-        case, now = PUBLISHED.get(name), launch(ROOT, patience, name)
-        free = launch(ROOT, patience, name, bounds=(0, 0))
+        case, now = PUBLISHED.get(name), launch(ROOT, None, name)
+        free = launch(ROOT, None, name, bounds=(0, 0))
         before = old and launch(old, patience, name)
         counts = [now[key] for key in ("all", "final")] if now else ["", ""]
         values = (f"{k['J']:.5g}" if k else "" for k in (free, now))
@@ -80,7 +80,7 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
         if now and name != "Invasion":
             yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
             yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", 15)
-        if now and name in SLOWER and (fast := launch(ROOT, patience, name, diffusion=1.0)):
+        if now and name in SLOWER and (fast := launch(ROOT, None, name, diffusion=1.0)):
             ratio = now["seconds"] / fast["seconds"]
             yield Goal(f"{name}: time over that for κ = 1", ratio, "≤", SLOWER[name])
     if "Plume" in names:
@@ -105,7 +105,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", help="what to compare with")
     parser.add_argument("--only", nargs="+", choices=NAMES, default=NAMES, metavar="NAME")
-    parser.add_argument("--patience", type=float, default=600, help="seconds for each process")
+    parser.add_argument("--patience", type=float, default=180, help="seconds for the revision")
     parser.add_argument("--measure", help=argparse.SUPPRESS)
     args = parser.parse_args()
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.

@@ -58,7 +58,7 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     else:
         p_mean = means(automatic_adjoint(solved.coefficients, auto.state))
         note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
-    # Both of these are hand-derived, so they differ by round-off and not by any fault.
+    # Both of these stem from the hand-derived equation, so a fault in that is no part of the noise.
     noise = np.abs(hand.means - means(adjoint)) + means(hand.noise)
 
     projected = _project(solved, p_mean)

@@ -111,7 +111,7 @@ def test_a_users_solver_that_fails_is_reported_and_not_replaced():
 def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys):
     mesh = stc.box_mesh(50, (1,))
     expected = solve(rod(), mesh).objective
-    monkeypatch.setitem(linear_solver._MULTIGRID, "ksp_max_it", 0)
+    monkeypatch.setattr(linear_solver, "_TRIAL_ITERATIONS", 0)
     assert stc.solve(rod(), mesh).objective == pytest.approx(expected, rel=1e-6)
     assert "MUMPS takes over" in capsys.readouterr().out
     monkeypatch.setattr(linear_solver, "factorisation_fits", lambda *_: False)
