@@ -37,7 +37,8 @@ class Cones:
     def share(self, values: Numbers, operation: MPI.Op | None = None) -> None:
         """Give the halo's points the values of their owners, after an `operation` on all copies."""
         if self._plex.comm.size > 1:
-            forest, unit = self._plex.getPointSF(), from_numpy_dtype(values.dtype)
+            forest = self._plex.getPointSF()  # It has no operations on int8_t.
+            unit = MPI.SIGNED_CHAR if values.itemsize == 1 else from_numpy_dtype(values.dtype)
             if operation is not None:
                 forest.reduceBegin(unit, values, values, operation)
                 forest.reduceEnd(unit, values, values, operation)
