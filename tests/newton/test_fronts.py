@@ -160,6 +160,14 @@ def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
         solve(case.problem, case.mesh)
 
 
+@pytest.mark.parametrize(("seed", "cause"), [(74, "leaves its initial"), (156, "misses the target")])
+def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
+    case, finer = (random_front(seed).case(k) for k in (1, 2))
+    with pytest.warns(RuntimeWarning, match=cause):
+        rough = solve(case.problem, case.mesh)
+    assert abs(solve(finer.problem, finer.mesh).objective / rough.objective - 1) > 0.1
+
+
 @pytest.mark.parametrize("seed", [9, 10, 11])
 def test_quick_part_of_the_sweep(seed):
     ending, free = (front_sweep.attempt(coarser(seed, 0.5), is_free=k) for k in (False, True))
