@@ -76,6 +76,7 @@ class Descent:
         # σ holds a good start in place until the control has settled.
         self._theta, self._sigma = 1.0, 100.0 * is_held
         self._failures = self._returns = 0
+        self._rtol = 1e-3
         self._widest = 0.1  # The largest share of J that the barrier may add.
         self._last_miss = self._last_gap = math.inf
         self.merits = deque([0.0], maxlen=_MEMORY)
@@ -92,9 +93,11 @@ class Descent:
         )
         system.hold(z, gain)
         damping = self._theta, self._sigma * max(system.attention, 1)
-        direction = newton.direction(right.array(), 1e-3, damping, self._slack)
+        direction = newton.direction(right.array(), self._rtol, damping, self._slack)
         dy = barrier.change(system.control.means(Unknowns.of(direction).adjoint))
         length, promise = (0.0, 0.0) if newton.linear_failure else self._search(direction, dy, miss)
+        if promise > 0 and length < 1e-3:  # The linear solver's error may outweigh the slope.
+            self._rtol = max(self._rtol / 100, 1e-9)
         if newton.advance(direction, length, "barrier"):
             barrier.advance(dy, length)
         self._failures = 0 if newton.history[-1].length else self._failures + 1

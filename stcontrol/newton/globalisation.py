@@ -82,4 +82,8 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
         newton.restart(system.cold_start)
     descend(newton, true_states, is_near=is_near)
     if not newton.error.converged and system.control.has_choice():
+        reached, excess = system.values, newton.error.excess
+        newton.candidates.append((Unknowns.of(reached).state, np.array(system.z)))
         find_state(newton)
+        if not newton.error.excess < excess:
+            newton.restart(reached)
