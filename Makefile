@@ -31,4 +31,5 @@ benchmark:
 	@$(RUN) python benchmarks/kills.py
 	@$(RUN) python benchmarks/front_sweep.py --stepper --count 40
 	@$(RUN) python benchmarks/front_sweep.py
-	@$(RUN) python benchmarks/published.py
+	@$(RUN) python benchmarks/published.py 5bc5f6a
+	@$(RUN) --extra gmsh python benchmarks/full_size.py 5bc5f6a

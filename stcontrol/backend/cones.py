@@ -5,13 +5,14 @@ import itertools
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from mpi4py.util.dtlib import from_numpy_dtype
 from numpy.typing import NDArray
 
 from . import petsc_c
 
 Numbers = NDArray[np.integer]
 _ROWS_AT_ONCE = 2**15
+# PETSc keeps a type that it has seen, so these must be MPI's own. It cannot add int8_t.
+_UNITS = {1: MPI.SIGNED_CHAR, 4: MPI.INT, 8: MPI.INT64_T}
 
 
 class Cones:
@@ -37,8 +38,7 @@ class Cones:
     def share(self, values: Numbers, operation: MPI.Op | None = None) -> None:
         """Give the halo's points the values of their owners, after an `operation` on all copies."""
         if self._plex.comm.size > 1:
-            forest = self._plex.getPointSF()  # It has no operations on int8_t.
-            unit = MPI.SIGNED_CHAR if values.itemsize == 1 else from_numpy_dtype(values.dtype)
+            forest, unit = self._plex.getPointSF(), _UNITS[values.itemsize]
             if operation is not None:
                 forest.reduceBegin(unit, values, values, operation)
                 forest.reduceEnd(unit, values, values, operation)

@@ -91,7 +91,7 @@ def test_derivative_agrees_with_finite_differences(d, scheme):
 
 def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
     reaction = Coefficients.reaction
-    monkeypatch.setattr(Coefficients, "reaction", lambda self, u: (*reaction(self, u)[:2], 0))
+    monkeypatch.setattr(Coefficients, "reaction", lambda self, u: (*reaction(self, u)[:2], 0 * u))
     assert derivative_error(1, "paper") > 1e-4
 
 
