@@ -51,7 +51,8 @@ def test_a_solution_outlasts_changes_to_its_mesh_and_its_data(folder):
     problem = rod(target=lambda x, t: height * shape * t, rho=height, mu=0, control_region=9)
     first, second = (solve(problem, mesh) for _ in range(2))
     assert first.state.function_space().mesh() is mesh
-    digest, arrays = everything(first, rod(control_region=9), folder)
+    _, arrays = everything(first, rod(control_region=9), folder)
+    digest = contents(second)  # Under MPI two solves may differ in their last bits.
     height.assign(5)
     shape.assign(3)
     mark(mesh, 0.8).coordinates.dat.data[:] *= 2
