@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..optimality.unknowns import Array, Unknowns
-from .interface import System
+from .interface import System, norms
 from .iteration import Newton, OutOfSteps, RoundOff
 from .marching import march
 
@@ -111,4 +111,7 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
         if not newton.error.converged:
             find_state(newton)
     newton.free()
-    return newton.error.converged
+    # Where the state is very sensitive, round-off keeps a huge adjoint from converging.
+    arrays = newton.residual, newton.system.cold_residual, newton.system.coupling()
+    miss, *sizes = (Unknowns.of(norms(k, newton.system.comm)).state for k in arrays)
+    return newton.error.converged or bool(miss <= newton.test.rtol * sum(sizes) < np.inf)

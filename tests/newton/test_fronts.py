@@ -8,6 +8,7 @@ import front_sweep
 import numpy as np
 import pytest
 from cases import solve
+from field_problems import PUBLISHED
 from front_stepper import Stepper
 from random_fronts import Front, profile, random_front
 
@@ -129,6 +130,13 @@ def test_a_failure_keeps_the_best_control_that_has_a_state(limit):
     assert best.objective == pytest.approx(held.objective, rel=1e-5)
 
 
+def test_the_zero_control_is_the_best_even_if_its_adjoint_drowns_in_round_off():
+    invasion = PUBLISHED["Invasion"]
+    with pytest.raises(stc.ConvergenceError) as info:
+        solve(replace(invasion.problem, bounds=(0, 0)), invasion.mesh(1.5), max_iterations=0)
+    assert info.value.best.objective == pytest.approx(invasion.free, rel=0.01)
+
+
 def test_paths_and_adaptive_runs_keep_their_best_too(tmp_path):
     problem, mesh = uneven(replace(SCHLOEGL, duration=25, steps=(40, 20)))
     for run in (
@@ -160,7 +168,9 @@ def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
         solve(case.problem, case.mesh)
 
 
-@pytest.mark.parametrize(("seed", "cause"), [(74, "leaves its initial"), (156, "misses the target")])
+@pytest.mark.parametrize(
+    ("seed", "cause"), [(74, "leaves its initial"), (156, "misses the target")]
+)
 def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
     case, finer = (random_front(seed).case(k) for k in (1, 2))
     with pytest.warns(RuntimeWarning, match=cause):
