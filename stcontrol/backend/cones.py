@@ -8,9 +8,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from . import petsc_c
+from .numbering import Numbers, pieces
 
-Numbers = NDArray[np.integer]
-_ROWS_AT_ONCE = 2**15
 # PETSc keeps a type that it has seen, so these must be MPI's own. It cannot add int8_t.
 _UNITS = {1: MPI.SIGNED_CHAR, 4: MPI.INT, 8: MPI.INT64_T}
 
@@ -84,8 +83,3 @@ class Cones:
                 edges = [sides[i][:, j - 1] for i, j in itertools.combinations(range(4), 2)]
             closure[part] = np.column_stack([vertices[corners], *edges, facets, cells[part]])
         return closure
-
-
-def pieces(count: int) -> list[slice]:
-    """Cut so many rows into pieces that stay in the processor's cache."""
-    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE)]

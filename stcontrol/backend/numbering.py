@@ -12,7 +12,12 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 Numbers = NDArray[np.integer]
-_CELLS_AT_ONCE = 2**15
+_ROWS_AT_ONCE = 2**15
+
+
+def pieces(count: int) -> list[slice]:
+    """Cut so many rows into pieces that stay in the processor's cache."""
+    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE)]
 
 
 def owned_nodes(space: fd.FunctionSpace) -> int:
@@ -65,8 +70,7 @@ def edges(p1: fd.FunctionSpace) -> Numbers:
     first, stop = mesh.topology_dm.getDepthStratum(1)
     ends = np.empty((2, stop - first), dtype=PETSc.IntType)
     of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]
-    for start in range(0, len(nodes), _CELLS_AT_ONCE):
-        cells = slice(start, start + _CELLS_AT_ONCE)
+    for cells in pieces(len(nodes)):
         for number, corners in of_a_cell.items():
             # A cell's closure lists its vertices and then its edges, both in FIAT's order.
             edge = mesh.cell_closure[cells, nodes.shape[1] + number] - np.intp(first)
@@ -86,8 +90,7 @@ def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.f
     """Add a share to all the nodes of each row, over all ranks. Return the sums at owned nodes."""
     values = fd.Function(space).dat
     sums, shares = values.data_wo_with_halos, np.broadcast_to(shares, len(nodes))
-    for start in range(0, len(nodes), _CELLS_AT_ONCE):
-        rows = slice(start, start + _CELLS_AT_ONCE)
+    for rows in pieces(len(nodes)):
         np.add.at(sums, nodes[rows].ravel(), np.repeat(shares[rows], nodes.shape[1]))
     values.local_to_global_begin(fd.op2.INC)
     values.local_to_global_end(fd.op2.INC)

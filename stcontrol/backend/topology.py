@@ -15,8 +15,9 @@ from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from .cones import Cones, Numbers, pieces
+from .cones import Cones
 from .labels import CLASS_LABELS, FACET_LABEL, add_label, points_with, values_of
+from .numbering import Numbers, pieces
 
 
 class KnownTopology(fd.MeshTopology):  # type: ignore[misc]

@@ -21,6 +21,7 @@ from ..backend.numbering import (
     cover,
     owned_cells,
     owned_nodes,
+    pieces,
     summed,
     surface_facets,
     with_halo,
@@ -37,7 +38,6 @@ NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake 
 
 Face = Literal["start", "end", "wall"]
 END_FACES: tuple[Face, Face] = "start", "end"
-_CELLS_AT_ONCE = 2**15
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
@@ -284,8 +284,7 @@ class Domain:
     def _by_cell(self, nodal: Array, rule: Callable[[Any], Any]) -> Array:
         values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
         result = np.empty(len(cells))
-        for start in range(0, len(cells), _CELLS_AT_ONCE):
-            rows = slice(start, start + _CELLS_AT_ONCE)
+        for rows in pieces(len(cells)):
             result[rows] = rule(values.take(cells[rows]))
         return result
 
