@@ -18,7 +18,14 @@ from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.functions import field
-from .mesh.levels import Level, Steps, coarser_levels, finer_domains, levels_within
+from .mesh.levels import (
+    Level,
+    Steps,
+    coarser_levels,
+    finer_domains,
+    forget_large_levels,
+    levels_within,
+)
 from .mesh.snapshot import as_computed
 from .mesh.transfer import Nodal
 from .newton.diagnosis import explain
@@ -154,9 +161,11 @@ class Solver:
                 (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
             ]
             if coarse or not has_begun:
-                found = climb(coarse, start, log, partial(_keep_level, file))
+                start = climb(coarse, start, log, partial(_keep_level, file))
                 log.mesh(len(coarse) + 1, len(coarse) + 1, finest.p1.dim())
-                begin(newton, found)
+                begin(newton, start)
+                del start
+                forget_large_levels(domain)
         steps_before, outcome = len(newton.history), converge(newton)
         solution = result_of(newton)
         if file is not None and len(newton.history) == steps_before:

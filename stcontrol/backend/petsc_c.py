@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -44,24 +45,19 @@ def interpolate_blocks(pc: PETSc.PC, level: int, scalar: PETSc.Mat, width: int) 
 
 @contextmanager
 def entries(matrix: PETSc.Mat) -> Iterator[list[NDArray[np.float64]]]:
-    """Lend the memory of an AIJ or BAIJ matrix, to read or write.
+    """Lend the memory of a BAIJ matrix, to read or write.
 
     There is one array for the columns of this rank, and under MPI one more for the others. Each has
-    a row per nonzero, or per block with its columns in turn. Matrices with the same pattern list
-    their nonzeros in the same order.
+    a row per block, with its columns in turn.
     """
-    kind = "BAIJ" if "baij" in matrix.getType() else "AIJ"
-    width = matrix.getBlockSize() ** 2 if kind == "BAIJ" else 1
-    total = int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
-    handles, sizes = [_handle(matrix)], [total]
-    if matrix.getType().startswith("mpi"):
-        handles = [ctypes.c_void_p(), ctypes.c_void_p()]
-        _call(f"MatMPI{kind}GetSeq{kind}", _handle(matrix), *map(ctypes.byref, handles), None)
+    width, handles = matrix.getBlockSize() ** 2, _parts(matrix)[0]
+    sizes = [int(matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])]
+    if len(handles) > 1:
         own = int(matrix.getDiagonalBlock().getInfo()["nz_used"])
-        sizes = [own, total - own]
+        sizes = [own, sizes[0] - own]
     pointers = [ctypes.POINTER(ctypes.c_double)() for _ in handles]
     for handle, pointer in zip(handles, pointers, strict=True):
-        _call(f"MatSeq{kind}GetArray", handle, ctypes.byref(pointer))
+        _call("MatSeqBAIJGetArray", handle, ctypes.byref(pointer))
     try:
         yield [
             np.ctypeslib.as_array(pointer, (size // width, width)) if size else np.empty((0, width))
@@ -69,7 +65,51 @@ def entries(matrix: PETSc.Mat) -> Iterator[list[NDArray[np.float64]]]:
         ]
     finally:
         for handle, pointer in zip(handles, pointers, strict=True):
-            _call(f"MatSeq{kind}RestoreArray", handle, ctypes.byref(pointer))
+            _call("MatSeqBAIJRestoreArray", handle, ctypes.byref(pointer))
+
+
+@contextmanager
+def compressed_rows(matrix: PETSc.Mat) -> Iterator[list[tuple[Any, Any, Any]]]:
+    """Lend where the rows start, the columns and the `entries` of each part of a BAIJ matrix.
+
+    The first part counts the columns of this rank from zero, and the second its `other_columns`.
+    """
+    rows, parts = matrix.local_size[0] // matrix.getBlockSize(), []
+    with entries(matrix) as arrays:
+        for handle, values in zip(_parts(matrix)[0], arrays, strict=True):
+            starts, columns = ctypes.POINTER(_Integer)(), ctypes.POINTER(_Integer)()
+            # With no shift and whole blocks these are the matrix's own, and need no return.
+            found = map(ctypes.byref, (_Integer(), starts, columns, ctypes.c_int()))
+            _call("MatGetRowIJ", handle, _Integer(0), 0, 1, *found)
+            parts.append((_integers(starts, rows + 1), _integers(columns, len(values)), values))
+        yield parts
+
+
+def other_columns(matrix: PETSc.Mat) -> NDArray[np.integer]:
+    """Return the columns of blocks that this rank's rows use and other ranks own, rising."""
+    (_, *other), numbers = _parts(matrix)
+    count = _Integer()
+    if other:
+        _call("MatGetSize", other[0], None, ctypes.byref(count))
+    return np.array(_integers(numbers, count.value // matrix.getBlockSize()))
+
+
+def give_back_memory() -> None:
+    """Let the C library return freed memory to the system, if it can."""
+    if trim := getattr(_LIBRARY, "malloc_trim", None):
+        trim(0)
+
+
+def _parts(matrix: PETSc.Mat) -> tuple[list[ctypes.c_void_p], Any]:
+    handles, numbers = [ctypes.c_void_p(), ctypes.c_void_p()], ctypes.POINTER(_Integer)()
+    if not matrix.getType().startswith("mpi"):
+        return [_handle(matrix)], numbers
+    _call("MatMPIBAIJGetSeqBAIJ", _handle(matrix), *map(ctypes.byref, (*handles, numbers)))
+    return handles, numbers
+
+
+def _integers(pointer: Any, count: int) -> NDArray[np.integer]:
+    return np.ctypeslib.as_array(pointer, (count,)) if count else np.empty(0, PETSc.IntType)
 
 
 def _handle(petsc_object: PETSc.Object) -> ctypes.c_void_p:

@@ -87,6 +87,9 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         label = firedrake_mesh._generate_default_mesh_coordinates_name(self.name)
         mesh = fd.MeshGeometry(fd.CoordinatelessFunction(space, val=points, name=label))
         mesh.name, mesh._tolerance = name, 0.5
+        if self.comm.size > 1:
+            for k, element in ((0, ("P", 1)), (-1, ("DG", 0))):
+                vars(fd.FunctionSpace(self, *element).node_set.halo)["sf"] = self._halo_forest(k)
         return mesh
 
     @cached_property
@@ -127,6 +130,22 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         every = np.split(self._dm_renumbering.indices, self._class_starts)
         limits = np.array([span.start, span.stop], dtype=PETSc.IntType)
         return [points[slice(*np.searchsorted(points, limits))] for points in every]
+
+    def _halo_forest(self, dimension: int) -> PETSc.SF:
+        """Return the exchange for a space with one node on each simplex of a dimension."""
+        points = np.concatenate(self._by_class(self._cones.points[dimension]))
+        owned, (_, leaves, roots) = (
+            self._entity_classes[dimension, 1],
+            self.topology_dm.getPointSF().getGraph(),
+        )
+        nodes = np.empty(self._cones.size, dtype=PETSc.IntType)
+        nodes[points] = own = np.arange(len(points), dtype=PETSc.IntType)
+        self._cones.share(nodes)
+        ranks = roots.reshape(-1, 2)[np.searchsorted(leaves, points[owned:]), 0]
+        forest = PETSc.SF().create(self.comm)
+        forest.setGraph(len(points), own[owned:], np.column_stack([ranks, nodes[points[owned:]]]))
+        forest.setType("basic")
+        return forest
 
     def _label_facets(self, markers: Numbers) -> Numbers:
         """Label all points of the outer, the inner and the marked facets. Return the outer ones."""

@@ -66,7 +66,7 @@ class Box:
         ]
         domain = Domain.of(mesh_as_distributed(kuhn_plex(axes, comm), comm))
         domain.kept[find_box,] = self
-        volumes = np.full(owned_cells(domain.mesh), domain.lengths.prod() / self.cells)
+        volumes = np.broadcast_to(domain.lengths.prod() / self.cells, owned_cells(domain.mesh))
         domain.kept[Domain.cell_volumes,] = volumes  # That spares a kernel.
         domain.kept[Domain.longest_time_step,] = float(self.steps[-1])
         domain.kept[Domain.longest_space_step,] = float(self.steps[:-1].max())

@@ -1,5 +1,6 @@
 """The coarser and the finer meshes that belong to a mesh. Each is built once."""
 
+import gc
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -7,11 +8,13 @@ from functools import partial
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..backend.hierarchy import coarser_meshes, finer_meshes
 from ..backend.labels import CELL_LABEL, all_markers
 from ..backend.numbering import owned_cells
+from ..backend.petsc_c import give_back_memory
 from ..backend.phases import phase
 from ..backend.versions import REFINES_WITH_A_HALO
 from ..errors import InputError
@@ -24,8 +27,10 @@ from .gather import gather
 from .markers import marker_names, set_names
 from .scatter import scatter
 from .simplices import Simplices
+from .transfer import forget_transfers
 
 _COARSEST_DIVISIONS = 8
+_LARGE_VERTICES = 200_000
 _WORTH_A_LEVEL = 0.6  # The most cells of a level, as a share of those of the next.
 
 Steps = tuple[float, float]
@@ -77,6 +82,23 @@ def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:
         for k in domains
         if k.longest_space_step() <= longest[0] and k.longest_time_step() <= longest[1]
     ]
+
+
+def forget_large_levels(domain: Domain) -> None:
+    """Free the coarser meshes whose memory matters more than the time to build them again."""
+    levels = [level for key, level in domain.kept.items() if _is_level(key)]
+    large = [level for level in levels if level.p1.dim() > _LARGE_VERTICES]
+    if large:
+        forget_transfers([domain, *levels], large)
+        domain.kept = {k: v for k, v in domain.kept.items() if not (_is_level(k) and v in large)}
+        del levels, large
+        gc.collect()  # Firedrake's meshes are in cycles.
+        PETSc.garbage_cleanup(domain.comm)
+        give_back_memory()
+
+
+def _is_level(key: object) -> bool:
+    return isinstance(key, tuple) and key[0] is _level
 
 
 @once_per_mesh

@@ -36,6 +36,12 @@ class Nodal:
         return interpolation(self.domain, system.domain)(self.values)
 
 
+def forget_transfers(targets: list[Domain], sources: list[Domain]) -> None:
+    """Drop the ways from these levels, which keep them alive."""
+    for target, source in itertools.product(targets, sources):
+        target.kept.pop((_from_level, source), None)
+
+
 @once_per_mesh
 def _from_level(target: Domain, source: Domain) -> Transfer:
     return interpolation(source, target)

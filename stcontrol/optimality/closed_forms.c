@@ -26,6 +26,11 @@ typedef struct {
 } Data;
 
 typedef struct {
+    const INDEX *starts, *columns;
+    double *values;
+} Rows;
+
+typedef struct {
     int count;
     const INDEX *corners[LANES];
     V u[CORNERS], p[CORNERS], gradient[CORNERS][AXES], volume, chi;
@@ -166,15 +171,13 @@ void straying(const Data *k, long cells, double rate, double *sum) {
 
 /* derivative, with the adjoint equation times `scale`, added to the owned rows of a BAIJ matrix.
  *
- * The rows have the global `columns` from their `starts`. The blocks in columns that this rank owns
- * lie in `own` from their `own_starts`, and all others in `other`. A block is stored by columns.
+ * Its two `parts` have the columns of this rank and those of others. `halo` has the column in the
+ * second of each vertex of the halo. A block is stored by columns.
  */
 void derivative(
     const Data *k, const double *gain, double scale, double theta, double sigma,
-    const INDEX *numbers, const INDEX *starts, const INDEX *columns, const INDEX *own_starts,
-    double *own, double *other
+    const INDEX *halo, const Rows *parts
 ) {
-    const INDEX lowest = k->owned ? numbers[0] : 0;
     for (long first = 0; first < k->cells; first += LANES) {
         Cells c;
         V slope[CORNERS][CORNERS] = {0}, curvature[CORNERS][CORNERS] = {0};
@@ -202,18 +205,19 @@ void derivative(
         for (int l = 0; l < c.count; l++) EACH(i) {
             const INDEX row = c.corners[l][i];
             if (row >= k->owned) continue;
-            const INDEX *listed = columns + starts[row];
-            const long length = starts[row + 1] - starts[row];
-            const long owned = own_starts[row + 1] - own_starts[row];
-            long before = 0, place = 0;
-            while (owned < length && listed[before] < lowest) before++;
+            long place = parts[0].starts[row];
             EACH(j) {
-                const INDEX column = numbers[c.corners[l][j]];
-                if (listed[place] > column) place = 0;
-                while (listed[place] < column) place++;
-                double *block = c.corners[l][j] < k->owned
-                    ? own + 4 * (own_starts[row] + place - before)
-                    : other + 4 * (starts[row] - own_starts[row] + place - (place < before ? 0 : owned));
+                const INDEX column = c.corners[l][j];
+                double *block;
+                if (column < k->owned) {
+                    if (parts[0].columns[place] > column) place = parts[0].starts[row];
+                    while (parts[0].columns[place] < column) place++;
+                    block = parts[0].values + 4 * place;
+                } else {
+                    long other = parts[1].starts[row];
+                    while (parts[1].columns[other] < halo[column - k->owned]) other++;
+                    block = parts[1].values + 4 * other;
+                }
                 for (int e = 0; e < 4; e++) block[e] += blocks[i][j][e][l];
             }
         }

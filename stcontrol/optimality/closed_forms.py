@@ -5,7 +5,6 @@ together. It knows one number κ, no convection, and a reaction that is a polyno
 Any other problem, and every integral over facets, is left to Firedrake.
 """
 
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from ..backend import native, petsc_c
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import HAS_KNOWN_TABLES
 from ..mesh.domain import Domain, once_per_mesh
-from ..mesh.graph import global_numbers, vertex_graph
+from ..mesh.graph import global_numbers
 from ..problem.expressions import polynomial
 from .cells import CellControl
 from .coefficients import Coefficients
@@ -85,20 +84,13 @@ class ClosedForms:
         """Add to a BAIJ matrix whose pattern is the `vertex_graph`."""
         domain, data = self._domain, self._data(iterate.dat.data_ro_with_halos, self._degree)
         numbers = gain.dat.data_ro_with_halos, *map(float, (weight, *damping))
-        pattern = global_numbers(domain), *vertex_graph(domain), self._own_starts
-        with petsc_c.entries(matrix) as parts:
-            self._library.call("derivative", data, *numbers, *pattern, parts[0], parts[-1])
+        halo = np.searchsorted(
+            petsc_c.other_columns(matrix), global_numbers(domain)[domain.owned :]
+        )
+        with petsc_c.compressed_rows(matrix) as parts:
+            pattern = halo.astype(PETSc.IntType), native.record(*parts[0], *parts[-1])
+            self._library.call("derivative", data, *numbers, *pattern)
         matrix.assemble()
-
-    @cached_property
-    def _own_starts(self) -> Any:
-        """Where each row begins among the blocks whose columns this rank owns."""
-        domain, (starts, columns) = self._domain, vertex_graph(self._domain)
-        own = global_numbers(domain)[: domain.owned]
-        if domain.comm.size == 1 or not len(own):
-            return starts
-        others = np.flatnonzero((columns < own[0]) | (columns > own[-1]))
-        return (starts - np.searchsorted(others, starts)).astype(PETSc.IntType)
 
     def _rows(self, name: str, iterate: fd.Function, z: fd.Function) -> Array:
         values = iterate.dat.data_ro_with_halos
