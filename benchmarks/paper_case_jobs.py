@@ -1,5 +1,6 @@
 """The measurements on the paper's cases, and on the peer."""
 
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -57,6 +58,17 @@ def solve(
     return record
 
 
+def side_by_side(example: str, mu: float, n: int) -> Record:
+    """Time a mesh and a solve that each rank does whole and alone."""
+    problem, build = getattr(stc.examples, example)(mu=mu), partial(stc.box_mesh, comm=fd.COMM_SELF)
+
+    def work(n: int) -> stc.Solution:
+        return stc.solve(problem, assembled(build, n), progress=False)
+
+    work(_WARM_UP)
+    return {"seconds": timed(lambda: work(n))[1]}
+
+
 def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
     """Return the median time of a product with Newton's matrix at the solution."""
     system = System(problem, Domain.of(solution.state.function_space().mesh()), solution.scheme)
@@ -112,4 +124,4 @@ def peer_solve(example: str, mu: float, n: int, limit: float, nested: bool = Tru
     }
 
 
-JOBS = mesh, solve, cut, peer_gradient, peer_solve
+JOBS = mesh, solve, side_by_side, cut, peer_gradient, peer_solve

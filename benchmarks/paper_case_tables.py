@@ -67,12 +67,15 @@ def phases(bench: Bench) -> Iterator[Goal]:
 
 
 def speedup(bench: Bench) -> Iterator[Goal]:
-    """One rank against two, mesh included."""
-    head("Case", "1 rank, s", "of that mesh", "2 ranks, s", "of that mesh", "Ratio")
+    """One rank against two, mesh included. The ceiling is what two solves side by side reach."""
+    head("Case", "1 rank, s", "of that mesh", "2 ranks, s", "of that mesh", "Ratio", "Ceiling")
     for case in CASES:
         runs = bench.solves(case, bench.n).values()
         one, two = ([_median(r, _total), _median(r, lambda r: r["mesh_seconds"])] for r in runs)
-        row(case, *one, *two, one[0] / two[0])
+        job = {**CASES[case], "n": bench.n}
+        both = [bench.measure("side_by_side", 2, k, **job) for k in range(3 * (case == TARGET))]
+        ceiling = 2 * one[0] / _median(both, lambda run: run["seconds"]) if both else ""
+        row(case, *one, *two, one[0] / two[0], ceiling)
         yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.7)
 
 

@@ -49,6 +49,7 @@ def test_work_on_arrays_equals_its_forms(lengths):
         assert arrays_error(mesh) < 1e-13 and facets_error(mesh) < 1e-11
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize(
     "build",
     [
@@ -84,6 +85,21 @@ def test_a_second_solve_builds_no_mesh_transfer_or_multigrid(count, build, refin
     second = solve(rod(mu=1e-2), mesh, refinements=refinements)
     assert not any(meshes + others)
     assert second.objective == pytest.approx(expected.objective, rel=1e-9)
+
+
+@pytest.mark.ranks
+def test_large_coarser_meshes_are_freed_before_the_final_steps(monkeypatch):
+    made, build, alive = [], box.Box.domain, []
+    mesh, expected = stc.box_mesh(32, (1,)), solve(rod(), stc.box_mesh(32, (1,))).objective
+
+    def watched(*arguments):
+        made.append(weakref.ref((domain := build(*arguments)).mesh))
+        return domain
+
+    monkeypatch.setattr(box.Box, "domain", watched)
+    monkeypatch.setattr(levels, "_LARGE_VERTICES", 100)
+    found = solve(rod(), mesh, callback=lambda _: alive.append([k() is not None for k in made]))
+    assert alive[-1] == [True, False] and found.objective == pytest.approx(expected, rel=1e-9)
 
 
 def test_a_mesh_that_has_moved_keeps_nothing():

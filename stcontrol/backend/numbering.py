@@ -81,6 +81,8 @@ def edges(p1: fd.FunctionSpace) -> Numbers:
 
 def with_halo(space: fd.FunctionSpace, owned: NDArray[Any]) -> NDArray[Any]:
     """Return the values of the owned nodes, followed by those of the halo."""
+    if space.comm.size == 1:
+        return np.array(owned, order="C")
     function = fd.Function(space, dtype=owned.dtype)
     function.dat.data_wo[:] = owned
     return np.array(function.dat.data_ro_with_halos)
@@ -88,10 +90,18 @@ def with_halo(space: fd.FunctionSpace, owned: NDArray[Any]) -> NDArray[Any]:
 
 def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.float64]:
     """Add a share to all the nodes of each row, over all ranks. Return the sums at owned nodes."""
-    values = fd.Function(space).dat
-    sums, shares = values.data_wo_with_halos, np.broadcast_to(shares, len(nodes))
+    sums, shares = np.zeros(space.node_set.total_size), np.broadcast_to(shares, len(nodes))
     for rows in pieces(len(nodes)):
         np.add.at(sums, nodes[rows].ravel(), np.repeat(shares[rows], nodes.shape[1]))
+    return owned_sums(space, sums)
+
+
+def owned_sums(space: fd.FunctionSpace, parts: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the values at the owned nodes, plus those that other ranks have in their halos."""
+    if space.comm.size == 1:
+        return parts
+    values = fd.Function(space).dat
+    values.data_wo_with_halos[:] = parts
     values.local_to_global_begin(fd.op2.INC)
     values.local_to_global_end(fd.op2.INC)
     return np.array(values.data_ro)

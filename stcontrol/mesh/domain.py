@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property, reduce, wraps
+from pathlib import Path
 from typing import Any, Literal, TypeVar, cast
 
 import firedrake as fd
@@ -16,12 +17,13 @@ from ufl.core.expr import Expr
 
 from .. import arguments
 from ..backend.labels import FACET_LABEL, all_markers, facets_with
+from ..backend.native import Library
 from ..backend.numbering import (
     cell_nodes,
     cover,
     owned_cells,
     owned_nodes,
-    pieces,
+    owned_sums,
     summed,
     surface_facets,
     with_halo,
@@ -213,19 +215,19 @@ class Domain:
 
     def cell_means(self, nodal: Array) -> Array:
         """Return the mean over each owned cell of the P1 function with these owned values."""
-        corners = self.dimension + 2
-        return self._by_cell(nodal, lambda values: values @ np.ones(corners)) / corners
+        return self._by_cell("means", nodal)
 
     def cell_squares(self, nodal: Array) -> Array:
         """Return the integral over each owned cell of the square of that function."""
-        ones, corners = np.ones(self.dimension + 2), self.dimension + 2
-        sums = self._by_cell(nodal, lambda values: values**2 @ ones + (values @ ones) ** 2)
-        return sums * self.cell_volumes() / (corners * (corners + 1))
+        squares = self._by_cell("mean_squares", nodal)
+        squares *= self.cell_volumes()
+        return squares
 
     def cell_load(self, values: float | Array) -> Array:
         """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells."""
-        cells = cell_nodes(self.p1)
-        return summed(self.p1, cells, values * self.cell_volumes()) / cells.shape[1]
+        cells, sums = cell_nodes(self.p1), np.zeros(len(self.vertices()))
+        self._cellwise.call("shares", len(cells), cells, values * self.cell_volumes(), sums)
+        return owned_sums(self.p1, sums)
 
     @once_per_mesh
     def facets(self, face: Face | None, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
@@ -281,11 +283,14 @@ class Domain:
     def _cover(self) -> Any:
         return cover(self.p1)
 
-    def _by_cell(self, nodal: Array, rule: Callable[[Any], Any]) -> Array:
+    @cached_property
+    def _cellwise(self) -> Library:
+        path = Path(__file__).with_name("cellwise.c")
+        return Library(path, self.comm, CORNERS=self.dimension + 2)
+
+    def _by_cell(self, rule: str, nodal: Array) -> Array:
         values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
-        result = np.empty(len(cells))
-        for rows in pieces(len(cells)):
-            result[rows] = rule(values.take(cells[rows]))
+        self._cellwise.call(rule, len(cells), cells, values, result := np.empty(len(cells)))
         return result
 
     def _check_distribution(self) -> bool:

@@ -60,15 +60,17 @@ def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> 
 
     It needs no mesh: sorting a point's offsets in its little box gives its simplex.
     """
-    position = np.clip(box.position(points), 0, box.divisions)
-    corner = np.minimum(position.astype(int), np.subtract(box.divisions, 1))
-    offsets = position - corner
-    axes, offsets = np.argsort(-offsets, axis=1), np.sort(offsets, axis=1).T[::-1]
+    position = np.clip(box.position(points), 0, box.divisions).T
+    corner = np.minimum(position.astype(PETSc.IntType), np.subtract(box.divisions, 1)[:, None])
+    offsets, steps = list(position - corner), box.strides.astype(PETSc.IntType).tolist()
+    for i, j in itertools.combinations(range(len(steps)), 2):  # Sorting short rows takes longer.
+        swap = offsets[i] < offsets[j]
+        for k in (offsets, steps):
+            k[i], k[j] = np.where(swap, k[j], k[i]), np.where(swap, k[i], k[j])
     weights = np.column_stack(list(map(np.subtract, [1, *offsets], [*offsets, 0])))
-    steps = [corner @ box.strides, *box.strides[axes].T]
-    wanted = np.column_stack(list(itertools.accumulate(steps)))
+    wanted = np.column_stack(list(itertools.accumulate([box.strides @ corner, *steps])))
     used = weights > 1e-11  # Less is round-off, and would fill the multigrid's matrices.
-    pointers = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(PETSc.IntType)
+    pointers = np.concatenate([[0], np.cumsum(sum(used.T))]).astype(PETSc.IntType)
     csr = (pointers, wanted[used].astype(PETSc.IntType), weights[used])
     return PETSc.Mat().createAIJ(((len(points), None), (None, box.vertices)), csr=csr, comm=comm)
 

@@ -45,7 +45,7 @@ def converge(newton: Newton[Any], *, keep: bool = False) -> Outcome:
         return Outcome.ROUND_OFF
     finally:
         if true_states.best is not None:
-            newton.candidates.append(true_states.best[1:])
+            newton.candidates.append(true_states.best)
         if not keep:
             newton.free()
     return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED
@@ -57,7 +57,7 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     start = system.values if is_near else system.cold_start
     first = newton.error.relative
     if is_near:
-        newton.candidates.append((Unknowns.of(start).state, np.array(system.z)))
+        newton.candidates.append(start)
     if not system.has_fronts:
         newton.iterate(patience=5, shortest=0.02 * is_near)
     elif is_near:
@@ -83,7 +83,7 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     descend(newton, true_states, is_near=is_near)
     if not newton.error.converged and system.control.has_choice():
         reached, excess = system.values, newton.error.excess
-        newton.candidates.append((Unknowns.of(reached).state, np.array(system.z)))
+        newton.candidates.append(reached)
         find_state(newton)
         if not newton.error.excess < excess:
             newton.restart(reached)

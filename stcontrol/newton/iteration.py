@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -31,7 +31,7 @@ class Newton(Generic[S]):
     """The state of Newton's method on one mesh. It begins with `restart`.
 
     The iterate itself lives in `system`. `report` is called after each step, and `say` with
-    other news. `candidates` are states with their controls, to turn to if no solution is found.
+    other news. `candidates` are iterates and true states, to turn to if no solution is found.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Newton(Generic[S]):
         self.system, self._matrix, self.test = system, matrix, StoppingTest(system, rtol)
         self.history: list[Step] = []
         self.linear_failure: str | None = None
-        self.candidates: list[tuple[Array, Array]] = []
+        self.candidates: list[Any] = []
         self._max_steps, self._report, self.say = max_steps, report, say
         self._weight, self._has_matrix, self.is_cold = 1.0, False, False
 

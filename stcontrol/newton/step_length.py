@@ -21,12 +21,13 @@ def across_kinks(system: System, direction: Array) -> float:
     """
     control, (du, dp) = system.control, Unknowns.of(direction)
     dp_mean = control.means(dp)
-    dz = -system.gain * dp_mean
-    curvature = system.observed_square(du) - control.integral(dz * dp_mean)
+    linear = control.inner(system.gain * dp_mean, dp_mean)
+    curvature = system.observed_square(du) + linear
 
     def slope(s: float) -> float:
-        surprise = system.z + s * dz - control.project(system.p_mean + s * dp_mean)
-        return (s - 1) * curvature + control.integral(surprise * dp_mean)
+        dz = control.project(system.p_mean + s * dp_mean)
+        dz -= system.z
+        return (s - 1) * curvature - s * linear - control.inner(dz, dp_mean)
 
     if slope(1) <= 0.1 * curvature:
         return 1.0

@@ -89,8 +89,13 @@ def least_true_state(
     """
     system: System = last.system
     control, found = system.control, []
-    bounds, candidates = control.bounds, [(None, nearest_to_zero(system)), *last.candidates]
-    candidates.append((Unknowns.of(system.values).state, np.array(system.z)))
+    bounds = control.bounds
+    candidates: list[tuple[Array | None, Array]] = [(None, nearest_to_zero(system))]
+    for kept in (*last.candidates, system.values):
+        if not isinstance(kept, TrueState):
+            u, p = Unknowns.of(kept)
+            kept = TrueState(np.nan, u, control.project(control.means(p)))
+        candidates.append(kept[1:])
     try:
         for guess, z in candidates:
             control.bounds = z, z

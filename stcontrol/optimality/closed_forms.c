@@ -137,21 +137,6 @@ void left_sides(const Data *k, const double *z, double *rows) {
     }
 }
 
-/* ∫ z v and ∫ χ u q, by the midpoint rule. */
-void coupling(const Data *k, const double *z, double *rows) {
-    for (long first = 0; first < k->cells; first += LANES) {
-        Cells c;
-        V force[CORNERS], observed[CORNERS], sum = {0};
-        fetch(k, first, &c);
-        EACH(i) sum += c.u[i];
-        EACH(i) {
-            force[i] = of_cells(z, first, c.count) / CORNERS;
-            observed[i] = c.chi * sum / (CORNERS * CORNERS);
-        }
-        add_to_rows(&c, force, observed, rows);
-    }
-}
-
 /* The form of System.stays_linear, on so many cells. `unknowns` has δu in the place of p. */
 void straying(const Data *k, long cells, double rate, double *sum) {
     for (long first = 0; first < cells; first += LANES) {

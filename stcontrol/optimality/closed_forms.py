@@ -60,11 +60,10 @@ class ClosedForms:
 
     def left_sides(self, iterate: fd.Function, z: fd.Function) -> Array:
         """Return those of both equations, at the owned vertices."""
-        return self._rows("left_sides", iterate, z)
-
-    def coupling(self, iterate: fd.Function, z: fd.Function) -> Array:
-        """Return ∫ z v and ∫ χ u q by the midpoint rule, at the owned vertices."""
-        return self._rows("coupling", iterate, z)
+        values = iterate.dat.data_ro_with_halos
+        rows, data = np.zeros((len(values), WIDTH)), self._data(values, self._degree)
+        self._library.call("left_sides", data, z.dat.data_ro_with_halos, rows)
+        return rows[: self._domain.owned]
 
     def straying(self, iterate: fd.Function, step: fd.Function, rate: float) -> float:
         """Return the integral by which `System.stays_linear` decides."""
@@ -91,12 +90,6 @@ class ClosedForms:
             pattern = halo.astype(PETSc.IntType), native.record(*parts[0], *parts[-1])
             self._library.call("derivative", data, *numbers, *pattern)
         matrix.assemble()
-
-    def _rows(self, name: str, iterate: fd.Function, z: fd.Function) -> Array:
-        values = iterate.dat.data_ro_with_halos
-        rows = np.zeros((len(values), WIDTH))
-        self._library.call(name, self._data(values, self._degree), z.dat.data_ro_with_halos, rows)
-        return rows[: self._domain.owned]
 
     def _data(self, unknowns: Array, degree: int) -> Any:
         domain = self._domain

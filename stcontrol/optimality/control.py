@@ -55,8 +55,8 @@ class Control(ABC):
         """Return −dz/dp̄, which is 1/ρ on the inactive sets and zero on the three active ones."""
         z, (a, b) = self.unconstrained(p_mean), self.bounds
         # With μ = 0 the pieces with p̄ = 0 are inactive, or Newton could not leave p = 0.
-        is_on = (np.abs(p_mean) > self.mu) | (self.mu == 0)
-        return np.asarray((is_on & (a <= z) & (z <= b) & (a < b)) * (1 / self.rho))
+        is_inactive = ((z != 0) | (self.mu == 0)) & (a <= z) & (z <= b) & (a < b)
+        return np.divide(is_inactive, self.rho, out=z)
 
     def subgradient(self, p_mean: Array, z: Array) -> Array:
         """Return λ ∈ ∂|z|: the sign of z, and Proj[−1,1](−p̄/μ) where z = 0.
@@ -72,7 +72,12 @@ class Control(ABC):
 
     def cost(self, z: Array) -> float:
         """Return ρ/2 ‖z‖² + ‖μ z‖_L¹."""
-        return self.integral(self.rho / 2 * z**2 + self.mu * np.abs(z))
+        size = np.abs(z)
+        return self.inner(self.rho / 2 * size + self.mu, size)
+
+    def inner(self, first: Array, second: Array) -> float:
+        """Return Σ w · first · second, over all ranks."""
+        return float(self.comm.allreduce(np.einsum("i,i,i->", self.measures, first, second)))
 
     def integral(self, values: Array) -> float:
         """Return Σ w · values, over all ranks."""

@@ -124,8 +124,6 @@ class System:
     def coupling(self) -> Array:
         k, u = self.coefficients, Unknowns.of(self.values).state
         at_the_end = Unknowns(0.0, self._at_the_end(u)).array()
-        if self.closed:
-            return self.closed.coupling(self.iterate, self.fields[0]) + at_the_end
         observed = self.domain.cell_load(k.weights * self.domain.cell_means(u))
         return Unknowns(self.control.load(self.z), observed).array() + at_the_end
 

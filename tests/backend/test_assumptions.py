@@ -93,10 +93,20 @@ def test_a_condition_holds_on_any_nodes(p1):
 
 @pytest.mark.ranks
 def test_a_matrix_lends_its_entries(p1):
-    matrix = fd.assemble(fd.TrialFunction(p1) * fd.TestFunction(p1) * fd.dx).petscmat
-    with petsc_c.entries(matrix) as parts:
-        total = p1.mesh().comm.allreduce(sum(part.sum() for part in parts))
-    assert total == pytest.approx(fd.assemble(1 * fd.dx(p1.mesh())))
+    space, comm = fd.VectorFunctionSpace(p1.mesh(), "P", 1, dim=2), p1.mesh().comm
+    form = fd.TrialFunction(space)[0].dx(0) * fd.TestFunction(space)[1] * fd.dx
+    matrix = fd.assemble(form, mat_type="baij").petscmat
+    first, stop = (k // 2 for k in matrix.getOwnershipRange())
+    vector, product = matrix.createVecs()
+    vector.array[:] = np.sin(np.repeat(np.arange(first, stop), 2))
+    matrix.mult(vector, product)
+    numbers, sums = (np.arange(first, stop), petsc_c.other_columns(matrix)), np.zeros(stop - first)
+    with petsc_c.compressed_rows(matrix) as parts:
+        assert len(parts) == min(comm.size, 2)
+        for (starts, columns, blocks), named in zip(parts, numbers, strict=False):
+            rows = np.repeat(np.arange(stop - first), np.diff(starts))
+            np.add.at(sums, rows, blocks[:, 1] * np.sin(named[columns]))
+    assert sums == pytest.approx(product.array_r[1::2])
 
 
 @pytest.mark.ranks

@@ -96,6 +96,8 @@ def test_the_nodes_of_spaces(pair, element):
     spaces = [fd.FunctionSpace(mesh, *element) for mesh in pair]
     for name in ("cell_node_map", "exterior_facet_node_map", "interior_facet_node_map"):
         assert_equal(*(getattr(space, name)().values_with_halo for space in spaces))
+    numbers = pair[0].comm.rank * 1e6 + np.arange(numbering.owned_nodes(spaces[0]))
+    assert_equal(*(numbering.with_halo(space, numbers) for space in spaces))
     assert_equal(*(dmcommon.facet_closure_nodes(space, "on_boundary") for space in spaces))
 
 
