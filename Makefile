@@ -27,6 +27,8 @@ benchmark:
 	@$(RUN) --extra gmsh python benchmarks/run.py
 	@$(RUN) python benchmarks/robustness.py
 	@$(RUN) python benchmarks/robustness.py --terms
+	@$(RUN) python benchmarks/robustness.py --controls
+	@$(RUN) python benchmarks/robustness.py --systems --count 100
 	@$(RUN) --extra gmsh python benchmarks/robustness.py --meshes --count 100
 	@$(RUN) python benchmarks/kills.py
 	@$(RUN) python benchmarks/front_sweep.py --stepper --count 40

@@ -12,12 +12,15 @@ import sys
 import time
 import warnings
 from collections import Counter
+from functools import partial
 
 import numpy as np
 from firedrake.petsc import PETSc
 from launch import environment
+from random_controls import with_a_control
 from random_meshes import solve_on_a_random_mesh
 from random_problems import Case, random_case
+from random_systems import random_system
 
 import stcontrol as stc
 
@@ -75,22 +78,24 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="how many problems (default 200)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
-    parser.add_argument("--terms", action="store_true", help="add the terms beyond the paper's")
-    parser.add_argument("--meshes", action="store_true", help="compare ranks on other meshes")
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--terms", action="store_true", help="add the terms beyond the paper's")
+    add("--controls", action="store_true", help="use the other kinds of control")
+    add("--systems", action="store_true", help="solve systems of two equations")
+    add("--meshes", action="store_true", help="compare ranks on other meshes")
     parser.add_argument("--report", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     seeds = range(args.first, args.first + args.count)
-    if args.meshes and args.terms:
-        parser.error("--meshes and --terms are sweeps of their own")
     if args.meshes or args.report:
         return compare_ranks(seeds) if args.meshes else report(seeds)
 
-    say = PETSc.Sys.Print
+    say, draw = PETSc.Sys.Print, partial(random_case, with_terms=args.terms)
+    draw = with_a_control if args.controls else random_system if args.systems else draw
     endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, TOO_COARSE, FAILED], 0))
     steps, switched_off, needed_barrier = [], 0, 0
     for seed in seeds:
-        case, start = random_case(seed, args.terms), time.perf_counter()
+        case, start = draw(seed), time.perf_counter()
         ending, solution = attempt(case)
         endings[ending] += 1
         if solution.converged:

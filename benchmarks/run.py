@@ -11,6 +11,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+import control_and_system_tables
 import paper_case_tables
 import term_and_path_tables
 import unstructured_tables
@@ -19,6 +20,7 @@ from launch import Launcher
 
 FORMAT_VERSION = 1
 SECTIONS = paper_case_tables.SECTIONS | unstructured_tables.SECTIONS | term_and_path_tables.SECTIONS
+SECTIONS |= control_and_system_tables.SECTIONS
 
 
 def parse() -> argparse.Namespace:

@@ -17,12 +17,15 @@ from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
 from .mesh.markers import marker_names
 from .path import sparsity_path
-from .problem.problem import Dirichlet, Neumann, Problem, Robin
+from .problem.conditions import Dirichlet, Neumann, Robin
+from .problem.controls import Actuators, WallControl
+from .problem.problem import Problem
 from .problem.sampled import Sampled
 from .results.solution import Solution
 from .solve import solve
 
 __all__ = [
+    "Actuators",
     "ConvergenceError",
     "Dirichlet",
     "InputError",
@@ -31,6 +34,7 @@ __all__ = [
     "Robin",
     "Sampled",
     "Solution",
+    "WallControl",
     "box_mesh",
     "critical_mu",
     "cylinder_mesh",

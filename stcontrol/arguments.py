@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Set
 from typing import Any
 
 import firedrake as fd
@@ -75,6 +76,19 @@ def integer(name: str, value: object, *, minimum: int) -> int:
     if int(value) < minimum:
         raise InputError(f"{name}={value}: must be at least {minimum}")
     return int(value)
+
+
+def marker(name: str, value: object) -> int | str:
+    """Return the name or the number of a marker."""
+    return str(value) if isinstance(value, str) else integer(name, value, minimum=0)
+
+
+def markers(name: str, value: Any) -> tuple[int | str, ...]:
+    """Return one marker or several as a tuple."""
+    listed = tuple(value) if isinstance(value, Set | range) else sequence(value)
+    if listed == ():
+        raise InputError(f"{name} is empty: it lists no marker")
+    return tuple(marker(f"{name} marker", item) for item in listed or [value])
 
 
 def sequence(value: Any) -> tuple[object, ...] | None:

@@ -3,7 +3,8 @@
 from ufl import cos, exp, min_value, pi, sin
 from ufl.core.expr import Expr
 
-from .problem.problem import Neumann, Problem
+from .problem.conditions import Neumann
+from .problem.problem import Problem
 
 __all__ = ["moving_target", "turning_wave"]
 

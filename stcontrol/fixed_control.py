@@ -7,19 +7,26 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from . import arguments
 from .errors import InputError
-from .optimality.cells import CellControl
-from .optimality.mesh_data import MeshData
+from .mesh.domain import Domain
+from .mesh.functions import components_of, is_facetwise
+from .optimality.coefficients import Coefficients
+from .optimality.kinds.actuators import Amplitudes
+from .optimality.pins import check_scheme
 from .problem import data
+from .problem.components import Each, entry, shared
+from .problem.controls import Actuators, WallControl
 from .problem.posing import posed
 from .problem.problem import Problem
+from .ranks import together
 from .solve import solve
 
 
 def simulate(
     problem: Problem,
     mesh: fd.MeshGeometry,
-    control: data.Datum,
+    control: Any,
     *,
     scheme: str = "consistent",
     rtol: float = 1e-8,
@@ -29,24 +36,33 @@ def simulate(
 ) -> fd.Function:
     """Return the state for this control, as a P1 Function. The keywords are those of `solve`.
 
-    The control is any datum, such as `solution.control`, and is taken at the centre of each cell.
-    It acts only within `control_region`. The bounds and the objective play no part.
+    The control is any datum, such as `solution.control`, and is taken at the centre of each cell
+    or facet. For Actuators it is an array like `solution.amplitudes`, or one number for all, or
+    else their force. It acts only within `control_region`. The bounds and J play no part.
     """
-    with posed(problem, mesh, progress, control=control) as (problem, domain, _):
-        control = data.checked("control", control, ("x", "t"))
-        MeshData(domain).at_centres("control", control)  # For an error with its name.
-    unobserved = replace(
-        problem,
-        target=None,
-        observation_region=None,
-        terminal_target=0,
-        terminal_weight=0,
-        rho=1,
-        mu=0,
-        bounds=(control, control),
-    )
+    with posed(problem, mesh, progress) as (problem, domain, _):
+        problem = replace(
+            problem,
+            target=None,
+            observation_region=None,
+            terminal_target=0,
+            terminal_weight=0,
+            rho=1,
+            mu=0,
+            bounds=(None, None),
+            sparsity="spacetime",
+        )
+        if isinstance(problem.control, Actuators):
+            problem, control = _force(problem, domain, control)
+        with together(domain.comm):
+            given = _by_component(problem, control)
+    with posed(problem, mesh, progress, **given):
+        pieces = Coefficients(problem, domain).control.pieces.values()
+        for own, (name, datum) in zip(pieces, given.items(), strict=True):
+            own.sample(name, datum)  # For an error with its name.
+    pairs = {c: (datum, datum) for c, datum in zip(problem.controlled, given.values(), strict=True)}
     return solve(
-        unobserved,
+        replace(problem, bounds=Each(map(pairs.get, range(problem.components)))),
         mesh,
         scheme=scheme,
         rtol=rtol,
@@ -68,16 +84,19 @@ def critical_mu(
 ) -> float:
     """Return the least number μ for which the zero control satisfies the optimality system.
 
-    That is the largest |p̄| for z = 0, over the cells in which z may move against p̄. The problem's
-    own `mu` plays no part. The keywords are those of `solve`.
+    That is the largest |p̄| for z = 0, over the pieces in which z may move against p̄, or the
+    largest norm of that in a group. The problem's own `mu` plays no part. The keywords are those
+    of `solve`.
     """
     with posed(problem, mesh, progress) as (problem, domain, _):
-        control = CellControl(problem, MeshData(domain))
+        with together(domain.comm):
+            check_scheme(scheme, problem)
+        control = Coefficients(problem, domain, scheme).control
         lower, upper = control.bounds
         if place := control.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
         adjoint = solve(
-            replace(problem, mu=0, bounds=(0, 0)),
+            replace(problem, mu=0, bounds=(0, 0), control=None, sparsity="spacetime"),
             mesh,
             scheme=scheme,
             rtol=rtol,
@@ -85,5 +104,52 @@ def critical_mu(
             solver_parameters=solver_parameters,
             progress=progress,
         ).adjoint
-        means = control.means(adjoint.dat.data_ro)
-        return domain.largest(means[np.where(means < 0, upper, lower) != 0])
+        return control.critical_mu(control.means(adjoint.dat.data_ro.ravel()))
+
+
+def _by_component(problem: Problem, control: Any) -> dict[str, Any]:
+    """Return the datum of each controlled component, by its name."""
+    count = len(problem.controlled)
+    if isinstance(control, fd.Function):
+        if is_facetwise(control) and not isinstance(problem.control, WallControl):
+            raise InputError("control lives on a wall, and the problem has no WallControl")
+        if len(control.ufl_shape) == 1 and is_facetwise(control):
+            control = components_of(control)
+    if (listed := arguments.sequence(control)) and len(listed) == problem.components > count:
+        control = [listed[c] for c in problem.controlled]
+    elif listed and len(listed) != count and problem.components > 1:
+        raise InputError(f"control has {len(listed)} entries, for {count} controlled component(s)")
+
+    def check(name: str, datum: Any) -> Any:
+        return data.checked(name, datum, ("x", "t"))
+
+    each = shared("control", control, check, count, ())
+    return {"control" + f"[{i}]" * (count > 1): entry(each, i) for i in range(count)}
+
+
+def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any]:
+    """Return the problem with a control on the cells, and that which amplitudes give."""
+    assert isinstance(problem.control, Actuators)
+    plain, count = replace(problem, control=None), len(problem.controlled)
+    if isinstance(control, fd.Function) and not arguments.is_constant(control):
+        return plain, control
+    shape = (len(problem.control.shapes), count)[: 1 + (count > 1)]
+    with together(domain.comm) as same:
+        try:
+            same["control"] = amplitudes = np.array(arguments.number(control), dtype=float)
+        except (TypeError, ValueError):
+            amplitudes = np.array(np.nan)
+        if not np.isfinite(amplitudes).all() or (amplitudes.ndim and amplitudes.shape[1:] != shape):
+            raise InputError(
+                "control: for Actuators expected a number, or finite amplitudes with the shape "
+                f"(intervals, {', '.join(map(str, shape))}), or solution.control"
+            )
+    found = Coefficients(problem, domain).control
+    assert isinstance(found.kind, Amplitudes)
+    if amplitudes.ndim and len(amplitudes) != found.kind.shape[0]:
+        raise InputError(
+            f"control has {len(amplitudes)} intervals, and the Actuators have "
+            f"{found.kind.shape[0]} on this mesh. Give them steps=solution.times."
+        )
+    table = np.broadcast_to(amplitudes, (found.kind.shape[0], *shape)).reshape(-1, count)
+    return plain, found.field(table.T.ravel()[: len(found.measures)])

@@ -41,7 +41,7 @@ from .optimality.result import solution_of, values_of
 from .optimality.system import System
 from .paths import PathLike
 from .problem.posing import posed
-from .problem.problem import Problem
+from .problem.problem import Problem, changed
 from .progress import Callback, Progress
 from .ranks import are_same_ranks, together
 from .results.solution import Solution, check_solution
@@ -89,7 +89,7 @@ def solve(
             refinements = arguments.integer("refinements", refinements, minimum=0)
             same["refinements"] = refinements
         solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
-        start = checked_start(initial_guess, domain)
+        start = checked_start(initial_guess, problem, domain)
         file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
         with resumable(file, log):
             solution, system = solver.solve(domain, start, refinements, file)
@@ -120,7 +120,7 @@ class Solver:
                 )
             self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
             same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
-        check_indices(domain.mesh)
+        check_indices(domain.mesh, problem.components)
         self._parameters = checked_parameters(solver_parameters, self.domain.comm)
 
     def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
@@ -143,7 +143,7 @@ class Solver:
         if refinements:
             log.say(f"Refining the mesh {refinements} time(s)")
         with phase("meshes"):
-            *below, finest = [domain, *finer_domains(domain, refinements)]
+            *below, finest = [domain, *finer_domains(domain, refinements, self._problem.components)]
         if finest is not domain:
             system = self._system(finest)
         newton = self._newton(system, self._rtol, self._max_steps, file)
@@ -183,10 +183,14 @@ class Solver:
         problem, level = self._problem, coarser.domain()
         if level is not self.domain and find_box(self.domain):  # Its levels have no cell markers.
             data = MeshData(self.domain)
+
+            def as_mask(name: str, region: Any) -> Any:
+                is_marked = isinstance(region, tuple)
+                return field(self.domain.dg0, data.region(name, region)) if is_marked else region
+
             for name in ("control_region", "observation_region"):
-                if isinstance(region := getattr(problem, name), tuple):
-                    mask = field(self.domain.dg0, data.region(name, region))
-                    problem = replace(problem, **{name: mask})
+                if getattr(problem, name) is not None:
+                    problem = replace(problem, **changed(problem, name, partial(as_mask, name)))
         return self._newton(System(problem, level, self._scheme), _COARSE_RTOL, _COARSE_STEPS)
 
     def _system(self, domain: Domain) -> System:
@@ -213,7 +217,7 @@ def trusted_steps(system: System) -> Steps:
         return math.inf, math.inf
     if not system.control.has_choice():
         return 0, 0
-    width = math.sqrt(system.coefficients.transport.slowest / system.growth)
+    width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
     return _TRUSTED[0] * width, _TRUSTED[1] / system.growth
 
 
@@ -250,10 +254,10 @@ def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
         values, history = found
         newton.follow_on(history)
         return Nodal(domain, values, is_level=False)
-    return checked_start(file.solution(), domain)
+    return checked_start(file.solution(), newton.system.problem, domain)
 
 
-def checked_start(guess: Solution | None, domain: Domain) -> Nodal | None:
+def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> Nodal | None:
     """Return the values of a user's `initial_guess`."""
     with together(domain.comm) as same:
         if guess is not None:
@@ -262,6 +266,10 @@ def checked_start(guess: Solution | None, domain: Domain) -> Nodal | None:
                 raise InputError(
                     "initial_guess lies on other MPI ranks than the mesh. Save it, and load it "
                     "with the mesh's comm."
+                )
+            if (count := math.prod(guess.state.ufl_shape)) != problem.components:
+                raise InputError(
+                    f"initial_guess has {count} component(s), and problem has {problem.components}"
                 )
         same["initial_guess"] = repr(guess)
     if guess is None:

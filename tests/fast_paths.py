@@ -43,7 +43,7 @@ def jacobian_error(mesh):
     system.move_to(2 * system.values)
     at, trial, test = system.iterate, fd.TrialFunction(system.space), fd.TestFunction(system.space)
     form = derivative(
-        system.coefficients, at, system.fields[1], trial, test, fd.Constant([0.0, 0.0])
+        system.coefficients, at, system.fields[1], trial, test, fd.Constant([0.0, 0.0, 1.0])
     )
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 
@@ -96,9 +96,9 @@ def arrays_error(mesh):
     changes = {"observation_region": lambda x, t: t < 0.6, "terminal_target": 1}
     system = random_system(mesh, mu=5e-3, **changes)
     system.move_to(system.values * [1, 20])  # Far enough from zero for a control.
-    k, control, z = system.coefficients, system.control, system.fields[0]
+    (k,), control, z = system.coefficients.components, system.control, system.fields[0]
     (u, p), v = system.iterate, fd.TestFunction(system.domain.p1)
-    midpoint = terms.observation(k, u, v, control.dx) + terms.final_observation(k, u, v)
+    midpoint = terms.observation(k, u, v, fd.dx(degree=1)) + terms.final_observation(k, u, v)
     square = terms.observation(k, u, u, k.dx) + terms.final_observation(k, u, u)
     ones = fd.TestFunction(control.space)
     pairs = [
@@ -106,7 +106,10 @@ def arrays_error(mesh):
         (system.coupling()[:, 1], midpoint),
         (system.p_mean * control.measures, control.force(ones, p)),
         (system.observed_square(system.values[:, 0]), square),
-        (control.cost(system.z), terms.control_cost(k, z)),
+        (
+            control.cost(system.z),
+            control.kind.integral(control.rho / 2 * z**2 + control.mu * abs(z)),
+        ),
     ]
     errors = []
     for fast, form in pairs:

@@ -1,6 +1,6 @@
-"""Check each term beyond the paper's, and all together: the rates, and the gradient by pyadjoint.
+"""Check each term beyond the paper's, all together, each kind of control, and a system.
 
-The rates should be 2, 2 and 1, and the gradient should agree to 1e-10.
+The rates should be 2, 2 and 1, and the gradient should agree with pyadjoint's to 1e-10.
 """
 
 import argparse
@@ -9,13 +9,16 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 from convergence import FIELDS, RATE_SLACK
+from matplotlib import colormaps
 from matplotlib.figure import Figure
+from own_controls import CONTROLS, OwnControls
 from own_terms import TERMS, OwnTerms
 from scripting import finish, parse, say, steps
 
 import stcontrol as stc
 
 ALL = "all"
+NAMES = *TERMS, ALL, *CONTROLS
 SIZES = {1: [32, 64, 128], 2: [16, 24]}
 
 
@@ -39,7 +42,7 @@ class Row:
         return f"{self.d}  {self.name:20} {self.scheme:10}  {rates} {gradient:>9}  {verdict}"
 
 
-def study(name: str, case: OwnTerms, scheme: str, sizes: list[int]) -> Row:
+def study(name: str, case: OwnTerms | OwnControls, scheme: str, sizes: list[int]) -> Row:
     """Solve the case on each mesh, and verify it on a coarse one."""
     problem, options = case.problem(), {"scheme": scheme, "progress": False}
     errors = [case.errors(stc.solve(problem, case.mesh(n), rtol=1e-8, **options)) for n in sizes]
@@ -59,7 +62,7 @@ def draw(rows: list[Row]) -> Figure:
         for row in rows:
             style = "ox"[row.scheme == "paper"] + ("-", "--")[row.d - 1]
             label = row.name if (row.d, row.scheme) == (rows[0].d, "consistent") else None
-            colour, errors = f"C{(*TERMS, ALL).index(row.name)}", np.transpose(row.errors)[i]
+            colour, errors = colormaps["tab20"](NAMES.index(row.name)), np.transpose(row.errors)[i]
             ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
         ax.set(title=f"{field}: rate {rate} is expected", xlabel="n", ylabel="L² error")
         sizes = sorted({n for row in rows for n in row.n})
@@ -73,7 +76,7 @@ def main(argv: list[str] | None = None) -> int:
     """Print and plot the study."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--d", type=int, choices=[1, 2], help="only this dimension")
-    parser.add_argument("--term", nargs="+", choices=(*TERMS, ALL), default=(*TERMS, ALL))
+    parser.add_argument("--term", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--scheme", choices=["consistent", "paper"], help="only this scheme")
     parser.add_argument("--n", type=steps, nargs="+", help="multiples of 4")
     args = parse(parser, "terms", argv)
@@ -83,7 +86,8 @@ def main(argv: list[str] | None = None) -> int:
     rows = []
     for d in [args.d] if args.d else [1, 2]:
         for name in args.term:
-            case = OwnTerms(d, TERMS if name == ALL else (name,))
+            terms = TERMS if name == ALL else (name,)
+            case = OwnControls(d, name) if name in CONTROLS else OwnTerms(d, terms)
             for scheme in (k for k in case.schemes if args.scheme in (None, k)):
                 rows.append(study(name, case, scheme, args.n or SIZES[d]))
                 say(rows[-1])

@@ -3,10 +3,12 @@
 On a cell τ with diameter h, each equation has η² = h² ‖residual‖²_τ + h ‖jump‖²_∂τ. The jump is
 that of nₓ·κ∇ₓ across an inner facet, the residual of the wall condition on a Neumann or Robin wall,
 and zero elsewhere. The indicator is √((η²_state + η²_adjoint / ρ) / κ), since p is about √ρ times
-u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue.
+u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue. A system sums
+that over its components, each in its own size. One without diffusion takes the others' least κ.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
@@ -15,14 +17,18 @@ from ufl.core.expr import Expr
 
 from ..backend.numbering import cell_facets, owned_cells
 from ..errors import InputError
-from ..mesh.calculus import spatial_gradient, time_derivative
+from ..mesh.calculus import apart, spatial_gradient, time_derivative, upright
 from ..mesh.domain import Domain
-from ..mesh.functions import field
+from ..mesh.functions import field, is_facetwise
 from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
 from ..optimality.coefficients import Coefficients
+from ..optimality.component import Component
+from ..optimality.kinds.wall import WallFacets
+from ..problem.conditions import Dirichlet
+from ..problem.controls import WallControl
 from ..problem.posing import posed
-from ..problem.problem import Dirichlet, Problem
+from ..problem.problem import Problem
 from ..results.solution import Solution, check_solution
 
 
@@ -31,17 +37,46 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     check_solution(solution)
     u, p, z = map(as_computed, (solution.state, solution.adjoint, solution.control))
     with posed(problem, u.function_space().mesh()) as (problem, domain, _):
-        k = Coefficients(problem, domain)
+        _check_match(problem, solution)
+        k = Coefficients(replace(problem, sparsity="spacetime"), domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        fields, transport = [u, p], k.transport
-        jumps = squared_jumps(domain, fields, transport.cellwise) @ [1, 1 / problem.rho]
-        squares = fd.assemble(_residuals(k, u, p, z, h)).dat.data_ro + h.dat.data_ro * jumps
+        squares, (values, slopes, _) = np.zeros(owned_cells(domain.mesh)), k.reaction(u)
+        controls = dict(zip(problem.controlled, apart(z), strict=True))
+        for i, (c, u_c, p_c) in enumerate(k.each(u, p)):
+            size, pieces = k.sizes[i], k.control.pieces.get(i)
+            weights = np.array([size**-2, size**2 / k.control.price])
+            pull = sum(row[i] * p_a for row, p_a in zip(slopes, apart(p), strict=True))
+            force, flux = controls.get(i, 0), 0
+            if isinstance(pieces, WallFacets):
+                force, flux = 0, pieces.tested(force)
+            form = _residuals(c, u_c, p_c, (force - values[i], pull, flux), h, weights)
+            own = fd.assemble(form).dat.data_ro
+            if c.transport.slowest:
+                jumps = squared_jumps(domain, [u_c, p_c], c.transport.cellwise) @ weights
+                squares += (own + h.dat.data_ro * jumps) / c.transport.least
+            else:
+                squares += own / (
+                    k.slowest_diffusion or domain.lengths[0] ** 2 / domain.lengths[-1]
+                )
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
-        return field(domain.dg0, np.sqrt(squares / transport.least), "error indicator")
+        return field(domain.dg0, np.sqrt(squares), "error indicator")
 
 
-def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr) -> Array:
+def _check_match(problem: Problem, solution: Solution) -> None:
+    ours = problem.components, list(problem.controlled), isinstance(problem.control, WallControl)
+    given = solution.parameters
+    if ours != (
+        given.get("components", 1),
+        given.get("controlled", [0]),
+        is_facetwise(solution.control),
+    ):
+        raise InputError(
+            "solution: it has other components or another kind of control than problem"
+        )
+
+
+def squared_jumps(domain: Domain, fields: Sequence[Expr], diffusion: Expr) -> Array:
     """Return ∫ [nₓ·κ∇ₓw]² over the inner facets of each owned cell, in a column for each field.
 
     An integral over dS gives the same, but Firedrake takes five times as long to set that up.
@@ -63,35 +98,38 @@ def squared_jumps(domain: Domain, fields: Sequence[fd.Function], diffusion: Expr
     return np.column_stack([np.sum(weights * jump[facets[owned]] ** 2, axis=1) for jump in jumps])
 
 
-def _residuals(k: Coefficients, u: Expr, p: Expr, z: Expr, h: fd.Function) -> ufl.Form:
-    mesh = k.domain.mesh
+def _residuals(
+    k: Component, u: Expr, p: Expr, coupling: tuple[Expr, Expr, Expr], h: Expr, weights: Array
+) -> ufl.Form:
+    """`coupling` is what z − R gives this component, its share of p R′, and z's flux."""
+    mesh, (force, pull, control), scales = k.domain.mesh, coupling, fd.Constant(weights)
     cell = fd.TestFunction(k.domain.dg0)
-    *space, lean = fd.FacetNormal(mesh)
+    *space, _ = fd.FacetNormal(mesh)
     normal, diffusion = ufl.as_vector(space), k.transport.cellwise
     # The adjoint's terms in ∂t q and ∇ₓq are integrated by parts, which leaves `outflow` on a wall.
-    state_rate, adjoint_rate, outflow = time_derivative(u), time_derivative(p), lean
+    state_rate, adjoint_rate = time_derivative(u), time_derivative(p)
     if (velocity := k.transport.velocity) is not None:
         state_rate += ufl.dot(velocity, spatial_gradient(u))
         adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(velocity))
-        outflow += ufl.dot(velocity, normal)
 
     def weighed(state: Expr, adjoint: Expr) -> Expr:
-        return state**2 + adjoint**2 / fd.Constant(k.problem.rho)
+        return scales[0] * state**2 + scales[1] * adjoint**2
 
-    reaction, slope, _ = k.reaction(u)
-    source = k.source
     inside = weighed(
-        z + source - state_rate - reaction,
-        k.observed * (u - k.target) + adjoint_rate - slope * p,
+        force + k.source - state_rate, k.observed * (u - k.target) + adjoint_rate - pull
     )
     form = h**2 * inside * cell * k.dx_data
-    upright = ufl.sqrt(ufl.dot(normal, normal))
     for wall in k.walls:
         if not isinstance(wall.condition, Dirichlet):
             flux, alpha = (k.wall_datum(wall, name) for name in ("flux", "alpha"))
+            rate, slope, _ = k.wall_reaction(wall, u)
+            given = (
+                upright(mesh) * (flux + control - rate),
+                -(k.outflow + upright(mesh) * slope) * p,
+            )
             misfits = (
-                given - upright * alpha * w - ufl.dot(diffusion * spatial_gradient(w), normal)
-                for w, given in ((u, upright * flux), (p, -outflow * p))
+                load - upright(mesh) * alpha * w - ufl.dot(diffusion * spatial_gradient(w), normal)
+                for w, load in zip((u, p), given, strict=True)
             )
             form += k.along(wall, h * weighed(*misfits) * cell)
     return form

@@ -18,12 +18,14 @@ from ..errors import ConvergenceError, InputError
 from ..io.checkpoint import Checkpoint, resumable
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
+from ..mesh.layer_refiner import LayerRefiner
 from ..mesh.refiner import Refiner
 from ..mesh.transfer import Nodal
 from ..optimality.causes import warn_if_too_coarse
 from ..optimality.system import System
-from ..optimality.unknowns import Array, Unknowns
+from ..optimality.unknowns import WIDTH, Array, Unknowns
 from ..paths import PathLike
+from ..problem.controls import Actuators
 from ..problem.posing import posed
 from ..problem.problem import Problem
 from ..progress import Callback, Step
@@ -82,7 +84,7 @@ def solve_adaptive(
             same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
             same |= {"tolerance": limits.tolerance, "fraction": limits.fraction}
         solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
-        start = checked_start(initial_guess, solver.domain)
+        start = checked_start(initial_guess, problem, solver.domain)
         file = solver.checkpoint(checkpoint, function="solve_adaptive", fraction=limits.fraction)
         with resumable(file, solver.log):
             run = Run(problem, solver, limits, start, file)
@@ -149,7 +151,11 @@ class Run:
         self.ending: str | None = None
         self._file = file
         with self._timed("refine"):
-            self._refiner = Refiner(domain)
+            self._refiner: Refiner | LayerRefiner
+            if problem.sparsity == "spacetime" or isinstance(problem.control, Actuators):
+                self._refiner = Refiner(domain)
+            else:
+                self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
         if file is not None and file.notes is not None:
             self._resume(file, file.notes["cut_back_to"])
         else:
@@ -187,14 +193,15 @@ class Run:
             self.ending = _FULL
         self._refiner.switch_to(Domain.of(saved.state.function_space().mesh()))
         self._seconds = dict(last.seconds)
-        self._solve(checked_start(saved, self._refiner.domain), last.history)
+        self._solve(checked_start(saved, self._problem, self._refiner.domain), last.history)
 
     def _propose(self, vertices: int) -> bool:
         """Mark and bisect. A mesh near max_vertices or beyond is aimed at it, and is the last."""
         dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
-        fields = self.system.values / Unknowns(1, math.sqrt(self._problem.rho)).array()
+        units = self.system.units * Unknowns(1, math.sqrt(self.system.control.price)).array()
+        fields = (self.system.values / units).reshape(-1, self.system.space.block_size)
         size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
@@ -210,7 +217,7 @@ class Run:
             share = (1 - 0.002 * attempt**2) * (limit - vertices) / (more - vertices)
             threshold = marking.within(added * max(share, 0) ** 1.1)
         try:
-            check_capacity("the next level", cells, dimension, self._comm)
+            check_capacity("the next level", cells, dimension, self._comm, self._problem.components)
         except InputError as error:  # What has been reached is worth more than an error.
             self.ending = str(error)
             warn(self._comm, f"The run ends early at {error}")
@@ -218,14 +225,15 @@ class Run:
         return True
 
     def _carry_over(self) -> Nodal:
-        values = self.system.values
+        values = self.system.values.reshape(-1, self.system.space.block_size)
         del self.solution, self.system, self._squares
         with self._timed("mesh"):
             self._refiner.accept()
             gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
             PETSc.garbage_cleanup(self._comm)
         with self._timed("transfer"):
-            return Nodal(self._refiner.domain, self._refiner.carry(values), is_level=False)
+            values = self._refiner.carry(values).reshape(-1, WIDTH)
+            return Nodal(self._refiner.domain, values, is_level=False)
 
     def _solve(self, start: Nodal | None, earlier: tuple[Step, ...] = ()) -> None:
         domain, log = self._refiner.domain, self._solver.log

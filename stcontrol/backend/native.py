@@ -19,7 +19,7 @@ from .topology import KnownTopology
 class Library:
     """The functions of a file, with these names `defined`, and INDEX as PETSc's integer."""
 
-    def __init__(self, path: Path, comm: MPI.Comm, **defined: int) -> None:
+    def __init__(self, path: Path, comm: MPI.Comm, **defined: object) -> None:
         index = f"int{np.iinfo(PETSc.IntType).bits}_t"
         lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
         code = "\n".join(["#include <stdint.h>", *lines, path.read_text(encoding="utf-8")])

@@ -62,6 +62,16 @@ def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.
     return facets.facets[: len(cells)], cells, has_corner
 
 
+def facet_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
+    """Return the space of the functions that are constant on each facet.
+
+    Node i of a cell lies opposite its vertex i.
+    """
+    if hasattr(mesh.topology, "know_facets"):
+        mesh.topology.know_facets()
+    return fd.FunctionSpace(mesh, "HDiv Trace", 0)
+
+
 def edges(p1: fd.FunctionSpace) -> Numbers:
     """Return the two nodes of each edge of this rank and its halo, as two rows."""
     mesh, nodes = p1.mesh(), cell_nodes(p1, with_halo=True)
@@ -114,8 +124,13 @@ def cover(p1: fd.FunctionSpace) -> Any:
     last = np.full(p1.mesh().num_vertices(), len(cells), dtype=PETSc.IntType)
     last[cells] = np.arange(len(cells), dtype=PETSc.IntType)[:, None]
     chosen[last] = True
+    return cell_subset(p1.mesh(), np.flatnonzero(chosen[:-1]))
+
+
+def cell_subset(mesh: fd.MeshGeometry, cells: Numbers) -> Any:
+    """Return these owned cells as a `subset` for interpolation."""
     # A Subset calls `unique`, which sorts real numbers but hashes integers, far more slowly.
-    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]).astype(float))
+    return fd.op2.Subset(mesh.cell_set, cells.astype(float))
 
 
 def is_restricted(space: fd.FunctionSpace) -> bool:

@@ -11,18 +11,23 @@ from numpy.typing import NDArray
 from .numbering import with_halo
 
 
-def pinned_to(values: fd.Function, is_pinned: NDArray[np.bool_]) -> fd.DirichletBC:
-    """Return one condition for all these owned nodes.
+def pinned_to(values: fd.Function, is_pinned: NDArray[np.bool_]) -> list[fd.DirichletBC]:
+    """Return one condition for all these owned nodes of each component.
 
     Conditions that overlap have given wrong gradients in pyadjoint, and the faces in time may have
     no marker. The nodes are part of the class, since Firedrake copies a condition by its type.
     """
-    marked = with_halo(values.function_space(), is_pinned.astype(float))
+    space, conditions = values.function_space(), []
+    count = space.block_size
+    marked = with_halo(space, is_pinned.reshape(values.dat.data_ro.shape).astype(float))
+    for c, column in enumerate(marked.reshape(-1, count).T):
 
-    class Pinned(fd.DirichletBC):  # type: ignore[misc]
-        nodes = np.flatnonzero(marked).astype(fd.utils.IntType)
+        class Pinned(fd.DirichletBC):  # type: ignore[misc]
+            nodes = np.flatnonzero(column).astype(fd.utils.IntType)
 
-    return Pinned(values.function_space(), values, "on_boundary")
+        own = (space.sub(c), values[c]) if count > 1 else (space, values)
+        conditions.append(Pinned(*own, "on_boundary"))
+    return conditions
 
 
 def replayed(function: fd.Function) -> Callable[[], fd.Function]:

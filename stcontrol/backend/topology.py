@@ -69,7 +69,19 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
             return self._cell_vertices
         if global_numbering is self._cell_numbering:
             return np.arange(self.num_cells(), dtype=PETSc.IntType)[:, None]
+        if global_numbering is vars(self).get("_facet_numbering"):
+            return self._find_cell_facets()
         return super().make_cell_node_list(global_numbering, *arguments)
+
+    def know_facets(self) -> None:
+        """Prepare the space with one node on each facet, unless Firedrake has built it."""
+        nodes = (0,) * (len(self._cones.rows) - 2) + (1, 0)
+        if (key := (nodes, False, None)) in (
+            cache := self._shared_data_cache["get_global_numbering"]
+        ):
+            return
+        self._facet_numbering, _ = cache[key] = self.create_section(nodes)
+        self._offer_forest(-2, "HDiv Trace", 0)
 
     def cell_points(self) -> Numbers:
         """Return the last column of `cell_closure`."""
@@ -87,9 +99,8 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         label = firedrake_mesh._generate_default_mesh_coordinates_name(self.name)
         mesh = fd.MeshGeometry(fd.CoordinatelessFunction(space, val=points, name=label))
         mesh.name, mesh._tolerance = name, 0.5
-        if self.comm.size > 1:
-            for k, element in ((0, ("P", 1)), (-1, ("DG", 0))):
-                vars(fd.FunctionSpace(self, *element).node_set.halo)["sf"] = self._halo_forest(k)
+        self._offer_forest(0, "P", 1)
+        self._offer_forest(-1, "DG", 0)
         return mesh
 
     @cached_property
@@ -131,8 +142,10 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         limits = np.array([span.start, span.stop], dtype=PETSc.IntType)
         return [points[slice(*np.searchsorted(points, limits))] for points in every]
 
-    def _halo_forest(self, dimension: int) -> PETSc.SF:
-        """Return the exchange for a space with one node on each simplex of a dimension."""
+    def _offer_forest(self, dimension: int, family: str, degree: int) -> None:
+        """Set the exchange of the space that has one node on each simplex of a dimension."""
+        if self.comm.size == 1:
+            return
         points = np.concatenate(self._by_class(self._cones.points[dimension]))
         owned, (_, leaves, roots) = (
             self._entity_classes[dimension, 1],
@@ -145,7 +158,7 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         forest = PETSc.SF().create(self.comm)
         forest.setGraph(len(points), own[owned:], np.column_stack([ranks, nodes[points[owned:]]]))
         forest.setType("basic")
-        return forest
+        vars(fd.FunctionSpace(self, family, degree).node_set.halo)["sf"] = forest
 
     def _label_facets(self, markers: Numbers) -> Numbers:
         """Label all points of the outer, the inner and the marked facets. Return the outer ones."""
@@ -179,6 +192,16 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         table = np.empty((len(cells), dimension + 1), dtype=PETSc.IntType)
         for part in pieces(len(cells)):
             table[part] = nodes.take(np.sort(self._cones.opposite(dimension, cells[part], sums)[1]))
+        return table
+
+    def _find_cell_facets(self) -> Numbers:
+        cones, cells, first = self._cones, self.cell_points(), self._cones.points[-2].start
+        nodes, sums = _inverse(self._facet_ordering - first), cones.sums(self._keys)
+        table = np.empty((len(cells), len(cones.rows)), dtype=PETSc.IntType)
+        for part in pieces(len(cells)):
+            facets, keys = cones.opposite(len(cones.rows) - 1, cells[part], sums)
+            places = [sum((key > other).view(np.int8) for other in keys.T) for key in keys.T]
+            np.put_along_axis(table[part], np.transpose(places), nodes.take(facets - first), 1)
         return table
 
     def _surface(self, outer: Numbers, sums: Numbers, markers: Numbers) -> Any:

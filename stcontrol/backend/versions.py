@@ -78,11 +78,11 @@ def options_manager(options: dict[str, Any], name: str) -> OptionsManager:
     )
 
 
-def riesz_options(space: fd.FunctionSpace, solver_parameters: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords that give pyadjoint's Control the L² product with this solver."""
+def riesz_options(product: Any, solver_parameters: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords that give pyadjoint's Control this bilinear form, with this solver."""
     if IS_2025_4:
         return {}
-    return {"riesz_map": fd.RieszMap(space, "L2", solver_parameters=solver_parameters)}
+    return {"riesz_map": fd.RieszMap(product, solver_parameters=solver_parameters)}
 
 
 def gradient_options() -> dict[str, Any]:

@@ -11,7 +11,7 @@ from ..mesh.domain import Domain
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
 from ..optimality.system import System
-from ..optimality.unknowns import Unknowns
+from ..optimality.unknowns import WIDTH, Unknowns
 from ..paths import PathLike, checked_output
 from ..progress import Progress, Step
 from ..ranks import collect, deal, on_first_rank, warn
@@ -53,13 +53,13 @@ class Checkpoint:
             if len(ours) != len(theirs) or not np.allclose(both[0][ours], both[1][theirs], 0, 1e-9):
                 return None
             values = Unknowns(stored.fields["state"], stored.fields["adjoint"]).array()
-            return values, theirs[np.argsort(ours)]
+            return values.reshape(len(ours), -1), theirs[np.argsort(ours)]
 
         values, order = on_first_rank(self._comm, match) or (None, None)
         if self._comm.bcast(order is None):
             return None
         self._stored, history = None, storage.attributes(self._record)["history"]
-        return deal(values, order, owned, self._comm), history
+        return deal(values, order, owned, self._comm).reshape(-1, WIDTH), history
 
     def save(self, solution: Solution, **notes: object) -> None:
         """Replace the file. A failure is a warning, since the run is worth more than the file."""

@@ -24,8 +24,16 @@ def identity(system: System, **settings: object) -> dict[str, Any]:
     numbers = np.sqrt(np.arange(1, 1 + _PROBES * points.shape[1]) ** 3 + 0.5).reshape(-1, _PROBES)
     waves = np.sin(((points - domain.lower) / domain.lengths) @ numbers + np.arange(1, 1 + _PROBES))
 
-    def sums(values: Array, weights: Array = waves) -> dict[str, list[float]]:
+    sizes = system.coefficients.sizes
+    at_nodes = np.stack([np.roll(waves, -c, axis=1) * k for c, k in enumerate(sizes)], axis=1)
+    at_nodes = at_nodes.reshape(-1, _PROBES)
+
+    def sums(
+        values: Array, weights: Array = waves, is_nodal: bool = True
+    ) -> dict[str, list[float]]:
         values = np.nan_to_num(np.column_stack([values]).astype(float), posinf=0, neginf=0)
+        if is_nodal:  # Each component gets its own sums.
+            values = values.reshape(len(waves), values.shape[1] * problem.components)
         sizes = np.repeat(np.abs(values).sum(axis=0), _PROBES)
         both = domain.comm.allreduce(np.array([(values.T @ weights).ravel(), sizes]))
         return {"sums": both[0].tolist(), "sizes": both[1].tolist()}
@@ -33,24 +41,30 @@ def identity(system: System, **settings: object) -> dict[str, Any]:
     def piecewise(values: Piecewise) -> Any:
         if isinstance(values, float):
             return None if np.isinf(values) else values
-        weights = np.column_stack([control.means(wave) for wave in waves.T])
-        return sums(np.column_stack([values, np.isinf(values)]), weights)
+        weights = np.column_stack([control.means(wave) for wave in at_nodes.T])
+        return sums(np.column_stack([values, np.isinf(values)]), weights, is_nodal=False)
 
     responses = []
     for amplitude in (0.1, 3, 100):
-        system.move_to(Unknowns(amplitude * waves[:, 0], 0.0).array())
+        system.move_to(Unknowns(amplitude * at_nodes[:, 0], 0.0).array())
         responses.append(Unknowns.of(system.residual() + system.load))
     system.move_to(system.cold_start)
     load, cold = Unknowns.of(system.load), Unknowns.of(system.cold_start)
+    is_plain = problem.control is None and problem.controlled == (0,)
     return {
-        "rho": problem.rho,
+        "components": None if problem.components == 1 else problem.components,
+        "sparsity": None if problem.sparsity == "spacetime" else problem.sparsity,
+        "control or controlled": None
+        if is_plain
+        else sums(control.load(control.means(at_nodes[:, 0]))),
+        "rho": list(problem.rho) if isinstance(problem.rho, tuple) else problem.rho,
         "mu": piecewise(control.mu),
         "bounds or control_region, from below": piecewise(control.bounds[0]),
         "bounds or control_region, from above": piecewise(control.bounds[1]),
         "scheme": system.scheme,
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],
-        "mesh's coordinates": sums(points),
+        "mesh's coordinates": sums(points, is_nodal=False),
         "target, terminal_target, or their region or weight": sums(load.adjoint),
         "source, initial or boundary": sums(
             np.column_stack([load.state, cold.state, system.pinned])

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..mesh.simplices import Array, Indices, MarkerNames, Simplices
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
 SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
@@ -30,11 +30,22 @@ _ROWS_IN_A_CHUNK = 2**15
 
 @dataclass(frozen=True)
 class Stored:
-    """A mesh, fields in the order of its vertices or cells, and all else as JSON values."""
+    """A mesh, fields in the order of its vertices or cells, and all else as JSON values.
+
+    With the facets of a `wall`, the control's fields go with those. Actuators have a `schedule`.
+    """
 
     mesh: Simplices
     fields: Mapping[str, Array]
     record: dict[str, Any]
+    wall: Indices | None = None
+    schedule: Mapping[str, Array] | None = None
+
+    @property
+    def version(self) -> int:
+        """The first format that can hold this."""
+        is_plain = self.wall is None and self.schedule is None and self.fields["state"].ndim == 1
+        return 1 if is_plain else 2
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
         """Return the datasets by their names."""
@@ -47,6 +58,8 @@ class Stored:
             **{f"facet_markers/{marker}": rows for marker, rows in mesh.facet_groups.items()},
             **{f"cell_markers/{marker}": rows for marker, rows in mesh.cell_groups.items()},
             **{f"fields/{name}": values for name, values in self.fields.items()},
+            **({} if self.wall is None else {"wall": self.wall}),
+            **{f"schedule/{name}": values for name, values in (self.schedule or {}).items()},
         }
 
 
@@ -54,7 +67,7 @@ def append(path: Path, stored: Stored) -> None:
     """Add the group to an HDF5 file, or make one. Each dataset gets a checksum."""
     with h5py.File(path, "a") as file:
         group = file.create_group(_GROUP)
-        group.attrs["format_version"] = FORMAT_VERSION
+        group.attrs["format_version"] = stored.version
         for name, array in stored.arrays().items():
             if len(array):
                 chunks = min(len(array), _ROWS_IN_A_CHUNK), *array.shape[1:]
@@ -113,12 +126,24 @@ def _read_group(file: h5py.File) -> Stored:
             ("cell_markers", (None,), len(cells)),
         )
     ]
-    lengths = dict.fromkeys(VERTEX_FIELDS, vertices) | dict.fromkeys(CELL_FIELDS, len(cells))
-    if SETS in group["fields"]:
-        lengths[SETS] = len(cells)
-    fields = {name: _array(group["fields"], name, "f", (n,)) for name, n in lengths.items()}
-    names = MarkerNames(**record.pop("marker_names"))
-    return Stored(Simplices(points, cells, groups[0], groups[1], names), fields, record)
+    parameters = record["parameters"] if isinstance(record.get("parameters"), dict) else {}
+    states, controls = (
+        (n,) * (n > 1)
+        for n in (parameters.get("components", 1), len(parameters.get("controlled", [0])))
+    )
+    kind, wall, schedule = parameters.get("control"), None, None
+    if kind == "wall":
+        wall = _numbers(group, "wall", (None, axes), vertices)
+    elif kind == "actuators":
+        schedule = {"times": (times := _array(group, "schedule/times", "f", (None,)))}
+        for name in ("amplitudes", SETS):
+            schedule[name] = _array(group["schedule"], name, "f", (len(times) - 1, None, *controls))
+    on_pieces = (*CELL_FIELDS, SETS) if SETS in group["fields"] else CELL_FIELDS
+    shapes = dict.fromkeys(VERTEX_FIELDS, (vertices, *states))
+    shapes |= dict.fromkeys(on_pieces, (len(cells if wall is None else wall), *controls))
+    fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}
+    mesh = Simplices(points, cells, groups[0], groups[1], MarkerNames(**record.pop("marker_names")))
+    return Stored(mesh, fields, record, wall, schedule)
 
 
 def _array(group: h5py.Group, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:

@@ -17,7 +17,7 @@ from ..backend.versions import finished
 from ..errors import InputError
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
-from ..mesh.functions import field
+from ..mesh.functions import field, is_facetwise, with_components
 from ..mesh.gather import gather
 from ..mesh.scatter import scatter
 from ..mesh.simplices import Simplices
@@ -25,9 +25,12 @@ from ..mesh.snapshot import anchor, as_computed
 from ..paths import PathLike, as_path, checked_output, replacing
 from ..progress import Step, building
 from ..ranks import checked_comm, collect, deal, on_first_rank, together
-from ..results.solution import AdaptiveLevel, Solution
+from ..results.fields import domain_of
+from ..results.sets import ZERO_SET
+from ..results.solution import AdaptiveLevel, Schedule, Solution
 from . import layout
 from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
+from .wall_fields import put_on_wall, wall_rows, wall_values
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
 # Somewhat above what HDF5's own tables take, and what Firedrake's layout takes for a cell.
@@ -63,13 +66,19 @@ def write(
     comm, functions = mesh.comm, {n: getattr(solution, n) for n in VERTEX_FIELDS + CELL_FIELDS}
     if solution._sets is not None:
         functions[SETS] = solution._sets
-    fields = {name: collect(function.dat.data_ro, comm) for name, function in functions.items()}
+    domain, on_wall = domain_of(solution.state), is_facetwise(solution.control)
+    fields = {
+        name: wall_values(domain, k) if is_facetwise(k) else collect(k.dat.data_ro, comm)
+        for name, k in functions.items()
+    }
+    more = wall_rows(domain) if on_wall else None, solution._schedule and vars(solution._schedule)
 
     def prepare() -> Stored:
         assert arrays is not None
-        stored = Stored(arrays, fields, _record(solution) | ({"run": run} if run else {}))
+        stored = Stored(arrays, fields, _record(solution) | ({"run": run} if run else {}), *more)
+        width = solution.parameters.get("components", 1)
         size = sum(array.nbytes + 2**12 for array in stored.arrays().values())
-        extra = _SPARE_BYTES + _FIREDRAKE_BYTES * len(arrays.cells) if for_firedrake else 0
+        extra = for_firedrake * (_SPARE_BYTES + _FIREDRAKE_BYTES * width * len(arrays.cells))
         _check_room(draft, size + min(size, 2**23) + _SPARE_BYTES + extra)
         return stored
 
@@ -77,7 +86,8 @@ def write(
         stored = on_first_rank(comm, prepare)
         if for_firedrake:
             with stop_annotating(), fd.CheckpointFile(str(draft), "w", comm=comm) as file:
-                _save_for_firedrake({k: as_computed(f) for k, f in functions.items()}, file)
+                known = {k: as_computed(f) for k, f in functions.items() if not is_facetwise(f)}
+                _save_for_firedrake(known, file)  # It has no layout for fields on facets.
         on_first_rank(comm, lambda: layout.append(draft, stored) if stored else None)
 
 
@@ -126,15 +136,34 @@ def restore(
     check_capacity(str(path), cells, corners - 2, comm)
     with stop_annotating(), building(cells, comm, progress):
         scattered = scatter(stored.mesh if stored else None, comm)
-        domain, functions = Domain.of(scattered.mesh), {}
-        for names, space, order in (
-            (VERTEX_FIELDS, domain.p1, scattered.order),
-            (CELL_FIELDS + optional, domain.dg0, scattered.cell_order),
-        ):
-            for name in names:
+        domain, functions, parameters = Domain.of(scattered.mesh), {}, record["parameters"]
+        is_wall, controls = (
+            parameters.get("control") == "wall",
+            len(parameters.get("controlled", [0])),
+        )
+        states = with_components(domain.p1, parameters.get("components", 1))
+        pieces = with_components(domain.trace if is_wall else domain.dg0, controls)
+        for name in (*VERTEX_FIELDS, *CELL_FIELDS, *optional):
+            space, order = (
+                (states, scattered.order)
+                if name in VERTEX_FIELDS
+                else (pieces, scattered.cell_order)
+            )
+            values = ZERO_SET if name == SETS else 0
+            if name in VERTEX_FIELDS or not is_wall:
                 values = deal(stored and stored.fields[name], order, owned_nodes(space), comm)
-                functions[name] = anchor(field(space, values, name), domain.snapshot)
-    return Solution(_sets=functions.pop(SETS, None), **functions, **attributes(record))
+            functions[name] = anchor(field(space, values, name), domain.snapshot)
+        if is_wall:
+            on_wall = {name: functions[name] for name in CELL_FIELDS + optional}
+            try:
+                put_on_wall(
+                    on_wall, stored and stored.wall, stored and stored.fields, scattered.order
+                )
+            except ValueError as error:
+                raise InputError(f"{path}: the file is damaged: {error}") from None
+    schedule = comm.bcast(stored and stored.schedule)
+    private = {"_sets": functions.pop(SETS, None), "_schedule": schedule and Schedule(**schedule)}
+    return Solution(**private, **functions, **attributes(record))
 
 
 def attributes(record: dict[str, Any]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ file. Firedrake's also turns P1 fields into discontinuous ones when they stand b
 """
 
 import base64
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
-from ..mesh.functions import plain_copy
+from ..mesh.functions import is_facetwise, plain_copy
 from ..mesh.gather import gather
 from ..mesh.simplices import Array, Indices
 from ..paths import PathLike, checked_output, write_whole
@@ -26,7 +27,7 @@ from ..ranks import collect, together
 from ..results import planes
 from ..results.fields import domain_of, is_cellwise
 
-_CELL_TYPES = {2: 3, 3: 5, 4: 10}  # VTK's numbers for a line, a triangle and a tetrahedron
+_CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's numbers for the simplices with so many corners
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
 _CHUNK = 3 * 2**20  # A multiple of three, so that chunks join without padding.
 
@@ -49,17 +50,22 @@ def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> N
             count = arguments.integer("times", times, minimum=2)
             times = np.linspace(domain.lower[-1], domain.upper[-1], count)
     target = checked_output("path", path, domain.comm, suffixes=(".vtu", ".pvd"))
+    inside, on_wall = ([k for k in fields if is_facetwise(k) == is_on] for is_on in (False, True))
     if target.suffix.lower() == ".pvd":
         times = np.linspace(domain.lower[-1], domain.upper[-1], 41) if times is None else times
-        _write_series(domain, fields, target, sorted(set(planes.checked_times(domain, times))))
+        groups = {"": inside} | ({"_wall": on_wall} if on_wall else {})
+        _write_series(domain, groups, target, sorted(set(planes.checked_times(domain, times))))
     elif times is not None:
         raise InputError(f"times: a series of cuts needs a .pvd file, not {target}")
     else:
-        _write_whole(domain, fields, target)
+        if on_wall:
+            beside = checked_output("path", target.with_stem(f"{target.stem}_wall"), domain.comm)
+            _write_whole(domain, on_wall, beside)
+        _write_whole(domain, inside, target)
 
 
 def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) -> None:
-    if not domain.has_plain_coordinates():
+    if is_facetwise(fields[0]) or not domain.has_plain_coordinates():
         patch = planes.whole(domain, fields)
         grid = _grid_writer(patch.points, patch.cells, fields, patch.values)
         return write_whole(target, domain.comm, grid)
@@ -76,18 +82,18 @@ def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) ->
 
 
 def _write_series(
-    domain: Domain, fields: Sequence[fd.Function], target: Path, times: list[float]
+    domain: Domain, groups: Mapping[str, Sequence[fd.Function]], target: Path, times: list[float]
 ) -> None:
     folder, entries = target.with_name(f"{target.stem}_cuts"), []
-    for number, t in enumerate(times):
-        part = checked_output("path", folder / f"{number:04}.vtu", domain.comm)
+    for (number, t), (ending, fields) in itertools.product(enumerate(times), groups.items()):
+        part = checked_output("path", folder / f"{number:04}{ending}.vtu", domain.comm)
         patch = planes.cut(domain, fields, t)
         write_whole(
             part, domain.comm, _grid_writer(patch.points, patch.cells, fields, patch.values)
         )
-        entries.append(
-            f'<DataSet timestep="{t!r}" file={quoteattr(f"{folder.name}/{part.name}")}/>'
-        )
+        block = f' part="{int(bool(ending))}"' * (len(groups) > 1)
+        name = quoteattr(f"{folder.name}/{part.name}")
+        entries.append(f'<DataSet timestep="{t!r}"{block} file={name}/>')
     lines = [_opening("Collection"), *entries, "</Collection></VTKFile>\n"]
     write_whole(target, domain.comm, lambda file: file.write("\n".join(lines).encode()))
 

@@ -17,19 +17,35 @@ def add_to_diagonal(matrix: PETSc.Mat, blocks: Array) -> None:
     matrix.assemble()
 
 
+def add_to_entry(matrix: PETSc.Mat, row: int, column: int, values: Array) -> None:
+    """Add to one entry of the diagonal block of each owned vertex."""
+    firsts = np.arange(*matrix.getOwnershipRange(), matrix.getBlockSize(), dtype=PETSc.IntType)
+    if len(firsts):
+        places = (np.array(k)[:, None] for k in (firsts + row, firsts + column, values))
+        matrix.setValuesRCV(*places, addv=True)
+    matrix.assemble()
+
+
+def copied(matrix: PETSc.Mat, room: PETSc.Mat | None) -> PETSc.Mat:
+    """Return a copy: a new one, or in the `room` of an earlier."""
+    same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+    return matrix.duplicate(copy=True) if room is None else matrix.copy(room, same)
+
+
 def with_heavier_diagonal(matrix: PETSc.Mat, shares: Array, room: PETSc.Mat | None) -> PETSc.Mat:
     """Return a copy in which each entry of the diagonal blocks gains from its row.
 
     The row is that of the scalar matrix which this entry of all blocks makes up. `shares` has two
-    blocks: for the sum of its moduli, and for its sum where that is positive.
+    tables, which repeat along the diagonal of a block: for the sum of the row's moduli, and for its
+    sum where that is positive.
     """
-    same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-    copy = matrix.duplicate(copy=True) if room is None else matrix.copy(room, same)
+    copy, repeats = copied(matrix, room), matrix.getBlockSize() // shares.shape[-1]
+    shares = np.kron(np.eye(repeats), shares)
     with petsc_c.entries(copy) as arrays:
         for array in arrays:
             np.abs(array, out=array)
     gains = shares[0] * _row_sums(copy) + shares[1] * np.maximum(_row_sums(matrix), 0)
-    add_to_diagonal(matrix.copy(copy, same), gains)
+    add_to_diagonal(copied(matrix, copy), gains)
     return copy
 
 

@@ -29,18 +29,30 @@ class PartSolver:
         self._choices = [_ITERATIVE | fill, {"ksp_type": "preonly", **MUMPS}]
 
     def solve(
-        self, matrix: PETSc.Mat, rows: NDArray[np.integer], right: NDArray[np.float64]
+        self,
+        matrix: PETSc.Mat,
+        rows: NDArray[np.integer],
+        right: NDArray[np.float64],
+        sizes: NDArray[np.float64],
     ) -> NDArray[np.float64] | None:
-        """Return the solution on these owned rows, or None if the part is singular."""
+        """Return the solution on these owned rows, or None if the part is singular.
+
+        The unknowns and their equations have about these `sizes`.
+        """
         numbers = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(numbers, matrix.comm)
         part = matrix.createSubMatrix(chosen, chosen)
-        while (values := _solved(part, right, self._choices[0])) is None and self._choices[1:]:
+        left, columns = part.createVecs()
+        left.array[:], columns.array[:] = 1 / sizes, sizes
+        part.diagonalScale(left, columns)
+        while (values := _solved(part, right / sizes, self._choices[0])) is None and self._choices[
+            1:
+        ]:
             del self._choices[0]
         part.destroy()
         chosen.destroy()
         PETSc.garbage_cleanup(matrix.comm)
-        return values
+        return None if values is None else values * sizes
 
 
 def _solved(matrix: PETSc.Mat, right: Any, choice: dict[str, Any]) -> NDArray[np.float64] | None:

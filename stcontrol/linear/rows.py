@@ -37,6 +37,8 @@ def fetched(own: Sparse, numbers: Indices, comm: MPI.Comm) -> Sparse:
 
 def delivered(rows: Sparse, numbers: Indices, owned: int, comm: MPI.Comm) -> Sparse:
     """Send the rows with these numbers to their owners. Return the sums in the `owned` ones."""
+    if comm.size == 1 and np.array_equal(numbers, np.arange(owned)):
+        return rows
     starts = np.cumsum([0, *comm.allgather(owned)])
     owners = np.searchsorted(starts, numbers, side="right") - 1
     parcels: list[Any] = [None] * comm.size

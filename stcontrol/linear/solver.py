@@ -1,6 +1,7 @@
 """Solve Newton's linear systems: GMRES with multigrid, or what `solver_parameters` asks for."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,9 @@ from ..mesh.box import find_box
 from ..mesh.capacity import factorisation_fits
 from ..mesh.domain import Domain
 from ..ranks import together
-from .blocks import with_heavier_diagonal
+from .blocks import add_to_entry, copied, with_heavier_diagonal
 from .coarsening import GRID_RATIO
+from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy
 from .options import blaming, checked_options
 
@@ -76,6 +78,9 @@ class LinearSolver:
         self._coarse: list[PETSc.Mat] = []
         self._unblocked = PETSc.Mat()
         self._heavier: dict[int, PETSc.Mat] = {}
+        self._terms: Sequence[LowRank] = ()
+        self._shells: dict[int, PETSc.Mat] = {}
+        self._direct: Direct | None = None
         self._say, self._has_more_fill, self._fell_back = say, False, False
 
     def solve(
@@ -86,12 +91,16 @@ class LinearSolver:
         *,
         similar: bool = False,
         insist: bool = True,
+        terms: Sequence[LowRank] = (),
     ) -> LinearResult:
-        """Solve to `rtol`. If the default fails, more fill and then MUMPS take over.
+        """Solve with the matrix plus `terms`. If the default fails, more fill and MUMPS follow.
 
         Without `insist`, d = 2 does without MUMPS. For a matrix that is `similar` to the last, the
         default first tries the last one's levels.
         """
+        if bool(terms) != bool(self._terms):
+            self.close()
+        self._terms = terms
         lag = similar and bool(self._coarse) and not self._parameters
         result = self._solve(matrix, right, rtol, lag=lag)
         if lag and result.failure:
@@ -101,22 +110,25 @@ class LinearSolver:
         if self._is_on_trial():
             self.close()
             self._has_more_fill = True
-            return self.solve(matrix, right, rtol, insist=insist).after(result)
+            return self.solve(matrix, right, rtol, insist=insist, terms=terms).after(result)
         if not insist and self._domain.dimension > 1:
             return result
-        if not factorisation_fits(self._domain.p1.dim(), self._domain.dimension, self._domain.comm):
+        domain, pairs = self._domain, matrix.getBlockSize() // 2
+        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, pairs):
             return result._replace(failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
-        self._fell_back = True
+        self._fell_back, self._terms = True, terms
         self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
         return self._solve(matrix, right, rtol).after(result)
 
     def close(self) -> None:
         """Free the factors and the levels."""
-        for petsc_object in (self._ksp, self._unblocked, *self._coarse, *self._heavier.values()):
+        levels = *self._coarse, *self._heavier.values(), *self._shells.values()
+        for petsc_object in (self._direct, self._ksp, self._unblocked, *levels):
             if petsc_object is not None:
                 petsc_object.destroy()
-        self._ksp, self._hierarchy, self._coarse, self._heavier = None, None, [], {}
+        self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
+        self._coarse, self._heavier, self._shells = [], {}, {}
         PETSc.garbage_cleanup(self._domain.comm)
 
     def _is_on_trial(self) -> bool:
@@ -131,22 +143,7 @@ class LinearSolver:
         ksp = self._ksp = self._ksp or self._create(matrix.getBlockSize())
         if self._hierarchy is not None and not lag:
             self._hierarchy.coarsen(matrix, self._coarse)
-        needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
-        plain = matrix
-        if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
-            plain = matrix.convert("aij", self._unblocked)
-        ksp.setOperators(plain)
-        if self._hierarchy is not None:
-            finest = len(self._coarse)
-            for level, blocked in enumerate([*reversed(self._coarse), matrix]):
-                operator = plain if level == finest else blocked
-                smoother = ksp.getPC().getMGSmoother(level)
-                excess = _excess(self._domain, self._diffusion)
-                if level and not lag and excess * GRID_RATIO ** (2 * (finest - level)) > 1:
-                    room = self._heavier.get(level)
-                    self._heavier[level] = with_heavier_diagonal(blocked, _SHARES, room)
-                smoother.setOperators(operator, self._heavier.get(level))
-                smoother.getPC().setReusePreconditioner(lag)
+        self._set_operators(ksp, matrix, lag)
         ksp.setTolerances(max_it=_LAGGED_ITERATIONS if lag else self._max_iterations)
         if "ksp_rtol" not in self._parameters:
             ksp.setTolerances(rtol=rtol)
@@ -165,6 +162,43 @@ class LinearSolver:
             failure = "DIVERGED_NANORINF"
         return LinearResult(values, ksp.getIterationNumber(), failure)
 
+    def _set_operators(self, ksp: PETSc.KSP, matrix: PETSc.Mat, lag: bool) -> None:
+        """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
+        finest, terms = len(self._coarse), self._terms
+        excess = _excess(self._domain, self._diffusion)
+        for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
+            level, stand_in = finest - depth, self._heavier.get(finest - depth)
+            if depth and self._hierarchy is not None:
+                terms = [k.coarser(self._hierarchy.interpolations[depth - 1]) for k in terms]
+            if not level and self._direct is not None:
+                self._direct.take(blocked, terms)
+            elif not lag:
+                if level and excess * GRID_RATIO ** (2 * depth) > 1:
+                    stand_in = with_heavier_diagonal(blocked, _SHARES, stand_in)
+                elif terms:
+                    stand_in = copied(blocked, stand_in)
+                for term in terms:
+                    add_to_entry(stand_in, term.row, term.column, term.row_sums())
+            if stand_in is not None:
+                self._heavier[level] = stand_in
+            operator = blocked
+            if terms:
+                operator = self._shells[level] = Sum.shell(blocked, terms, self._shells.get(level))
+            if not depth:
+                plain = self._as_asked(stand_in if terms and stand_in is not None else matrix)
+                operator = operator if terms else plain
+                ksp.setOperators(operator, plain)
+            if self._hierarchy is not None:
+                ksp.getPC().getMGSmoother(level).setOperators(operator, stand_in or operator)
+        for level in range(finest + 1 if self._hierarchy is not None else 0):
+            ksp.getPC().getMGSmoother(level).getPC().setReusePreconditioner(lag)
+
+    def _as_asked(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
+        if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
+            return matrix.convert("aij", self._unblocked)
+        return matrix
+
     def _create(self, width: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._domain.comm)
         options = _with_defaults(self._parameters)
@@ -176,12 +210,21 @@ class LinearSolver:
                 options |= self._smoothers(len(self._hierarchy.interpolations))
                 if self._is_on_trial() or (self._domain.dimension == 1 and not self._parameters):
                     options["ksp_max_it"] = _TRIAL_ITERATIONS
+        prefix = "" if self._hierarchy is None else "mg_coarse_"
+        if self._terms and options[f"{prefix}pc_type"] == "lu":
+            own = {k[len(prefix) :]: v for k, v in options.items() if k.startswith(prefix)}
+            self._direct = Direct({k: v for k, v in own.items() if k.startswith(("pc_", "mat_"))})
+            options[f"{prefix}pc_type"] = "python"
         self._options = options_manager(options, "stcontrol")
         if self._hierarchy is not None:
             ksp.setOptionsPrefix(self._options.options_prefix)  # The levels take it when made.
             self._hierarchy.attach(ksp.getPC(), width)
         with blaming(self._parameters, ksp):
             self._options.set_from_options(ksp)
+        if self._direct is not None:
+            pc = ksp.getPC() if self._hierarchy is None else ksp.getPC().getMGSmoother(0).getPC()
+            pc.setType("python")
+            pc.setPythonContext(self._direct)
         self._max_iterations = ksp.max_it
         return ksp
 
@@ -201,6 +244,8 @@ def _excess(domain: Domain, diffusion: float) -> float:
     """Return h²/κΔt, which says by how much ∂t outweighs diffusion."""
     box = find_box(domain)
     width = box.steps[:-1].max() if box else domain.longest_space_step()
+    if not diffusion:
+        return math.inf
     return float(width**2 / (diffusion * (box.steps[-1] if box else domain.longest_time_step())))
 
 

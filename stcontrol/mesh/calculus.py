@@ -1,5 +1,7 @@
 """Space and time in UFL. Time is a mesh's last coordinate."""
 
+from collections.abc import Sequence
+
 import ufl
 from ufl.core.expr import Expr
 
@@ -20,3 +22,19 @@ def time_derivative(w: Expr) -> Expr:
     """Return ∂t w."""
     *_, time = ufl.grad(w)
     return time
+
+
+def joined(components: Sequence[Expr]) -> Expr:
+    """Return the vector of these scalars, or the only one."""
+    return ufl.as_vector(components) if len(components) > 1 else components[0]
+
+
+def apart(value: Expr) -> list[Expr]:
+    """Return the components of a vector, or a scalar alone."""
+    return list(value) if value.ufl_shape else [value]
+
+
+def upright(mesh: ufl.Mesh) -> Expr:
+    """Return |nₓ|: the measure of ∂Ω and time, over that of a facet which may lean in time."""
+    *normal, _ = ufl.FacetNormal(mesh)
+    return ufl.sqrt(sum(component**2 for component in normal))

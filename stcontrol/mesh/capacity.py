@@ -15,8 +15,9 @@ from ..backend.numbering import owned_cells
 from ..backend.versions import check_scalars, coordinate_count
 from ..errors import InputError
 
-# Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused.
-_BYTES_PER_CELL = {1: 800, 2: 1000}
+# Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused. The
+# second part, for matrices, grows with the square of the components.
+_BYTES_PER_CELL = {1: (400, 350), 2: (550, 250)}
 # The longest array that a rank indexes: the smoother's factors for d = 1, and for d = 2 the lists
 # of the vertices, edges and faces of each cell.
 _INDICES_PER_CELL = {1: 64, 2: 15}
@@ -28,31 +29,42 @@ _CGROUPS = {
 }
 
 
-def check_capacity(argument: str, cells: int, dimension: int, comm: MPI.Comm) -> None:
+def check_capacity(
+    argument: str, cells: int, dimension: int, comm: MPI.Comm, components: int = 1
+) -> None:
     """Raise, naming `argument`, if a solve on so many cells is too much for these ranks."""
     check_scalars()
-    causes = _overflow(cells, -(-cells // comm.size), dimension)
-    needed, available = cells * _BYTES_PER_CELL[dimension], _available_memory(comm)
+    causes = _overflow(cells, -(-cells // comm.size), dimension, components)
+    for_the_mesh, for_a_block = _BYTES_PER_CELL[dimension]
+    needed = cells * (for_the_mesh + for_a_block * components**2)
+    available = _available_memory(comm)
     if needed > available:
         causes.append(
             f"needs at least {needed // 2**30:,} GiB of memory, and there are "
             f"{available / 2**30:.1f} GiB"
         )
-    _refuse(argument, cells, causes)
+    _refuse(argument, cells, causes, components)
 
 
-def check_indices(mesh: fd.MeshGeometry) -> None:
+def check_indices(mesh: fd.MeshGeometry, components: int = 1) -> None:
     """Raise if a solve on this mesh, as it is shared among the ranks, would overflow an index."""
     cells = mesh.comm.allreduce(int(owned_cells(mesh)))
     most = mesh.comm.allreduce(int(mesh.num_cells()), op=MPI.MAX)
-    _refuse("mesh", cells, _overflow(cells, most, coordinate_count(mesh) - 1))
+    _refuse(
+        "mesh",
+        cells,
+        _overflow(cells, most, dimension := coordinate_count(mesh) - 1, components),
+        components,
+    )
+    if components > 1:  # Whatever built the mesh has counted one.
+        check_capacity("mesh", cells, dimension, mesh.comm, components)
 
 
-def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm) -> bool:
+def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm, components: int = 1) -> bool:
     """Return whether MUMPS's factors of Newton's matrix leave a third of the memory free."""
     # The fill of nested dissection, with constants from box meshes.
     needed = 700 * vertices ** (4 / 3) if dimension == 2 else 200 * vertices * math.log2(vertices)
-    return fits(needed, comm)
+    return fits(needed * components**2, comm)
 
 
 def fits(needed: float, comm: MPI.Comm) -> bool:
@@ -60,10 +72,10 @@ def fits(needed: float, comm: MPI.Comm) -> bool:
     return bool(needed < 2 / 3 * _available_memory(comm))
 
 
-def _overflow(cells: int, most_on_a_rank: int, dimension: int) -> list[str]:
+def _overflow(cells: int, most_on_a_rank: int, dimension: int, components: int) -> list[str]:
     bits, on_a_rank = (
         _LARGEST_INDEX.bit_length() + 1,
-        _LARGEST_INDEX // _INDICES_PER_CELL[dimension],
+        _LARGEST_INDEX // (_INDICES_PER_CELL[dimension] * components**2),
     )
     if cells > _LARGEST_INDEX:
         limit = (
@@ -76,10 +88,11 @@ def _overflow(cells: int, most_on_a_rank: int, dimension: int) -> list[str]:
     return [f"overflows PETSc's {bits}-bit indices, which allow {limit}"]
 
 
-def _refuse(argument: str, cells: int, causes: list[str]) -> None:
+def _refuse(argument: str, cells: int, causes: list[str], components: int) -> None:
     if causes:
         reasons = ". It also ".join(causes)
-        raise InputError(f"{argument}: a solve on {cells:,} cells {reasons}. Use a coarser mesh.")
+        size = f"{cells:,} cells" + f" with components={components}" * (components > 1)
+        raise InputError(f"{argument}: a solve on {size} {reasons}. Use a coarser mesh.")
 
 
 def _available_memory(comm: MPI.Comm) -> int:

@@ -21,6 +21,7 @@ from ..backend.native import Library
 from ..backend.numbering import (
     cell_nodes,
     cover,
+    facet_space,
     owned_cells,
     owned_nodes,
     owned_sums,
@@ -114,6 +115,11 @@ class Domain:
         return space
 
     @cached_property
+    def trace(self) -> fd.FunctionSpace:
+        """The space of the functions that are constant on each facet."""
+        return facet_space(self.mesh)
+
+    @cached_property
     def volume(self) -> float:
         """The measure of Q."""
         return float(self.comm.allreduce(self.cell_volumes().sum()))
@@ -150,20 +156,21 @@ class Domain:
 
     def at_vertices(self, value: Expr) -> Array:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
-        if arguments.is_constant(value):
+        if arguments.is_constant(value) and not value.ufl_shape:
             return np.full(self.owned, arguments.number(value))
         functions = extract_coefficients(value)
         is_continuous = all(function.ufl_element() in ufl.H1 for function in functions)
         if functions and has_type(expand_derivatives(value), ufl.classes.Grad):
             is_continuous = False
+        space, shape = self.space(value.ufl_shape, is_cellwise=False), (-1, *value.ufl_shape)
         if is_continuous and self._can_interpolate:
-            return np.array(fd.Function(self.p1).interpolate(value, subset=self._cover).dat.data_ro)
+            found = fd.Function(space).interpolate(value, subset=self._cover)
+            return np.array(found.dat.data_ro).reshape(shape)
         # Interpolation would take the value of whichever cell comes last.
-        v, dx = fd.TestFunction(self.p1), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
-        sums, masses = (
-            fd.assemble(k * v * dx).dat.data_ro for k in (value + fd.Constant(0), fd.Constant(1))
-        )
-        return np.asarray(sums / masses)
+        v, dx = fd.TestFunction(space), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
+        zeros, ones = (fd.Constant(np.full(value.ufl_shape, k)) for k in (0.0, 1.0))
+        sums, masses = (fd.assemble(fd.inner(k, v) * dx).dat.data_ro for k in (value + zeros, ones))
+        return np.asarray(sums / masses).reshape(shape)
 
     def finite(self, name: str, nodal: Array) -> Array:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
@@ -232,15 +239,33 @@ class Domain:
     @once_per_mesh
     def facets(self, face: Face | None, marker: int | None = None) -> tuple[int, NDArray[np.bool_]]:
         """Return how many exterior facets lie on a face, and which owned vertices they touch."""
-        points, corners = self.geometry(halo=True)
-        facets, cells, has_corner = surface_facets(self.mesh)
-        times = np.mean(points[corners[cells], -1], axis=1, where=has_corner)
+        chosen = self.surface(face, marker)
+        nodes = self.on_surface(self.p1)[chosen].reshape(-1, 1)
+        return self.comm.allreduce(int(chosen.sum())), summed(self.p1, nodes, 1.0) > 0
+
+    def surface(self, face: Face | None, marker: int | None = None) -> NDArray[np.bool_]:
+        """Return which of the owned exterior facets lie on a face, and have this marker."""
+        times = self.surface_corners()[..., -1].mean(axis=1)
         start, end = times < self._ends[0], times > self._ends[1]
         chosen = {"start": start, "end": end, "wall": ~(start | end), None: start | True}[face]
         if marker is not None:
-            chosen &= np.isin(facets, facets_with(self.mesh, marker))
-        nodes = cell_nodes(self.p1, with_halo=True)[cells[chosen]][has_corner[chosen], None]
-        return self.comm.allreduce(int(chosen.sum())), summed(self.p1, nodes, 1.0) > 0
+            chosen &= np.isin(surface_facets(self.mesh)[0], facets_with(self.mesh, marker))
+        return np.asarray(chosen)
+
+    def on_surface(self, space: Any, *, opposite: bool = False) -> NDArray[np.integer]:
+        """Return the nodes of a P1 space on each owned exterior facet, or the node `opposite`.
+
+        That is the facet's own in the space `trace`.
+        """
+        _, cells, has_corner = surface_facets(self.mesh)
+        nodes = cell_nodes(space, with_halo=True)[cells]
+        return nodes[~has_corner] if opposite else nodes[has_corner].reshape(-1, self.dimension + 1)
+
+    def surface_corners(self) -> Array:
+        """Return the coordinates of the corners of each owned exterior facet."""
+        is_straight = self.mesh.coordinates.ufl_element().degree() == 1
+        nodes = self.on_surface(self.mesh.coordinates if is_straight else self.p1)
+        return np.asarray(self.geometry()[0][nodes])
 
     @once_per_mesh
     def check_geometry(self) -> None:
@@ -273,6 +298,13 @@ class Domain:
     def longest_space_step(self) -> float:
         """Return the largest extent of a cell along an axis of Ω."""
         return self.largest(self.cell_extents(range(self.dimension)))
+
+    def has_upright_walls(self) -> bool:
+        """Return whether no part of the wall moves."""
+        corners = self.surface_corners()[self.surface("wall"), :, :-1] / self.lengths[:-1]
+        edges = corners[:, 1:] - corners[:, :1]
+        sizes = np.abs(edges).max(axis=(1, 2), initial=0) ** (self.dimension - 1)
+        return not self.anywhere(np.abs(np.linalg.det(edges)) > 1e-10 * sizes)
 
     def has_plain_coordinates(self) -> bool:
         """Return whether the cells are straight and the mesh is not periodic."""

@@ -8,6 +8,7 @@ import ufl
 
 from ..backend.numbering import cell_nodes, is_restricted
 from ..backend.versions import attribute
+from ..errors import InputError
 
 _ON_FACETS = ("HDiv Trace", "Boundary Quadrature")
 # The matrix has a block for each cell, which ILU factorises exactly.
@@ -20,6 +21,25 @@ def field(space: fd.FunctionSpace, values: Any, name: str | None = None) -> fd.F
     own = function.dat.data_wo  # A vector of length one has no axis here.
     own[:] = np.reshape(values, own.shape) if np.ndim(values) else values
     return function
+
+
+def with_components(space: fd.FunctionSpace, count: int) -> fd.FunctionSpace:
+    """Return the vectors of this length in a scalar space, or for one that space itself."""
+    if count == 1:
+        return space
+    return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=count)
+
+
+def components_of(function: fd.Function) -> list[fd.Function]:
+    """Return a copy of each entry of a vector Function, or a scalar one itself."""
+    if not function.ufl_shape:
+        return [function]
+    mesh, element = function.function_space().mesh(), function.ufl_element()
+    if element.num_sub_elements != function.ufl_shape[0] or isinstance(function.dat.data_ro, tuple):
+        raise InputError(f"field {function.name()!r}: interpolate it into scalar P1 or DG0 first")
+    space = fd.FunctionSpace(mesh, element.sub_elements[0])
+    columns = plain_copy(function).dat.data_ro.reshape(-1, function.ufl_shape[0]).T
+    return [field(space, values, f"{function.name()}[{c}]") for c, values in enumerate(columns)]
 
 
 def is_lowest_order(function: fd.Function, family: str, degree: int) -> bool:
@@ -46,6 +66,12 @@ def plain_copy(function: fd.Function) -> fd.Function:
 def lives_on_facets(function: fd.Function) -> bool:
     """Return whether a Function has no values within the cells."""
     return function.ufl_element().family() in _ON_FACETS
+
+
+def is_facetwise(function: fd.Function) -> bool:
+    """Return whether a Function is constant on each facet, as a wall control is."""
+    element = function.ufl_element()
+    return bool((element.family(), element.degree()) == ("HDiv Trace", 0))
 
 
 def as_polynomials(function: fd.Function) -> fd.Function:

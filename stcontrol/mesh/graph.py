@@ -51,3 +51,14 @@ def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.intege
         local = local[:owned] + scipy.sparse.csr_array(received, shape=(owned, p1.dim()))
     local.sort_indices()
     return local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+
+
+def node_graph(domain: Domain, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+    """Return the `vertex_graph` with so many rows and columns for each vertex."""
+    starts, columns = vertex_graph(domain)
+    if count == 1:
+        return starts, columns
+    blocks = np.ones((len(columns), count, count), dtype=bool), columns, starts
+    shape = count * domain.owned, count * domain.p1.dim()
+    rows = scipy.sparse.bsr_array(blocks, shape=shape).tocsr()
+    return rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)

@@ -112,7 +112,7 @@ def _named_as(domain: Domain, level: Domain) -> Domain:
     return level
 
 
-def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
+def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list[Domain]:
     """Return the mesh refined once, twice, and so on up to `refinements` times."""
     if not refinements:
         return []
@@ -122,7 +122,7 @@ def finer_domains(domain: Domain, refinements: int) -> list[Domain]:
     cells = domain.comm.allreduce(owned_cells(domain.mesh))
     for _ in range(refinements):
         cells *= 2 ** (domain.dimension + 1)
-        check_capacity(argument, cells, domain.dimension, domain.comm)
+        check_capacity(argument, cells, domain.dimension, domain.comm, components)
     # The user gets the finest mesh with the solution, and may have changed it since.
     if not all(level.is_current() for level in _refined(domain, refinements)):
         del domain.kept[_refined, refinements]

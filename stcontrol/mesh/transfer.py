@@ -32,8 +32,11 @@ class Nodal:
     def __call__(self, system: Any) -> NDArray[np.float64]:
         """Interpolate to a system's `domain`. The way from a guess would keep its mesh alive."""
         if self.is_level:
-            return _from_level(system.domain, self.domain)(self.values)
-        return interpolation(self.domain, system.domain)(self.values)
+            transfer = _from_level(system.domain, self.domain)
+        else:
+            transfer = interpolation(self.domain, system.domain)
+        by_vertex = self.values.reshape(-1, system.space.block_size)
+        return transfer(by_vertex).reshape(-1, self.values.shape[1])
 
 
 def forget_transfers(targets: list[Domain], sources: list[Domain]) -> None:

@@ -59,11 +59,11 @@ class Descent:
         rate, z = system.growth if system.has_fronts else 10 / system.response_time, system.z
         is_held = is_near and system.has_fronts
         if not is_held:
-            z = system.control.means(self._miss(newton.residual, 0 * z) / system.masses)
+            z = system.control.holding(self._miss(newton.residual, 0 * z) / system.masses)
         # A control of size state · rate moves the state by its own size.
         self._barrier = barrier = Barrier(system.control, 0.06 * state * rate)
-        adjoint = 0.01 * state * attention / rate + system.control.rho * barrier.size
-        barrier.begin(z, 5 * barrier.size * adjoint)
+        adjoint = 0.01 * state * attention / rate + system.control.price * barrier.size
+        barrier.begin(z, 5 * barrier.size * adjoint * system.control.density)
         if is_near and barrier.gap > 0.1 * self._objective() > 0:
             barrier.begin(z, barrier.weight * 0.1 * self._objective() / barrier.gap)
         self._epsilon, self._estimate = (
@@ -86,12 +86,12 @@ class Descent:
         """Take one step, and return whether another may help."""
         newton, system, barrier = self._newton, self._system, self._barrier
         miss = self._miss(newton.residual, barrier.control(barrier.gaps))
-        z, gain = barrier.linearise(system.p_mean)
+        z, *gain = barrier.linearise(system.p_mean)
         pull = self._pull(Unknowns.of(system.values).adjoint)
         right = Unknowns(
             self._miss(newton.residual, z) + pull, Unknowns.of(newton.residual).adjoint
         )
-        system.hold(z, gain)
+        system.hold(z, *gain)
         damping = self._theta, self._sigma * max(system.attention, 1)
         direction = newton.direction(right.array(), self._rtol, damping, self._slack)
         dy = barrier.change(system.control.means(Unknowns.of(direction).adjoint))
@@ -213,7 +213,7 @@ class Descent:
     @property
     def _slack(self) -> Array:
         """D."""
-        return self._epsilon * self._system.masses
+        return self._epsilon * self._system.masses * self._system.sizes**2
 
     def _miss(self, residual: Array, z: Array) -> Array:
         """Return c for the control z, given the residual for the system's own."""
@@ -246,6 +246,7 @@ class Descent:
 
 def _state_size(system: System) -> float:
     """Return the mean size of the target plus that of the state which the data drive."""
-    forcing, target = Unknowns.of(system.comm.allreduce(np.abs(system.cold_residual).sum(axis=0)))
+    moduli = np.abs(system.cold_residual / system.units)
+    forcing, target = Unknowns.of(system.comm.allreduce(moduli.sum(axis=0)))
     target /= system.attention or 1
     return float((target + system.response_time * forcing) / system.volume)

@@ -76,7 +76,8 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     elif system.has_fronts:
         true_states.try_zero()
         if not is_near:
-            start = Unknowns(system.target, 0.0).array()
+            free = 0.0 if true_states.best is None else true_states.best.state
+            start = Unknowns(np.where(np.isnan(system.target), free, system.target), 0.0).array()
     newton.restart(start)
     if not np.isfinite(newton.error.excess):
         newton.restart(system.cold_start)

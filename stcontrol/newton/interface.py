@@ -21,6 +21,7 @@ class Windows(Protocol):
     first: float
     last: float
     initial: Array
+    sizes: float | Array
     is_free: NDArray[np.bool_]
 
     def step_at(self, time: float) -> float:
@@ -40,7 +41,9 @@ class System(Protocol):
     """The state and adjoint equations at one iterate, with their right sides in `load`.
 
     `cold_start` is zero but for pinned values. `p_mean`, `z` and `gain` are p̄, the control and
-    −dz/dp̄ on each piece. `volume` and `duration` measure Q, and `attention` is the weight of the
+    −dz/dp̄ on each piece, to which `along` may add a part of low rank. `sizes` says how large u is
+    likely to be at each node. `units` are those of u and p, and of their equations.
+    `volume` and `duration` measure Q, and `attention` is the weight of the
     observation relative to all of Q. `response_time` is roughly for how long the state remembers a
     control: T, or less if walls drain it. `is_variational` says that the adjoint equation is the
     transpose of the state equation, so that a solution is a stationary point of J.
@@ -56,6 +59,9 @@ class System(Protocol):
     p_mean: Array
     z: Array
     gain: Array
+    along: Array | None
+    sizes: float | Array
+    units: Array
     volume: float
     duration: float
     attention: float
@@ -71,11 +77,11 @@ class System(Protocol):
 
     @property
     def masses(self) -> Array:
-        """The share of Q that belongs to each vertex."""
+        """The share of Q that belongs to each node."""
 
     @property
     def target(self) -> Array:
-        """The state that J asks for."""
+        """The state that J asks for, with NaN in a component that it leaves out."""
 
     @property
     def is_linear(self) -> bool:
@@ -99,7 +105,7 @@ class System(Protocol):
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""
 
-    def hold(self, z: Array, gain: Array) -> None:
+    def hold(self, z: Array, gain: Array, along: Array | None = None) -> None:
         """Use these in place of the projection, until the next move."""
 
     def residual(self) -> Array:
@@ -141,7 +147,8 @@ class Linearisation(Protocol):
         """Give back the memory."""
 
 
-def norms(array: Array, comm: MPI.Comm) -> Any:
-    """Return the Euclidean norm of each unknown, over all ranks, as one row."""
+def norms(array: Array, system: System) -> Any:
+    """Return the Euclidean norm of each unknown in its `units`, over all ranks, as one row."""
     with np.errstate(over="ignore", invalid="ignore"):
-        return np.sqrt(comm.allreduce(np.einsum("ij,ij->j", array, array)))
+        array = array if isinstance(system.sizes, float) else array / system.units
+        return np.sqrt(system.comm.allreduce(np.einsum("ij,ij->j", array, array)))

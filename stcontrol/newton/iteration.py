@@ -147,8 +147,8 @@ class Newton(Generic[S]):
         self.error = self.test(self.residual)
 
     def _size(self, values: Array) -> float:
-        return float(Unknowns.of(norms(values, self.system.comm)).state)
+        return float(Unknowns.of(norms(values, self.system)).state)
 
     def _is_negligible(self, direction: Array) -> bool:
-        step, size = (norms(k, self.system.comm) for k in (direction, self.system.values))
+        step, size = (norms(k, self.system) for k in (direction, self.system.values))
         return bool(np.all(step <= _ROUND_OFF * size))

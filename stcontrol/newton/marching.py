@@ -50,7 +50,8 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
     """Run Newton's method on the open window, with steps that lower the residual."""
 
     def norm(array: Array) -> float:
-        return float(np.sqrt(windows.comm.allreduce(np.dot(array, array))))
+        scaled = array / windows.sizes
+        return float(np.sqrt(windows.comm.allreduce(np.dot(scaled, scaled))))
 
     small, offset = (_SMALL, 0) if defect is None else (_SMALLER, defect)
     residual = windows.residual(u) - offset
@@ -61,7 +62,7 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
             return u
         if (change := windows.solve(-residual)) is None:
             return None
-        if norm(change) <= small * norm(u[windows.is_free]):
+        if norm(change) <= small * norm(np.where(windows.is_free, u, 0)):
             return u + change
         for length in 0.5 ** np.arange(12):
             if norm(residual := windows.residual(u + length * change) - offset) < before:

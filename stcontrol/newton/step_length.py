@@ -21,7 +21,7 @@ def across_kinks(system: System, direction: Array) -> float:
     """
     control, (du, dp) = system.control, Unknowns.of(direction)
     dp_mean = control.means(dp)
-    linear = control.inner(system.gain * dp_mean, dp_mean)
+    linear = control.inner(control.change(system.gain, system.along, dp_mean), dp_mean)
     curvature = system.observed_square(du) + linear
 
     def slope(s: float) -> float:

@@ -43,24 +43,24 @@ class StoppingTest:
     def __init__(self, system: System, rtol: float) -> None:
         self._system, self.rtol = system, rtol
         self._root_rho, cold = (
-            math.sqrt(system.control.rho),
-            norms(system.cold_residual, system.comm),
+            math.sqrt(system.control.price),
+            norms(system.cold_residual, system),
         )
         self._reference = self._paper_norm(cold)
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
-        target = Unknowns.of(norms(system.load, system.comm)).adjoint
+        target = Unknowns.of(norms(system.load, system)).adjoint
         forcing = Unknowns.of(cold).state + target / system.duration / max(system.attention, 1)
         self._data = Unknowns(forcing, target).array()
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""
-        misses = norms(residual, self._system.comm)
+        misses = norms(residual, self._system)
         if not np.isfinite(misses).all():
             return Error(math.inf, math.inf, 1 / self._root_rho)
         if not misses.any():
             return Error(0, 0, 1 / self._root_rho)
-        sizes = self._data + norms(self._system.coupling(), self._system.comm)
+        sizes = self._data + norms(self._system.coupling(), self._system)
         overall = self.rtol * self._reference * Unknowns(1, self._root_rho).array()
         own = max(_SLACK * self.rtol, _TIGHTEST) * sizes
         tolerances = np.where(own > 0, np.minimum(overall, own), overall)

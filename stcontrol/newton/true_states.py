@@ -118,5 +118,5 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
     newton.free()
     # Where the state is very sensitive, round-off keeps a huge adjoint from converging.
     arrays = newton.residual, newton.system.cold_residual, newton.system.coupling()
-    miss, *sizes = (Unknowns.of(norms(k, newton.system.comm)).state for k in arrays)
+    miss, *sizes = (Unknowns.of(norms(k, newton.system)).state for k in arrays)
     return newton.error.converged or bool(miss <= newton.test.rtol * sum(sizes) < np.inf)

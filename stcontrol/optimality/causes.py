@@ -1,16 +1,18 @@
 """What in a system can keep Newton's method from a solution, or make one spurious."""
 
 import math
+from functools import reduce
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from ..mesh.calculus import time_derivative
 from ..mesh.functions import field
-from ..problem.problem import Dirichlet
+from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
-from .system import System
+from .system import System, unknowns_in
 from .unknowns import Array, Unknowns
 
 # The `stripes` at which a result is in doubt.
@@ -51,21 +53,27 @@ def stripes(system: System) -> tuple[float, float]:
     That is what damping it would do, plus what the adjoint gives for the force R″ a² / 2 that
     stripes of size a add to the reaction.
     """
-    domain, k, (u, p) = system.domain, system.coefficients, Unknowns.of(system.values)
-    step = domain.cell_extents([-1])[:, 0]
+    domain, k = system.domain, system.coefficients
+    step, masses = domain.cell_extents([-1])[:, 0], system.masses[:: len(k.sizes)]
+    u, p = (values.reshape(-1, len(k.sizes)).T for values in Unknowns.of(system.values))
+    bends = k.reaction(unknowns_in(system.iterate).state).bends
 
     def rough(values: Array) -> Array:
         rate = fd.Function(domain.dg0).interpolate(time_derivative(field(domain.p1, values)))
-        smooth = domain.cell_means(domain.cell_load(rate.dat.data_ro) / system.masses)
+        smooth = domain.cell_means(domain.cell_load(rate.dat.data_ro) / masses)
         return np.asarray(step * (rate.dat.data_ro - smooth))
 
-    in_u, bend = rough(u), np.nan_to_num(domain.at_vertices(k.reaction(field(domain.p1, u))[2]))
-    squares, product = domain.cell_load(in_u**2 / 12), domain.cell_load(in_u * rough(p) / step)
-    total, size, damping, force = system.comm.allreduce(
-        np.array([squares.sum(), system.masses @ u**2, product.sum(), squares @ np.abs(bend * p)])
-    )
-    objective = _objective(system)
-    change = (abs(damping) + force) / 2
+    sums = np.zeros(4)
+    for c, scale in enumerate(k.sizes**-2):
+        in_u, own = rough(u[c]), (np.nan_to_num(domain.at_vertices(b[c][c])) for b in bends)
+        squares, product = (
+            domain.cell_load(in_u**2 / 12),
+            domain.cell_load(in_u * rough(p[c]) / step),
+        )
+        push = np.abs(sum(map(np.multiply, own, p)))
+        sums += [scale * squares.sum(), scale * masses @ u[c] ** 2, product.sum(), squares @ push]
+    total, size, damping, force = system.comm.allreduce(sums)
+    objective, change = system.objective, (abs(damping) + force) / 2
     return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0
 
 
@@ -81,27 +89,44 @@ def singular_growth(scheme: str, steps: float) -> float:
 
 def _not_smooth(system: System) -> str | None:
     """Look for a value of the iterate, or zero, at which R, R′ or R″ does not exist."""
-    if system.problem.reaction is None:
-        return None
-    domain, state = system.domain, Unknowns.of(system.values).state
-    u = fd.Function(domain.p1)
-    names = "The reaction", "The reaction's derivative", "The reaction's second derivative"
-    for name, term in zip(names, system.coefficients.reaction(u), strict=True):
-        # A root fails on one side of its zero, and a first step may go to either.
-        for values in (0 * state, state, -1e-3 * np.abs(state)):
-            u.dat.data[:] = values
-            is_bad = ~np.isfinite(domain.at_vertices(term)) & (np.abs(values) < 100)
-            if found := domain.comm.allreduce(values[is_bad][:1].tolist()):
+    domain, k, state = system.domain, system.coefficients, Unknowns.of(system.values).state
+    u = fd.Function(k.space)
+    found = [] if system.problem.reaction is None else [("The reaction", k.reaction(u), True)]
+    for c, u_c in k.each(u):
+        found += [
+            (f"The {w.name} reaction", c.wall_reaction(w, u_c), w.vertices)
+            for w in c.reacting_walls
+        ]
+    for subject, derivatives, where in found:
+        for suffix, term in zip(
+            ("", "'s derivative", "'s second derivative"), derivatives, strict=True
+        ):
+            name, total = subject + suffix, sum(map(abs, _flat(term)))
+            # A root fails on one side of its zero, and a first step may go to either.
+            for values in (0 * state, state, -1e-3 * np.abs(state)):
+                u.dat.data.reshape(-1)[:] = values
+                rows = values.reshape(-1, len(k.sizes))
+                is_bad = where & ~np.isfinite(domain.at_vertices(total))
+                is_bad &= np.all(np.abs(rows / k.sizes) < 100, axis=1)
+                if not (bad := domain.comm.allreduce(rows[is_bad][:1].tolist())):
+                    continue
+                at = ", ".join(f"{value + 0:.3g}" for value in bad[0])
                 return (
-                    f"{name} is NaN or infinite at u = {found[0] + 0:.3g}. reaction must be twice "
+                    f"{name} is NaN or infinite at u = {at}. reaction must be twice "
                     "differentiable for all u. Round off a root or a power: write "
                     "(u**2 + 1e-12)**(p / 2) for abs(u)**p."
                 )
     return None
 
 
+def _flat(table: Any) -> list[Any]:
+    return [k for row in table for k in _flat(row)] if isinstance(table, list) else [table]
+
+
 def _too_fast(system: System) -> str | None:
-    if system.scheme == "upwind" or (peclet := system.coefficients.transport.peclet()) <= 1 + 1e-9:
+    if system.scheme == "upwind":
+        return None
+    if (peclet := max(c.transport.peclet() for c in system.coefficients.components)) <= 1 + 1e-9:
         return None
     return (
         f"The mesh is too coarse for the convection: a cell has the Peclet number {peclet:.3g}. "
@@ -115,7 +140,10 @@ def _too_narrow(system: System) -> str | None:
     domain, k = system.domain, system.coefficients
     rates = domain.cell_means(k.growth(Unknowns.of(system.values).state))
     steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
-    excess = domain.largest(steps * np.sqrt(np.maximum(rates, 0) / k.transport.least))
+    widths = (c.transport.least for c in k.components if c.transport.slowest)
+    excess = domain.largest(
+        steps * np.sqrt(np.maximum(rates, 0) / reduce(np.minimum, widths, np.inf))
+    )
     if excess <= 2:
         return None
     return (
@@ -137,25 +165,24 @@ def _striped(system: System) -> str | None:
 
 def _too_rough(system: System) -> str | None:
     """Look for data that P1 misses by so much that it shows in J."""
-    k, (u, p) = system.coefficients, Unknowns(*system.iterate)
-    objective = _objective(system)
+    k, objective = system.coefficients, system.objective
     if objective <= _NEGLIGIBLE * system.tracking_at_zero:
         return None
-    if fd.assemble(k.on_face("start", abs((u - k.initial) * p), k.ds_data)) > objective / 2:
+    each = k.each(*unknowns_in(system.iterate))
+    jumps = (c.on_face("start", abs((u - c.initial) * p), c.ds_data) for c, u, p in each)
+    if fd.assemble(sum(jumps)) > objective / 2:
         return (
             "The state leaves its initial value within less than a time step. "
             "Use shorter steps at the start, or a larger rho."
         )
-    missed = terms.observation(
-        k, (error := field(k.domain.p1, system.target) - k.target), error, k.dx_data
+    missed = sum(
+        fd.assemble(terms.observation(c, error := nodal - c.target, error, c.dx_data))
+        for c, nodal in k.each(field(k.space, np.nan_to_num(system.target)))
+        if c.part.target is not None
     )
-    if (share := fd.assemble(missed) / (2 * objective)) > 0.03:
+    if (share := missed / (2 * objective)) > 0.03:
         return f"The mesh misses the target by {share:.0%} of J. Compare with a finer mesh."
     return None
-
-
-def _objective(system: System) -> float:
-    return system.tracking(Unknowns.of(system.values).state) + system.control.cost(system.z)
 
 
 def _ill_posed(system: System) -> str | None:
@@ -188,14 +215,14 @@ def _growth_above(limit: float, system: System, shares: list[float]) -> float | 
         return None
     u, growth = Unknowns.of(system.values).state, system.coefficients.growth
     rate = max(system.domain.largest(np.maximum(growth(share * u), 0)) for share in shares)
-    if rate >= limit:
+    if rate >= limit and system.problem.components == 1:
         rate -= _slowest_decay(system)
     return rate if rate >= limit else None
 
 
 def _slowest_decay(system: System) -> float:
     """Estimate the least eigenvalue of −Δx with the wall conditions, by one inverse iteration."""
-    domain, k = system.domain, system.coefficients
+    domain, (k,) = system.domain, system.coefficients.components
     w, v = fd.Function(domain.p1), fd.TestFunction(domain.p1)
     # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
     penalty = fd.Function(domain.p1)

@@ -1,28 +1,42 @@
-/* The integrals over cells of equations.py, for one number κ and a polynomial R.
+/* The integrals over cells of equations.py, for numbers κ and a rational R.
  *
- * AXES is d + 1. R has TERMS coefficients. STATE and ADJOINT are the columns of the unknowns.
- * Each V holds LANES cells.
+ * AXES is d + 1. STATE and ADJOINT are the columns of the unknowns. UPWIND has a bit for each of
+ * the COMPONENTS that is tested with v + τ ∂t v. REACTION is the code of R, R′ and R″. Each V holds
+ * LANES cells.
  */
 #include <stddef.h>
 
 #define LANES 4
 #define CORNERS (AXES + 1)
+#define WIDTH (2 * COMPONENTS)
 #define INLINE static inline __attribute__((always_inline))
-#define EACH(i) _Pragma("GCC unroll 4") for (int i = 0; i < CORNERS; i++)
-#define EACH_AXIS(a) _Pragma("GCC unroll 3") for (int a = 0; a < AXES; a++)
-#define EACH_LANE(l) _Pragma("GCC unroll 4") for (int l = 0; l < LANES; l++)
+#define UP_TO(n, i) _Pragma("GCC unroll 4") for (int i = 0; i < n; i++)
+#define EACH(i) UP_TO(CORNERS, i)
+#define EACH_AXIS(a) UP_TO(AXES, a)
+#define EACH_LANE(l) UP_TO(LANES, l)
+#define EACH_PART(c) UP_TO(COMPONENTS, c)
+#define EACH_NODE(weight, hats) \
+    for (const double *weight = k->rule, *hats = weight + 1; \
+         weight < k->rule + k->nodes * (CORNERS + 1); weight += CORNERS + 1, hats += CORNERS + 1)
 
 typedef double V __attribute__((vector_size(8 * LANES)));
 typedef long long Mask __attribute__((vector_size(8 * LANES)));
 
 typedef struct {
+    long slot;              /* Its column in the control, or −1. */
+    const double *tau;      /* On each cell. */
+    const double *observed; /* χ on each cell, or NULL for everywhere the number chi. */
+    double chi, kappa, size;
+} Component;
+
+typedef struct {
     long cells, owned, nodes; /* Cells, owned vertices, and nodes of the rule. */
     const INDEX *corners;
     const double *points, *unknowns;
-    const double *rule;     /* For each node its weight, and the hats there. */
-    const double *reaction; /* The coefficients of R, R′ and R″, from the highest. */
-    const double *observed; /* χ on each cell, or NULL for everywhere the number chi. */
-    double chi, kappa;
+    const double *rule;    /* For each node its weight, and the hats there. */
+    const double *numbers; /* Those of the reaction. */
+    long controls;
+    Component of[COMPONENTS];
 } Data;
 
 typedef struct {
@@ -31,53 +45,71 @@ typedef struct {
 } Rows;
 
 typedef struct {
+    long first;
     int count;
     const INDEX *corners[LANES];
-    V u[CORNERS], p[CORNERS], gradient[CORNERS][AXES], volume, chi;
+    V gradient[CORNERS][AXES], volume;
+    V u[COMPONENTS][CORNERS], p[COMPONENTS][CORNERS], chi[COMPONENTS];
+    V shift[COMPONENTS][CORNERS]; /* τ ∂t of each hat. */
 } Cells;
 
-INLINE V of_cells(const double *values, long first, int count) {
+typedef struct {
+    V u[COMPONENTS], p[COMPONENTS]; /* p is as the scheme tests with it. */
+    V value[COMPONENTS], slope[COMPONENTS][COMPONENTS], bend[COMPONENTS][COMPONENTS][COMPONENTS];
+} Point;
+
+INLINE V of_cells(const Cells *s, const double *values, long width, long column) {
     V result;
-    EACH_LANE(l) result[l] = values[first + (l < count ? l : 0)];
+    EACH_LANE(l) result[l] = values[width * (s->first + (l < s->count ? l : 0)) + column];
     return result;
 }
 
-INLINE V at_corner(const Cells *c, int i, const double *values, int width, int column) {
+INLINE V at_corner(const Cells *s, int i, const double *values, int width, int column) {
     V result;
-    EACH_LANE(l) result[l] = values[(size_t)width * c->corners[l][i] + column];
+    EACH_LANE(l) result[l] = values[(size_t)width * s->corners[l][i] + column];
     return result;
+}
+
+INLINE V of_control(const Data *k, const Cells *s, int c, const double *values) {
+    return values && k->of[c].slot >= 0 ? of_cells(s, values, k->controls, k->of[c].slot) : (V){0};
 }
 
 INLINE V positive_part(V x) { return (V)((Mask)x & (x > 0)); }
 
 INLINE V modulus(V x) { return positive_part(x) + positive_part(-x); }
 
-INLINE void fetch(const Data *k, long first, Cells *c) {
+INLINE void fetch(const Data *k, long first, Cells *s) {
     V edge[AXES][AXES], det = {0};
-    c->count = k->cells - first < LANES ? k->cells - first : LANES;
-    EACH_LANE(l) c->corners[l] = k->corners + CORNERS * (first + (l < c->count ? l : 0));
-    EACH(i) {
-        c->u[i] = at_corner(c, i, k->unknowns, 2, STATE);
-        c->p[i] = at_corner(c, i, k->unknowns, 2, ADJOINT);
-    }
+    s->first = first;
+    s->count = k->cells - first < LANES ? k->cells - first : LANES;
+    EACH_LANE(l) s->corners[l] = k->corners + CORNERS * (first + (l < s->count ? l : 0));
     EACH_AXIS(i) EACH_AXIS(a)
-        edge[i][a] = at_corner(c, i + 1, k->points, AXES, a) - at_corner(c, 0, k->points, AXES, a);
+        edge[i][a] = at_corner(s, i + 1, k->points, AXES, a) - at_corner(s, 0, k->points, AXES, a);
     EACH_AXIS(i) EACH_AXIS(a) { /* The cofactors. */
 #if AXES == 2
-        c->gradient[i + 1][a] = i == a ? edge[1 - i][1 - a] : -edge[1 - i][1 - a];
+        s->gradient[i + 1][a] = i == a ? edge[1 - i][1 - a] : -edge[1 - i][1 - a];
 #else
         const V *e = edge[(i + 1) % 3], *f = edge[(i + 2) % 3];
-        c->gradient[i + 1][a] = e[(a + 1) % 3] * f[(a + 2) % 3] - e[(a + 2) % 3] * f[(a + 1) % 3];
+        s->gradient[i + 1][a] = e[(a + 1) % 3] * f[(a + 2) % 3] - e[(a + 2) % 3] * f[(a + 1) % 3];
 #endif
     }
-    EACH_AXIS(a) det += edge[0][a] * c->gradient[1][a];
+    EACH_AXIS(a) det += edge[0][a] * s->gradient[1][a];
     const V inverse = 1 / det;
     EACH_AXIS(a) {
-        c->gradient[0][a] = (V){0};
-        EACH_AXIS(i) c->gradient[0][a] -= c->gradient[i + 1][a] *= inverse;
+        s->gradient[0][a] = (V){0};
+        EACH_AXIS(i) s->gradient[0][a] -= s->gradient[i + 1][a] *= inverse;
     }
-    c->volume = modulus(det) / (AXES == 2 ? 2 : 6);
-    c->chi = k->observed ? of_cells(k->observed, first, c->count) : (V){0} + k->chi;
+    s->volume = modulus(det) / (AXES == 2 ? 2 : 6);
+    EACH_PART(c) {
+        const Component *own = k->of + c;
+        const V tau = UPWIND >> c & 1 ? of_cells(s, own->tau, 1, 0) : (V){0};
+        s->chi[c] = own->observed ? of_cells(s, own->observed, 1, 0) : (V){0} + own->chi;
+        EACH(i) {
+            s->u[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + STATE);
+            s->p[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + ADJOINT);
+            s->shift[c][i] = tau * s->gradient[i][AXES - 1];
+        }
+    }
 }
 
 INLINE V at_node(const double *hats, const V *values) {
@@ -86,72 +118,127 @@ INLINE V at_node(const double *hats, const V *values) {
     return result;
 }
 
-/* R, or its first or second derivative. */
-INLINE V reaction(const Data *k, int order, V u) {
-    const double *coefficients = k->reaction + order * TERMS;
-    V result = (V){0} + coefficients[order];
-    _Pragma("GCC unroll 8") for (int n = order + 1; n < TERMS; n++) result = result * u + coefficients[n];
-    return result;
+INLINE void react(const double *numbers, Point *r) {
+    const V *u = r->u;
+    (void)numbers, (void)u;
+    REACTION
 }
+
+INLINE void evaluate(const Data *k, const Cells *s, const double *hats, Point *r) {
+    EACH_PART(c) {
+        r->u[c] = at_node(hats, s->u[c]);
+        r->p[c] = at_node(hats, s->p[c]);
+        EACH(i) r->p[c] += s->shift[c][i] * s->p[c][i];
+    }
+    react(k->numbers, r);
+}
+
+/* The mean of a hat, as the scheme tests with it. */
+INLINE V share(const Cells *s, int c, int i) { return 1.0 / CORNERS + s->shift[c][i]; }
 
 /* A(hat j, hat i), over the volume. */
-INLINE V heat(const Data *k, const Cells *c, int j, int i) {
+INLINE V heat(const Data *k, const Cells *s, int c, int j, int i) {
     V product = {0};
-    EACH_AXIS(a) if (a < AXES - 1) product += c->gradient[j][a] * c->gradient[i][a];
-    return c->gradient[j][AXES - 1] / CORNERS + k->kappa * product;
-}
-
-INLINE void add_to_rows(const Cells *c, const V *state, const V *adjoint, double *rows) {
-    for (int l = 0; l < c->count; l++) EACH(i) {
-        double *row = rows + 2 * (size_t)c->corners[l][i];
-        row[STATE] += c->volume[l] * state[i][l];
-        row[ADJOINT] += c->volume[l] * adjoint[i][l];
-    }
+    EACH_AXIS(a) if (a < AXES - 1) product += s->gradient[j][a] * s->gradient[i][a];
+    return s->gradient[j][AXES - 1] * share(s, c, i) + k->of[c].kappa * product;
 }
 
 /* state_form and adjoint_form. */
 void left_sides(const Data *k, const double *z, double *rows) {
     for (long first = 0; first < k->cells; first += LANES) {
-        Cells c;
-        V state[CORNERS], adjoint[CORNERS];
-        fetch(k, first, &c);
-        EACH(i) {
-            state[i] = -of_cells(z, first, c.count) / CORNERS;
-            adjoint[i] = (V){0};
-            EACH(j) {
-                state[i] += heat(k, &c, j, i) * c.u[j];
-                adjoint[i] += heat(k, &c, i, j) * c.p[j];
-            }
-        }
-        for (int n = 0; n < k->nodes; n++) {
-            const double weight = k->rule[n * (CORNERS + 1)], *hats = k->rule + n * (CORNERS + 1) + 1;
-            const V u = at_node(hats, c.u), p = at_node(hats, c.p);
-            const V value = weight * reaction(k, 0, u);
-            const V pull = weight * (reaction(k, 1, u) * p - c.chi * u);
+        Cells s;
+        V state[COMPONENTS][CORNERS], adjoint[COMPONENTS][CORNERS];
+        fetch(k, first, &s);
+        EACH_PART(c) {
+            const V force = of_control(k, &s, c, z);
             EACH(i) {
-                state[i] += hats[i] * value;
-                adjoint[i] += hats[i] * pull;
+                state[c][i] = -force * share(&s, c, i);
+                adjoint[c][i] = (V){0};
+                EACH(j) {
+                    state[c][i] += heat(k, &s, c, j, i) * s.u[c][j];
+                    adjoint[c][i] += heat(k, &s, c, i, j) * s.p[c][j];
+                }
             }
         }
-        add_to_rows(&c, state, adjoint, rows);
+        EACH_NODE(weight, hats) {
+            Point r;
+            evaluate(k, &s, hats, &r);
+            EACH_PART(c) {
+                V pull = -s.chi[c] * r.u[c];
+                EACH_PART(a) pull += r.slope[a][c] * r.p[a];
+                EACH(i) {
+                    state[c][i] += (hats[i] + s.shift[c][i]) * (*weight * r.value[c]);
+                    adjoint[c][i] += hats[i] * (*weight * pull);
+                }
+            }
+        }
+        for (int l = 0; l < s.count; l++) EACH(i) EACH_PART(c) {
+            double *row = rows + WIDTH * (size_t)s.corners[l][i] + 2 * c;
+            row[STATE] += s.volume[l] * state[c][i][l];
+            row[ADJOINT] += s.volume[l] * adjoint[c][i][l];
+        }
     }
 }
 
 /* The form of System.stays_linear, on so many cells. `unknowns` has δu in the place of p. */
 void straying(const Data *k, long cells, double rate, double *sum) {
     for (long first = 0; first < cells; first += LANES) {
-        Cells c;
+        Cells s;
         V total = {0};
-        fetch(k, first, &c);
-        for (int n = 0; n < k->nodes; n++) {
-            const double weight = k->rule[n * (CORNERS + 1)], *hats = k->rule + n * (CORNERS + 1) + 1;
-            const V u = at_node(hats, c.u), step = at_node(hats, c.p), slope = reaction(k, 1, u);
-            const V remainder = reaction(k, 0, u + step) - reaction(k, 0, u) - slope * step;
-            const V linear = (modulus(slope) + rate) * step;
-            total += weight * (remainder * remainder - linear * linear / 4);
+        fetch(k, first, &s);
+        EACH_NODE(weight, hats) {
+            Point r, moved;
+            V step[COMPONENTS];
+            evaluate(k, &s, hats, &r);
+            EACH_PART(c) moved.u[c] = r.u[c] + (step[c] = at_node(hats, s.p[c]));
+            react(k->numbers, &moved);
+            EACH_PART(c) {
+                V remainder = moved.value[c] - r.value[c], linear = rate * modulus(step[c]);
+                EACH_PART(a) {
+                    remainder -= r.slope[c][a] * step[a];
+                    linear += modulus(r.slope[c][a] * step[a]);
+                }
+                const double scale = *weight / (k->of[c].size * k->of[c].size);
+                total += scale * (remainder * remainder - linear * linear / 4);
+            }
         }
-        for (int l = 0; l < c.count && first + l < cells; l++) *sum += c.volume[l] * total[l];
+        for (int l = 0; l < s.count && first + l < cells; l++) *sum += s.volume[l] * total[l];
     }
+}
+
+typedef V Pairs[COMPONENTS][COMPONENTS][CORNERS][CORNERS];
+
+/* ∫ R′ and ∫ of the damped curvature, times hat i and hat j ≤ i, over the volume. */
+INLINE void moments(
+    const Data *k, const Cells *s, double theta, double sigma, Pairs slope, Pairs curvature
+) {
+    EACH_NODE(weight, hats) {
+        Point r;
+        evaluate(k, s, hats, &r);
+        EACH_PART(c) {
+            const double size = k->of[c].size;
+            V row[COMPONENTS] = {0}, others = {0};
+            EACH_PART(a) EACH_PART(b) row[a] -= r.bend[b][c][a] * r.p[b];
+            EACH_PART(a) if (a != c) others += modulus(row[a]) * (k->of[a].size / size);
+            row[c] += s->chi[c];
+            row[c] += theta * positive_part(s->chi[c] / 2 - row[c] + others) + sigma / (size * size);
+            EACH_PART(a) EACH(i) EACH(j) if (j <= i) {
+                slope[c][a][i][j] += *weight * hats[i] * hats[j] * r.slope[c][a];
+                curvature[c][a][i][j] += *weight * hats[i] * hats[j] * row[a];
+            }
+        }
+    }
+}
+
+INLINE V pair(const Pairs table, int c, int a, int i, int j) {
+    return table[c][a][i > j ? i : j][i > j ? j : i];
+}
+
+/* The derivative of equation c, tested with hat i, by component a at hat j, over the volume. */
+INLINE V linearised(const Data *k, const Cells *s, const Pairs slope, int c, int a, int i, int j) {
+    V result = pair(slope, c, a, i, j);
+    EACH(n) result += s->shift[c][i] * pair(slope, c, a, n, j);
+    return c == a ? result + heat(k, s, c, j, i) : result;
 }
 
 /* derivative, with the adjoint equation times `scale`, added to the owned rows of a BAIJ matrix.
@@ -160,50 +247,42 @@ void straying(const Data *k, long cells, double rate, double *sum) {
  * second of each vertex of the halo. A block is stored by columns.
  */
 void derivative(
-    const Data *k, const double *gain, double scale, double theta, double sigma,
+    const Data *k, const double *gains, double scale, double theta, double sigma,
     const INDEX *halo, const Rows *parts
 ) {
     for (long first = 0; first < k->cells; first += LANES) {
-        Cells c;
-        V slope[CORNERS][CORNERS] = {0}, curvature[CORNERS][CORNERS] = {0};
-        V blocks[CORNERS][CORNERS][4];
-        fetch(k, first, &c);
-        for (int n = 0; n < k->nodes; n++) {
-            const double weight = k->rule[n * (CORNERS + 1)], *hats = k->rule + n * (CORNERS + 1) + 1;
-            const V u = at_node(hats, c.u), exact = c.chi - reaction(k, 2, u) * at_node(hats, c.p);
-            const V damped = weight * (exact + theta * positive_part(c.chi / 2 - exact) + sigma);
-            const V rate = weight * reaction(k, 1, u);
-            EACH(i) EACH(j) if (j <= i) {
-                slope[i][j] += hats[i] * hats[j] * rate;
-                curvature[i][j] += hats[i] * hats[j] * damped;
+        Cells s;
+        Pairs slope = {0}, curvature = {0};
+        V blocks[CORNERS][CORNERS][WIDTH * WIDTH];
+        fetch(k, first, &s);
+        moments(k, &s, theta, sigma, slope, curvature);
+        EACH_PART(c) {
+            const V gain = s.volume * of_control(k, &s, c, gains), weighed = scale * s.volume;
+            EACH_PART(a) EACH(i) EACH(j) {
+                V *at = blocks[i][j] + 2 * c + WIDTH * 2 * a;
+                at[STATE + WIDTH * STATE] = s.volume * linearised(k, &s, slope, c, a, i, j);
+                at[STATE + WIDTH * ADJOINT] = c == a ? gain * share(&s, c, i) * share(&s, c, j) : (V){0};
+                at[ADJOINT + WIDTH * STATE] = -weighed * pair(curvature, c, a, i, j);
+                at[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, slope, a, c, j, i);
             }
         }
-        const V control = of_cells(gain, first, c.count) / (CORNERS * CORNERS);
-        EACH(i) EACH(j) {
-            const int high = i > j ? i : j, low = i + j - high;
-            V *block = blocks[i][j];
-            block[STATE + 2 * STATE] = c.volume * (heat(k, &c, j, i) + slope[high][low]);
-            block[STATE + 2 * ADJOINT] = c.volume * control;
-            block[ADJOINT + 2 * STATE] = -scale * c.volume * curvature[high][low];
-            block[ADJOINT + 2 * ADJOINT] = scale * c.volume * (heat(k, &c, i, j) + slope[high][low]);
-        }
-        for (int l = 0; l < c.count; l++) EACH(i) {
-            const INDEX row = c.corners[l][i];
+        for (int l = 0; l < s.count; l++) for (int i = 0; i < CORNERS; i++) {
+            const INDEX row = s.corners[l][i];
             if (row >= k->owned) continue;
             long place = parts[0].starts[row];
             EACH(j) {
-                const INDEX column = c.corners[l][j];
+                const INDEX column = s.corners[l][j];
                 double *block;
                 if (column < k->owned) {
                     if (parts[0].columns[place] > column) place = parts[0].starts[row];
                     while (parts[0].columns[place] < column) place++;
-                    block = parts[0].values + 4 * place;
+                    block = parts[0].values + WIDTH * WIDTH * place;
                 } else {
                     long other = parts[1].starts[row];
                     while (parts[1].columns[other] < halo[column - k->owned]) other++;
-                    block = parts[1].values + 4 * other;
+                    block = parts[1].values + WIDTH * WIDTH * other;
                 }
-                for (int e = 0; e < 4; e++) block[e] += blocks[i][j][e][l];
+                for (int e = 0; e < WIDTH * WIDTH; e++) block[e] += blocks[i][j][e][l];
             }
         }
     }

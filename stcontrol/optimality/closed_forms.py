@@ -1,10 +1,11 @@
 """The integrals over cells in closed form, for the most common equations.
 
 closed_forms.c computes what `equations` states, several times as fast, and the tests hold the two
-together. It knows one number κ, no convection, and a reaction that is a polynomial in u alone.
-Any other problem, and every integral over facets, is left to Firedrake.
+together. It knows one number κ for each component, no convection, and a reaction that is rational
+in u alone. Any other problem, and every integral over facets, is left to Firedrake.
 """
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +17,28 @@ from ufl import Form
 from ..backend import native, petsc_c
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import HAS_KNOWN_TABLES
-from ..mesh.domain import Domain, once_per_mesh
+from ..mesh.calculus import joined
 from ..mesh.graph import global_numbers
-from ..problem.expressions import polynomial
-from .cells import CellControl
+from ..problem.expressions import as_c
 from .coefficients import Coefficients
 from .unknowns import WIDTH, Array, Unknowns
+
+_MOST_COMPONENTS = 4  # The compiler's time grows with their square.
 
 
 def closed_forms(k: Coefficients) -> "ClosedForms | None":
     """Return the closed forms of this problem, if it has any."""
-    domain, u = k.domain, fd.Function(k.domain.p1)
+    domain, transports = k.domain, [c.transport for c in k.components]
     is_plain = HAS_KNOWN_TABLES and native.has_whole_stars(domain.mesh)
-    is_plain &= domain.has_plain_coordinates() and type(k.control) is CellControl
-    if not (is_plain and k.transport.is_uniform and k.transport.velocity is None):
+    is_plain &= domain.has_plain_coordinates() and len(transports) <= _MOST_COMPONENTS
+    if not (is_plain and all(t.is_uniform and t.velocity is None for t in transports)):
         return None
-    reaction = [polynomial(term, u) for term in k.reaction(u)]
-    if any(term is None for term in reaction):
-        return None
-    return ClosedForms(k, [term for term in reaction if term is not None])
+    inputs = {fd.Function(domain.p1): f"u[{c}]" for c in range(len(transports))}
+    results = {}
+    for name, table in zip(("value", "slope", "bend"), k.reaction(joined([*inputs])), strict=True):
+        results |= _by_index(f"r->{name}", table)
+    code = as_c(results, inputs)
+    return code and ClosedForms(k, *code)
 
 
 def on_facets(form: Form) -> Form:
@@ -45,31 +49,47 @@ def on_facets(form: Form) -> Form:
 class ClosedForms:
     """Each rank visits its halo's cells too, so no sums are exchanged.
 
-    `reaction` has the coefficients of R, R′ and R″, from the power zero up.
+    `reaction` is the C for R, R′ and R″, which reads the `numbers`.
     """
 
-    def __init__(self, k: Coefficients, reaction: list[Array]) -> None:
-        self._domain, self._kappa = k.domain, k.transport.typical
-        self._degree = k.dx_reaction.metadata()["quadrature_degree"]
-        terms = 4 if all(len(c) + order <= 4 for order, c in enumerate(reaction)) else 10
-        self._reaction = np.array([np.pad(c, (0, terms - len(c)))[::-1] for c in reaction])
-        self._observed: tuple[Array | None, float] = None, k.weights
-        if not isinstance(k.weights, float):
-            self._observed = with_halo(k.domain.dg0, k.weights.astype(float)), 0.0
-        self._library = _library(k.domain, terms)
+    def __init__(self, k: Coefficients, reaction: str, numbers: list[float]) -> None:
+        self._domain, self._numbers = k.domain, np.array(numbers, dtype=float)
+        self._degree = k.components[0].dx_reaction.metadata()["quadrature_degree"]
+        in_cells = list(k.control.pieces) if k.control.kind.space == k.domain.dg0 else []
+        self._fields: list[Any] = [len(in_cells)]
+        for i, c in enumerate(k.components):
+            chi = None, c.weights
+            if not isinstance(c.weights, float):
+                chi = with_halo(k.domain.dg0, c.weights.astype(float)), 0.0
+            tau = c.drift and np.array(c.drift.dat.data_ro_with_halos[:, -1])
+            slot = in_cells.index(i) if i in in_cells else -1
+            self._fields += [slot, tau, *chi, c.transport.typical, float(k.sizes[i])]
+        upwind = sum(1 << i for i, c in enumerate(k.components) if c.drift is not None)
+        self._has_gain, slots = bool(in_cells) and k.control.is_local, Unknowns(*range(WIDTH))
+        self._library = native.Library(
+            Path(__file__).with_suffix(".c"),
+            k.domain.comm,
+            AXES=k.domain.dimension + 1,
+            COMPONENTS=len(k.components),
+            STATE=slots.state,
+            ADJOINT=slots.adjoint,
+            UPWIND=upwind,
+            REACTION=reaction,
+        )
 
     def left_sides(self, iterate: fd.Function, z: fd.Function) -> Array:
-        """Return those of both equations, at the owned vertices."""
+        """Return those of both equations, at the owned nodes."""
         values = iterate.dat.data_ro_with_halos
-        rows, data = np.zeros((len(values), WIDTH)), self._data(values, self._degree)
-        self._library.call("left_sides", data, z.dat.data_ro_with_halos, rows)
-        return rows[: self._domain.owned]
+        rows, force = np.zeros(values.shape), z.dat.data_ro_with_halos if self._fields[0] else None
+        self._library.call("left_sides", self._data(values, self._degree), force, rows)
+        return rows[: self._domain.owned].reshape(-1, WIDTH)
 
     def straying(self, iterate: fd.Function, step: fd.Function, rate: float) -> float:
-        """Return the integral by which `System.stays_linear` decides."""
-        u, total = Unknowns.of(iterate.dat.data_ro_with_halos).state, np.zeros(1)
-        data = self._data(Unknowns(u, step.dat.data_ro_with_halos).array(), 2)
-        self._library.call("straying", data, len(cell_nodes(self._domain.p1)), rate, total)
+        """Return the integral over cells by which `System.stays_linear` decides."""
+        u = Unknowns.of(iterate.dat.data_ro_with_halos.reshape(-1, WIDTH)).state
+        data = self._data(Unknowns(u, step.dat.data_ro_with_halos.ravel()).array(), 2)
+        cells, total = len(cell_nodes(self._domain.p1)), np.zeros(1)
+        self._library.call("straying", data, cells, rate, total)
         return float(self._domain.comm.allreduce(total[0]))
 
     def add_derivative(
@@ -82,32 +102,25 @@ class ClosedForms:
     ) -> None:
         """Add to a BAIJ matrix whose pattern is the `vertex_graph`."""
         domain, data = self._domain, self._data(iterate.dat.data_ro_with_halos, self._degree)
-        numbers = gain.dat.data_ro_with_halos, *map(float, (weight, *damping))
-        halo = np.searchsorted(
-            petsc_c.other_columns(matrix), global_numbers(domain)[domain.owned :]
-        )
+        gains = gain.dat.data_ro_with_halos if self._has_gain else None
+        beyond = global_numbers(domain)[domain.owned :]
+        halo = np.searchsorted(petsc_c.other_columns(matrix), beyond).astype(PETSc.IntType)
         with petsc_c.compressed_rows(matrix) as parts:
-            pattern = halo.astype(PETSc.IntType), native.record(*parts[0], *parts[-1])
-            self._library.call("derivative", data, *numbers, *pattern)
+            numbers, rows = map(float, (weight, *damping)), native.record(*parts[0], *parts[-1])
+            self._library.call("derivative", data, gains, *numbers, halo, rows)
         matrix.assemble()
 
     def _data(self, unknowns: Array, degree: int) -> Any:
         domain = self._domain
-        cells, rule = cell_nodes(domain.p1, with_halo=True), _rule(domain, degree)
-        sizes = len(cells), domain.owned, len(rule)
-        arrays = cells, domain.vertices(), unknowns, rule, self._reaction
-        return native.record(*sizes, *arrays, *self._observed, self._kappa)
+        cells, rule = cell_nodes(domain.p1, with_halo=True), _rule(domain.dimension + 1, degree)
+        arrays = cells, domain.vertices(), unknowns, rule, self._numbers
+        return native.record(len(cells), domain.owned, len(rule), *arrays, *self._fields)
 
 
-@once_per_mesh
-def _library(domain: Domain, terms: int) -> native.Library:
-    state, adjoint = Unknowns(*range(WIDTH))
-    path = Path(__file__).with_suffix(".c")
-    return native.Library(
-        path, domain.comm, AXES=domain.dimension + 1, TERMS=terms, STATE=state, ADJOINT=adjoint
-    )
+def _by_index(name: str, table: Any) -> dict[str, Any]:
+    if not isinstance(table, list):
+        return {name: table}
+    return {k: v for i, row in enumerate(table) for k, v in _by_index(f"{name}[{i}]", row).items()}
 
 
-@once_per_mesh
-def _rule(domain: Domain, degree: int) -> Array:
-    return native.quadrature(domain.dimension + 1, degree)
+_rule = cache(native.quadrature)

@@ -1,137 +1,136 @@
-"""The data of one problem on one mesh, as UFL, and the rules that integrate them."""
+"""One problem on one mesh: its components, the reaction that couples them, and the control."""
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl import Form
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
-from ..mesh.domain import Domain, Face
-from ..mesh.functions import field
-from ..problem.problem import Dirichlet, Problem, final_weight, reaction_variables
+from ..mesh.calculus import apart, joined
+from ..mesh.domain import Domain
+from ..mesh.functions import field, with_components
+from ..problem.components import about, reaction_entries
+from ..problem.problem import Problem, parts
 from . import upwind
-from .cells import CellControl
+from .component import Component
+from .kinds.mesh_control import MeshControl
 from .mesh_data import MeshData
-from .transport import Transport
-from .unknowns import Array
-from .walls import Wall, find_walls
+from .sizes import component_sizes
+from .unknowns import Array, by_node
 
-# Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
-# order of a cell's vertices, and so would make results depend on the number of MPI ranks.
-_DEGREE = 5
+
+class Reaction(NamedTuple):
+    """R, R′ and R″. The first index is the equation's, and the others those of the derivatives."""
+
+    values: list[Expr]
+    slopes: list[list[Expr]]
+    bends: list[list[list[Expr]]]
 
 
 class Coefficients:
-    """Numbers are Constants, so that new values compile no new kernels.
+    """A state is a Function in `space`: a scalar, or a vector with an entry for each component.
 
-    `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
-    `observed` is χ, with the values `weights` on the cells. `attention` is (∫ χ + w ∫_T 1) / ∫ 1,
-    which is 1 by default.
+    `sizes` says how large each component is likely to be, beside the largest that is observed.
     """
 
     def __init__(self, problem: Problem, domain: Domain, scheme: str = "consistent") -> None:
         domain.check_geometry()
-        self.problem, self.domain, self.walls = problem, domain, find_walls(problem, domain)
-        self.datum = data = MeshData(domain)
-        self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, _DEGREE))
-        self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
-        self.ds = self.ds_data(degree=2) if domain.has_plain_coordinates() else self.ds_data
-        self.transport = Transport(problem, data, self.dx_data)
+        self.problem, self.domain, count = problem, domain, problem.components
+        self.space, data = with_components(domain.p1, count), MeshData(domain)
+        self.components: list[Component] = []
+        for c, part in enumerate(parts(problem)):
+            with about(c, count):
+                self.components.append(Component(part, data, f"[{c}]" * (count > 1)))
+        rates = self.reaction(fd.Function(self.space)).values
+        if max(map(estimate_total_polynomial_degree, rates)) > 1:
+            for component in self.components:
+                component.dx_reaction = component.dx_data
+        for c, own in enumerate(self.components):
+            if own.part.is_without_diffusion:
+                own.drift = upwind.drift(domain, own.transport, 0)
+            elif scheme == "upwind":  # The state equation may not depend on the target.
+                slopes = self.rates(self.between_data(lead=c))[:, c, c]
+                own.drift = upwind.drift(
+                    domain, own.transport, domain.largest(np.minimum(slopes, 0))
+                )
+        self.sizes = np.ones(1)
+        if count > 1:
+            self.sizes = component_sizes(self.components, self._evaluated)
+        self.control = MeshControl(problem, self.components, self.sizes)
 
-        self.initial = self._end_datum("initial", problem.initial, "start")
-        self.target = data("target", 0 if problem.target is None else problem.target)
-        self.source = data("source", problem.source)
-        self.weights: Any = float(problem.target is not None)
-        self.observed: Expr = 1 if self.weights else fd.Constant(0)
-        self.attention = self.weights
-        if problem.observation_region is not None:
-            self.weights = data.region("observation_region", problem.observation_region)
-            self.observed = field(domain.dg0, self.weights)
-            self.attention = (
-                domain.comm.allreduce(domain.cell_volumes() @ self.weights) / domain.volume
-            )
-        self.terminal_target: Expr | None = None
-        if problem.terminal_target is not None:
-            self.terminal_target = self._end_datum(
-                "terminal_target", problem.terminal_target, "end"
-            )
-        self.terminal_weight = fd.Constant(final_weight(problem))
-        self.attention += final_weight(problem) / domain.lengths[-1]
-
-        degree = estimate_total_polynomial_degree(self.reaction(fd.Function(domain.p1))[0])
-        self.dx_reaction = self.dx if degree <= 1 else self.dx_data
-
-        self._drift, self.control = None, CellControl(problem, data)
-        if scheme == "upwind":  # The state equation may not depend on the target.
-            self._drift = upwind.drift(domain, self.transport, self.growth_between_data())
-            self.control = upwind.UpwindControl(problem, data, self._drift)
-
-    def tested(self, v: Expr) -> Expr:
-        """Return what the scheme makes of a test function of the state equation within a cell."""
-        return upwind.shifted(v, self._drift)
+    def each(self, *fields: Expr) -> Iterator[Any]:
+        """Yield each component with its entries of these fields."""
+        return zip(self.components, *map(apart, fields), strict=True)
 
     @cached_property
     def nodal_target(self) -> Array:
-        """u_Q at the owned vertices, or u_T if the problem has no other."""
-        target = self.terminal_target if self.problem.target is None else self.target
-        return self.domain.at_vertices(target)
+        """The `nodal_target` of all components, at the owned nodes."""
+        return by_node([component.nodal_target for component in self.components])
 
-    def reaction(self, u: Expr) -> tuple[Expr, Expr, Expr]:
-        """Return R(u), R′(u) and R″(u)."""
-        w = ufl.variable(u)
-        reaction = 0 if self.problem.reaction is None else self.problem.reaction
-        symbols = {"u": w, "x": self.domain.x, "t": self.domain.t}
-        variables: dict[str, Any] = {key: symbols[key] for key in reaction_variables(reaction)}
-        value = self.datum("reaction", reaction, **variables)
-        first = ufl.diff(value, w)
-        return value, expand_derivatives(first), expand_derivatives(ufl.diff(first, w))
+    @property
+    def slowest_diffusion(self) -> float:
+        """The least diffusion of the components that have any, or zero."""
+        return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
+
+    def reaction(self, u: Expr) -> Reaction:
+        """Return R(u) and its derivatives."""
+        variables = list(map(ufl.variable, apart(u)))
+        given = reaction_entries(self.problem.reaction, len(variables))
+        values = [self.components[0].rate("reaction", k, joined(variables)) for k in given]
+
+        def gradient(value: Expr) -> list[Expr]:
+            return [expand_derivatives(ufl.diff(value, w)) for w in variables]
+
+        slopes = list(map(gradient, values))
+        return Reaction(values, slopes, [list(map(gradient, row)) for row in slopes])
+
+    def rates(self, u: Array) -> Array:
+        """Return the matrix R′(u) at each owned vertex, with zero where it is not finite."""
+        count = len(self.components)
+        if self.problem.reaction is None:
+            return np.zeros((self.domain.owned, count, count))
+        if count > 1:
+            return self._evaluated(u)[..., 1:]
+        ((slope,),) = self.reaction(field(self.space, u)).slopes
+        return np.nan_to_num(self.domain.at_vertices(slope), neginf=0)[:, None, None]
 
     def growth(self, u: Array) -> Array:
-        """Return −R′(u) at the owned vertices: the rate at which a perturbation grows there."""
-        if self.problem.reaction is None:
-            return np.zeros_like(u)
-        slope = self.reaction(field(self.domain.p1, u))[1]
-        return np.nan_to_num(-self.domain.at_vertices(slope), posinf=0)
+        """Return the rate at which a perturbation grows at each owned vertex: −R′(u) for a scalar.
 
-    def growth_between_data(self, *more: Array) -> float:
-        """Return the largest growth for u between zero, its initial and wall values, and `more`.
-
-        Each vertex tries one value of that range.
+        In a system an oscillation counts by its frequency, less its decay.
         """
-        domain = self.domain
-        if self.problem.reaction is None:
-            return 0.0
-        data = [domain.at_vertices(self.initial)[domain.facets("start")[1]], *more]
-        for wall in self.walls:
-            if isinstance(wall.condition, Dirichlet):
-                data.append(domain.at_vertices(self.wall_datum(wall, "value"))[wall.vertices])
-        values = np.nan_to_num(np.concatenate(data), posinf=0, neginf=0)
-        low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
+        rates = -self.rates(u)
+        if len(self.components) == 1:
+            return rates[:, 0, 0]
+        if len(self.components) == 2:  # LAPACK takes far longer for so small a matrix.
+            (a, b), (c, d) = rates.transpose(1, 2, 0)
+            roots = ((a + d) / 2 + np.sqrt(((a - d) / 2) ** 2 + b * c + 0j))[:, None]
+        else:
+            roots = np.linalg.eigvals(rates)
+        turns = np.abs(roots.imag) + np.minimum(roots.real, 0)
+        return np.asarray(np.maximum(roots.real, turns).max(axis=1, initial=-np.inf))
+
+    def between_data(self, *, with_target: bool = False, lead: int = 0) -> Array:
+        """Return a state in which each node tries one value between zero and those of its data."""
+        domain, columns = self.domain, []
         shares = domain.scattered(domain.owned_vertices())
-        return domain.largest(np.maximum(self.growth(low + shares * (high - low)), 0))
+        for c, component in enumerate(self.components):
+            values = [component.given_values, component.nodal_target if with_target else []]
+            values = np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
+            low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
+            own = shares if c == lead else shares * 101 * (c + 1) % 1
+            columns.append(low + own * (high - low))
+        return by_node(columns)
 
-    def wall_datum(self, wall: Wall, name: str) -> Expr:
-        """Return the "value", "flux" or "alpha" of a wall, which is zero if it has none."""
-        datum, on_facets = getattr(wall.condition, name, 0), name != "value"
-        return self.datum(f"{wall.name} {name}", datum, needed=wall.vertices, on_facets=on_facets)
-
-    def on_face(self, face: Face, integrand: Expr, ds: ufl.Measure) -> Form:
-        """Return the integral over one part of the surface."""
-        return ufl.conditional(self.domain.faces[face], integrand, 0) * ds
-
-    def along(self, wall: Wall, integrand: Expr) -> Form:
-        """Return the integral over the facets of a wall."""
-        marker = "everywhere" if wall.marker is None else wall.marker
-        return self.on_face("wall", integrand, self.ds_data(marker))
-
-    def on_wall(self, wall: Wall, integrand: Expr) -> Form:
-        """Return the integral over ∂Ω and time. A facet that leans in time has more area."""
-        *normal, _ = fd.FacetNormal(self.domain.mesh)
-        return self.along(wall, ufl.sqrt(sum(component**2 for component in normal)) * integrand)
-
-    def _end_datum(self, name: str, datum: Any, face: Face) -> Expr:
-        return self.datum(name, datum, needed=self.domain.facets(face)[1], x=self.domain.x)
+    def _evaluated(self, u: Array) -> Array:
+        """Return R(u) beside the columns of R′(u), at each owned vertex of a system."""
+        count = len(self.components)
+        if self.problem.reaction is None:
+            return np.zeros((self.domain.owned, count, count + 1))
+        values, slopes, _ = self.reaction(field(self.space, u))
+        table = ufl.as_matrix([[value, *row] for value, row in zip(values, slopes, strict=True)])
+        return np.nan_to_num(self.domain.at_vertices(table), posinf=0, neginf=0)

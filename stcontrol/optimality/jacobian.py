@@ -11,21 +11,23 @@ from numpy.typing import NDArray
 from ..backend.assembly import MatrixAssembler
 from ..backend.numbering import with_halo
 from ..backend.phases import phase
-from ..linear.blocks import add_to_diagonal
+from ..linear.blocks import add_to_entry
+from ..linear.low_rank import Factor, LowRank
+from ..linear.rows import Sparse
 from ..linear.solver import LinearResult, LinearSolver
 from ..mesh.graph import global_numbers, vertex_graph
 from . import equations
 from .closed_forms import on_facets
-from .system import System
+from .system import System, unknowns_in
 from .unknowns import WIDTH, Array, Unknowns
 
 _LITTLE_DRIFT = 2
-_STATE_BY_ADJOINT = np.outer(Unknowns(1, 0), Unknowns(0, 1))
 
 
 class Jacobian:
-    """One BAIJ matrix, which each call overwrites. Pinned rows and columns hold only a diagonal.
+    """One BAIJ matrix, which each call overwrites, plus the `terms` of low rank.
 
+    Both act on the unknowns in their `units`. Pinned rows and columns hold only a diagonal.
     `newton.interface.Linearisation` explains what this offers. `parameters` and `say` go to its
     linear solver.
     """
@@ -36,74 +38,105 @@ class Jacobian:
         parameters: Mapping[str, Any],
         say: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self._system = system
-        self._solver = LinearSolver(
-            system.domain, parameters, say, system.coefficients.transport.slowest
-        )
-        self._damping, self._weight = fd.Constant((0.0, 0.0)), fd.Constant(1.0)
+        self._system, k = system, system.coefficients
+        self._solver = LinearSolver(system.domain, parameters, say, k.slowest_diffusion)
+        self._count, self._sizes = len(k.sizes), k.sizes
+        self._damping, self._weight = fd.Constant((0.0, 0.0, *k.sizes)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None
         self._gain: Array = np.empty(0)
+        self.terms: list[LowRank] = []
+        self._factors: dict[int, tuple[Sparse, Factor, Factor]] = {}
         # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
         self._drift: float | None = None
 
     def assemble(
         self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
     ) -> PETSc.Mat:
-        system = self._system
-        self._damping.assign(damping)
+        system, self._settings = self._system, (weight, damping)
+        self._damping.assign((*damping, *self._sizes))
         self._weight.assign(weight)
         if self._assembler is None:
-            at, trial = Unknowns(*system.iterate), Unknowns(*fd.TrialFunction(system.space))
-            v, q = Unknowns(*fd.TestFunction(system.space))
+            at, trial = unknowns_in(system.iterate), unknowns_in(fd.TrialFunction(system.space))
+            v, q = unknowns_in(fd.TestFunction(system.space))
             test, gain = Unknowns(v, self._weight * q), system.fields[1]
             form = equations.derivative(system.coefficients, at, gain, trial, test, self._damping)
             form = on_facets(form) if system.closed else form
             with phase("pattern"):
                 self._assembler = MatrixAssembler(form, vertex_graph(system.domain), "baij")
         with phase("Jacobians"):
-            self._matrix = self._assembler.assemble()
+            matrix = self._matrix = self._assembler.assemble()
             if system.closed:
                 fields = system.iterate, system.fields[1]
-                system.closed.add_derivative(self._matrix, *fields, weight, damping)
+                system.closed.add_derivative(matrix, *fields, weight, damping)
             self._gain, self._drift = np.array(system.gain), None
-            if slack is not None:
-                add_to_diagonal(self._matrix, slack[:, None, None] * _STATE_BY_ADJOINT)
+            for c in range(self._count if slack is not None else 0):
+                add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])
+            if self._count > 1:
+                left, right = matrix.createVecs()
+                left.array[:], right.array[:] = 1 / system.units.ravel(), system.units.ravel()
+                matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
-                _pin(self._matrix, np.flatnonzero(system.pinned))
-        return self._matrix
+                _pin(matrix, np.flatnonzero(system.pinned))
+            self._find_terms()
+        return matrix
 
-    @phase("Jacobians")
     def follow_sets(self) -> PETSc.Mat:
         """It visits the pieces that have changed their set, which near a solution are few."""
-        system, change = self._system, self._system.gain - self._gain
-        pieces = np.flatnonzero(change)
-        vertices, entries = system.control.entries(pieces, change[pieces])
-        self._gain[pieces] = system.gain[pieces]
-        mean = system.comm.allreduce(np.abs(entries).sum()) / system.volume
-        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.attention, 1)
-
-        numbers = WIDTH * global_numbers(system.domain)[vertices, None] + np.arange(
-            WIDTH, dtype=PETSc.IntType
-        )
-        numbers[
-            with_halo(system.space, system.pinned.astype(float))[vertices] > 0
-        ] = -1  # PETSc skips these.
-        if len(pieces):
-            rows, columns = (np.ascontiguousarray(k.T) for k in Unknowns.of(numbers))
-            self._matrix.setValuesRCV(rows, columns, entries, addv=True)
-        self._matrix.assemble()
+        system, control = self._system, self._system.control
+        if control.is_local and system.along is not None:  # Then every gain has changed.
+            return self.assemble(*self._settings)
+        with phase("Jacobians"):
+            change, self._drift = system.gain - self._gain, self._drift or 0
+            self._gain[:] = system.gain
+            for c, pieces, own in control.each(change) if control.is_local else ():
+                chosen = np.flatnonzero(own)
+                self._add(c, *pieces.entries(chosen, own[chosen] / self._sizes[c] ** 2))
+            self._matrix.assemble()
+            self._find_terms()
         return self._matrix
 
     def solve(self, right: Array, rtol: float, *, insist: bool = True) -> LinearResult:
-        similar = self._drift is not None and self._drift < _LITTLE_DRIFT
-        return self._solver.solve(self._matrix, right, rtol, similar=similar, insist=insist)
+        similar, units = self._drift is not None and self._drift < _LITTLE_DRIFT, self._system.units
+        found = self._solver.solve(
+            self._matrix, right / units, rtol, similar=similar, insist=insist, terms=self.terms
+        )
+        return found._replace(values=found.values * units)
 
     def free(self) -> None:
         """Python would find the matrix's memory only much later."""
         self._solver.close()
         if self._assembler is not None:
             self._assembler.destroy()
-        self._assembler, self._gain = None, np.empty(0)
+        self._assembler, self._gain, self.terms, self._factors = None, np.empty(0), [], {}
+
+    def _slots(self, component: int) -> Unknowns:
+        """Return where a component's u and p stand in a block."""
+        return Unknowns(*range(WIDTH * component, WIDTH * (component + 1)))
+
+    def _add(self, component: int, vertices: NDArray[np.integer], entries: Array) -> None:
+        system, width = self._system, WIDTH * self._count
+        mean = system.comm.allreduce(np.abs(entries).sum()) / system.volume
+        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.attention, 1)
+        pins = with_halo(system.space, system.pinned.reshape(-1, width).astype(float))
+        first = width * global_numbers(system.domain)[vertices]
+        rows, columns = (  # PETSc skips a negative index.
+            np.where(pins[vertices, slot] > 0, -1, first + slot).astype(PETSc.IntType)
+            for slot in self._slots(component)
+        )
+        if len(vertices):
+            self._matrix.setValuesRCV(rows, columns, entries, addv=True)
+
+    def _find_terms(self) -> None:
+        system, self.terms = self._system, []
+        for c, basis, weights in system.control.low_rank(system.gain, system.along):
+            if c not in self._factors or self._factors[c][0] is not basis:
+                by_state, by_adjoint = Unknowns.of(system.pinned[c :: self._count])
+                left = right = Factor(basis, ~by_state)
+                if system.domain.anywhere(by_state != by_adjoint):
+                    right = Factor(basis, ~by_adjoint)
+                self._factors[c] = basis, left, right
+            slots, (_, *factors) = self._slots(c), self._factors[c]
+            self.terms.append(LowRank(*slots, *factors, weights / self._sizes[c], system.comm))
 
 
 def _pin(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> None:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
-from ..backend.numbering import cell_nodes
+from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
 from ..mesh.box import find_box
@@ -16,13 +16,16 @@ from ..mesh.functions import (
     as_polynomials,
     field,
     filled,
+    is_facetwise,
     is_lowest_order,
     lives_on_facets,
     plain_copy,
+    with_components,
 )
 from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
 from ..mesh.transfer import interpolation
+from ..mesh.wall_transfer import on_wall_at
 from ..problem.sampled import Sampled
 from ..ranks import are_same_ranks
 
@@ -65,6 +68,8 @@ def carried(
         _check_finite(name, datum)
         if source is domain.mesh:
             return datum if on_facets and lives_on_facets(datum) else filled(datum)
+        if on_facets and is_facetwise(datum) and coordinate_count(source) > domain.dimension:
+            return _from_wall(name, datum, domain, needed)
         datum = filled(datum)
         element, datum = datum.ufl_element(), as_polynomials(datum)
         shape, axes = datum.ufl_shape, coordinate_count(source)
@@ -83,6 +88,27 @@ def carried(
     if place := domain.place(is_missing, points):
         raise InputError(f"{name} does not cover the domain: it has no value at {place}")
     return field(domain.space(shape, is_cellwise=is_cellwise), np.nan_to_num(values))
+
+
+def _from_wall(name: str, datum: fd.Function, domain: Domain, needed: Flags | None) -> Expr:
+    """Give each facet of the wall the value that the datum's wall has at its centre."""
+    if coordinate_count(datum.function_space().mesh()) > domain.dimension + 1:
+        raise InputError(f"{name} has 3 coordinates, and the mesh has d = {domain.dimension}")
+    chosen = domain.surface("wall")
+    points = domain.surface_corners()[chosen].mean(axis=1) + domain.nudge
+    values = on_wall_at(datum, points)
+    is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+    if needed is not None:
+        is_missing &= with_halo(domain.p1, needed * 1.0)[domain.on_surface(domain.p1)[chosen]].all(
+            1
+        )
+    if place := domain.place(is_missing, points):
+        raise InputError(f"{name} does not cover the wall: it has no value at {place}")
+    result = fd.Function(with_components(domain.trace, int(np.prod(datum.ufl_shape))))
+    result.dat.data_wo[domain.on_surface(domain.trace, opposite=True)[chosen]] = np.nan_to_num(
+        values
+    )
+    return result
 
 
 def _check_mesh(name: str, mesh: fd.MeshGeometry, domain: Domain) -> None:

@@ -53,16 +53,23 @@ class MeshData:
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
         return with_numbers_apart(value)
 
-    def at_centres(self, name: str, datum: Any) -> Array:
-        """Return the value at the centre of each owned cell."""
-        domain = self.domain
-        value = self(name, datum)
+    def at_centres(self, name: str, datum: Any, only: Any = None, **variables: Expr) -> Array:
+        """Return the value at the centre of each owned cell, or `only` at (cells, their subset)."""
+        domain, (cells, subset) = self.domain, only or (slice(None), None)
+        value = self(name, datum, **variables)
         if isinstance(datum, Sampled):  # Its values at the vertices would blur a mask.
-            return on_grid(datum, domain.centres()[:, : len(datum.axes)], domain)
-        values = fd.Function(domain.dg0).interpolate(value).dat.data_ro
-        if place := domain.cell_place(~np.isfinite(values)):
+            return on_grid(datum, domain.centres()[cells, : len(datum.axes)], domain)
+        values = fd.Function(domain.dg0).interpolate(value, subset=subset).dat.data_ro[cells]
+        if domain.anywhere(is_bad := ~np.isfinite(values)):
+            place = domain.place(is_bad, domain.centres()[cells])
             raise InputError(f"{name} evaluates to NaN or infinity near {place}")
         return np.array(values)
+
+    def indicator(self, name: str, region: Any) -> Expr:
+        """Return 1 where a function of (x, t) gives a true condition, and 0 elsewhere."""
+        *x, t = ufl.SpatialCoordinate(self.domain.mesh) + fd.Constant(self.domain.nudge)
+        holds = self(name, region, kind="condition", x=ufl.as_vector(x), t=t)
+        return ufl.conditional(holds, 1.0, 0.0)
 
     def region(self, name: str, region: Any) -> Flags:
         """Return which owned cells belong to a region, which may not be empty."""
@@ -72,9 +79,7 @@ class MeshData:
         elif isinstance(region, Expr | Sampled):
             inside = self.at_centres(name, region) > 0.5
         else:
-            *x, t = ufl.SpatialCoordinate(domain.mesh) + fd.Constant(domain.nudge)
-            holds = self(name, region, kind="condition", x=ufl.as_vector(x), t=t)
-            flags = fd.Function(domain.dg0).interpolate(ufl.conditional(holds, 1.0, 0.0))
+            flags = fd.Function(domain.dg0).interpolate(self.indicator(name, region))
             inside = flags.dat.data_ro > 0.5
         if not domain.anywhere(inside):
             raise InputError(f"{name} is empty: it holds the centre of no cell of this mesh")

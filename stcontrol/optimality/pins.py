@@ -5,8 +5,11 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from ..errors import InputError
-from ..problem.problem import Dirichlet, Problem, final_weight
+from ..problem.conditions import Dirichlet
+from ..problem.problem import Problem, parts
 from .coefficients import Coefficients
+from .component import Component
+from .unknowns import by_node
 
 SCHEMES = ("consistent", "paper", "upwind")
 TRANSPOSED = "transposed"
@@ -17,7 +20,7 @@ def check_scheme(scheme: object, problem: Problem) -> None:
     """Raise unless `scheme` is one that users may choose, and can express the problem."""
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise InputError(f"scheme={scheme!r}: expected one of {SCHEMES}")
-    if scheme == "paper" and final_weight(problem):
+    if scheme == "paper" and any(part.final_weight for part in parts(problem)):
         raise InputError(
             "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "
             "at the last time. Use scheme='consistent'."
@@ -25,7 +28,17 @@ def check_scheme(scheme: object, problem: Problem) -> None:
 
 
 def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
-    """Return the owned vertices at which u is pinned, and u with zero at all others."""
+    """Return the owned nodes at which u is pinned, and u with zero at all others."""
+    pinned, values = zip(*(_state_pins(c, scheme) for c in k.components), strict=True)
+    return by_node(pinned), by_node(values)
+
+
+def adjoint_pins(k: Coefficients, scheme: str) -> NDArray[np.bool_]:
+    """Return the owned nodes at which p is pinned to zero."""
+    return by_node([_adjoint_pins(c, scheme) for c in k.components])
+
+
+def _state_pins(k: Component, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:
     domain = k.domain
     values = np.zeros(domain.owned)
     pinned = np.zeros(len(values), dtype=bool)
@@ -33,7 +46,7 @@ def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray
     def pin(name: str, expression: Expr, vertices: NDArray[np.bool_]) -> None:
         vertices = vertices & ~pinned
         nodal = domain.at_vertices(expression)
-        values[vertices] = domain.finite(name, np.where(vertices, nodal, 0))[vertices]
+        values[vertices] = domain.finite(name + k.index, np.where(vertices, nodal, 0))[vertices]
         pinned[vertices] = True
 
     # The first to pin a vertex wins: a wall over the initial values, a high marker over a low.
@@ -45,8 +58,7 @@ def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray
     return pinned, values
 
 
-def adjoint_pins(k: Coefficients, scheme: str) -> NDArray[np.bool_]:
-    """Return the owned vertices at which p is pinned to zero."""
+def _adjoint_pins(k: Component, scheme: str) -> NDArray[np.bool_]:
     domain = k.domain
     pinned = np.zeros(domain.owned, dtype=bool)
     for wall in k.walls:

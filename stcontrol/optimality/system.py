@@ -1,29 +1,38 @@
 """The discrete optimality system on one mesh, as Newton's method sees it."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 from ufl.classes import Zero
+from ufl.core.expr import Expr
 
 from ..backend.assembly import assembler
 from ..backend.phases import phase
 from ..errors import InputError
+from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
-from ..problem.problem import Neumann, Problem
+from ..mesh.functions import with_components
+from ..problem.problem import Problem
 from . import equations, terms
 from .closed_forms import closed_forms, on_facets
 from .coefficients import Coefficients
 from .loads import assembled_loads
 from .pins import adjoint_pins, state_pins
-from .unknowns import WIDTH, Array, Unknowns
+from .unknowns import WIDTH, Array, Unknowns, by_node
 from .windows import Windows
 
 # A horizon is long once a perturbation can grow by e to this power.
 _LONG = 2
+
+
+def unknowns_in(value: Expr) -> Unknowns:
+    """Return u and p of a Function or an argument in a system's `space`."""
+    entries = list(value)
+    return Unknowns(*(joined(entries[i::WIDTH]) for i in range(WIDTH)))
 
 
 class System:
@@ -36,23 +45,24 @@ class System:
         self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
         with phase("data"):
             self.coefficients = k = Coefficients(problem, domain, scheme)
-            self.space = fd.VectorFunctionSpace(domain.mesh, "P", 1, dim=WIDTH)
+            self.space = with_components(domain.p1, WIDTH * problem.components)
             pinned, values = state_pins(k, scheme)
-            self.load, self.tracking_at_zero = assembled_loads(k, self.space)
-        self.control, self.attention = k.control, k.attention
+            self.load, self.tracking_at_zero = assembled_loads(k)
+        self.control, self._count = k.control, problem.components
+        self.attention = float(k.sizes**2 @ [c.attention for c in k.components])
+        self.sizes = 1.0 if self._count == 1 else np.tile(k.sizes, domain.owned)
+        self.units = Unknowns(self.sizes, 1 / self.sizes).array()
         self.is_variational = scheme != "paper"
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
-        is_closed = all(isinstance(wall.condition, Neumann) for wall in k.walls)
-        drain = 0 if is_closed else sum((math.pi / side) ** 2 for side in domain.lengths[:-1])
-        self.response_time = float(1 / (1 / self.duration + k.transport.typical * drain))
-        self.iterate = fd.Function(self.space)
+        self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
+        self.iterate, self._step = fd.Function(self.space), fd.Function(k.space)
         self.fields = fd.Function(k.control.space), fd.Function(k.control.space)
         self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
         self.cold_start = Unknowns(values, 0.0).array()
 
-        (u, p), (v, q) = Unknowns(*self.iterate), Unknowns(*fd.TestFunction(self.space))
+        (u, p), (v, q) = unknowns_in(self.iterate), unknowns_in(fd.TestFunction(self.space))
         both = equations.state_form(k, u, self.fields[0], v) + equations.adjoint_form(k, u, p, q)
-        self.closed, self._step = closed_forms(k), fd.Function(domain.p1)
+        self.closed = closed_forms(k)
         self._left_side = assembler(on_facets(both) if self.closed else both)
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -65,22 +75,26 @@ class System:
 
     @property
     def values(self) -> Array:
-        return np.array(self.iterate.dat.data_ro)
+        return np.array(self.iterate.dat.data_ro).reshape(-1, WIDTH)
 
     @cached_property
     def masses(self) -> Array:
-        return self.domain.cell_load(1.0)
+        return np.repeat(self.domain.cell_load(1.0), self._count)
 
     @cached_property
     def growth(self) -> float:
         if self.problem.reaction is None:
             return 0.0
         k, drain = self.coefficients, 1 / self.response_time - 1 / self.duration
-        return max(k.growth_between_data(k.nodal_target) - drain, 0)
+        rates = k.growth(k.between_data(with_target=True))
+        return max(self.domain.largest(np.maximum(rates, 0)) - drain, 0)
 
     @property
     def target(self) -> Array:
-        return np.nan_to_num(self.coefficients.nodal_target, posinf=0, neginf=0)
+        k = self.coefficients
+        values = np.nan_to_num(k.nodal_target, posinf=0, neginf=0)
+        is_observed = [c.attention > 0 or self._count == 1 for c in k.components]
+        return np.where(np.tile(is_observed, self.domain.owned), values, np.nan)
 
     @property
     def longest_step(self) -> float:
@@ -92,10 +106,15 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        return self._straying is None
+        return not self._straying
+
+    @property
+    def objective(self) -> float:
+        """J at the iterate."""
+        return self.tracking(Unknowns.of(self.values).state) + self.control.cost(self.z)
 
     def windows(self, z: Array) -> Windows:
-        self._windows.z.dat.data_wo[:] = z
+        self.control.write(z, self._windows.z)
         return self._windows
 
     def set_mu(self, mu: float) -> None:
@@ -105,31 +124,41 @@ class System:
     @phase("residuals")
     @np.errstate(all="ignore")
     def move_to(self, values: Array) -> None:
-        self.iterate.dat.data[:] = values = np.where(self.pinned, self.cold_start, values)
+        values = np.where(self.pinned, self.cold_start, values)
+        self.iterate.dat.data[:] = values.reshape(-1, WIDTH * self._count)
         self.p_mean = self.control.means(Unknowns.of(values).adjoint)
-        self.hold(self.control.project(self.p_mean), self.control.gain(self.p_mean))
+        self.hold(*self.control.linearised(self.p_mean))
 
-    def hold(self, z: Array, gain: Array) -> None:
-        self.fields[0].dat.data_wo[:], self.fields[1].dat.data_wo[:] = z, gain
-        self.z, self.gain = (function.dat.data_ro for function in self.fields)
+    def hold(self, z: Array, gain: Array, along: Array | None = None) -> None:
+        self.z, self.gain, self.along = self.control.write(z, self.fields[0]), gain, along
+        if self.control.is_local:
+            self.gain = self.control.write(gain, self.fields[1])
 
     @phase("residuals")
     def residual(self) -> Array:
-        residual = self._left_side() - self.load
+        residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed:
             residual += self.closed.left_sides(self.iterate, self.fields[0])
         return np.where(self.pinned, 0, residual)
 
     @phase("residuals")
     def coupling(self) -> Array:
-        k, u = self.coefficients, Unknowns.of(self.values).state
-        at_the_end = Unknowns(0.0, self._at_the_end(u)).array()
-        observed = self.domain.cell_load(k.weights * self.domain.cell_means(u))
-        return Unknowns(self.control.load(self.z), observed).array() + at_the_end
+        u, domain = Unknowns.of(self.values).state, self.domain
+        observed = [
+            np.zeros(domain.owned)
+            if c.part.target is None
+            else domain.cell_load(c.weights * domain.cell_means(u[i :: self._count]))
+            for i, c in enumerate(self.coefficients.components)
+        ]
+        return Unknowns(self.control.load(self.z), by_node(observed) + self._at_the_end(u)).array()
 
     @phase("line search")
     def observed_square(self, du: Array) -> float:
-        inside = np.sum(self.coefficients.weights * self.domain.cell_squares(du))
+        inside = sum(
+            np.sum(c.weights * self.domain.cell_squares(du[i :: self._count]))
+            for i, c in enumerate(self.coefficients.components)
+            if c.part.target is not None
+        )
         return float(self.comm.allreduce(inside + np.sum(du * self._at_the_end(du))))
 
     @phase("line search")
@@ -139,10 +168,8 @@ class System:
 
     @phase("line search")
     def stays_linear(self, du: Array, length: float) -> bool:
-        if self._straying is None:
-            return True
-        self._step.dat.data_wo[:] = length * du
-        return bool(self._straying() <= 0)
+        self._step.dat.data_wo.reshape(-1)[:] = length * du
+        return all(straying() <= 0 for straying in self._straying)
 
     @cached_property
     def _windows(self) -> Windows:
@@ -150,25 +177,41 @@ class System:
         return Windows(self.coefficients, pinned, values)
 
     @cached_property
-    def _straying(self) -> Callable[[], float] | None:
-        k, u, step = self.coefficients, Unknowns(*self.iterate).state, self._step
-        value, slope, bend = k.reaction(u)
-        if isinstance(bend, Zero):
-            return None
-        rate = 1 / self.response_time
-        if self.closed:
-            return partial(self.closed.straying, self.iterate, step, rate)
-        remainder = k.reaction(u + step)[0] - value - slope * step
-        linear = (abs(slope) + fd.Constant(rate)) * step
-        return assembler((remainder**2 - linear**2 / 4) * k.dx)
+    def _straying(self) -> list[Callable[[], float]]:
+        """Integrals of the square of a remainder, less a quarter of that of the linear terms."""
+        k, u, step = self.coefficients, unknowns_in(self.iterate).state, self._step
+        (values, slopes, bends), found = k.reaction(u), []
+        rate, steps = fd.Constant(1 / self.response_time), apart(step)
+        is_curved = any(not isinstance(b, Zero) for rows in bends for row in rows for b in row)
+        if is_curved and self.closed:
+            found.append(partial(self.closed.straying, self.iterate, step, float(rate)))
+        elif is_curved:
+            total = 0
+            for c, moved in enumerate(k.reaction(u + step).values):
+                changes = [slope * du for slope, du in zip(slopes[c], steps, strict=True)]
+                linear = sum(map(abs, changes)) + rate * abs(steps[c])
+                squares = (moved - values[c] - sum(changes)) ** 2 - linear**2 / 4
+                total += squares / fd.Constant(k.sizes[c] ** 2)
+            found.append(assembler(total * k.components[0].dx))
+        for c, u_c, du in k.each(u, step):
+            for wall in c.reacting_walls:
+                value, slope, bend = c.wall_reaction(wall, u_c)
+                remainder = c.wall_reaction(wall, u_c + du)[0] - value - slope * du
+                depth = fd.Constant((c.transport.typical / self.response_time) ** 0.5)
+                linear = (abs(slope) + abs(c.wall_datum(wall, "alpha")) + depth) * du
+                if not isinstance(bend, Zero):
+                    found.append(assembler(c.on_wall(wall, remainder**2 - linear**2 / 4)))
+        return found
 
     @cached_property
-    def _final_observation(self) -> Callable[[], Array]:
-        v = fd.TestFunction(self.domain.p1)
-        return assembler(terms.final_observation(self.coefficients, self._step, v))
+    def _final_observation(self) -> Callable[[], Array] | None:
+        k = self.coefficients
+        forms = (terms.final_observation(*c) for c in k.each(self._step, fd.TestFunction(k.space)))
+        form = sum(forms, Form([]))
+        return assembler(form) if form.integrals() else None
 
     def _at_the_end(self, u: Array) -> Array | float:
-        if self.coefficients.terminal_target is None:
+        if self._final_observation is None:
             return 0.0
-        self._step.dat.data_wo[:] = u
-        return self._final_observation()
+        self._step.dat.data_wo.reshape(-1)[:] = u
+        return self._final_observation().ravel()

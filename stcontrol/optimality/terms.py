@@ -1,87 +1,90 @@
-"""Each term of the equations and of J, as UFL. `k` holds the problem's data on the mesh.
+"""Each term of the equations and of J, as UFL. `c` holds the data of one component on the mesh.
 
 ∫ is over Q, ∫₀ and ∫_T over its faces at the first and the last time, and ∫_Σ over its wall. A term
-that the problem does not have is the empty form. `k.tested(v)` is v itself, but in "upwind".
+that the problem does not have is the empty form. `c.tested(v)` is v itself, but in "upwind" and
+without diffusion.
 """
 
-import firedrake as fd
 import ufl
 from ufl import Form, dot
 from ufl.core.expr import Expr
 
 from ..mesh.calculus import spatial_gradient, time_derivative
-from ..mesh.functions import field
-from ..problem.problem import Robin
-from .coefficients import Coefficients
+from ..problem.conditions import Robin
+from .component import Component
 from .walls import Wall
 
 _NOTHING = Form([])
 
 
-def evolution(k: Coefficients, u: Expr, v: Expr) -> Form:
+def evolution(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ ∂t u v + ∫₀ u v."""
-    return time_derivative(u) * k.tested(v) * k.dx + k.on_face("start", u * v, k.ds)
+    return time_derivative(u) * c.tested(v) * c.dx + c.on_face("start", u * v, c.ds)
 
 
-def convection(k: Coefficients, u: Expr, v: Expr) -> Form:
+def convection(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ β·∇ₓu v."""
-    if k.transport.velocity is None:
+    if c.transport.velocity is None:
         return _NOTHING
-    return dot(k.transport.velocity, spatial_gradient(u)) * k.tested(v) * k.dx_data
+    return dot(c.transport.velocity, spatial_gradient(u)) * c.tested(v) * c.dx_data
 
 
-def diffusion(k: Coefficients, u: Expr, v: Expr) -> Form:
+def diffusion(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ κ∇ₓu·∇ₓv."""
-    dx = k.dx if k.transport.is_uniform else k.dx_data
-    return dot(k.transport.diffusion * spatial_gradient(u), spatial_gradient(v)) * dx
+    dx = c.dx if c.transport.is_uniform else c.dx_data
+    return dot(c.transport.diffusion * spatial_gradient(u), spatial_gradient(v)) * dx
 
 
-def exchange(k: Coefficients, u: Expr, v: Expr) -> Form:
-    """Return ∫_Σ α u v, over the Robin walls."""
-    walls = [wall for wall in k.walls if isinstance(wall.condition, Robin)]
-    return sum((k.on_wall(wall, k.wall_datum(wall, "alpha") * u * v) for wall in walls), _NOTHING)
+def exchange(c: Component, u: Expr, v: Expr) -> Form:
+    """Return ∫_Σ α u v over the Robin walls, and the `inflow` of u."""
+    walls = [wall for wall in c.walls if isinstance(wall.condition, Robin)]
+    forms = [c.on_wall(wall, c.wall_datum(wall, "alpha") * u * v) for wall in walls]
+    return sum((*forms, *(inflow(c, wall, u, v) for wall in c.inlets)), _NOTHING)
 
 
-def reaction(k: Coefficients, rate: Expr, v: Expr) -> Form:
+def inflow(c: Component, wall: Wall, u: Expr, v: Expr) -> Form:
+    """Return ∫ |(β, 1)·n| u v over the part of a wall where that flow enters Q."""
+    return c.along(wall, ufl.max_value(-c.outflow, 0) * u * v)
+
+
+def reaction(c: Component, rate: Expr, v: Expr) -> Form:
     """Return ∫ rate v, where the rate is R(u) or comes from its derivatives."""
-    return rate * k.tested(v) * k.dx_reaction
+    return rate * c.tested(v) * c.dx_reaction
 
 
-def source(k: Coefficients, v: Expr) -> Form:
+def wall_reaction(c: Component, u: Expr, order: int, v: Expr) -> Form:
+    """Return ∫_Σ r(u) v, or that with a derivative of r."""
+    return sum((c.on_wall(k, c.wall_reaction(k, u)[order] * v) for k in c.reacting_walls), _NOTHING)
+
+
+def source(c: Component, v: Expr) -> Form:
     """Return ∫ f v."""
-    return k.source * k.tested(v) * k.dx_data
+    return c.source * c.tested(v) * c.dx_data
 
 
-def initial_value(k: Coefficients, v: Expr) -> Form:
+def initial_value(c: Component, v: Expr) -> Form:
     """Return ∫₀ u₀ v."""
-    return k.on_face("start", k.initial * v, k.ds_data)
+    return c.on_face("start", c.initial * v, c.ds_data)
 
 
-def wall_flux(k: Coefficients, wall: Wall, v: Expr) -> Form:
+def wall_flux(c: Component, wall: Wall, v: Expr) -> Form:
     """Return ∫_Σ flux v, over one Neumann or Robin wall."""
-    return k.on_wall(wall, k.wall_datum(wall, "flux") * v)
+    return c.on_wall(wall, c.wall_datum(wall, "flux") * v)
 
 
-def observation(k: Coefficients, u: Expr, q: Expr, dx: ufl.Measure) -> Form:
+def observation(c: Component, u: Expr, q: Expr, dx: ufl.Measure) -> Form:
     """Return ∫ χ u q, where χ is 1 in the observed region and 0 outside."""
-    return k.observed * u * q * dx
+    return _NOTHING if c.part.target is None else c.observed * u * q * dx
 
 
-def final_observation(k: Coefficients, u: Expr, q: Expr) -> Form:
+def final_observation(c: Component, u: Expr, q: Expr) -> Form:
     """Return w ∫_T u q."""
-    if k.terminal_target is None:
+    if c.terminal_target is None:
         return _NOTHING
-    return k.on_face("end", k.terminal_weight * u * q, k.ds_data)
+    return c.on_face("end", c.terminal_weight * u * q, c.ds_data)
 
 
-def tracking(k: Coefficients, u: Expr) -> Form:
+def tracking(c: Component, u: Expr) -> Form:
     """Return ½ ∫ χ (u − u_Q)² + w/2 ∫_T (u − u_T)²."""
-    miss = u - (0 if k.terminal_target is None else k.terminal_target)
-    return k.observed * (u - k.target) ** 2 / 2 * k.dx_data + final_observation(k, miss / 2, miss)
-
-
-def control_cost(k: Coefficients, z: Expr) -> Form:
-    """Return ρ/2 ‖z‖² + ‖μ z‖_L¹. `Control.cost` is the same on arrays."""
-    mu = k.control.mu
-    mu = fd.Constant(mu) if isinstance(mu, float) else field(k.control.space, mu)
-    return (fd.Constant(k.control.rho) / 2 * z**2 + mu * abs(z)) * k.control.dx
+    error, miss = u - c.target, u - (0 if c.terminal_target is None else c.terminal_target)
+    return observation(c, error / 2, error, c.dx_data) + final_observation(c, miss / 2, miss)

@@ -10,25 +10,25 @@ from ufl.core.expr import Expr
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.simplices import Array
-from ..problem.problem import Problem
+from ..problem.problem import Part
 from .mesh_data import MeshData, assembled
 
 
 class Transport:
     """`diffusion` is a scalar or a matrix, and `velocity` a vector or None."""
 
-    def __init__(self, problem: Problem, data: MeshData, dx: ufl.Measure) -> None:
+    def __init__(self, part: Part, data: MeshData, dx: ufl.Measure) -> None:
         self._domain, self._dx = data.domain, dx
-        self._number = problem.diffusion if isinstance(problem.diffusion, float) else None
+        self._number = part.diffusion if isinstance(part.diffusion, float) else None
         if self.is_uniform:
             self.diffusion: Expr = fd.Constant(self._number)
         else:
-            self.diffusion = data("diffusion", problem.diffusion, kind="tensor")
+            self.diffusion = data("diffusion", part.diffusion, kind="tensor")
             self._check_finite("diffusion", self.diffusion)
             self._check_positive()
         self.velocity: Expr | None = None
-        if problem.velocity is not None:
-            self.velocity = data("velocity", problem.velocity, kind="vector")
+        if part.velocity is not None:
+            self.velocity = data("velocity", part.velocity, kind="vector")
             self._check_finite("velocity", self.velocity)
 
     @property
@@ -75,7 +75,7 @@ class Transport:
 
     def peclet(self) -> float:
         """Return the largest |b| h / 2κ of a cell, where h is its extent along the velocity b."""
-        if self.velocity is None:
+        if self.velocity is None or not self.slowest:
             return 0.0
         domain, velocity = self._domain, self.cell_velocity()
         along = [

@@ -1,5 +1,10 @@
-"""The layout of the unknowns, which is stated here alone."""
+"""The layout of the unknowns, which is stated here alone.
 
+A node is one component at one vertex, and the components of a vertex follow each other. So u is a
+flat array also in a system, and Newton's method need not know how many components there are.
+"""
+
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +16,8 @@ Array = NDArray[np.float64]
 class Unknowns(NamedTuple):
     """What stands for u and p, or for their two equations: numbers, arrays or UFL.
 
-    An array of all unknowns has a row for each owned vertex, with these as its columns. A row is a
-    block of Newton's matrix, and the value of a vector Function.
+    An array of all unknowns has a row for each owned node, with these as its columns. The rows of a
+    vertex are a block of Newton's matrix, and the value of a vector Function.
     """
 
     state: Any
@@ -29,3 +34,8 @@ class Unknowns(NamedTuple):
 
 
 WIDTH = len(Unknowns._fields)
+
+
+def by_node(columns: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Return the values at the nodes, given those of each component at the vertices."""
+    return columns[0] if len(columns) == 1 else np.stack(columns, axis=-1).ravel()

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from ..errors import InputError
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
 from ..mesh.simplices import distinct
-from ..problem.problem import Condition, Problem
+from ..problem.conditions import Boundary, Condition, Dirichlet
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,12 @@ class Wall:
         return "boundary" if self.marker is None else f"boundary[{self.marker}]"
 
 
-def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
+def find_walls(boundary: Boundary, domain: Domain) -> list[Wall]:
     """Return the parts of the wall by rising marker. Together they must cover it once."""
     uncovered, vertices = domain.facets("wall")
-    if not isinstance(problem.boundary, Mapping):
-        return [Wall(None, problem.boundary, vertices)]
-    walls, conditions = [], _by_number(problem.boundary, domain)
+    if not isinstance(boundary, Mapping):
+        return [Wall(None, boundary, vertices)]
+    walls, conditions = [], _by_number(boundary, domain)
     for marker, condition in sorted(conditions.items()):
         count = 0
         if marker in domain.markers:
@@ -67,6 +68,33 @@ def find_walls(problem: Problem, domain: Domain) -> list[Wall]:
             "Mark them, or give one condition for the whole wall."
         )
     return walls
+
+
+def controlled_facets(markers: Any, walls: list[Wall], domain: Domain) -> NDArray[np.bool_]:
+    """Return which owned exterior facets have the markers of a WallControl."""
+    numbers, is_wall = marker_names(domain.mesh).facets, domain.surface("wall")
+    is_pinned, chosen = np.zeros_like(is_wall), np.zeros_like(is_wall)
+    for wall in walls:
+        if isinstance(wall.condition, Dirichlet):
+            is_pinned |= domain.surface("wall", wall.marker)
+    for given in markers:
+        marker = numbers.get(given, -1) if isinstance(given, str) else given
+        if marker not in domain.markers:
+            cause = f"the mesh has no wall with marker {given!r}"
+        elif has_inner_facets(domain.mesh, marker):
+            cause = f"marker {given!r} lies on inner facets, which are no wall"
+        elif domain.anywhere((own := domain.surface(None, marker)) & ~is_wall):
+            cause = f"marker {given!r} lies on an end face, which is no wall"
+        elif domain.anywhere(own & is_pinned):
+            cause = (
+                f"marker {given!r} lies on a Dirichlet wall, where a flux does nothing. "
+                "Give it Neumann(...) or Robin(...) in boundary"
+            )
+        else:
+            chosen |= own
+            continue
+        raise InputError(f"WallControl: {cause}. {_wall_markers(domain)}")
+    return chosen
 
 
 def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[int, Condition]:

@@ -6,12 +6,12 @@ import numpy as np
 from ..backend.assembly import MatrixAssembler, Selection, assembler
 from ..backend.numbering import cell_nodes, summed, with_halo
 from ..linear.part import PartSolver
-from ..mesh.graph import vertex_graph
+from ..mesh.graph import node_graph
 from ..mesh.simplices import Indices
 from . import equations
 from .coefficients import Coefficients
 from .measured import Flags
-from .unknowns import Array
+from .unknowns import Array, by_node
 
 
 class Windows:
@@ -24,20 +24,25 @@ class Windows:
     def __init__(self, k: Coefficients, pinned: Flags, values: Array) -> None:
         domain = self._domain = k.domain
         self.comm, self._pinned, self._solver = domain.comm, pinned, PartSolver(domain.dimension)
-        self.times, is_first = domain.owned_vertices()[:, -1], domain.facets("start")[1]
+        self._count, self.sizes = len(k.sizes), np.tile(k.sizes, domain.owned)
+        self.times, is_first = (
+            np.repeat(a, self._count)
+            for a in (domain.owned_vertices()[:, -1], domain.facets("start")[1])
+        )
         self.first, self.last = float(domain.lower[-1]), float(domain.upper[-1])
-        initial = np.nan_to_num(domain.at_vertices(k.initial), posinf=0, neginf=0)
+        initial = by_node([domain.at_vertices(c.initial) for c in k.components])
+        initial = np.nan_to_num(initial, posinf=0, neginf=0)
         self.initial = np.where(pinned, values, np.where(is_first, initial, np.nan))
         corners = domain.vertices()[cell_nodes(domain.p1), -1]
         self._begins, self._ends = corners.min(axis=1), corners.max(axis=1)
 
-        self._selection, self._u = Selection(domain.dg0), fd.Function(domain.p1)
-        self.z, v = fd.Function(k.control.space), fd.TestFunction(domain.p1)
-        left_side = equations.state_form(k, self._u, self.z, v)
-        residual = left_side - sum(equations.state_loads(k, v).values())
+        self._selection, self._u = Selection(domain.dg0), fd.Function(k.space)
+        self.z, v = fd.Function(k.control.space), fd.TestFunction(k.space)
+        residual = equations.state_residual(k, self._u, self.z, v)
         self._residual = assembler(self._selection.restrict(residual))
-        derivative = self._selection.restrict(fd.derivative(left_side, self._u))
-        self._matrix = MatrixAssembler(derivative, vertex_graph(domain), "aij")
+        derivative = equations.linearised(k, self._u, fd.TrialFunction(k.space), v)
+        graph = node_graph(domain, self._count)
+        self._matrix = MatrixAssembler(self._selection.restrict(derivative), graph, "aij")
 
     def step_at(self, time: float) -> float:
         time += self._domain.slack
@@ -52,16 +57,18 @@ class Windows:
         cells = cell_nodes(domain.p1)[is_inside]
         is_reached = summed(domain.p1, cells, 1.0) > 0
         is_later = (self.times > start + slack) | (start == self.first)
-        self.is_free = is_reached & is_later & ~self._pinned
-        return self._filled(u, cells, is_reached)
+        self.is_free = np.repeat(is_reached, self._count) & is_later & ~self._pinned
+        columns = u.reshape(-1, self._count).T
+        return by_node([self._filled(column, cells, is_reached) for column in columns])
 
     def residual(self, u: Array) -> Array:
-        self._u.dat.data_wo[:] = np.where(np.isnan(u), 0, u)
-        return np.where(self.is_free, self._residual(), 0)
+        self._u.dat.data_wo.reshape(-1)[:] = np.where(np.isnan(u), 0, u)
+        return np.where(self.is_free, self._residual().ravel(), 0)
 
     def solve(self, right: Array) -> Array | None:
         rows = np.flatnonzero(self.is_free)
-        if (found := self._solver.solve(self._matrix.assemble(), rows, right[rows])) is None:
+        found = self._solver.solve(self._matrix.assemble(), rows, right[rows], self.sizes[rows])
+        if found is None:
             return None
         change = np.zeros(len(self.times))
         change[rows] = found

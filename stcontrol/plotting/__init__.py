@@ -9,6 +9,7 @@ from .colours import common_limits
 from .curves import history, line, trade_off
 from .fields import active_sets, cut
 from .meshes import mesh_cut, mesh_surface
+from .schedules import schedule
 
 __all__ = [
     "active_sets",
@@ -19,5 +20,6 @@ __all__ = [
     "line",
     "mesh_cut",
     "mesh_surface",
+    "schedule",
     "trade_off",
 ]

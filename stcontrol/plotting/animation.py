@@ -14,6 +14,7 @@ from .. import arguments
 from ..paths import PathLike, checked_output, write_whole
 from ..ranks import on_first_rank, together
 from ..results import planes
+from ..results.components import scalar_field
 from ..results.fields import domain_of, is_cellwise
 from .axes import checked_axes, named, set_title
 from .colours import checked_limits, colour_scale, common_limits
@@ -30,12 +31,13 @@ def animate(
     title: str | None = None,
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap | None = None,
+    component: int | None = None,
 ) -> Axes:
     """Write the figure of `ax` as a GIF, with cuts at equal steps from the first time to the last.
 
     For d = 1 a frame is the graph of the field over x. The axes keep the last frame.
     """
-    domain = domain_of(field)
+    domain = domain_of(field := scalar_field(field, component))
     target = checked_output("path", path, domain.comm, suffixes=(".gif",))
     default = common_limits(field)
     with together(domain.comm) as same:
@@ -55,12 +57,13 @@ def animate(
             cut(field, t, axes, limits=(low, high), cmap=cmap, colorbar=is_first)
         else:
             patch = planes.cut(domain, [field], t)
-            values = patch.values[0]
+            values, is_point = patch.values[0], patch.cells.shape[1] == 1
             heights = np.outer(values, [1, 1]) if is_cellwise(field) else values[patch.cells]
-            x, y = (
-                np.insert(a, 2, np.nan, axis=1) for a in (patch.points[patch.cells, 0], heights)
+            ends = patch.points[np.repeat(patch.cells, 1 + is_point, axis=1), 0]
+            x, y = (np.insert(a, 2, np.nan, axis=1) for a in (ends, heights))
+            axes.plot(
+                x.ravel(), y.ravel(), "o" if is_point else "-", color="C0", clip_on=not is_point
             )
-            axes.plot(x.ravel(), y.ravel(), color="C0")
             room = 0.05 * (high - low)
             xlim, ylim = (domain.lower[0], domain.upper[0]), (low - room, high + room)
             axes.set(xlim=xlim, ylim=ylim, xlabel="$x$")

@@ -8,19 +8,27 @@ from matplotlib.colors import Colormap, Normalize
 
 from .. import arguments
 from ..errors import InputError
+from ..results.components import scalar_field
 from ..results.fields import domain_of
 
 ZERO = "0.72"
 """The grey of the cells in which a DG0 field is exactly zero."""
 
 
-def common_limits(*fields: fd.Function) -> tuple[float, float]:
+def common_limits(*fields: fd.Function, component: int | None = None) -> tuple[float, float]:
     """Return limits for these fields at all times: from zero, or centred on it if one is signed."""
+    if component is not None:
+        fields = tuple(scalar_field(field, component) for field in fields)
     comm, *_ = (domain_of(field).comm for field in fields or [None])
     finite = [f.dat.data_ro[np.isfinite(f.dat.data_ro)] for f in fields]
     extremes = np.array(comm.allgather([(v.min(initial=0), v.max(initial=0)) for v in finite]))
-    largest = float(np.abs(extremes).max())
-    if largest and extremes.min() == 0:
+    return limits_of(extremes.min(), extremes.max())
+
+
+def limits_of(least: float, most: float) -> tuple[float, float]:
+    """Return those limits for values in this range."""
+    largest = float(max(-least, most))
+    if largest and least >= 0:
         return 0, largest
     return -(largest or 1), largest or 1
 

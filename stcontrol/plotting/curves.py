@@ -11,9 +11,10 @@ from matplotlib.ticker import MaxNLocator
 from .. import arguments
 from ..errors import InputError
 from ..ranks import together
+from ..results.components import scalar_field
 from ..results.fields import domain_of
 from ..results.lines import along_line, checked_point
-from ..results.solution import Solution, check_solution
+from ..results.solution import Solution, check_solution, extent_of
 from .axes import checked_axes, plain, set_title
 
 
@@ -25,13 +26,14 @@ def line(
     *,
     title: str | None = None,
     label: str | None = None,
+    component: int | None = None,
     **style: Any,
 ) -> Axes:
     """Draw a P1 or DG0 field against the distance from `start` to `end`, two points (x, t).
 
     The graph is exact, and has gaps where the line leaves Q. `style` goes to Matplotlib's `plot`.
     """
-    domain = domain_of(field)
+    domain = domain_of(field := scalar_field(field, component))
     ends = checked_point(domain, "start", start), checked_point(domain, "end", end)
     shares, values = along_line(field, *ends)
     with together(domain.comm):
@@ -86,7 +88,8 @@ def trade_off(
         text = f"μ = {mu:.2g}" if isinstance(mu, float) else f"μ {mu}"
         text += "" if solution.converged else ", NOT CONVERGED"
         ax.annotate(text, point, (4, 4), textcoords="offset points", fontsize="small")
-    ax.set(xlabel="support of the control, % of Q", ylabel="tracking error", xmargin=0.2)
+    ax.set(xlabel=f"support of the control, % of {extent_of(ordered[0])}")
+    ax.set(ylabel="tracking error", xmargin=0.2)
     set_title(ax, title, "The price of sparsity")
     return ax
 

@@ -7,7 +7,7 @@ import firedrake as fd
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.patches import Patch as Swatch
 from matplotlib.patches import PathPatch
@@ -17,17 +17,21 @@ from numpy.typing import NDArray
 from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..mesh.functions import is_facetwise
 from ..mesh.simplices import Array
 from ..progress import SET_NAMES
 from ..ranks import together
 from ..results import planes
+from ..results.components import control_entry, scalar_field
 from ..results.fields import Patch, domain_of, is_cellwise
-from ..results.sets import set_numbers
+from ..results.sets import ZERO_SET, set_numbers
 from ..results.solution import Solution, check_solution
 from .axes import checked_axes, frame, named, set_title
 from .colours import ZERO, colour_scale, common_limits
+from .schedules import of_component, rows
 
 _SET_COLOURS = ("#2166ac", "#a6cee3", ZERO, "#fdbf8f", "#b2182b")
+_WALL_WIDTH = 8
 _QUARTERS = np.array([[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]])
 
 
@@ -40,17 +44,20 @@ def cut(
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap | None = None,
     colorbar: bool = True,
+    component: int | None = None,
 ) -> Axes:
     """Draw a P1 or DG0 field on Ω at time t. A DG0 field is grey where it is exactly zero.
 
     For d = 1 it is drawn on the whole (x, t) plane, and `t`, if given, is marked by a line.
-    The default `limits` of the colours hold at all times.
+    The default `limits` of the colours hold at all times. A wall control is drawn on its wall. Of a
+    vector field it shows one `component`.
     """
-    domain = domain_of(field)
+    domain = domain_of(field := scalar_field(field, component))
     (patch, t), default = view(domain, [field], t), common_limits(field)
     with together(domain.comm):
         scale, ax = colour_scale(default if limits is None else limits, cmap), checked_axes(ax)
-        ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
+        if not is_facetwise(field):
+            ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
         if is_cellwise(field):
             _flat(ax, patch, patch.values[0], scale)
         else:
@@ -67,22 +74,32 @@ def active_sets(
     *,
     title: str | None = None,
     legend: bool = True,
+    component: int | None = None,
 ) -> Axes:
-    """Draw where the control is at a bound, zero, or between. `t` is as for `cut`."""
+    """Draw where the control is at a bound, zero, or between. `t` is as for `cut`.
+
+    For Actuators it is a row for each, at all times. `component` is one that is controlled.
+    """
     check_solution(solution)
-    domain = domain_of(solution.control)
-    stored = solution._sets
-    patch, t = view(domain, [solution.control if stored is None else stored], t)
-    numbers: NDArray[Any] = patch.values[0]
-    if stored is None:
-        numbers = set_numbers(numbers, solution.parameters["bounds"])
+    domain, stored = domain_of(solution.control), solution._sets
     scale = ScalarMappable(Normalize(-2.5, 2.5), ListedColormap(_SET_COLOURS))
+    if (plan := solution._schedule) is None:
+        field = solution.control if stored is None else stored
+        patch, t = view(domain, [scalar_field(field, control_entry(solution, component))], t)
+        numbers: NDArray[Any] = patch.values[0]
+        if stored is None:
+            numbers = set_numbers(numbers, solution.parameters["bounds"])
     with together(domain.comm):
         ax = checked_axes(ax)
-        _flat(ax, patch, numbers.astype(float) - 2, scale)
         if legend:
             swatches = [Swatch(color=colour) for colour in _SET_COLOURS]
-            ax.legend(swatches[::-1], SET_NAMES[::-1], loc="center left", bbox_to_anchor=(1, 0.5))
+            place = 1.04 if is_facetwise(solution.control) else 1, 0.5
+            ax.legend(swatches[::-1], SET_NAMES[::-1], loc="center left", bbox_to_anchor=place)
+        if plan is not None:
+            rows(ax, plan.times, of_component(solution, plan.sets, component) - ZERO_SET, scale)
+            set_title(ax, title, "active sets")
+            return ax
+        _flat(ax, patch, numbers.astype(float) - ZERO_SET, scale)
         return finish(ax, domain, t, title, "active sets")
 
 
@@ -110,16 +127,16 @@ def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: s
 
 def _flat(ax: Axes, patch: Patch, values: Array, scale: ScalarMappable) -> None:
     shown = np.isfinite(values)
-    cells = PolyCollection(
-        patch.points[patch.cells[shown]],  # type: ignore[arg-type]
-        array=np.ma.masked_equal(values[shown], 0),
-        cmap=scale.cmap.with_extremes(bad=ZERO),
-        norm=scale.norm,
-        edgecolors="none",
-        antialiased=False,  # It would draw seams between the cells.
-        rasterized=True,
-    )
-    ax.add_collection(cells, autolim=False)
+    shapes: Any = patch.points[patch.cells[shown]]
+    colours: dict[str, Any] = {"cmap": scale.cmap.with_extremes(bad=ZERO), "norm": scale.norm}
+    colours |= {"array": np.ma.masked_equal(values[shown], 0), "antialiased": False}  # No seams.
+    if patch.cells.shape[1] == 2:  # A wall mostly lies on the frame, which must not hide it.
+        wall = LineCollection(shapes, linewidths=_WALL_WIDTH, zorder=3, clip_on=False, **colours)
+        ax.add_collection(wall, autolim=False).set_in_layout(False)
+        ax.tick_params(pad=_WALL_WIDTH / 2 + 2)
+    else:
+        cells = PolyCollection(shapes, edgecolors="none", rasterized=True, **colours)
+        ax.add_collection(cells, autolim=False)
 
 
 def _smooth(ax: Axes, patch: Patch, scale: ScalarMappable) -> None:

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
+from functools import wraps
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
@@ -15,7 +16,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .. import arguments
 from ..errors import InputError
-from ..mesh.calculus import split_coordinates
+from ..mesh.calculus import joined, split_coordinates
 from .sampled import Sampled
 
 _DIMENSIONS = (1, 2)
@@ -24,6 +25,10 @@ Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
 """A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
 Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition"]
 """What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix."""
+
+
+class _Miscount(Exception):
+    """A function gives too many values or too few."""
 
 
 def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr) -> Expr:
@@ -35,6 +40,8 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
     call = f"{name}({', '.join(variables)})"
     try:
         value = datum(*variables.values())
+    except _Miscount as error:
+        raise InputError(str(error)) from None
     except Exception as error:
         hint = _hint(error, variables, kind)
         raise InputError(f"{call} raised {type(error).__name__}: {error}\n{hint}") from error
@@ -44,7 +51,15 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
     return value
 
 
-def checked(name: str, datum: object, variables: tuple[str, ...], kind: Kind = "scalar") -> Any:
+def store(frozen: object, **fields: object) -> None:
+    """Put checked data into a frozen dataclass."""
+    for name, value in fields.items():
+        object.__setattr__(frozen, name, value)
+
+
+def checked(
+    name: str, datum: object, variables: tuple[str, ...], kind: Kind = "scalar", components: int = 1
+) -> Any:
     """Return `datum` if it is a value, or a function of `variables`, that works for some d."""
     if isinstance(datum, Sampled):
         check_shape(name, datum.shape, kind, _DIMENSIONS)
@@ -72,7 +87,7 @@ def checked(name: str, datum: object, variables: tuple[str, ...], kind: Kind = "
     errors = []
     for cell, dimension in ((ufl.tetrahedron, 3), (ufl.triangle, 2)):
         x, t = split_coordinates(ufl.Mesh(finat.ufl.VectorElement("P", cell, 1, dim=dimension)))
-        symbols = {"x": x, "t": t, "u": ufl.variable(t)}
+        symbols = {"x": x, "t": t, "u": joined([ufl.variable(t) for _ in range(components)])}
         try:
             evaluate(name, datum, kind=kind, **{key: symbols[key] for key in variables})
         except InputError as error:
@@ -80,6 +95,42 @@ def checked(name: str, datum: object, variables: tuple[str, ...], kind: Kind = "
         else:
             return datum
     raise errors[0]
+
+
+def reaction_variables(reaction: object) -> tuple[str, ...]:
+    """Return the names of the arguments that a reaction takes."""
+    return ("u",) if accepts(reaction, ("u",)) else ("u", "x", "t")
+
+
+def checked_reaction(name: str, reaction: Any, components: int = 1) -> Any:
+    """Return a scalar function of a state with so many components, and perhaps of (x, t)."""
+    if not accepts(reaction, variables := reaction_variables(reaction)):
+        call = name.split()[-1]
+        raise InputError(f"{name} has the wrong arguments: expected {call}(u) or {call}(u, x, t)")
+    return checked(name, reaction, variables, components=components)
+
+
+def entries(name: str, function: Any, count: int) -> list[Callable[..., Any]]:
+    """Return a function for each of the values that this one gives."""
+
+    def pick(index: int) -> Callable[..., Any]:
+        @wraps(function, updated=())
+        def picked(*variables: Expr) -> Any:
+            values = function(*variables) if _is_function(function) else function
+            is_vector = _is_array(values) or len(getattr(values, "ufl_shape", ())) == 1
+            if not is_vector or len(values) != count:
+                found = f"{len(values)} entries" if is_vector else "no list"
+                raise _Miscount(f"{name} returns {found}, and the problem has components={count}")
+            return values[index]
+
+        return picked
+
+    return list(map(pick, range(count)))
+
+
+def on_a_vector(reaction: Any) -> Callable[..., Any]:
+    """Return the function of a scalar u that calls this one with a vector of length one."""
+    return wraps(reaction)(lambda u, *more: reaction(ufl.as_vector([u]), *more))
 
 
 def accepts(datum: Any, variables: tuple[str, ...]) -> bool:
@@ -173,7 +224,10 @@ def _expression(name: str, value: Any, kind: Kind, allowed_meshes: Sequence[ufl.
 
 
 def _hint(error: Exception, variables: dict[str, Expr], kind: Kind) -> str:
-    if "x" in variables and (isinstance(error, IndexError) or "unpack" in str(error)):
+    is_miscounted = isinstance(error, IndexError) or "unpack" in str(error)
+    if is_miscounted and "u" in variables and variables["u"].ufl_shape:
+        return f"u has an entry for each of the components, here {len(variables['u'])}."
+    if is_miscounted and "x" in variables:
         return f"x holds the spatial coordinates alone, here {len(variables['x'])}."
     if kind == "condition":
         return "Join conditions with Firedrake's And, Or and Not, and not with and, & or a < x < b."

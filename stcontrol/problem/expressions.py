@@ -1,21 +1,17 @@
 """Look at UFL as a tree. Nothing here recurses, since a user's sum may be very deep."""
 
 import zlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import firedrake as fd
-import numpy as np
-from numpy.polynomial import Polynomial
-from numpy.typing import NDArray
 from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .. import arguments
 
-_HIGHEST_POWER = 7
-_MOST_CANCELLATION = 1e3
+_HIGHEST_POWER = 16
+_SIGNS = {classes.Sum: "+", classes.Product: "*", classes.Division: "/"}
 
 
 def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
@@ -40,46 +36,45 @@ def depth(value: object) -> int:
     return max(depths.values(), default=0)
 
 
-def polynomial(value: Expr, u: Expr) -> NDArray[np.float64] | None:
-    """Return the coefficients from the power zero up, if `value` is a polynomial in u alone.
+def as_c(results: Mapping[str, Expr], inputs: Mapping[Expr, str]) -> tuple[str, list[float]] | None:
+    """Return C that assigns these values, and the `numbers` that it reads.
 
-    It counts as none if they would lose three digits to cancellation, as for (u − 300)³.
+    There is none unless they are arithmetic, with whole powers, on the `inputs` and constants.
+    Each value has the type V.
     """
-    found: dict[Expr, Polynomial] = {u: Polynomial([0, 1])}
-    for node in unique_post_traversal(value):
-        if not any(operand in found for operand in node.ufl_operands):
-            continue
-        parts: list[Any] = [found.get(k) or arguments.number(k) for k in node.ufl_operands[:2]]
-        if isinstance(node, classes.Variable):
-            found[node] = parts[0]
-        elif not all(isinstance(part, Polynomial | float) for part in parts):
-            return None
-        elif isinstance(node, classes.Sum):
-            found[node] = parts[0] + parts[1]
-        elif isinstance(node, classes.Product):
-            found[node] = parts[0] * parts[1]
-        elif isinstance(node, classes.Division) and isinstance(parts[1], float) and parts[1]:
-            found[node] = parts[0] / parts[1]
-        elif isinstance(node, classes.Power) and parts[1] in range(_HIGHEST_POWER + 1):
-            found[node] = parts[0] ** int(parts[1])
-        else:
-            return None
-        if found[node].degree() > _HIGHEST_POWER:
-            return None
-    if value in found:
-        return np.asarray(found[value].coef) if _has_roots_apart(found[value]) else None
-    return np.array([number]) if isinstance(number := arguments.number(value), float) else None
+    names, numbers, lines = dict(inputs), list[float](), list[str]()
 
+    def operand(node: Expr) -> str | None:
+        if node in names or isinstance(node, classes.Zero):
+            return names.get(node, "(V){0}")
+        if not isinstance(number := arguments.number(node), float):
+            return None
+        numbers.append(number)
+        return f"((V){{0}} + numbers[{len(numbers) - 1}])"
 
-def _has_roots_apart(value: Polynomial) -> bool:
-    with np.errstate(all="ignore"):
-        if not np.isfinite(value.coef / value.trim().coef[-1]).all():
-            return not value.coef.any()
-        roots = np.roots(value.coef[::-1])
-        roots = roots[roots != 0, None]
-        losses = (np.abs(roots) + np.abs(roots.T)) / np.abs(roots - roots.T)
-    np.fill_diagonal(losses, 1)
-    return bool(np.all(losses.prod(axis=1) < _MOST_CANCELLATION))
+    for target, value in results.items():
+        for node in unique_post_traversal(value):
+            if node in names or not any(k in names for k in node.ufl_operands):
+                continue
+            first, last = node.ufl_operands[0], node.ufl_operands[-1]
+            if isinstance(node, classes.Variable):
+                names[node] = names[first]
+                continue
+            if isinstance(node, classes.Power) and isinstance(last, classes.RealValue):
+                is_whole = last.value() in range(1, _HIGHEST_POWER + 1)
+                sign, parts = "*", [operand(first)] * int(last.value()) if is_whole else [None]
+            elif type(node) in _SIGNS:
+                sign, parts = _SIGNS[type(node)], [operand(first), operand(last)]
+            else:
+                return None
+            if None in parts:
+                return None
+            names[node] = f"t{len(lines)}"
+            lines.append(f"const V {names[node]} = {f' {sign} '.join(map(str, parts))};")
+        if (result := operand(value)) is None:
+            return None
+        lines.append(f"{target} = {result};")
+    return " ".join(lines), numbers
 
 
 def with_numbers_apart(value: Expr) -> Expr:

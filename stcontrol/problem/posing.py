@@ -14,12 +14,14 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..backend.assembly import on_compilation
 from ..errors import InputError
+from ..mesh.calculus import joined
 from ..mesh.domain import Domain
 from ..progress import Progress
 from ..ranks import shown, together
 from . import data
+from .components import reaction_entries
 from .expressions import checksums, depth
-from .problem import Problem, as_it_stands, reaction_variables
+from .problem import Problem, as_it_stands, parts
 from .sampled import Sampled
 
 _KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector"}
@@ -58,22 +60,46 @@ def posed(
 
 def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dict[str, Any]:
     """Return all data by their names, with functions turned into UFL."""
-    given = {name: k for name, k in vars(problem).items() if name not in ("bounds", "boundary")}
-    given |= {f"bounds[{i}]": bound for i, bound in enumerate(problem.bounds)} | dict(more)
-    walls = problem.boundary if isinstance(problem.boundary, Mapping) else {None: problem.boundary}
-    for marker, condition in walls.items():
-        wall = "boundary" if marker is None else f"boundary[{marker}]"
-        given[wall] = type(condition).__name__
-        given |= {f"{wall} {name}": datum for name, datum in vars(condition).items()}
+    count = problem.components
     symbols = {"u": ufl.variable(domain.t), "x": domain.x, "t": domain.t}
-    for name, datum in given.items():
+    given = {name: getattr(problem, name) for name in ("components", "controlled", "sparsity")}
+
+    def add(label: str, datum: Any, name: str, u: Expr = symbols["u"]) -> None:
         if callable(datum) and not isinstance(datum, Expr):
-            names = ("x",) if name in ("initial", "terminal_target") else ("x", "t")
+            keys = ("x",) if name in ("initial", "terminal_target", "shapes") else ("x", "t")
             variables: dict[str, Any] = {
-                key: symbols[key]
-                for key in (reaction_variables(datum) if name == "reaction" else names)
+                key: u if key == "u" else symbols[key]
+                for key in (data.reaction_variables(datum) if name == "reaction" else keys)
             }
-            given[name] = data.evaluate(name, datum, kind=_KINDS.get(name, "scalar"), **variables)
+            datum = data.evaluate(label, datum, kind=_KINDS.get(name, "scalar"), **variables)
+        given[label] = datum
+
+    def add_all(label: str, owner: object) -> None:
+        given[label] = type(owner).__name__
+        for name, datum in getattr(owner, "__dict__", {}).items():
+            for j, item in enumerate(datum) if name == "shapes" else [(None, datum)]:
+                add(f"{label} {name}" + f"[{j}]" * (j is not None), item, name)
+
+    state = joined([ufl.variable(domain.t) for _ in range(count)])
+    for c, (part, reaction) in enumerate(
+        zip(parts(problem), reaction_entries(problem.reaction, count), strict=True)
+    ):
+        index = f"[{c}]" * (count > 1)
+        add(f"reaction{index}", reaction, "reaction", state)
+        for name, datum in vars(part).items():
+            if name == "bounds":
+                for side, bound in enumerate(datum or ()):
+                    add(f"bounds{index}[{side}]", bound, name)
+            elif name == "boundary":
+                for marker, condition in (
+                    datum if isinstance(datum, Mapping) else {None: datum}
+                ).items():
+                    add_all(f"boundary{index}" + f"[{marker}]" * (marker is not None), condition)
+            else:
+                add(f"{name}{index}", datum, name)
+    add_all("control", problem.control)
+    for name, datum in more.items():
+        add(name, datum, name)
     return given
 
 

@@ -1,8 +1,8 @@
 """What is to be solved. A problem checks its input and knows no mesh."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence, Set
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence, Set
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -13,52 +13,15 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..errors import InputError
 from . import data
-from .data import Datum
+from .components import Check, Each, checked_reactions, entry, shared
+from .conditions import Boundary, Dirichlet, Neumann, checked_boundary
+from .controls import SPARSITIES, Actuators, WallControl
+from .data import Datum, store
 from .sampled import Sampled
 
-
-def _set(frozen: object, **fields: object) -> None:
-    for name, value in fields.items():
-        object.__setattr__(frozen, name, value)
-
-
-@dataclass(frozen=True)
-class Dirichlet:
-    """The wall condition u = value, with a datum of (x, t)."""
-
-    value: Datum = 0
-
-    def __post_init__(self) -> None:
-        _set(self, value=data.checked("Dirichlet value", self.value, ("x", "t")))
-
-
-@dataclass(frozen=True)
-class Neumann:
-    """The wall condition n·κ∇u = flux, where κ is the diffusion, with a datum of (x, t)."""
-
-    flux: Datum = 0
-
-    def __post_init__(self) -> None:
-        _set(self, flux=data.checked("Neumann flux", self.flux, ("x", "t")))
-
-
-@dataclass(frozen=True)
-class Robin:
-    """The wall condition n·κ∇u + alpha u = flux, with two data of (x, t)."""
-
-    alpha: Datum
-    flux: Datum = 0
-
-    def __post_init__(self) -> None:
-        _set(
-            self,
-            alpha=data.checked("Robin alpha", self.alpha, ("x", "t")),
-            flux=data.checked("Robin flux", self.flux, ("x", "t")),
-        )
-
-
-Condition = Dirichlet | Neumann | Robin
 Region = int | str | Iterable[int | str] | Datum
+Listed = Sequence[Any]
+_COLD_WALL = Dirichlet()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,58 +40,100 @@ class Problem:
 
     The first norm is over `observation_region`, and z is zero outside `control_region`. Each is
     cell markers, or a function of (x, t) that returns a UFL condition.
+
+    `control` puts z on a wall or into a few actuators. With `sparsity="space"` it is zero at a
+    place for all times, and with "time" at a time for all places.
+
+    With several `components`, u is a vector and `reaction` returns an entry for each. Any other
+    datum is one for all, or a list. z acts on those that are `controlled`.
     """
 
-    target: Datum | None = None
-    rho: float | Expr
-    mu: Datum = 0
-    bounds: tuple[Datum | None, Datum | None] = (None, None)
+    target: Datum | Listed | None = None
+    rho: float | Expr | Listed
+    mu: Datum | Listed = 0
+    bounds: tuple[Datum | None, Datum | None] | Listed = (None, None)
     reaction: Callable[..., Any] | None = None
-    initial: Datum = 0
-    source: Datum = 0
-    boundary: Condition | Mapping[int | str, Condition] = Dirichlet()
-    diffusion: Datum | Sequence[Sequence[float]] = 1
-    velocity: Datum | Sequence[float] | None = None
-    control_region: Region | None = None
-    observation_region: Region | None = None
-    terminal_target: Datum | None = None
-    terminal_weight: float | Expr | None = None
+    initial: Datum | Listed = 0
+    source: Datum | Listed = 0
+    boundary: Boundary | Listed = _COLD_WALL
+    diffusion: Datum | Listed = 1
+    velocity: Datum | Listed | None = None
+    control_region: Region | Listed | None = None
+    observation_region: Region | Listed | None = None
+    terminal_target: Datum | Listed | None = None
+    terminal_weight: float | Expr | Listed | None = None
+    control: WallControl | Actuators | None = None
+    sparsity: str = "spacetime"
+    components: int = 1
+    controlled: Sequence[int] = (0,)
 
     def __post_init__(self) -> None:
-        _set(
-            self,
-            rho=_weight("rho", self.rho, arguments.positive),
-            mu=data.checked("mu", self.mu, ("x", "t")),
-            bounds=_checked_bounds(self.bounds),
-            source=data.checked("source", self.source, ("x", "t")),
-            initial=data.checked("initial", self.initial, ("x",)),
-            boundary=_checked_boundary(self.boundary),
-            diffusion=data.checked("diffusion", self.diffusion, ("x", "t"), "tensor"),
-        )
-        for name, check in (
-            ("target", partial(data.checked, variables=("x", "t"))),
-            ("terminal_target", partial(data.checked, variables=("x",))),
-            ("terminal_weight", partial(_weight, check=arguments.real)),
-            ("velocity", partial(data.checked, variables=("x", "t"), kind="vector")),
-            ("reaction", _checked_reaction),
-            ("control_region", _checked_region),
-            ("observation_region", _checked_region),
-        ):
-            if (given := getattr(self, name)) is not None:
-                _set(self, **{name: check(name, given)})
-        for name in ("mu", "terminal_weight"):
-            if isinstance(weight := arguments.number(getattr(self, name)), float) and weight < 0:
-                raise InputError(f"{name}={weight:g}: must not be negative")
-        if isinstance(self.diffusion, float):
-            arguments.positive("diffusion", self.diffusion)
-        if self.target is None and self.terminal_target is None:
-            raise InputError("a problem needs a target, a terminal_target or both")
-        if self.target is None and self.observation_region is not None:
+        count = arguments.integer("components", self.components, minimum=1)
+        store(self, components=count, controlled=_checked_indices(self.controlled, count))
+        for name, check in _checks(count).items():
+            store(self, **{name: shared(name, getattr(self, name), check, count, self.controlled)})
+        if self.reaction is not None:
+            store(self, reaction=checked_reactions(self.reaction, count))
+        if not isinstance(self.control, WallControl | Actuators | None):
             raise InputError(
-                "observation_region needs a target. It does not limit terminal_target."
+                f"control={self.control!r}: expected WallControl(...), Actuators(...) or None"
             )
-        if self.terminal_target is None and self.terminal_weight is not None:
-            raise InputError("terminal_weight needs a terminal_target")
+        if not isinstance(self.sparsity, str) or self.sparsity not in SPARSITIES:
+            raise InputError(f"sparsity={self.sparsity!r}: expected one of {SPARSITIES}")
+        _check_objective(parts(self))
+        for c, part in enumerate(parts(self)):
+            if part.boundary is None and not part.is_without_diffusion:
+                raise InputError(f"boundary[{c}] is None, and that component has diffusion")
+
+
+@dataclass(frozen=True)
+class Part:
+    """The data of one component."""
+
+    target: Any
+    rho: Any
+    mu: Any
+    bounds: tuple[Any, Any]
+    initial: Any
+    source: Any
+    boundary: Any
+    diffusion: Any
+    velocity: Any
+    control_region: Any
+    observation_region: Any
+    terminal_target: Any
+    terminal_weight: Any
+
+    @property
+    def final_weight(self) -> float:
+        """The weight of the terminal cost: 1 by default, and 0 if there is no such cost."""
+        if self.terminal_target is None or self.terminal_weight is None:
+            return float(self.terminal_target is not None)
+        return float(self.terminal_weight)
+
+    @property
+    def is_without_diffusion(self) -> bool:
+        """Whether the diffusion is the number zero."""
+        return isinstance(number := arguments.number(self.diffusion), float) and not number
+
+    @property
+    def conditions(self) -> Boundary:
+        """The `boundary`, or walls that do nothing."""
+        return Neumann() if self.boundary is None else self.boundary
+
+
+def parts(problem: Problem) -> list[Part]:
+    """Return the data of each component."""
+    return [
+        Part(*(entry(getattr(problem, k.name), c) for k in fields(Part)))
+        for c in range(problem.components)
+    ]
+
+
+def changed(problem: Problem, name: str, change: Callable[[Any], Any]) -> dict[str, Any]:
+    """Return the keyword that gives each component the `change` of its datum."""
+    datum = getattr(problem, name)
+    return {name: Each(map(change, datum)) if isinstance(datum, Each) else change(datum)}
 
 
 def as_it_stands(problem: object) -> Problem:
@@ -138,42 +143,94 @@ def as_it_stands(problem: object) -> Problem:
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
-    changes: dict[str, Any] = {
-        name: arguments.number(given)
-        for name in ("rho", "terminal_weight", "diffusion")
-        if arguments.is_constant(given := getattr(problem, name)) and not given.ufl_shape
-    }
-    if any(map(_is_infinite, problem.bounds)):
-        changes["bounds"] = [arguments.number(k) if _is_infinite(k) else k for k in problem.bounds]
+
+    def bounds(pair: Any) -> Any:
+        return pair and tuple(arguments.number(k) if _is_infinite(k) else k for k in pair)
+
+    changes: dict[str, Any] = {}
+    for part in parts(problem):
+        for name in ("rho", "terminal_weight", "diffusion"):
+            if arguments.is_constant(given := getattr(part, name)) and not given.ufl_shape:
+                changes |= changed(problem, name, arguments.number)
+        if any(map(_is_infinite, part.bounds or ())):
+            changes |= changed(problem, "bounds", bounds)
     return replace(problem, **changes) if changes else problem
 
 
-def final_weight(problem: Problem) -> float:
-    """Return the weight of the terminal cost: 1 by default, and 0 if there is no such cost."""
-    if problem.terminal_weight is None:
-        return float(problem.terminal_target is not None)
-    return float(problem.terminal_weight)
+def _checks(components: int) -> dict[str, Check]:
+    def optional(check: Check) -> Check:
+        return lambda name, datum: None if datum is None else check(name, datum)
+
+    def diffusion(name: str, datum: Any) -> Any:
+        datum = in_q(name, datum, kind="tensor")
+        if isinstance(datum, float) and (datum or components == 1):
+            arguments.positive(name, datum)
+        return datum
+
+    def velocity(name: str, datum: Any) -> Any:
+        is_zero = name != "velocity" and isinstance(datum, int | float) and not datum
+        return None if is_zero else in_q(name, datum, kind="vector")
+
+    in_q, in_omega = (partial(data.checked, variables=k) for k in (("x", "t"), ("x",)))
+    return {
+        "rho": partial(_weight, check=arguments.positive),
+        "mu": lambda name, datum: _not_negative(name, in_q(name, datum)),
+        "bounds": _checked_bounds,
+        "source": in_q,
+        "initial": in_omega,
+        "boundary": checked_boundary if components == 1 else optional(checked_boundary),
+        "diffusion": diffusion,
+        "target": optional(in_q),
+        "terminal_target": optional(in_omega),
+        "terminal_weight": optional(lambda n, w: _not_negative(n, _weight(n, w, arguments.real))),
+        "velocity": optional(velocity),
+        "control_region": optional(_checked_region),
+        "observation_region": optional(_checked_region),
+    }
 
 
-def reaction_variables(reaction: object) -> tuple[str, ...]:
-    """Return the names of the arguments that a reaction takes."""
-    return ("u",) if data.accepts(reaction, ("u",)) else ("u", "x", "t")
+def _check_objective(every: list[Part]) -> None:
+    def has(name: str) -> bool:
+        return any(getattr(part, name) is not None for part in every)
+
+    if not has("target") and not has("terminal_target"):
+        reason = ": no component is observed" * (len(every) > 1)
+        raise InputError(f"a problem needs a target, a terminal_target or both{reason}")
+    if has("observation_region") and not has("target"):
+        raise InputError("observation_region needs a target. It does not limit terminal_target.")
+    if has("terminal_weight") and not has("terminal_target"):
+        raise InputError("terminal_weight needs a terminal_target")
+
+
+def _checked_indices(controlled: object, count: int) -> tuple[int, ...]:
+    given = tuple(controlled) if isinstance(controlled, Set | range) else controlled
+    listed = arguments.sequence(given)
+    if listed == ():
+        raise InputError("controlled is empty: it lists no component")
+    indices = tuple(arguments.integer("controlled", c, minimum=0) for c in listed or [given])
+    if max(indices) >= count:
+        raise InputError(
+            f"controlled={list(indices)}: {max(indices)} is out of range for components={count}"
+        )
+    if len(set(indices)) < len(indices):
+        raise InputError(f"controlled={list(indices)}: it lists a component twice")
+    return indices
 
 
 def _is_infinite(value: object) -> bool:
     return isinstance(number := arguments.number(value), float) and math.isinf(number)
 
 
+def _not_negative(name: str, datum: Any) -> Any:
+    if isinstance(weight := arguments.number(datum), float) and weight < 0:
+        raise InputError(f"{name}={weight:g}: must not be negative")
+    return datum
+
+
 def _weight(name: str, weight: object, check: Callable[[str, object], float]) -> Any:
     """Return a Constant as it is, because the user may assign to it between two solves."""
     number = check(name, weight)
     return weight if arguments.is_constant(weight) else number
-
-
-def _checked_reaction(name: str, reaction: Any) -> Any:
-    if not data.accepts(reaction, variables := reaction_variables(reaction)):
-        raise InputError(f"{name} has the wrong arguments: expected {name}(u) or {name}(u, x, t)")
-    return data.checked(name, reaction, variables)
 
 
 def _checked_region(name: str, region: Any) -> Any:
@@ -186,47 +243,22 @@ def _checked_region(name: str, region: Any) -> Any:
         return data.checked(name, region, ("x", "t"))
     if callable(region) and not isinstance(region, Expr):
         return data.checked(name, region, ("x", "t"), "condition")
-    markers = tuple(region) if isinstance(region, Set | range) else arguments.sequence(region)
-    if markers == ():
-        raise InputError(f"{name} is empty: it lists no marker")
-    return tuple(
-        str(m) if isinstance(m, str) else arguments.integer(f"{name} marker", m, minimum=0)
-        for m in markers or [region]
-    )
+    return arguments.markers(name, region)
 
 
-def _checked_bounds(bounds: object) -> tuple[Datum | None, Datum | None]:
-    pair = arguments.sequence(bounds)
+def _checked_bounds(name: str, bounds: object) -> tuple[Datum | None, Datum | None]:
+    pair = (None, None) if bounds is None and name != "bounds" else arguments.sequence(bounds)
     if pair is None or len(pair) != 2:
-        raise InputError(f"bounds={bounds!r}: expected a pair (lower, upper), None for no bound")
+        raise InputError(f"{name}={bounds!r}: expected a pair (lower, upper), None for no bound")
 
-    def checked(name: str, bound: object, absent: float) -> Any:
-        if not isinstance(bound, float) or not math.isinf(bound):
-            return None if bound is None else data.checked(name, bound, ("x", "t"))
+    def checked(side: int, absent: float) -> Any:
+        if not isinstance(bound := pair[side], float) or not math.isinf(bound):
+            return None if bound is None else data.checked(f"{name}[{side}]", bound, ("x", "t"))
         if bound != absent:
-            raise InputError(f"bounds={pair}: no finite control lies within them")
+            raise InputError(f"{name}={pair}: no finite control lies within them")
         return None
 
-    lower, upper = checked("bounds[0]", pair[0], -math.inf), checked("bounds[1]", pair[1], math.inf)
+    lower, upper = checked(0, -math.inf), checked(1, math.inf)
     if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
-        raise InputError(f"bounds={pair}: the lower bound exceeds the upper")
+        raise InputError(f"{name}={pair}: the lower bound exceeds the upper")
     return lower, upper
-
-
-def _checked_boundary(boundary: object) -> Condition | Mapping[int | str, Condition]:
-    expected = "Dirichlet(...), Neumann(...) or Robin(...)"
-    if isinstance(boundary, Condition):
-        return boundary
-    if not isinstance(boundary, Mapping):
-        raise InputError(
-            f"boundary={boundary!r}: expected {expected}, or a dict from wall marker to one"
-        )
-    conditions: dict[int | str, Condition] = {}
-    for marker, condition in boundary.items():
-        if not isinstance(condition, Condition):
-            raise InputError(f"boundary[{marker!r}]={condition!r}: expected {expected}")
-        if isinstance(marker, str):
-            conditions[str(marker)] = condition
-        else:
-            conditions[arguments.integer("boundary marker", marker, minimum=0)] = condition
-    return conditions

@@ -10,19 +10,20 @@ from numpy.typing import NDArray
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.domain import Domain
-from ..mesh.functions import is_lowest_order
+from ..mesh.functions import is_facetwise, is_lowest_order
 from ..mesh.simplices import Array, Indices
 from ..mesh.snapshot import as_computed
 from ..ranks import large
 
 
 def is_cellwise(function: object) -> bool:
-    """Return true for a scalar DG0 Function and false for a P1 one. Anything else is an error."""
+    """Return true for DG0 or a wall's control, and false for P1. Anything else is an error."""
     if not isinstance(function, fd.Function):
         found = type(function).__name__
         raise InputError(f"field: expected a Function such as solution.state, got {found}")
     is_dg0 = is_lowest_order(function, "Discontinuous Lagrange", 0)
-    if function.ufl_shape or not (is_dg0 or is_lowest_order(function, "Lagrange", 1)):
+    is_dg0 |= is_facetwise(function)
+    if len(function.ufl_shape) > 1 or not (is_dg0 or is_lowest_order(function, "Lagrange", 1)):
         raise InputError(f"field {function.name()!r}: interpolate it into scalar P1 or DG0 first")
     return is_dg0
 

@@ -6,6 +6,7 @@ import numpy as np
 from .. import arguments
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..mesh.functions import is_facetwise
 from ..mesh.simplices import Array
 from ..ranks import together
 from .fields import at_corners, domain_of
@@ -70,8 +71,12 @@ def _pieces(domain: Domain, function: fd.Function, start: Array, end: Array) -> 
     leave = np.min(crossings, axis=1, initial=1, where=~is_parallel & (slopes < 0))
     is_hit = (leave > enter + _TOUCH) & ~np.any(is_parallel & (offsets < -1e-8), axis=1)
     values = at_corners(function, cells)
+    if is_facetwise(function):  # The line runs along the facet opposite a corner with no weight.
+        values = np.where(is_parallel & (np.abs(offsets) <= 1e-8), values, 0)
+        values = np.take_along_axis(values, np.abs(values).argmax(axis=1)[:, None], axis=1)
     if values.shape[1] == 1:
         line = [values[:, 0], np.zeros(len(cells))]
     else:
         line = [np.sum(values * weights, axis=1) for weights in (offsets, slopes)]
-    return np.column_stack([enter, leave, *line, vertices.mean(axis=1).round(12)])[is_hit]
+    latest = [vertices.mean(axis=1).round(12), is_facetwise(function) & (line[0] != 0)]
+    return np.column_stack([enter, leave, *line, *latest])[is_hit]

@@ -11,6 +11,7 @@ import firedrake as fd
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..mesh.functions import is_facetwise
 from ..mesh.simplices import Array, Indices
 from ..progress import Step
 from . import planes
@@ -44,7 +45,8 @@ class Cut:
     """A solution at one time, on triangles or intervals that tile Ω.
 
     `cells` list rows of `points`. `state`, `adjoint` and `target` have a value per point, and
-    `control` and `subgradient` one per cell.
+    `control` and `subgradient` one per cell. A wall control has one for each row of `wall`, which
+    holds the coordinates of a facet's corners.
     """
 
     time: float
@@ -55,6 +57,16 @@ class Cut:
     target: Array
     control: Array
     subgradient: Array
+    wall: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """The ends of the intervals, and for each of those the actuators' amplitudes and their sets."""
+
+    times: Array
+    amplitudes: Array
+    sets: Array
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -67,7 +79,9 @@ class Solution:
     and `support` the share of Q where the control is not zero. `history` has one record for each
     Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
     the problem's weights and bounds. Under MPI all ranks must call a method together.
-    The methods see the mesh as it was in the solve, also if it has been moved or relabelled since.
+    A wall control is constant on each facet, and for Actuators `control` is their force. In a
+    system the fields are vectors. The methods see the mesh as it was in the solve, also if it
+    has been moved or relabelled since.
     """
 
     state: fd.Function
@@ -85,11 +99,28 @@ class Solution:
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
+    _schedule: Schedule | None = None
+
+    @property
+    def amplitudes(self) -> Array | None:
+        """For Actuators: an array of intervals × actuators, and then of controlled components."""
+        return self._schedule.amplitudes if self._schedule else None
+
+    @property
+    def times(self) -> Array | None:
+        """For Actuators: the ends of the intervals."""
+        return self._schedule.times if self._schedule else None
 
     def at_time(self, t: float) -> Cut:
         """Return the exact cut at time t, whole on every rank."""
         domain = domain_of(self.state)
         time = planes.checked_time(domain, t)
+        if is_facetwise(self.control):
+            patch, wall = (
+                planes.cut(domain, k, time) for k in (self._fields()[:3], self._fields()[3:])
+            )
+            values = *patch.values, *wall.values, wall.points[wall.cells]
+            return Cut(time, patch.points, patch.cells, *values)
         patch = planes.cut(domain, self._fields(), time)
         return Cut(time, patch.points, patch.cells, *patch.values)
 
@@ -101,11 +132,15 @@ class Solution:
         *,
         times: Sequence[float] | None = None,
         title: str | None = None,
+        component: int | None = None,
     ) -> Figure:
-        """Draw the target, the state and the control at some times, and write that to `path`."""
+        """Draw the target, the state and the control at some times, and write that to `path`.
+
+        Of a system it shows one `component`, by default the first that is observed.
+        """
         from ..plotting.overview import overview
 
-        return overview(self, path, times, title)
+        return overview(self, path, times, title, component)
 
     def save(self, path: str | os.PathLike[str], *, for_firedrake: bool = True) -> None:
         """Write an HDF5 file for `stcontrol.load`. If that fails, an earlier file stays whole.
@@ -143,7 +178,7 @@ class Solution:
         iterations = sum(step.linear_iterations for step in self.history)
         rows = {
             "objective J": f"{self.objective:.6e}",
-            "control is not zero on": f"{self.support:.1%} of Q",
+            "control is not zero on": f"{self.support:.1%} of {extent_of(self)}",
             "relative residual": f"{self.residual:.1e}",
             "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
         }
@@ -155,6 +190,13 @@ class Solution:
         vertices = self.state.function_space().dim()
         title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
         return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
+
+
+def extent_of(solution: Solution) -> str:
+    """Name what `support` is a share of."""
+    return {"wall": "its wall", "actuators": "its schedule"}.get(
+        solution.parameters.get("control", ""), "Q"
+    )
 
 
 def check_solution(solution: object, argument: str = "solution") -> None:

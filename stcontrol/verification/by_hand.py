@@ -24,13 +24,11 @@ class Adjoint:
 
 def solve_adjoint(system: System, state: Array) -> Adjoint:
     """Solve the system's adjoint equation for this state."""
-    domain, k = system.domain, system.coefficients
-    p, q = fd.Function(domain.p1), fd.TestFunction(domain.p1)
-    left_side = equations.adjoint_form(k, field(domain.p1, state), p, q)
-    residual = left_side - sum(equations.adjoint_loads(k, q).values())
-    values, noise = solve_linear(
-        domain, residual, p, Unknowns.of(system.pinned).adjoint, Unknowns.of(system.load).adjoint
-    )
+    k = system.coefficients
+    p, q = fd.Function(k.space), fd.TestFunction(k.space)
+    residual = equations.adjoint_residual(k, field(k.space, state), p, q)
+    pinned, load = (Unknowns.of(array).adjoint for array in (system.pinned, system.load))
+    values, noise = solve_linear(residual, p, pinned, load)
     return Adjoint(values, k.control.means(values), noise)
 
 
@@ -49,9 +47,11 @@ def second_derivative(
     matrix = jacobian.assemble()
     change = jacobian.solve(right, 0).values
     vector, product = matrix.createVecs()
-    vector.array[:] = change.ravel()
+    vector.array[:] = (change / system.units).ravel()
     matrix.mult(vector, product)
-    correction = jacobian.solve(right - product.array_r.reshape(right.shape), 0).values
+    correction = jacobian.solve(
+        right - product.array_r.reshape(right.shape) * system.units, 0
+    ).values
     jacobian.free()
     dp_mean, noise = (
         control.means(Unknowns.of(k).adjoint) for k in (change + correction, correction)

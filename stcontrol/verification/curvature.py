@@ -1,17 +1,20 @@
 """Tell a local minimum from a saddle, by the least curvature of J on the inactive sets.
 
 There J has a Hessian H in L², which is ρ plus a term from the state. With the gain 1/(ρ − σ),
-Newton's matrix applies (H − σ)⁻¹. It has one negative eigenvalue for each vertex, and one more for
-each eigenvalue of H below σ. MUMPS counts them, so no direction can be missed.
+Newton's matrix applies (H − σ)⁻¹. It has one negative eigenvalue for each node and each unknown
+of its border, and one more for each eigenvalue of H below σ. MUMPS counts them, so no direction can
+be missed.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from firedrake.petsc import PETSc
 
 from ..backend.versions import options_manager
+from ..linear.low_rank import LowRank, bordered
 from ..linear.solver import MUMPS
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
@@ -24,32 +27,36 @@ _LANCZOS_STEPS = 40
 _SYMMETRIC = {**MUMPS, "pc_type": "cholesky", "ksp_type": "preonly", "mat_mumps_icntl_13": 1}
 
 
-def least_curvature(system: System, values: Array, is_inactive: Array) -> Check:
-    """Return the least eigenvalue of H over ρ, at the state and the adjoint in `values`."""
-    control, rho = system.control, system.control.rho
+def least_curvature(system: System, values: Array, is_inactive: Array, z: Array) -> Check:
+    """Return the least eigenvalue of H over ρ, at these `values` of u and p, and at z."""
+    control = system.control
     if not system.comm.allreduce(np.count_nonzero(is_inactive)):
         return Check(NAME, None, None, EMPTY, "0 cells")
     system.move_to(values)
     jacobian = Jacobian(system, {})
     try:
-        for shift in (0, *(-rho * 4.0 ** np.arange(30))):
-            gain = is_inactive / (rho - shift)
-            system.hold(system.z, gain)
-            if (ksp := _factorised(system, jacobian.assemble())) is not None:
+        for shift in (0, *-(4.0 ** np.arange(30))):
+            curvature = np.where(is_inactive, control.rho * (1 - shift), np.inf)
+            gain: tuple[Array, Any] = 1 / curvature, None
+            if control.groups is not None:
+                gain = control.groups.inverse(z, curvature, control.groups.prices(control.mu))
+            system.hold(system.z, *gain)
+            if (ksp := _factorised(jacobian.assemble(), jacobian.terms)) is not None:
                 break
         else:
             return not_made(NAME, "Newton's matrix is singular to round-off.")
 
         def inverse(direction: Array) -> Array:
             solution, load = ksp.getOperators()[0].createVecs()
-            right = Unknowns(0.0, control.load(gain * direction)).array()
-            load.array[:] = np.where(system.pinned[:, ::-1], 0, right).ravel()
+            direction, size = np.sqrt(control.rho) * direction, system.pinned.size
+            right = Unknowns(control.load(control.change(*gain, direction)), 0.0).array()
+            load.array[:size] = np.where(system.pinned, 0, right / system.units)[:, ::-1].ravel()
             ksp.solve(load, solution)
-            dp = Unknowns.of(solution.array_r.reshape(-1, WIDTH)).adjoint
-            return np.asarray(gain * (direction - control.means(dp)))
+            dp = Unknowns.of(solution.array_r[:size].reshape(-1, WIDTH) * system.units).adjoint
+            return np.sqrt(control.rho) * control.change(*gain, direction - control.means(dp))
 
         start = is_inactive * system.domain.scattered(control.centres())
-        least = float(shift + 1 / _largest_eigenvalue(inverse, start, control.integral)) / rho
+        least = float(shift + 1 / _largest_eigenvalue(inverse, start, control.integral))
         ksp.destroy()
     finally:
         jacobian.free()
@@ -59,24 +66,23 @@ def least_curvature(system: System, values: Array, is_inactive: Array) -> Check:
     return Check(NAME, least, 0, FAIL, note, at_least=True)
 
 
-def _factorised(system: System, matrix: PETSc.Mat) -> PETSc.KSP | None:
+def _factorised(matrix: PETSc.Mat, terms: Sequence[LowRank]) -> PETSc.KSP | None:
     """Return a solver for the matrix with its equations swapped, if H − σ is positive definite."""
-    first, stop = matrix.getOwnershipRange()
-    rows = np.arange(first, stop, dtype=PETSc.IntType).reshape(-1, WIDTH)
-    plain = matrix.convert("aij", PETSc.Mat())
-    swapped, same = (
-        PETSc.IS().createGeneral(k.ravel(), system.comm) for k in (rows[:, ::-1], rows)
-    )
+    plain, comm, size = bordered(matrix, terms), matrix.comm, matrix.local_size[0]
+    rows = np.arange(*plain.getOwnershipRange(), dtype=PETSc.IntType)
+    others = np.concatenate([rows[:size].reshape(-1, WIDTH)[:, ::-1].ravel(), rows[size:]])
+    swapped, same = (PETSc.IS().createGeneral(k, comm) for k in (others, rows))
+    negative = plain.size[0] - matrix.size[0] // WIDTH
     symmetric = plain.permute(swapped, same)
     plain.destroy()
     symmetric.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    ksp, options = PETSc.KSP().create(system.comm), options_manager(_SYMMETRIC, "stcontrol_inertia")
+    ksp, options = PETSc.KSP().create(comm), options_manager(_SYMMETRIC, "stcontrol_inertia")
     ksp.setOperators(symmetric)
     options.set_from_options(ksp)
     with options.inserted_options():
         ksp.setUp()
-    pc, vertices = ksp.getPC(), system.domain.p1.dim()
-    if not pc.getFailedReason() and pc.getFactorMatrix().getMumpsInfog(12) == vertices:
+    pc = ksp.getPC()
+    if not pc.getFailedReason() and pc.getFactorMatrix().getMumpsInfog(12) == negative:
         return ksp
     ksp.destroy()
     return None

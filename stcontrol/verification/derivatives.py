@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..mesh.domain import Domain
+from ..optimality.control import Piecewise
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from .by_hand import Adjoint, second_derivative, solve_adjoint
@@ -23,7 +23,7 @@ def at_a_random_control(
 
     `exact` is the system whose adjoint is a transpose. `paper` is the paper's, if that is checked.
     """
-    rng, rho = np.random.default_rng(seed), exact.problem.rho
+    rng, rho = np.random.default_rng(seed), exact.control.rho
     offset, direction = (_random_change(exact, taped, centre, rng) for _ in range(2))
     control = centre + offset / 4
     auto = taped.derivatives(control)
@@ -35,7 +35,7 @@ def at_a_random_control(
     slope = taped.inner(hand.means + rho * control, direction)
     auto_slope = taped.inner(auto.gradient, direction)
     checks = [
-        _adjoint_check("adjoint equation", exact.domain, hand, auto.adjoint),
+        _adjoint_check("adjoint equation", exact, hand, auto.adjoint),
         gradient_check("gradient at a random control", taped, rho, control, auto, hand),
         at_most(
             "second derivative",
@@ -59,28 +59,28 @@ def at_a_random_control(
     automatic = automatic_adjoint(paper.coefficients, auto.state)
     return [
         *checks,
-        _adjoint_check("paper's adjoint equation", paper.domain, own, automatic),
+        _adjoint_check("paper's adjoint equation", paper, own, automatic),
         Check("paper's gradient", gap, None, GAP, WHY_A_GAP),
         replace(taylor, threshold=None, verdict=GAP, note=WHY_A_GAP),
     ]
 
 
 def gradient_check(
-    name: str, taped: Taped, rho: float, control: Array, auto: Derivatives, hand: Adjoint
+    name: str, taped: Taped, rho: Piecewise, control: Array, auto: Derivatives, hand: Adjoint
 ) -> Check:
     """Compare p̄ + ρz with pyadjoint's gradient, relative to its two terms.
 
     The gradient itself is no yardstick: at an optimum without bounds or sparsity it is zero.
     """
     error = taped.norm(hand.means + rho * control - auto.gradient)
-    size = max(taped.norm(hand.means), rho * taped.norm(control))
+    size = max(taped.norm(hand.means), taped.norm(rho * control))
     noise = taped.norm(taped.control.means(hand.noise))
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 
-def _adjoint_check(name: str, domain: Domain, hand: Adjoint, automatic: Array) -> Check:
-    size = domain.largest(automatic)
-    error, noise = domain.largest(hand.values - automatic), domain.largest(hand.noise)
+def _adjoint_check(name: str, system: System, hand: Adjoint, automatic: Array) -> Check:
+    arrays = automatic, hand.values - automatic, hand.noise
+    size, error, noise = (system.domain.largest(system.sizes * k) for k in arrays)
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 
@@ -90,15 +90,15 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     Noise alone would diffuse away and test only the term in ρ, so long waves carry most of it.
     It is a function of position, and so the same on any number of ranks.
     """
-    domain = system.domain
-    centroids = (system.control.centres() - domain.lower) / domain.lengths
+    domain, control = system.domain, system.control
+    centroids = (control.centres() - domain.lower) / domain.lengths
     waves = rng.normal(size=(centroids.shape[1], 6)) * [2, 2, 4, 4, 500, 500]
     change = 1 + np.cos(centroids @ waves + rng.uniform(0, 2 * np.pi, 6)).sum(axis=1) / 2
 
     taped.value(centre)
-    state = taped.state()
-    target = system.coefficients.nodal_target
+    state, target = taped.state() / system.sizes, system.coefficients.nodal_target / system.sizes
     size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
-    probe = 1e-3 * size / system.response_time * change
+    probe = 1e-3 * size / system.response_time * change * control.scales / control.reach
     taped.value(centre + probe)
-    return np.asarray(probe * size / (domain.largest(taped.state() - state) or 1e-3 * size))
+    moved = domain.largest(taped.state() / system.sizes - state)
+    return np.asarray(probe * size / (moved or 1e-3 * size))

@@ -1,65 +1,99 @@
 """The check of the optimum itself, by an optimiser that sees only the taped functional."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.optimize
-from ufl.classes import Zero
 
 from ..errors import InputError
 from ..mesh.levels import coarser_levels
 from ..optimality import terms
 from ..optimality.pins import TRANSPOSED
-from ..optimality.system import System
-from ..optimality.unknowns import Array, Unknowns
-from ..problem.problem import Problem
+from ..optimality.system import System, unknowns_in
+from ..optimality.unknowns import Array
+from ..problem.problem import Problem, changed
+from ..ranks import shown
+from .formula import project, sparse_cost
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP
 from .report import FAIL, GAP, Check, at_most, not_made, relative
 from .taped import Taped
 
-NAME = "optimum by L-BFGS-B"
 _SAME = 1e-8
 _MAX_EVALUATIONS = 400
 # L-BFGS-B needs about ten times the root of the condition number in gradients.
 _WORST_CONDITION = 100
 
 
+def name_of(system: System) -> str:
+    """Return the name of the check. L-BFGS-B cannot pass the kink of a group's norm."""
+    return f"optimum by {'L-BFGS-B' if system.control.groups is None else 'FISTA'}"
+
+
 def against_an_optimiser(system: System) -> list[Check]:
     """Compare the least J of Newton and of L-BFGS-B on a small convex version of the problem."""
-    problem, changes = system.problem, []
-    if not isinstance(system.coefficients.reaction(Unknowns(*system.iterate).state)[2], Zero):
-        problem = replace(problem, reaction=None)
-        changes.append("without the reaction")
+    problem, changes, name = system.problem, [], name_of(system)
+    if not system.is_linear:
+        problem = _linear(system)
+        changes.append(
+            "without the reaction" if problem.components == 1 else "with a linear reaction"
+        )
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
     start = np.array(convex.z)
     taped = Taped(convex.coefficients, scheme, start, None)
-    least_rho = _curvature(taped, start, problem.rho) / _WORST_CONDITION
-    if problem.rho < least_rho:
-        problem = replace(problem, rho=float(f"{least_rho:.0e}"))
-        changes.append(f"with rho raised to {problem.rho:g}")
+    if (factor := _curvature(taped, start) / _WORST_CONDITION) > 1:
+        raised = changed(problem, "rho", lambda rho: rho and float(f"{factor * rho:.0e}"))
+        problem = replace(problem, **raised)
+        changes.append(f"with rho raised to {shown(problem.rho)}")
         convex = System(problem, domain, scheme)
         taped = Taped(convex.coefficients, scheme, start, None)
     note = ", ".join([f"A convex problem on {domain.p1.dim():,} vertices", *changes]) + "."
 
     if not solve_to_round_off(convex, convex.cold_start):
-        return [Check(NAME, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
-    least, finished = _minimise(taped, convex, start)
+        return [Check(name, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
+    minimise = _minimise if convex.control.groups is None else _by_proximal_steps
+    least, finished = minimise(taped, convex, start)
     newton = _objective(convex)
     size = max(newton, 1e-6 * convex.tracking_at_zero)  # J may be round-off alone.
-    checks = [at_most(NAME, relative(abs(least - newton), size), _SAME, note=note)]
+    checks = [at_most(name, relative(abs(least - newton), size), _SAME, note=note)]
     if checks[0].verdict == FAIL and not finished and least > newton:
-        checks = [not_made(NAME, f"{note} L-BFGS-B was still improving at its limit of steps.")]
+        checks = [
+            not_made(name, f"{note} The optimiser was still improving at its limit of steps.")
+        ]
     if system.scheme == "paper":
         paper = System(problem, domain, "paper")
         if solve_to_round_off(paper, convex.values):
             gap = relative(abs(_objective(paper) - least), least)
             checks.append(Check("paper's optimum", gap, None, GAP, WHY_A_GAP))
     return checks
+
+
+def _linear(system: System) -> Problem:
+    """Drop all reactions. A system keeps their mean slopes, or a control might reach no target."""
+
+    def bare(boundary: Any) -> Any:
+        if isinstance(boundary, Mapping):
+            return {marker: bare(condition) for marker, condition in boundary.items()}
+        return replace(boundary, reaction=None) if hasattr(boundary, "reaction") else boundary
+
+    k, problem = system.coefficients, system.problem
+    problem = replace(problem, reaction=None, **changed(problem, "boundary", bare))
+    if problem.components == 1:
+        return problem
+    slopes = system.comm.allreduce(k.rates(k.between_data(with_target=True)).sum(axis=0))
+    slopes /= system.domain.p1.dim()
+    growth = max(-np.linalg.eigvals(slopes).real.min(), 0)
+    matrix = fd.Constant(slopes + growth * np.eye(len(slopes)))
+    return replace(
+        problem,
+        reaction=lambda u: [sum(matrix[c, a] * u[a] for a in range(len(u))) for c in range(len(u))],
+    )
 
 
 def _smallest(problem: Problem, system: System, scheme: str) -> System:
@@ -71,15 +105,36 @@ def _smallest(problem: Problem, system: System, scheme: str) -> System:
 
 
 def _objective(system: System) -> float:
-    k, u = system.coefficients, Unknowns(*system.iterate).state
-    return float(fd.assemble(terms.tracking(k, u) + terms.control_cost(k, system.fields[0])))
+    each = system.coefficients.each(unknowns_in(system.iterate).state)
+    tracking = fd.assemble(sum(terms.tracking(c, u) for c, u in each))
+    return float(tracking + system.control.cost(system.z))
 
 
-def _curvature(taped: Taped, control: Array, rho: float) -> float:
-    """Estimate the largest curvature of the tracking term, from a constant change of z."""
+def _curvature(taped: Taped, control: Array, steps: int = 1) -> float:
+    """Estimate the largest curvature of the tracking term over ρ, by the power method."""
     taped.derivatives(control)
-    ones = np.ones_like(control)
-    return taped.norm(taped.hessian(ones) - rho) / taped.norm(ones)
+    root = np.sqrt(taped.control.rho)
+    vector, size = np.ones_like(control), 0.0
+    for _ in range(steps):
+        image = taped.hessian(vector / root) / root - vector
+        if not (size := taped.norm(image) / taped.norm(vector)):
+            break
+        vector = image / size
+    return size
+
+
+def _by_proximal_steps(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
+    """Return the J that FISTA reaches, and whether its steps have come to rest."""
+    control, bound = system.control, 1.5 * _curvature(taped, start, steps=6)
+    root, z, ahead, is_at_rest = np.sqrt(1 / (1 + bound)), start, start, False
+    for _ in range(_MAX_EVALUATIONS):
+        rho = (1 + bound) * control.rho
+        new = project(control, taped.derivatives(ahead).gradient - rho * ahead, rho)
+        is_at_rest = taped.norm(new - ahead) <= 1e-6 * root**2 * taped.norm(new)
+        z, ahead = new, new + (1 - root) / (1 + root) * (new - z)
+        if is_at_rest:
+            break
+    return taped.value(z) + sparse_cost(control, z), is_at_rest
 
 
 def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
@@ -97,11 +152,12 @@ def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
         return np.concatenate(comm.allgather(np.broadcast_to(local, len(start))))
 
     control = system.control
-    volumes, mu, a, b = map(gathered, (control.measures, control.mu, *control.bounds))
+    given = control.measures, control.rho, control.mu, *control.bounds
+    volumes, rho, mu, a, b = map(gathered, given)
     initial = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
     if initial == 0:
         return 0.0, True
-    scale, signs = np.sqrt(system.problem.rho * volumes / initial), np.array([[1], [-1]])
+    scale, signs = np.sqrt(rho * volumes / initial), np.array([[1], [-1]])
     lower, upper = (np.ravel(np.maximum(ends, 0) * scale) for ends in ([a, -b], [b, -a]))
 
     def objective(unknowns: Array) -> tuple[float, Array]:

@@ -12,11 +12,13 @@ from ..optimality.unknowns import Array, Unknowns
 from .by_hand import solve_adjoint
 from .curvature import least_curvature
 from .derivatives import gradient_check
+from .formula import gains, project
 from .paper_adjoint import automatic_adjoint
 from .report import EMPTY, Check, at_most, relative
 from .taped import Taped
 
 _FORMULA = 1e-8
+_AMPLIFIED = 1e4
 _MAX_STEPS = 500
 
 
@@ -46,47 +48,38 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     They differ for the paper's scheme, whose solution is no fixed point of pyadjoint's gradient.
     UFL's version of the paper's adjoint then takes its place.
     """
-    domain, problem, means = solved.domain, solved.problem, solved.control.means
+    domain, rho, means = solved.domain, solved.control.rho, solved.control.means
     control, adjoint = np.array(solved.z), Unknowns.of(solved.values).adjoint
     is_inactive = solved.gain > 0
     auto = taped.derivatives(control)
     hand = solve_adjoint(exact, auto.state)
     stationary = Unknowns(auto.state, hand.values).array()
-    checks = [gradient_check("gradient at the optimum", taped, problem.rho, control, auto, hand)]
+    checks = [gradient_check("gradient at the optimum", taped, rho, control, auto, hand)]
     if solved is exact:
-        p_mean, note = auto.gradient - problem.rho * control, ""
+        p_mean, note = auto.gradient - rho * control, ""
     else:
         p_mean = means(automatic_adjoint(solved.coefficients, auto.state))
         note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
     # Both of these stem from the hand-derived equation, so a fault in that is no part of the noise.
-    noise = np.abs(hand.means - means(adjoint)) + means(hand.noise)
+    # Nor is a distance between them that rounding cannot explain, as from a fault in a closed form.
+    rounding, distance = np.abs(means(hand.noise)), np.abs(hand.means - means(adjoint))
+    noise = np.minimum(distance, _AMPLIFIED * domain.largest(rounding)) + rounding
 
-    projected = _project(solved, p_mean)
+    projected = project(solved.control, p_mean, rho)
     size = max(taped.norm(control), taped.norm(projected))
     error = relative(taped.norm(control - projected), size)
-    blur = relative(taped.norm(_project(solved, p_mean + noise) - projected), size)
+    blur = relative(taped.norm(project(solved.control, p_mean + noise, rho) - projected), size)
     checks.append(at_most("control formula", error, _FORMULA, blur, note))
     checks += _inequalities(solved, control, p_mean, domain.largest(noise))
-    return [*checks, least_curvature(exact, stationary, is_inactive)]
-
-
-def _project(system: System, p_mean: Array) -> Array:
-    """Return the paper's Proj[a,b](−(p̄ + μλ)/ρ), written apart from the solver's formula."""
-    control = system.control
-    mu_lambda = np.clip(-p_mean, -control.mu, control.mu)
-    return np.clip(-(p_mean + mu_lambda) / system.problem.rho, *control.bounds)
+    return [*checks, least_curvature(exact, stationary, is_inactive, control)]
 
 
 def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list[Check]:
     """Check on each set that no admissible move of a cell's control lowers J."""
-    domain, problem = system.domain, system.problem
-    mu, (a, b) = system.control.mu, system.control.bounds
-    gradient = p_mean + problem.rho * z
-    gain_upwards = np.where(z < b, -gradient - mu * np.where(z < 0, -1, 1), 0)
-    gain_downwards = np.where(z > a, gradient + mu * np.where(z > 0, 1, -1), 0)
-    outside = problem.rho * np.abs(z - np.clip(z, a, b))
-    violation = np.max([gain_upwards, gain_downwards, outside], axis=0)
-    size = max(domain.largest(p_mean), problem.rho * domain.largest(z))
+    domain, control, (a, b) = system.domain, system.control, system.control.bounds
+    violation = np.maximum(gains(control, z, p_mean), control.rho * np.abs(z - np.clip(z, a, b)))
+    size = max(domain.largest(p_mean), domain.largest(control.rho * z))
+    unit = "cells" if system.problem.control is None else "pieces"
 
     zero, lowest = z == 0, (z <= a) & (z != 0)
     highest = (z >= b) & ~zero & ~lowest
@@ -102,6 +95,6 @@ def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list
     for label, cells in sets.items():
         name, count = f"inequality on {label}", domain.comm.allreduce(int(cells.sum()))
         worst = relative(domain.largest(violation[cells]), size)
-        check = at_most(name, worst, _FORMULA, relative(noise, size), f"{count:,} cells")
-        checks.append(check if count else Check(name, None, None, EMPTY, "0 cells"))
+        check = at_most(name, worst, _FORMULA, relative(noise, size), f"{count:,} {unit}")
+        checks.append(check if count else Check(name, None, None, EMPTY, f"0 {unit}"))
     return checks

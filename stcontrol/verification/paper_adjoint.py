@@ -5,10 +5,11 @@ import numpy as np
 
 from ..mesh.functions import field
 from ..optimality.coefficients import Coefficients
+from ..optimality.equations import state_residual
 from ..optimality.pins import state_pins
 from ..optimality.unknowns import Array
 from .direct import solve_linear
-from .taped import smooth_objective, state_equation
+from .taped import smooth_objective
 
 WHY_A_GAP = (
     "Expected, and no bug. The paper pins p at the last time, while the transpose of its state "
@@ -22,10 +23,8 @@ def automatic_adjoint(k: Coefficients, state: Array) -> Array:
 
     UFL differentiates the state equation, with variations that vanish at the last time.
     """
-    domain = k.domain
-    u, p, z = field(domain.p1, state), fd.Function(domain.p1), fd.Function(k.control.space)
-    lagrangian = state_equation(k, u, z, p) - smooth_objective(k, u, z)
+    u, p, z = field(k.space, state), fd.Function(k.space), fd.Function(k.control.space)
+    lagrangian = state_residual(k, u, z, p) - smooth_objective(k, u, z)
     on_dirichlet_walls, _ = state_pins(k, "consistent")
-    at_the_end = np.asarray(domain.facets("end")[1])
-    pinned = on_dirichlet_walls | at_the_end
-    return solve_linear(domain, fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]
+    pinned = on_dirichlet_walls | np.repeat(k.domain.facets("end")[1], len(k.components))
+    return solve_linear(fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]

@@ -1,23 +1,30 @@
 """The state solve and J on pyadjoint's tape. Nothing hand-derived comes near it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
+import scipy.sparse
 from ufl import Form
 
 from ..backend.taping import own_tape, pinned_to, replayed
 from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
+from ..linear.rows import Sparse
+from ..mesh.calculus import apart
 from ..mesh.functions import field
 from ..newton.marching import march
 from ..newton.true_states import nearest_to_zero
 from ..optimality import equations
 from ..optimality.coefficients import Coefficients
+from ..optimality.kinds.pieces import LocalPieces
+from ..optimality.kinds.wall import WallFacets
 from ..optimality.pins import check_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
+from ..problem.controls import Actuators
 from ..problem.posing import posed
 from ..problem.problem import Problem
 from ..ranks import together
@@ -31,19 +38,22 @@ if _users_tape is not None:
     pyadjoint.set_working_tape(_users_tape)
 
 
-def state_equation(k: Coefficients, u: fd.Function, z: fd.Function, v: fd.Argument) -> Form:
-    """Return the residual of the solver's state equation."""
-    return equations.state_form(k, u, z, v) - sum(equations.state_loads(k, v).values())
-
-
 def smooth_objective(k: Coefficients, u: fd.Function, z: fd.Function) -> Form:
-    """Return J less its L¹ term, written apart from the solver's J in order to check it."""
-    error = u - k.target
-    form = 0.5 * k.observed * error * error * k.dx_data
-    if k.terminal_target is not None:
-        miss = u - k.terminal_target
-        form += k.on_face("end", 0.5 * k.terminal_weight * miss * miss, k.ds_data)
-    return form + 0.5 * fd.Constant(k.control.rho) * z * z * k.control.dx
+    """Return J less its L¹ term, written apart from the solver's J in order to check it.
+
+    The cost of Actuators is no integral over the mesh, and is left out too.
+    """
+    form = Form([])
+    for c, u_c in k.each(u):
+        error = u_c - c.target
+        form += 0.5 * c.observed * error * error * c.dx_data
+        if c.terminal_target is not None:
+            miss = u_c - c.terminal_target
+            form += c.on_face("end", 0.5 * c.terminal_weight * miss * miss, c.ds_data)
+    for (c, pieces), z_c in zip(k.control.pieces.items(), apart(z), strict=True):
+        if isinstance(pieces, LocalPieces):
+            form += pieces.integral(0.5 * fd.Constant(k.components[c].part.rho) * z_c * z_c)
+    return form
 
 
 @dataclass(frozen=True)
@@ -64,20 +74,23 @@ class Taped:
 
     def __init__(self, k: Coefficients, scheme: str, control: Array, guess: Array | None) -> None:
         domain, self.control = k.domain, k.control
-        # The measures come from the form, which the solver's own are thus checked against.
-        self._measures = np.array(
-            fd.assemble(fd.TestFunction(k.control.space) * k.control.dx).dat.data_ro
-        )
-        self.domain = domain
+        self.domain, self._measures, self._rho = domain, k.control.measures, k.control.rho
+        trial, test = fd.TrialFunction(k.control.space), fd.TestFunction(k.control.space)
+        product = fd.inner(trial, test) * fd.dx
+        if isinstance(kind := k.control.kind, LocalPieces):
+            # The measures come from the form, which the solver's own are thus checked against.
+            measures = fd.assemble(kind.integral(sum(apart(test)))).dat.data_ro
+            self._measures, self._rho = np.array(k.control.collect(measures)), 0.0
+        if isinstance(kind, WallFacets):
+            product = kind.product(fd.inner(trial, test))
         pinned, values = state_pins(k, scheme)
-        u = field(domain.p1, values if guess is None else guess)
-        z = field(self.control.space, control)
-        condition = pinned_to(field(domain.p1, values), pinned)
-        equation = state_equation(k, u, z, fd.TestFunction(domain.p1)) == 0
+        u, z = field(k.space, values if guess is None else guess), k.control.field(control)
+        condition = pinned_to(field(k.space, values), pinned)
+        equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
         # The mass matrix is diagonal, which the default direct solver takes minutes to find out.
         diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
-        riesz = riesz_options(self.control.space, diagonal)
+        riesz = riesz_options(product, diagonal)
         with own_tape(domain.mesh) as tape:
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
@@ -88,24 +101,25 @@ class Taped:
 
     def value(self, control: Array) -> float:
         """Replay the tape."""
-        return float(self.functional(field(self.control.space, control)))
+        cost = self.inner(self._rho / 2 * control, control)
+        return float(self.functional(self.control.field(control))) + cost
 
     def state(self) -> Array:
         """Return the state of the last replay."""
-        return np.array(self._state().dat.data_ro)
+        return self._state().dat.data_ro.flatten()
 
     def derivatives(self, control: Array) -> Derivatives:
         """Replay the tape, then run it backwards."""
         value = self.value(control)
-        gradient = self.functional.derivative(**dual_options()).dat.data_ro / self._measures
+        gradient = self._in_l2(self.functional.derivative(**dual_options())) + self._rho * control
         return Derivatives(
-            value, self.state(), np.array(self._solve.adj_state.dat.data_ro), gradient
+            value, self.state(), self._solve.adj_state.dat.data_ro.flatten(), gradient
         )
 
     def hessian(self, direction: Array) -> Array:
         """Apply the Hessian, in L², at the control of the last call of `derivatives`."""
-        product = self.functional.hessian(field(self.control.space, direction), **dual_options())
-        return np.asarray(product.dat.data_ro / self._measures)
+        product = self.functional.hessian(self.control.field(direction), **dual_options())
+        return self._in_l2(product) + self._rho * direction
 
     def inner(self, first: Array, second: Array) -> float:
         """Return the L² product of two controls."""
@@ -115,11 +129,28 @@ class Taped:
         """Return the L² norm of a control."""
         return float(np.sqrt(self.inner(z, z)))
 
+    def _in_l2(self, derivative: fd.Cofunction) -> Array:
+        nodal = derivative.dat.data_ro
+        if self.control.is_local:
+            return np.asarray(self.control.collect(nodal) / self._measures)
+        sums = self.domain.comm.allreduce(self._forces @ nodal.ravel())
+        return np.asarray(sums[: len(self._measures)] / self._measures)
+
+    @cached_property
+    def _forces(self) -> Sparse:
+        """The force of each amplitude alone. The chain rule thus needs none of the solver's."""
+        numbers, force = np.arange(len(self._measures)), fd.Function(self.control.space)
+        rows = []
+        for number in range(self.domain.comm.allreduce(len(numbers))):
+            self.control.write((numbers == number) * 1.0, force)
+            rows.append(Sparse(force.dat.data_ro.reshape(1, -1)))
+        return scipy.sparse.vstack(rows, format="csr")
+
 
 def reduced_functional(
     problem: Problem, mesh: fd.MeshGeometry, *, scheme: str = "consistent"
 ) -> pyadjoint.ReducedFunctional:
-    """Return J less its L¹ term as a function of a DG0 control z, on a tape of its own.
+    """Return J less its L¹ term as a function of the control z, on a tape of its own.
 
     u(z) solves the discrete state equation of `scheme`. The bounds are left out, and with them
     `control_region`. The control starts at zero, or at the bound nearest to it.
@@ -128,7 +159,12 @@ def reduced_functional(
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             same["scheme"] = scheme
-        system, guess = System(problem, domain, scheme), None
+        if isinstance(problem.control, Actuators):
+            raise InputError(
+                "reduced_functional cannot take Actuators, whose amplitudes are no Function. "
+                "verify checks their gradient, and without them the control is their force."
+            )
+        system, guess = System(replace(problem, sparsity="spacetime"), domain, scheme), None
         control = nearest_to_zero(system)
         if system.has_fronts:
             guess = np.nan_to_num(march(system.windows(control))[0])

@@ -51,7 +51,9 @@ def verify(
         title = f"Verification of the {scheme} scheme on {domain.p1.dim():,} vertices"
         if scheme == "paper":
             title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
-        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm):
+        if not factorisation_fits(
+            domain.p1.dim(), domain.dimension, domain.comm, problem.components
+        ):
             why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
             return Report(title, (not_made("all checks", why),))
         return Report(title, tuple(_checks(system, seed, log)))
@@ -84,7 +86,7 @@ def _checks(system: System, seed: int, log: Progress) -> list[Check]:
     return [
         *attempt("derivatives", lambda: at_a_random_control(exact, paper, tape(), centre, seed)),
         *formula,
-        *attempt(optimiser.NAME, lambda: optimiser.against_an_optimiser(system)),
+        *attempt(optimiser.name_of(system), lambda: optimiser.against_an_optimiser(system)),
     ]
 
 

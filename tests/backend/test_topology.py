@@ -91,8 +91,11 @@ def test_the_tables_of_facets(pair, kind):
     assert all(hasattr(ours, name) for name in vars(own))
 
 
-@pytest.mark.parametrize("element", [("P", 1), ("DG", 0), ("DG", 1), ("P", 3), ("N1curl", 1)])
+@pytest.mark.parametrize(
+    "element", [("P", 1), ("DG", 0), ("DG", 1), ("P", 3), ("N1curl", 1), ("HDiv Trace", 0)]
+)
 def test_the_nodes_of_spaces(pair, element):
+    numbering.facet_space(pair[0])
     spaces = [fd.FunctionSpace(mesh, *element) for mesh in pair]
     for name in ("cell_node_map", "exterior_facet_node_map", "interior_facet_node_map"):
         assert_equal(*(getattr(space, name)().values_with_halo for space in spaces))

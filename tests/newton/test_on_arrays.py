@@ -38,6 +38,7 @@ class Ode:
 
     comm, volume, duration, attention, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
     is_solved_cold, is_linear, is_variational, failure = False, False, True, None
+    sizes, units, along = 1.0, np.ones(2), None
     growth, has_fronts, longest_step = 0.0, False, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
@@ -54,7 +55,7 @@ class Ode:
         self.values, self.p_mean = values.copy(), self.control.means(Unknowns.of(values).adjoint)
         self.hold(self.control.project(self.p_mean), self.control.gain(self.p_mean))
 
-    def hold(self, z, gain):
+    def hold(self, z, gain, along=None):
         self.z, self.gain = z, gain
 
     def residual(self):
@@ -111,7 +112,7 @@ class Ode:
 class OneStep:
     """The windows of that ODE."""
 
-    comm, first, last = MPI.COMM_SELF, 0.0, 1.0
+    comm, first, last, sizes = MPI.COMM_SELF, 0.0, 1.0, 1.0
 
     def __init__(self, system, z):
         self.system, self.load, self.initial = system, system.control.load(z), 0 * system.target

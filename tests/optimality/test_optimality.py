@@ -12,11 +12,9 @@ from hypothesis import strategies as st
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality.cells import CellControl
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.control import Control
 from stcontrol.optimality.jacobian import Jacobian
-from stcontrol.optimality.mesh_data import MeshData
 from stcontrol.optimality.system import System
 
 
@@ -26,7 +24,7 @@ def line_of_cells():
 
 
 def project(term, p_mean, **changes):
-    return getattr(CellControl(rod(**changes), MeshData(line_of_cells())), term)(p_mean)
+    return getattr(Coefficients(rod(**changes), line_of_cells()).control, term)(p_mean)
 
 
 bound = st.one_of(floats(-5, 5), st.sampled_from([0.0]))

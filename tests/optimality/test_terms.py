@@ -53,11 +53,12 @@ def test_rates_in_the_papers_scheme_and_with_a_matrix(case, scheme, sizes):
 
 def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
     def untransposed(f, u, p, q):
-        along = (fd.dot(f.transport.velocity, spatial_gradient(w)) for w in (p, q))
-        return right(f, u, p, q) + (next(along) * q - next(along) * p) * f.dx_data
+        (c,) = f.components
+        along = (fd.dot(c.transport.velocity, spatial_gradient(w)) for w in (p, q))
+        return right(f, u, p, q) + (next(along) * q - next(along) * p) * c.dx_data
 
     def at_no_end(f, u, p, q):
-        return right(f, u, p, q) + equations.terms.final_observation(f, u, q)
+        return right(f, u, p, q) + equations.terms.final_observation(f.components[0], u, q)
 
     right = equations.adjoint_form
     for module, name, wrong in (

@@ -17,7 +17,7 @@ from stcontrol.optimality import equations
 def plant_a_wrong_adjoint(monkeypatch):
     right = equations.adjoint_form
     monkeypatch.setattr(
-        equations, "adjoint_form", lambda f, u, p, q: right(f, u, p, q) + p * q * f.dx
+        equations, "adjoint_form", lambda f, u, p, q: right(f, u, p, q) + p * q * f.components[0].dx
     )
 
 

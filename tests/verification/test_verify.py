@@ -17,10 +17,10 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
 from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
-from stcontrol.optimality.cells import CellControl
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.control import Control
 from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.kinds.cells import Cells
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.curvature import least_curvature
 from stcontrol.verification.report import Report, at_most
@@ -98,17 +98,20 @@ def add_to_adjoint(monkeypatch, term):
 
 
 def wrong_sign_of_time_derivative(monkeypatch):
-    add_to_adjoint(monkeypatch, lambda f, u, p, q: 2 * time_derivative(p) * q * f.dx)
+    add_to_adjoint(monkeypatch, lambda f, u, p, q: 2 * time_derivative(p) * q * f.components[0].dx)
 
 
 def missing_first_derivative(monkeypatch):
-    add_to_adjoint(monkeypatch, lambda f, u, p, q: -f.reaction(u)[1] * p * q * f.dx_reaction)
+    def term(f, u, p, q):
+        return -f.reaction(u).slopes[0][0] * p * q * f.components[0].dx_reaction
+
+    add_to_adjoint(monkeypatch, term)
 
 
 def missing_second_derivative(monkeypatch):
     right = Coefficients.reaction
     monkeypatch.setattr(
-        Coefficients, "reaction", lambda f, u: (*right(f, u)[:2], 1e-300 * right(f, u)[2])
+        Coefficients, "reaction", lambda f, u: right(f, u)._replace(bends=[[[1e-300 * u]]])
     )
 
 
@@ -120,9 +123,9 @@ def wrong_end_condition(monkeypatch):
 
 def vertex_value_for_cell_mean(monkeypatch):
     def at_first_vertex(control, p):
-        return p[cell_nodes(control._domain.p1)[:, 0]]
+        return p[cell_nodes(control.domain.p1)[:, 0]]
 
-    monkeypatch.setattr(CellControl, "means", at_first_vertex)
+    monkeypatch.setattr(Cells, "means", at_first_vertex)
 
 
 def missing_mu(monkeypatch):
@@ -175,7 +178,7 @@ def test_a_saddle_fails_the_row_of_curvature(strength, least):
     newton.restart(held.cold_start + np.array([0, -0.1 * strength]))
     while not newton.error.converged:
         newton.advance(newton.direction(newton.residual, 1e-10, (0, 0)), 1, "semismooth")
-    check = least_curvature(held, held.values, held.gain > 0)
+    check = least_curvature(held, held.values, held.gain > 0, held.z)
     assert check.measured == pytest.approx(least, rel=1e-3)
     assert check.verdict == ("pass" if least > 0 else "FAIL")
     assert Report("", (check,)).passed == (least > 0)

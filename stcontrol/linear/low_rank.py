@@ -1,0 +1,166 @@
+"""Terms of low rank beside a sparse block matrix. Each would fill that matrix, and so stays apart.
+
+GMRES and the levels of the multigrid apply them by their factors. A smoother sees a diagonal that
+outweighs them, and a direct solver sees one more unknown for each of their columns.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from ..backend.versions import options_manager
+from ..mesh.simplices import Array
+from .rows import Sparse, delivered, own_rows, packed
+
+
+class Factor:
+    """A matrix with a row for each owned vertex, of which only the `kept` ones count."""
+
+    def __init__(self, rows: Sparse, kept: NDArray[np.bool_] | None = None) -> None:
+        self.rows, self.kept = rows, np.ones(rows.shape[0]) if kept is None else kept.astype(float)
+        self._coarser: Factor | None = None
+
+    def coarser(self, interpolation: PETSc.Mat) -> "Factor":
+        """Return Pᵀ times this, which is found once."""
+        if self._coarser is None:
+            numbers, weights = packed(own_rows(interpolation))
+            local = _scaled(weights, self.kept).T.tocsr() @ self.rows
+            owned, comm = interpolation.local_size[1], interpolation.comm.tompi4py()
+            self._coarser = Factor(delivered(local, numbers, owned, comm))
+        return self._coarser
+
+    @cached_property
+    def moduli(self) -> Sparse:
+        """The moduli of the entries."""
+        return abs(self.rows) if self.rows.data.min(initial=0) < 0 else self.rows
+
+
+@dataclass(frozen=True)
+class LowRank:
+    """left · weights · weightsᵀ · rightᵀ, in one `row` and one `column` of the blocks."""
+
+    row: int
+    column: int
+    left: Factor
+    right: Factor
+    weights: Sparse
+    comm: MPI.Comm
+
+    def times(self, values: Array) -> Array:
+        """Return the product with values at the owned vertices."""
+        sums = self.comm.allreduce(self.right.rows.T @ (self.right.kept * values))
+        return self.left.kept * (self.left.rows @ (self.weights @ (self.weights.T @ sums)))
+
+    def row_sums(self) -> Array:
+        """Return a bound on the sum of the moduli in each owned row."""
+        sums, weights = (
+            self.comm.allreduce(self.right.moduli.T @ self.right.kept),
+            abs(self.weights),
+        )
+        return self.left.kept * (self.left.moduli @ (weights @ (weights.T @ sums)))
+
+    def coarser(self, interpolation: PETSc.Mat) -> "LowRank":
+        """Return the Galerkin product."""
+        left, right = (k.coarser(interpolation) for k in (self.left, self.right))
+        return replace(self, left=left, right=right)
+
+
+class Sum:
+    """The context of a shell matrix, which multiplies by a block `matrix` plus its `terms`."""
+
+    matrix: PETSc.Mat
+    terms: Sequence[LowRank]
+
+    @classmethod
+    def shell(cls, matrix: PETSc.Mat, terms: Sequence[LowRank], room: Any = None) -> PETSc.Mat:
+        """Return that shell: a new one, or the `room` of an earlier."""
+        if room is None:
+            room = PETSc.Mat().createPython(matrix.getSizes(), cls(), matrix.comm)
+            room.setUp()
+        context = room.getPythonContext()
+        context.matrix, context.terms = matrix, terms
+        return room
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
+        """PETSc calls this."""
+        self.matrix.mult(vector, product)
+        width = self.matrix.getBlockSize()
+        for term in self.terms:
+            product.array[term.row :: width] += term.times(vector.array_r[term.column :: width])
+
+
+class Direct:
+    """The context of a preconditioner that solves with the `bordered` matrix, by these options."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self._choices = {"ksp_type": "preonly", **options}
+        self._ksp: PETSc.KSP | None = None
+
+    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank]) -> None:
+        """Solve with these from now on."""
+        self.destroy()
+        self._ksp, whole = PETSc.KSP().create(matrix.comm), bordered(matrix, terms)
+        self._ksp.setOperators(whole)
+        self._options = options_manager(self._choices, "stcontrol_bordered")
+        self._options.set_from_options(self._ksp)
+        self._vectors = whole.createVecs()
+        whole.destroy()
+
+    def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """PETSc calls this."""
+        assert self._ksp is not None
+        found, load = self._vectors
+        load.array[: right.local_size] = right.array_r
+        with self._options.inserted_options():
+            self._ksp.solve(load, found)
+        solution.array[:] = found.array_r[: right.local_size]
+
+    def destroy(self, *_: object) -> None:
+        """Free the factors."""
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+
+
+def bordered(matrix: PETSc.Mat, terms: Sequence[LowRank]) -> PETSc.Mat:
+    """Return [[matrix, U], [Vᵀ, −1]] for the terms U Vᵀ. A rank's new unknowns follow its own."""
+    plain, comm = matrix.convert("aij", PETSc.Mat()), matrix.comm.tompi4py()
+    width, size = matrix.getBlockSize(), matrix.getSizes()[0]
+
+    def placed(factor: Factor, weights: Sparse, slot: int) -> Sparse:
+        rows = Sparse(_scaled(factor.rows, factor.kept) @ weights)
+        starts = rows.indptr[(np.arange(size[0] + 1) + width - 1 - slot) // width]
+        return Sparse((rows.data, rows.indices, starts), shape=(size[0], rows.shape[1]))
+
+    if not terms:
+        return plain
+    left = scipy.sparse.hstack([placed(k.left, k.weights, k.row) for k in terms], format="csr")
+    right = scipy.sparse.hstack([placed(k.right, k.weights, k.column) for k in terms], format="csr")
+    is_used = comm.allreduce(np.bincount(left.indices, left.data != 0, left.shape[1]) * 1.0) > 0
+    if not is_used.any():
+        return plain
+    sides = []
+    for side in (k[:, np.flatnonzero(is_used)].sorted_indices() for k in (left, right)):
+        csr = side.indptr.astype(PETSc.IntType), side.indices.astype(PETSc.IntType), side.data
+        sides.append(PETSc.Mat().createAIJ((size, (None, side.shape[1])), csr=csr, comm=comm))
+    lower = sides[1].transpose(PETSc.Mat())
+    corner = PETSc.Mat().createAIJ(2 * (lower.getSizes()[0],), nnz=(1, 0), comm=comm)
+    corner.assemble()
+    corner.shift(-1)
+    nest = PETSc.Mat().createNest([[plain, sides[0]], [lower, corner]], comm=comm)
+    whole = nest.convert("aij", PETSc.Mat())
+    for part in (nest, plain, *sides, lower, corner):
+        part.destroy()
+    return whole
+
+
+def _scaled(rows: Sparse, factors: Array) -> Sparse:
+    values = rows.data * np.repeat(factors, np.diff(rows.indptr))
+    return Sparse((values, rows.indices, rows.indptr), shape=rows.shape)
