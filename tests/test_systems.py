@@ -137,7 +137,7 @@ def test_the_pulse_has_its_known_values():
 def test_rates(name):
     case = OwnControls(1, name)
     coarse, fine = (case.errors(solve(case.problem(), case.mesh(n), rtol=1e-8)) for n in (64, 128))
-    assert np.log2(np.divide(coarse, fine)) == pytest.approx([2, 2, 1], abs=0.2)
+    assert np.all(np.log2(np.divide(coarse, fine)) > [1.9, 1.9, 0.9])
 
 
 def test_a_component_without_diffusion_is_carried_in_through_its_wall():
