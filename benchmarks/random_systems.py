@@ -45,12 +45,12 @@ def gray_scott(rng: np.random.Generator) -> Model:
 
 
 def predator_and_prey(rng: np.random.Generator) -> Model:
-    """Predators invade their prey, in the model of Rosenzweig and MacArthur."""
+    """Predators invade their prey, with Holling's third response, which has no pole."""
     numbers = rng.uniform(0.3, 1), rng.uniform(0.5, 2), rng.uniform(0.3, 0.8)
-    half, gain, death = map(fd.Constant, (*numbers[:2], numbers[1] * numbers[2] / (1 + numbers[0])))
+    half, gain, death = map(fd.Constant, (*numbers[:2], numbers[1] * numbers[2] / (1 + numbers[0] ** 2)))
 
     def reaction(v: Any, u: Any) -> list[Any]:
-        eaten = u * v / (half + u)
+        eaten = u**2 * v / (half**2 + u**2)
         return [death * v - gain * eaten, eaten - u * (1 - u)]
 
     return Model(reaction, (1, 10 ** rng.uniform(-0.3, 0.3)), (0, 1), (0.5, 0.6), 1)

@@ -23,7 +23,7 @@ from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import together
 from .results.solution import Solution
-from .solve import Solver, failure, result_of, trusted_steps
+from .solve import Solver, failure, fewest_vertices, result_of, trusted_steps
 
 _FEW_STEPS = 2
 
@@ -56,7 +56,8 @@ def sparsity_path(
         first = replace(problem, mu=max(values))
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
         final, stages = _Stage(solver.final_newton()), []
-        for level in coarser_levels(domain, trusted_steps(final.newton.system)):
+        system = final.newton.system
+        for level in coarser_levels(domain, trusted_steps(system), fewest_vertices(system)):
             with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
                 stages.append(_Stage(solver.coarse_newton(level)))
         stages.append(final)

@@ -48,6 +48,7 @@ from .results.solution import Solution, check_solution
 
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4
+_TIGHTEST_SHARED = 1e-8
 _COARSE_STEPS = 100
 # The longest steps of a coarser mesh, in widths of a front and in times of the reaction.
 _TRUSTED = 0.7, 0.25
@@ -121,7 +122,7 @@ class Solver:
             self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
             same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
         check_indices(domain.mesh, problem.components)
-        self._parameters = checked_parameters(solver_parameters, self.domain.comm)
+        self.parameters = checked_parameters(solver_parameters, self.domain.comm)
 
     def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
         """Open the call's checkpoint, which is valid for these settings alone."""
@@ -137,8 +138,9 @@ class Solver:
         start: Nodal | None,
         refinements: int = 0,
         file: Checkpoint | None = None,
+        share: float = 1,
     ) -> tuple[Solution, System]:
-        """Return the solution, and the system whose iterate it is."""
+        """Return the solution to this `share` of rtol, and the system whose iterate it is."""
         system, log = self._system(domain), self.log  # Checks the data before the long work.
         if refinements:
             log.say(f"Refining the mesh {refinements} time(s)")
@@ -146,7 +148,8 @@ class Solver:
             *below, finest = [domain, *finer_domains(domain, refinements, self._problem.components)]
         if finest is not domain:
             system = self._system(finest)
-        newton = self._newton(system, self._rtol, self._max_steps, file)
+        rtol = min(self._rtol, max(share * self._rtol, _TIGHTEST_SHARED))
+        newton = self._newton(system, rtol, self._max_steps, file)
         if file is not None and file.notes is not None:
             start = _resumed(file, newton)
         has_begun = start is not None or system.is_solved_cold
@@ -156,15 +159,18 @@ class Solver:
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
             longest = trusted_steps(system)
-            levels = [*coarser_levels(domain, longest), *levels_within(below, longest)]
+            levels = [
+                *coarser_levels(domain, longest, max(known, fewest_vertices(system))),
+                *levels_within(below, longest),
+            ]
             coarse = [
                 (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
             ]
             if coarse or not has_begun:
-                start = climb(coarse, start, log, partial(_keep_level, file))
+                found = climb(coarse, start, log, partial(_keep_level, file))
                 log.mesh(len(coarse) + 1, len(coarse) + 1, finest.p1.dim())
-                begin(newton, start)
-                del start
+                begin(newton, found)
+                del found
                 forget_large_levels(domain)
         steps_before, outcome = len(newton.history), converge(newton)
         solution = result_of(newton)
@@ -204,7 +210,7 @@ class Solver:
                 file.save(result_of(newton), is_on_final_mesh=True)
             self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
 
-        matrix = Jacobian(system, self._parameters, self.log.say)
+        matrix = Jacobian(system, self.parameters, self.log.say)
         return Newton(system, matrix, rtol, max_steps, report, self.log.say)
 
 
@@ -219,6 +225,11 @@ def trusted_steps(system: System) -> Steps:
         return 0, 0
     width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
     return _TRUSTED[0] * width, _TRUSTED[1] / system.growth
+
+
+def fewest_vertices(system: System) -> float:
+    """Return how far a mesh may be thinned out. That would break up the groups of its cells."""
+    return math.inf if system.control.groups is not None and system.control.is_local else 0
 
 
 def result_of(newton: Newton[System]) -> Solution:

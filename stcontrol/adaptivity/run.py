@@ -20,6 +20,7 @@ from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
 from ..mesh.layer_refiner import LayerRefiner
 from ..mesh.refiner import Refiner
+from ..mesh.remesher import Remesher
 from ..mesh.transfer import Nodal
 from ..optimality.causes import warn_if_too_coarse
 from ..optimality.system import System
@@ -32,7 +33,8 @@ from ..progress import Callback, Step
 from ..ranks import together, warn
 from ..results.solution import AdaptiveLevel, Solution
 from ..solve import Solver, checked_start
-from . import stretching
+from . import goals, sizing, stretching
+from .goals import GOALS, Estimate
 from .indicator import error_indicator
 from .marking import Marking
 
@@ -40,6 +42,9 @@ from .marking import Marking
 _LEAST_GROWTH = 1.1
 # A level that would leave less growth than this for the next takes all that is left.
 _LAST_GROWTH = 1.5
+# With a goal the vertices grow by this factor, for d = 1 and 2.
+_GOAL_GROWTH = 2, 2.7
+_DENSER = 1.0
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
 
@@ -52,6 +57,7 @@ def solve_adaptive(
     max_levels: int | None = None,
     tolerance: float | None = None,
     fraction: float = 0.95,
+    goal: str = "energy",
     scheme: str = "consistent",
     rtol: float = 1e-5,
     max_iterations: int = 500,
@@ -71,6 +77,8 @@ def solve_adaptive(
         max_levels: The most meshes, `mesh` included.
         tolerance: The estimate of the error to reach.
         fraction: The share of the squared estimate that the refined cells hold.
+        goal: The error to aim at: "energy", "state" for u in L², or "objective" for J. The last two
+            give the estimate and the tolerance in their own units, and use no `fraction`.
         checkpoint: A file that is saved after each level. The same call resumes from it, and so
             does one with wider limits.
 
@@ -80,12 +88,13 @@ def solve_adaptive(
     """
     with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
-            limits = Limits.checked(max_vertices, max_levels, tolerance, fraction)
+            limits = Limits.checked(max_vertices, max_levels, tolerance, fraction, goal)
             same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
-            same |= {"tolerance": limits.tolerance, "fraction": limits.fraction}
+            same |= {"tolerance": limits.tolerance, "fraction": limits.fraction, "goal": goal}
         solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
         start = checked_start(initial_guess, problem, solver.domain)
-        file = solver.checkpoint(checkpoint, function="solve_adaptive", fraction=limits.fraction)
+        settings = {"fraction": limits.fraction, "goal": None if goal == "energy" else goal}
+        file = solver.checkpoint(checkpoint, function="solve_adaptive", **settings)
         with resumable(file, solver.log):
             run = Run(problem, solver, limits, start, file)
             while run.advance():
@@ -105,10 +114,15 @@ class Limits:
     levels: float
     tolerance: float
     fraction: float
+    goal: str
 
     @classmethod
-    def checked(cls, vertices: Any, levels: Any, tolerance: Any, fraction: Any) -> "Limits":
+    def checked(
+        cls, vertices: Any, levels: Any, tolerance: Any, fraction: Any, goal: Any = "energy"
+    ) -> "Limits":
         """Return the limits that a user's arguments stand for."""
+        if not isinstance(goal, str) or goal not in GOALS:
+            raise InputError(f"goal={goal!r}: expected one of {GOALS}")
         if vertices is None and levels is None and tolerance is None:
             raise InputError("solve_adaptive needs max_vertices, max_levels or tolerance to end")
         if (fraction := arguments.positive("fraction", fraction)) > 1:
@@ -124,6 +138,7 @@ class Limits:
             math.inf if levels is None else arguments.integer("max_levels", levels, minimum=1),
             0 if tolerance is None else arguments.positive("tolerance", tolerance),
             fraction,
+            goal,
         )
 
 
@@ -153,7 +168,7 @@ class Run:
         with self._timed("refine"):
             self._refiner: Refiner | LayerRefiner
             if problem.sparsity == "spacetime" or isinstance(problem.control, Actuators):
-                self._refiner = Refiner(domain)
+                self._refiner = Refiner(domain) if limits.goal == "energy" else Remesher(domain)
             else:
                 self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
         if file is not None and file.notes is not None:
@@ -196,7 +211,46 @@ class Run:
         self._solve(checked_start(saved, self._problem, self._refiner.domain), last.history)
 
     def _propose(self, vertices: int) -> bool:
-        """Mark and bisect. A mesh near max_vertices or beyond is aimed at it, and is the last."""
+        """Find the next mesh. One near max_vertices or beyond is aimed at it, and is the last."""
+        refiner = self._refiner
+        cells = (
+            self._remesh(refiner, vertices)
+            if isinstance(refiner, Remesher)
+            else self._bisect(vertices)
+        )
+        if cells is None:
+            return False
+        try:
+            size = cells, refiner.domain.dimension, self._comm, self._problem.components
+            check_capacity("the next level", *size)
+        except InputError as error:  # What has been reached is worth more than an error.
+            self.ending = str(error)
+            warn(self._comm, f"The run ends early at {error}")
+            return False
+        return True
+
+    def _remesh(self, remesher: Remesher, vertices: int) -> int | None:
+        """Follow the goal's metric, and return the number of cells."""
+        limits, found, axes = self._limits, self._found, remesher.domain.dimension + 1
+        assert found is not None
+        growth = _GOAL_GROWTH[axes - 2]
+        if limits.tolerance:
+            growth = min(
+                growth, max(1.2 * (found.total / limits.tolerance) ** (axes / 2), _LAST_GROWTH)
+            )
+        wanted = growth * vertices
+        if _LAST_GROWTH * wanted > limits.vertices and not (
+            limits.tolerance and wanted < limits.vertices
+        ):
+            wanted, self.ending = limits.vertices, _FULL
+        metrics = sizing.metrics(remesher.domain, found, _DENSER * wanted)
+        more, cells = remesher.follow(metrics, min(limits.vertices, 1.3 * wanted))
+        if more > limits.vertices:
+            self.ending = _FULL
+        return cells if more <= limits.vertices else None
+
+    def _bisect(self, vertices: int) -> int | None:
+        """Mark and bisect, and return the number of cells."""
         dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
@@ -206,7 +260,7 @@ class Run:
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
-                return False
+                return None
             more, cells = self._refiner.propose(marking.bisections(threshold), metrics)
             if attempt == 1 and _LAST_GROWTH * more <= limit:
                 break
@@ -216,17 +270,11 @@ class Run:
             # The cells that make the mesh conform change more slowly than the marked ones.
             share = (1 - 0.002 * attempt**2) * (limit - vertices) / (more - vertices)
             threshold = marking.within(added * max(share, 0) ** 1.1)
-        try:
-            check_capacity("the next level", cells, dimension, self._comm, self._problem.components)
-        except InputError as error:  # What has been reached is worth more than an error.
-            self.ending = str(error)
-            warn(self._comm, f"The run ends early at {error}")
-            return False
-        return True
+        return cells
 
     def _carry_over(self) -> Nodal:
         values = self.system.values.reshape(-1, self.system.space.block_size)
-        del self.solution, self.system, self._squares
+        del self.solution, self.system, self._squares, self._found
         with self._timed("mesh"):
             self._refiner.accept()
             gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
@@ -237,17 +285,32 @@ class Run:
 
     def _solve(self, start: Nodal | None, earlier: tuple[Step, ...] = ()) -> None:
         domain, log = self._refiner.domain, self._solver.log
+        # With a goal, Newton's error must keep falling as that of the mesh does.
+        share = 100 * domain.p1.dim() ** (-2 / (domain.dimension + 1))
+        share = 1 if self._limits.goal == "energy" else share
         log.level(len(self._levels) + 1, domain.p1.dim())
         try:
             with self._timed("solve"):
-                solution, system = self._solver.solve(domain, start)
+                solution, system = self._solver.solve(domain, start, share=share)
         except ConvergenceError as error:
             levels = tuple(self._levels)
             last, best = (k and replace(k, levels=levels) for k in (error.solution, error.best))
             raise ConvergenceError(f"Level {len(levels) + 1}: {error}", last, best=best) from None
         with self._timed("estimate"):
-            squares = error_indicator(self._problem, solution).dat.data_ro ** 2
-            estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
+            self._found: Estimate | None = None
+            if (goal := self._limits.goal) == "energy":
+                squares = error_indicator(self._problem, solution).dat.data_ro ** 2
+                estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
+            else:
+                self._found = goals.estimate(goal, system, self._solver.parameters)
+                density = sum(np.abs(part) for part, _ in self._found.sources) / domain.cell_load(
+                    1.0
+                )
+                estimate, squares = (
+                    self._found.total,
+                    domain.cell_means(density) * domain.cell_volumes(),
+                )
+                solution = replace(solution, parameters=solution.parameters | {"goal": goal})
         solution = replace(solution, history=earlier + solution.history)
         log.say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
         sizes = domain.p1.dim(), domain.dg0.dim()

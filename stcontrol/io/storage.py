@@ -67,11 +67,14 @@ def write(
     if solution._sets is not None:
         functions[SETS] = solution._sets
     domain, on_wall = domain_of(solution.state), is_facetwise(solution.control)
-    fields = {
+    fields: dict[str, Any] = {
         name: wall_values(domain, k) if is_facetwise(k) else collect(k.dat.data_ro, comm)
         for name, k in functions.items()
     }
-    more = wall_rows(domain) if on_wall else None, solution._schedule and vars(solution._schedule)
+    more: tuple[Any, Any] = (
+        wall_rows(domain) if on_wall else None,
+        solution._schedule and vars(solution._schedule),
+    )
 
     def prepare() -> Stored:
         assert arrays is not None
@@ -156,9 +159,7 @@ def restore(
         if is_wall:
             on_wall = {name: functions[name] for name in CELL_FIELDS + optional}
             try:
-                put_on_wall(
-                    on_wall, stored and stored.wall, stored and stored.fields, scattered.order
-                )
+                put_on_wall(on_wall, stored, scattered.order)
             except ValueError as error:
                 raise InputError(f"{path}: the file is damaged: {error}") from None
     schedule = comm.bcast(stored and stored.schedule)

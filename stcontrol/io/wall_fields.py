@@ -10,6 +10,7 @@ from ..mesh.domain import Domain
 from ..mesh.graph import row_numbers
 from ..mesh.simplices import Array, Indices
 from ..ranks import collect, deal
+from .layout import Stored
 
 
 def wall_rows(domain: Domain) -> Indices | None:
@@ -25,25 +26,24 @@ def wall_values(domain: Domain, function: fd.Function) -> Array | None:
 
 def put_on_wall(
     functions: Mapping[str, fd.Function],
-    facets: Indices | None,
-    values: Mapping[str, Array] | None,
+    stored: Stored | None,
     order: Indices | None,
 ) -> None:
-    """Give Functions the first rank's `values`, on a mesh whose vertices have this `order`."""
+    """Give Functions what the first rank has `stored`. The mesh's vertices have this `order`."""
     domain = Domain.of(next(iter(functions.values())).function_space().mesh())
     numbers = deal(
         None if order is None else np.arange(len(order)), order, domain.owned, domain.comm
     )
     vertices = domain.on_surface(domain.p1)[domain.surface("wall")]
     wanted = collect(np.sort(with_halo(domain.p1, numbers * 1.0)[vertices], axis=1), domain.comm)
-    rows = None
+    rows, facets = None, None if stored is None else stored.wall
     if facets is not None and wanted.shape == facets.shape:
         ours, theirs = (np.lexsort(k.T) for k in (wanted, facets))
         rows = theirs[np.argsort(ours)] if np.array_equal(wanted[ours], facets[theirs]) else None
     if domain.comm.bcast(rows is None):
         raise ValueError("its wall is not that of its cells")
     for name, function in functions.items():
-        own = deal(values and values[name], rows, len(vertices), domain.comm)
+        own = deal(stored and stored.fields[name], rows, len(vertices), domain.comm)
         function.dat.data[_nodes(domain)] = own
 
 

@@ -19,7 +19,8 @@ def add_to_diagonal(matrix: PETSc.Mat, blocks: Array) -> None:
 
 def add_to_entry(matrix: PETSc.Mat, row: int, column: int, values: Array) -> None:
     """Add to one entry of the diagonal block of each owned vertex."""
-    firsts = np.arange(*matrix.getOwnershipRange(), matrix.getBlockSize(), dtype=PETSc.IntType)
+    start, stop = matrix.getOwnershipRange()
+    firsts = np.arange(start, stop, matrix.getBlockSize(), dtype=PETSc.IntType)
     if len(firsts):
         places = (np.array(k)[:, None] for k in (firsts + row, firsts + column, values))
         matrix.setValuesRCV(*places, addv=True)
@@ -40,7 +41,7 @@ def with_heavier_diagonal(matrix: PETSc.Mat, shares: Array, room: PETSc.Mat | No
     sum where that is positive.
     """
     copy, repeats = copied(matrix, room), matrix.getBlockSize() // shares.shape[-1]
-    shares = np.kron(np.eye(repeats), shares)
+    shares = np.kron(np.eye(repeats), shares).astype(float)
     with petsc_c.entries(copy) as arrays:
         for array in arrays:
             np.abs(array, out=array)

@@ -1,6 +1,6 @@
 """Sparse matrices whose rows the ranks own in turn. Their columns have global numbers."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..mesh.simplices import Indices, distinct
 
-Sparse = scipy.sparse.csr_array
+Sparse: TypeAlias = scipy.sparse.csr_array
 
 
 def own_rows(matrix: PETSc.Mat) -> Sparse:

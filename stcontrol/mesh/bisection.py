@@ -28,7 +28,23 @@ def refine(
     """
     if metrics is None:
         metrics = np.broadcast_to(np.eye(len(units)), (len(mesh.points), len(units), len(units)))
-    cuts = _Cuts(mesh.points, units, metrics)
+    return _bisected(mesh, _Cuts(mesh.points, units, metrics), bisections)[:2]
+
+
+def refine_to(
+    mesh: Simplices, metrics: Array, longest: float
+) -> tuple[Simplices, scipy.sparse.csr_array, Indices]:
+    """Bisect until no edge is longer than this, in the mean of the `metrics` at its ends.
+
+    Also returns that matrix, and the cell that each new one lies in.
+    """
+    cuts = _Cuts(mesh.points, np.ones(metrics.shape[1]), metrics / (2 * longest**2))
+    return _bisected(mesh, cuts, cuts.are_long(mesh.cells), until_short=True)
+
+
+def _bisected(
+    mesh: Simplices, cuts: "_Cuts", bisections: Indices, *, until_short: bool = False
+) -> tuple[Simplices, scipy.sparse.csr_array, Indices]:
     cells, parents = mesh.cells.copy(), np.arange(len(mesh.cells), dtype=mesh.cells.dtype)
     owed: Indices = bisections.astype(np.int8)
     chosen = np.flatnonzero(owed)
@@ -39,6 +55,10 @@ def refine(
         is_child[chosen] = is_child[len(cells) :] = True
         cells = np.concatenate([cells, twins])
         parents, owed = (np.concatenate([array, array[chosen]]) for array in (parents, owed))
+        if until_short:  # All cells around an edge that was cut are long, and so they conform.
+            chosen = np.flatnonzero(is_child)
+            chosen = chosen[cuts.are_long(cells[chosen])]
+            continue
         is_end = np.zeros(len(cuts.points), dtype=np.int8)
         is_end[ends] = 1
         suspects = np.flatnonzero(is_child | (sum(is_end[corner] for corner in cells.T) > 1))
@@ -50,7 +70,7 @@ def refine(
         facet_groups={m: cuts.follow(facets) for m, facets in mesh.facet_groups.items()},
         cell_groups={m: np.flatnonzero(np.isin(parents, g)) for m, g in mesh.cell_groups.items()},
     )
-    return finer, cuts.interpolation
+    return finer, cuts.interpolation, parents
 
 
 class _Cuts:
@@ -77,6 +97,11 @@ class _Cuts:
             half[each, end] = midpoints
             half.sort(axis=1)
         return *halves, ends
+
+    def are_long(self, rows: Indices) -> Indices:
+        """Return whether each simplex has an edge that is longer than 1."""
+        edges = itertools.combinations(np.ascontiguousarray(rows.T), 2)
+        return np.asarray(np.any([self._squares(*edge) > 1 for edge in edges], axis=0))
 
     def cross(self, rows: Indices) -> Indices:
         """Return whether each simplex has an edge that was cut."""

@@ -72,6 +72,11 @@ def fits(needed: float, comm: MPI.Comm) -> bool:
     return bool(needed < 2 / 3 * _available_memory(comm))
 
 
+def fits_on_first_rank(needed: float, comm: MPI.Comm) -> bool:
+    """Return whether that rank can take so many bytes more, in a third of its machine's memory."""
+    return bool(comm.bcast(needed < min(_node_memory(), _process_memory()) / 3))
+
+
 def _overflow(cells: int, most_on_a_rank: int, dimension: int, components: int) -> list[str]:
     bits, on_a_rank = (
         _LARGEST_INDEX.bit_length() + 1,

@@ -21,6 +21,7 @@ class LayerRefiner:
 
     def __init__(self, domain: Domain, why: str) -> None:
         self._comm, self._why = domain.comm, why
+        self._finer: Simplices | None = None
         self.switch_to(domain)
         self.units: Array = self._comm.bcast(self._whole and self._whole.mean_extents())
 
@@ -45,7 +46,6 @@ class LayerRefiner:
             middles = (self._times[steps] + self._times[steps + 1]) / 2
             return len(self._finer.points), self._finer.cells.size, np.union1d(self._times, middles)
 
-        self._finer: Simplices | None = None
         self._vertices, cells, self._new_times = self._comm.bcast(on_first_rank(self._comm, work))
         return self._vertices * len(self._new_times), cells * (len(self._new_times) - 1)
 

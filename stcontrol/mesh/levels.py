@@ -27,9 +27,11 @@ from .gather import gather
 from .markers import marker_names, set_names
 from .scatter import scatter
 from .simplices import Simplices
+from .thinning import FEWEST_VERTICES, thinned
 from .transfer import forget_transfers
 
 _COARSEST_DIVISIONS = 8
+_THINNER = 3  # Thinning divides the vertices by at least about this.
 _LARGE_VERTICES = 200_000
 _WORTH_A_LEVEL = 0.6  # The most cells of a level, as a share of those of the next.
 
@@ -50,11 +52,28 @@ class Level:
         return cls(domain.p1.dim(), lambda: domain)
 
 
-def coarser_levels(domain: Domain, longest: Steps = (math.inf, math.inf)) -> list[Level]:
+def coarser_levels(
+    domain: Domain, longest: Steps = (math.inf, math.inf), fewest: float = 0
+) -> list[Level]:
     """Return coarser meshes of the same domain, coarsest first. There may be none.
 
-    Their steps grow no further than to `longest`.
+    Their steps grow no further than to `longest`. Below those that come with the mesh, it is
+    thinned out as long as that may leave over `fewest` vertices.
     """
+    levels = _own_levels(domain, longest)
+    while find_box(domain) is None:
+        last = levels[0] if levels else Level.of(domain)
+        if last.vertices <= max(FEWEST_VERTICES, _THINNER * fewest):
+            break
+        if not levels_within([last.domain()], (longest[0] / 2, longest[1] / 2)):
+            break
+        if (level := thinned(last.domain())) is None or not levels_within([level], longest):
+            break
+        levels.insert(0, Level.of(level))
+    return levels
+
+
+def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
     box = find_box(domain)
     levels: list[Level] = []
     if not all(longest):

@@ -2,14 +2,14 @@
 
 import numpy as np
 import scipy.sparse
-from firedrake.petsc import PETSc
 
-from ..ranks import collect, deal, on_first_rank
+from ..ranks import collect, on_first_rank
 from .bisection import refine
 from .domain import Domain
 from .gather import gather
 from .scatter import scatter
 from .simplices import Array, Indices, Simplices
+from .transfer import dealt_transfer
 
 
 class Refiner:
@@ -50,23 +50,15 @@ class Refiner:
     def accept(self) -> None:
         """Build the proposed mesh, shared equally among the ranks, and make it `domain`."""
         (finer, interpolation), self._proposal = self._proposal or (None, None), None
-        self._arrays, self._columns = None, self.domain.owned
+        self._arrays, columns = None, self.domain.owned
         scattered = scatter(finer, self._comm)
         self.domain, self._arrays = Domain.of(scattered.mesh), finer
-        if interpolation is not None and self._orders[1] is not None:
-            interpolation = interpolation[:, self._orders[1]].sorted_indices()
-        self._orders, self._interpolation = (scattered.cell_order, scattered.order), interpolation
+        orders, self._orders = (
+            (self._orders[1], scattered.order),
+            (scattered.cell_order, scattered.order),
+        )
+        self._transfer = dealt_transfer(interpolation, orders, columns, self.domain)
 
     def carry(self, values: Array) -> Array:
         """Return P1 fields of the mesh before `accept` on `domain`, with a row per owned vertex."""
-        comm, owned = self._comm, self.domain.owned
-        rows = deal(self._interpolation, self._orders[1], owned, comm)
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        matrix = PETSc.Mat().createAIJ(((owned, None), (self._columns, None)), csr=csr, comm=comm)
-        (coarse, fine), result = matrix.createVecs(), np.empty((owned, values.shape[1]))
-        for field, column in zip(values.T, result.T, strict=True):
-            coarse.array[:] = field
-            matrix.mult(coarse, fine)
-            column[:] = fine.array_r
-        matrix.destroy()
-        return result
+        return self._transfer(values)

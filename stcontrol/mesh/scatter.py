@@ -99,10 +99,11 @@ def _partition(points: Array, ranks: int) -> list[Indices]:
         halves = (lower, ranks // 2), (upper, ranks - ranks // 2)
         return [part for half, k in halves for part in bisect(vertices[np.sort(half)], k)]
 
-    return bisect(_along_z_curve(points), ranks)
+    return bisect(along_z_curve(points), ranks)
 
 
-def _along_z_curve(points: Array) -> Indices:
+def along_z_curve(points: Array) -> Indices:
+    """Return an order in which points that are near mostly stay near."""
     shifted, bits = points - points.min(axis=0), 12
     grid = (shifted * ((2**bits - 1) / shifted.max())).astype(np.int64)
     steps, axes = np.arange(2**bits), points.shape[1]

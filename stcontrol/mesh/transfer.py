@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ..backend.phases import phase
 from ..backend.versions import interpolate
+from ..ranks import deal
 from .box import Box, find_box
 from .domain import Domain, once_per_mesh
 
@@ -43,6 +44,37 @@ def forget_transfers(targets: list[Domain], sources: list[Domain]) -> None:
     """Drop the ways from these levels, which keep them alive."""
     for target, source in itertools.product(targets, sources):
         target.kept.pop((_from_level, source), None)
+
+
+def keep_transfer(source: Domain, target: Domain, transfer: Transfer) -> None:
+    """Make this the way from a level to a mesh."""
+    target.kept[_from_level, source] = transfer
+
+
+def dealt_transfer(matrix: Any, orders: tuple[Any, Any], columns: int, target: Domain) -> Transfer:
+    """Share out the first rank's matrix from one mesh to `target`. This rank owns so many columns.
+
+    `orders` list its columns and its rows in the order of the ranks, or are None if they have it.
+    """
+    if matrix is not None:
+        matrix = (matrix if orders[0] is None else matrix[:, orders[0]]).sorted_indices()
+        orders = None, np.arange(matrix.shape[0]) if orders[1] is None else orders[1]
+    rows, sizes = (
+        deal(matrix, orders[1], target.owned, target.comm),
+        ((target.owned, None), (columns, None)),
+    )
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    shared = PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)
+
+    def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
+        (given, found), result = shared.createVecs(), np.empty((sizes[0][0], values.shape[1]))
+        for field, column in zip(values.T, result.T, strict=True):
+            given.array[:] = field
+            shared.mult(given, found)
+            column[:] = found.array_r
+        return result
+
+    return transfer
 
 
 @once_per_mesh

@@ -74,7 +74,7 @@ class Barrier:
         rise = self._integral((self._rho * (y + dy / 2) + self._mu) * dy - self.weight * barrier)
         if self._groups is not None:
             squares = self._groups.sums((2 * y + dy) * dy)
-            rise += self._prices @ (squares / (self._lengths(y) + self._lengths(y + dy)))
+            rise += np.sum(self._prices * squares / (self._lengths(y) + self._lengths(y + dy)))
         return rise
 
     def linearise(self, p_mean: Array) -> tuple[Array, Array, Any]:
@@ -105,7 +105,7 @@ class Barrier:
         if self._groups is not None:
             y = self._low + self.gaps[0]
             lengths = self._lengths(y)
-            square -= self._prices / lengths @ (self._groups.sums(y * dy) / lengths) ** 2
+            square -= np.sum(self._prices / lengths * (self._groups.sums(y * dy) / lengths) ** 2)
         return square
 
     def moved(self, dy: Array) -> Array:

@@ -21,7 +21,7 @@ class Windows(Protocol):
     first: float
     last: float
     initial: Array
-    sizes: float | Array
+    sizes: Array
     is_free: NDArray[np.bool_]
 
     def step_at(self, time: float) -> float:

@@ -140,7 +140,7 @@ def _too_narrow(system: System) -> str | None:
     domain, k = system.domain, system.coefficients
     rates = domain.cell_means(k.growth(Unknowns.of(system.values).state))
     steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
-    widths = (c.transport.least for c in k.components if c.transport.slowest)
+    widths: Any = (c.transport.least for c in k.components if c.transport.slowest)
     excess = domain.largest(
         steps * np.sqrt(np.maximum(rates, 0) / reduce(np.minimum, widths, np.inf))
     )

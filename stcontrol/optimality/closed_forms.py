@@ -34,7 +34,7 @@ def closed_forms(k: Coefficients) -> "ClosedForms | None":
     if not (is_plain and all(t.is_uniform and t.velocity is None for t in transports)):
         return None
     inputs = {fd.Function(domain.p1): f"u[{c}]" for c in range(len(transports))}
-    results = {}
+    results: dict[str, Any] = {}
     for name, table in zip(("value", "slope", "bend"), k.reaction(joined([*inputs])), strict=True):
         results |= _by_index(f"r->{name}", table)
     code = as_c(results, inputs)
@@ -58,7 +58,7 @@ class ClosedForms:
         in_cells = list(k.control.pieces) if k.control.kind.space == k.domain.dg0 else []
         self._fields: list[Any] = [len(in_cells)]
         for i, c in enumerate(k.components):
-            chi = None, c.weights
+            chi: tuple[Array | None, float] = None, c.weights
             if not isinstance(c.weights, float):
                 chi = with_halo(k.domain.dg0, c.weights.astype(float)), 0.0
             tau = c.drift and np.array(c.drift.dat.data_ro_with_halos[:, -1])

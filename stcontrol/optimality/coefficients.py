@@ -119,8 +119,8 @@ class Coefficients:
         domain, columns = self.domain, []
         shares = domain.scattered(domain.owned_vertices())
         for c, component in enumerate(self.components):
-            values = [component.given_values, component.nodal_target if with_target else []]
-            values = np.nan_to_num(np.concatenate(values), posinf=0, neginf=0)
+            targets = component.nodal_target if with_target else np.empty(0)
+            values = np.nan_to_num(np.append(component.given_values, targets), posinf=0, neginf=0)
             low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
             own = shares if c == lead else shares * 101 * (c + 1) % 1
             columns.append(low + own * (high - low))

@@ -132,7 +132,7 @@ class Control(ABC):
         """Return Σ w · first · second, over all ranks."""
         return float(self.comm.allreduce(np.einsum("i,i,i->", self.measures, first, second)))
 
-    def integral(self, values: Array) -> float:
+    def integral(self, values: Piecewise) -> float:
         """Return Σ w · values, over all ranks."""
         return float(self.comm.allreduce(np.sum(self.measures * values)))
 

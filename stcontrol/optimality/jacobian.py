@@ -135,8 +135,9 @@ class Jacobian:
                 if system.domain.anywhere(by_state != by_adjoint):
                     right = Factor(basis, ~by_adjoint)
                 self._factors[c] = basis, left, right
-            slots, (_, *factors) = self._slots(c), self._factors[c]
-            self.terms.append(LowRank(*slots, *factors, weights / self._sizes[c], system.comm))
+            (row, column), (_, left, right) = self._slots(c), self._factors[c]
+            scaled = weights / self._sizes[c]
+            self.terms.append(LowRank(row, column, left, right, scaled, system.comm))
 
 
 def _pin(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> None:

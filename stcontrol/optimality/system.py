@@ -135,11 +135,11 @@ class System:
             self.gain = self.control.write(gain, self.fields[1])
 
     @phase("residuals")
-    def residual(self) -> Array:
+    def residual(self, *, unpinned: bool = False) -> Array:
         residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed:
             residual += self.closed.left_sides(self.iterate, self.fields[0])
-        return np.where(self.pinned, 0, residual)
+        return residual if unpinned else np.where(self.pinned, 0, residual)
 
     @phase("residuals")
     def coupling(self) -> Array:
@@ -180,7 +180,8 @@ class System:
     def _straying(self) -> list[Callable[[], float]]:
         """Integrals of the square of a remainder, less a quarter of that of the linear terms."""
         k, u, step = self.coefficients, unknowns_in(self.iterate).state, self._step
-        (values, slopes, bends), found = k.reaction(u), []
+        values, slopes, bends = k.reaction(u)
+        found: list[Callable[[], float]] = []
         rate, steps = fd.Constant(1 / self.response_time), apart(step)
         is_curved = any(not isinstance(b, Zero) for rows in bends for row in rows for b in row)
         if is_curved and self.closed:

@@ -55,7 +55,7 @@ def of_component(solution: Solution, table: Array, component: int | None) -> Arr
 def rows(ax: Axes, times: Any, values: Array, scale: ScalarMappable) -> None:
     """Draw a row of colours for each actuator, with grey for zero."""
     heights, shown = np.arange(values.shape[1] + 1) - 0.5, np.ma.masked_equal(values.T, 0)
-    colours = {"cmap": scale.cmap.with_extremes(bad=ZERO), "norm": scale.norm}
+    colours: dict[str, Any] = {"cmap": scale.cmap.with_extremes(bad=ZERO), "norm": scale.norm}
     ax.pcolormesh(times, heights, shown, rasterized=True, **colours)
     ax.set(xlabel="$t$", ylabel="actuator")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from .. import arguments
 from ..errors import InputError
@@ -44,7 +45,7 @@ class Actuators:
     steps: int | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.shapes, Iterable) or isinstance(self.shapes, str | data.Expr):
+        if not isinstance(self.shapes, Iterable) or isinstance(self.shapes, str | Expr):
             raise InputError(
                 "Actuators: shapes must be a list, with a datum of x for each actuator"
             )

@@ -186,7 +186,11 @@ class Solution:
             rows["adaptive levels"] = (
                 f"{len(self.levels)}, from {self.levels[0].vertices:,} vertices"
             )
-            rows["error estimate"] = f"{self.levels[-1].estimate:.2e}"
+            goal, estimate = self.parameters.get("goal", ""), self.levels[-1].estimate
+            if goal == "objective":
+                rows["objective J"] += f" ± {estimate:.1e}"
+            else:
+                rows["error estimate"] = f"{estimate:.2e}" + " for u in L²" * (goal == "state")
         vertices = self.state.function_space().dim()
         title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
         return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])

@@ -27,7 +27,7 @@ _LANCZOS_STEPS = 40
 _SYMMETRIC = {**MUMPS, "pc_type": "cholesky", "ksp_type": "preonly", "mat_mumps_icntl_13": 1}
 
 
-def least_curvature(system: System, values: Array, is_inactive: Array, z: Array) -> Check:
+def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -> Check:
     """Return the least eigenvalue of H over ρ, at these `values` of u and p, and at z."""
     control = system.control
     if not system.comm.allreduce(np.count_nonzero(is_inactive)):

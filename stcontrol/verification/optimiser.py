@@ -17,6 +17,7 @@ from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array
 from ..problem.problem import Problem, changed
 from ..ranks import shown
+from ..solve import fewest_vertices
 from .formula import project, sparse_cost
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP
@@ -98,7 +99,7 @@ def _linear(system: System) -> Problem:
 
 def _smallest(problem: Problem, system: System, scheme: str) -> System:
     """Return the problem on the coarsest level of the system's mesh that has its regions."""
-    for level in coarser_levels(system.domain):
+    for level in coarser_levels(system.domain, fewest=fewest_vertices(system)):
         with suppress(InputError):
             return System(problem, level.domain(), scheme)
     return System(problem, system.domain, scheme)

@@ -53,6 +53,7 @@ class Amplitudes(Pieces):
         domain = self.domain = data.domain
         self._carrier, self._data, self.space = carrier, data, carrier.space
         self.times = _interval_ends(actuators.steps, domain)
+        self._follows_the_mesh = actuators.steps is None
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)
         self.measures = np.repeat(np.diff(self.times), self.shape[1])[self._owned]
@@ -104,6 +105,22 @@ class Amplitudes(Pieces):
 
     def centres(self) -> Array:
         return np.column_stack(list(map(self._means, self.domain.centres().T)))
+
+    def deviations(self, p: Array) -> list[Array]:
+        """There are none where the intervals belong to the problem, and not to the mesh."""
+        if not self._follows_the_mesh or self.shape[0] < 2:
+            return []
+        steps = np.diff(self.times)
+        slopes = np.gradient(self.table(self.means(p)), self.times[1:] - steps / 2, axis=0)
+        return [sign * (slopes * steps[:, None]).ravel()[self._owned] / 12**0.5 for sign in (-1, 1)]
+
+    def shared_out(self, values: Array) -> Array:
+        shares = np.zeros(len(self._carrier.measures))
+        for (cells, inside, _), row in zip(
+            self._intervals, self.table(values / self.measures), strict=True
+        ):
+            shares[cells] += inside * row.sum() * self.domain.lengths[-1] / self.domain.volume
+        return self.domain.cell_load(shares)
 
     def grouping(self, sparsity: str) -> Grouping:
         intervals, actuators = (k.ravel()[self._owned] for k in np.indices(self.shape))

@@ -23,6 +23,7 @@ from ..directional import Groups
 from ..unknowns import Array
 from .actuators import Amplitudes
 from .cells import Cells, UpwindCells
+from .grouping import Grouping
 from .pieces import LocalPieces, Pieces
 from .wall import WallFacets
 
@@ -37,7 +38,8 @@ class MeshControl(Control):
     def __init__(self, problem: Problem, components: Sequence[Component], sizes: Array) -> None:
         self._domain, self._count = components[0].domain, len(components)
         self.pieces: dict[int, Pieces] = {}
-        columns, groupings, comm = [], [], self._domain.comm
+        groupings: list[Grouping] = []
+        columns, comm = [], self._domain.comm
         for c in problem.controlled:
             with about(c, self._count):
                 pieces = self.pieces[c] = _pieces(problem, components[c])
@@ -66,6 +68,11 @@ class MeshControl(Control):
 
     def means(self, p: Array) -> Array:
         return self._joined([k.means(p[c :: self._count]) for c, k in self.pieces.items()])
+
+    def deviations(self, p: Array) -> list[Array]:
+        """Return the `deviations` of all pieces."""
+        own = (k.deviations(p[c :: self._count]) for c, k in self.pieces.items())
+        return list(map(np.concatenate, zip(*own, strict=True)))
 
     def each(self, values: Array) -> Iterator[tuple[int, Any, Array]]:
         """Yield each controlled component with its pieces, and their values."""

@@ -8,6 +8,7 @@ import numpy as np
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...backend.numbering import summed, with_halo
 from ...linear.rows import Sparse, delivered
 from ...mesh.domain import Domain
 from ...mesh.graph import global_numbers
@@ -64,6 +65,14 @@ class Pieces(ABC):
     def grouping(self, sparsity: str) -> Grouping:
         """Return the groups that "space" or "time" switches off together."""
 
+    @abstractmethod
+    def deviations(self, p: Array) -> list[Array]:
+        """Return by how much p̄ would differ at a few points of each piece, of equal weights."""
+
+    @abstractmethod
+    def shared_out(self, values: Array) -> Array:
+        """Spread an amount for each piece over the owned vertices."""
+
     def place(self, flags: Any) -> str:
         """Name one of the flagged pieces, on all ranks. It may be none."""
         flags = np.broadcast_to(flags, len(self.measures))
@@ -107,6 +116,15 @@ class LocalPieces(Pieces):
         places = self.vertices[chosen].ravel(), np.repeat(groups[chosen], loads.shape[1])
         rows = Sparse((loads.ravel(), places), shape=(len(numbers), count))
         return delivered(rows, numbers, self.domain.owned, self.domain.comm)
+
+    def deviations(self, p: Array) -> list[Array]:
+        corners = with_halo(self.domain.p1, p)[self.vertices.T]
+        # These points between the centre and the corners give squares their exact mean.
+        scale = self.shares(slice(None)).sum(axis=1) / np.sqrt(len(corners) + 1)
+        return list(scale * (corners - corners.mean(axis=0)))
+
+    def shared_out(self, values: Array) -> Array:
+        return summed(self.domain.p1, self.vertices, values / self.vertices.shape[1])
 
     def grouping(self, sparsity: str) -> Grouping:
         return grouped(self.domain, self.vertices, self.measures, sparsity)

@@ -1,0 +1,173 @@
+"""The error in J, or of u in L², by weighted residuals.
+
+With the `recovery` E_u and E_p of what P1 misses, the residuals c and a of the state and the
+adjoint equation, and φ(p) = min (cost of z + p z),
+
+    J − J_h ≈ −c(p) − ½ c(E_p) − ½ a(E_u) + ∫ φ(p) − φ(p̄).
+
+The first term is what Newton's method or the paper's scheme has left. The last is the control's own
+error. For the state, Newton's matrix gives the error δu at the vertices that E causes, so that
+u − u_h ≈ E_u + δu. A second solve gives the weights that say where it comes from.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import Form
+from ufl.core.expr import Expr
+
+from ..mesh.calculus import apart, joined, spatial_gradient
+from ..mesh.functions import field
+from ..optimality import equations
+from ..optimality.component import Component
+from ..optimality.jacobian import Jacobian
+from ..optimality.system import System, unknowns_in
+from ..optimality.unknowns import Array, Unknowns
+from ..problem.conditions import Dirichlet
+from .recovery import Recovery
+
+GOALS = ("energy", "state", "objective")
+# Where errors of both signs cancel to below this share, their sum is luck.
+_LUCK = 0.05
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The `total` error. Each of `sources` is a part of it at each owned vertex, or of its square.
+
+    It comes with a matrix there: that part grows with the square of an edge's length in it.
+    """
+
+    total: float
+    sources: list[tuple[Array, Array]]
+    power: int
+
+
+def estimate(goal: str, system: System, solver_parameters: Mapping[str, Any]) -> Estimate:
+    """Return the estimate at the system's iterate, for the goal "state" or "objective"."""
+    weights = _Weights(system)
+    if goal == "state":
+        total, parts, in_control = _of_the_state(weights, solver_parameters)
+    else:
+        total, parts, in_control = _of_the_objective(weights)
+    # A state equation's residual meets E_p, and an adjoint one's E_u.
+    columns = parts[:, ::-1].reshape(-1, len(weights.gradients)).T
+    hessians = map(weights.recovery.hessian, weights.gradients)
+    sources = list(zip(columns, hessians, strict=True))
+    for c, pieces, own in system.control.each(in_control):
+        slope = weights.gradients[2 * c + 1]
+        sources.append((pieces.shared_out(own), slope[:, :, None] * slope[:, None, :]))
+    return Estimate(total, sources, 1 + (goal == "state"))
+
+
+class _Weights:
+    """`missing` is (E_u, E_p). `local` is that times the hats, as the two equations' tests."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.recovery = system, Recovery(system.domain)
+        columns = system.values.reshape(-1, system.space.block_size).T
+        self.gradients = list(map(self.recovery.gradient, columns))
+        self.at, self.hats = unknowns_in(system.iterate), unknowns_in(fd.TestFunction(system.space))
+        self.missing = unknowns_in(ufl.as_vector(list(map(self.recovery.missing, self.gradients))))
+        pairs = zip(self.hats, reversed(self.missing), strict=True)
+        self.local = Unknowns(
+            *(
+                joined(list(map(ufl.product, zip(apart(v), apart(e), strict=True))))
+                for v, e in pairs
+            )
+        )
+
+    def through_walls(self, fields: Unknowns, tests: Unknowns) -> Form:
+        """Return the flux that the equations leave out on Dirichlet walls, where no test lives."""
+        form = Form([])
+        for c, u, p, v, q in self.system.coefficients.each(*fields, *tests):
+            for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
+                form += c.along(wall, _flux(c, u) * v + _flux(c, p) * q)
+        return form
+
+    def assembled(self, form: Form) -> Array:
+        """Return both equations' rows."""
+        return np.array(fd.assemble(form).dat.data_ro).reshape(self.system.pinned.shape)
+
+
+def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array]:
+    system, (u, p), (v, q) = weights.system, weights.at, weights.local
+    k, control = system.coefficients, system.control
+    form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
+        k, u, p, q
+    )
+    form -= weights.through_walls(weights.at, weights.local)
+    for i, (c, u_c, p_c, v_c, q_c) in enumerate(k.each(u, p, *weights.hats)):
+        for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
+            form += c.along(wall, 2 * _flux(c, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c)
+        if c.drift is not None and c.transport.slowest:  # Upwinding leaves out the diffusion.
+            *slope, _ = weights.recovery.as_field(weights.gradients[2 * i])
+            flow = c.transport.cellwise * ufl.as_vector(slope)
+            spread = sum(part.dx(axis) for axis, part in enumerate(flow))
+            form -= 2 * spread * (c.tested(p_c) - p_c) * v_c * c.dx
+    parts = -weights.assembled(_exactly(form)) / 2
+
+    adjoint, in_control = Unknowns.of(system.values).adjoint, np.zeros(len(system.z))
+    for deviation in (deviations := control.deviations(adjoint)):  # By Simpson's rule, as φ′ = z.
+        half, whole = (control.project(system.p_mean + s * deviation) - system.z for s in (0.5, 1))
+        in_control += control.measures * (4 * half + whole) * deviation / (6 * len(deviations))
+    left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
+    signed, moduli = system.comm.allreduce(
+        np.array(
+            [
+                parts.sum() + in_control.sum() + left_over,
+                np.abs(parts).sum() + np.abs(in_control).sum(),
+            ]
+        )
+    )
+    weights.signed = signed, moduli, parts.sum(axis=0), in_control.sum(), left_over
+    return float(max(abs(signed), _LUCK * moduli)), parts, in_control
+
+
+def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> tuple[float, Array, Array]:
+    system, (v, q) = weights.system, weights.hats
+    k, control, gain = system.coefficients, system.control, system.fields[1]
+    jacobian, weight = Jacobian(system, parameters), control.price**-0.5
+    jacobian.assemble(weight)
+
+    def solved(rows: Array) -> Unknowns:
+        right = np.where(system.pinned, 0, rows * Unknowns(1, weight).array())
+        found = jacobian.solve(right, 1e-3, insist=False)
+        values = 0 * right if found.failure else found.values
+        return unknowns_in(field(system.space, values))
+
+    def linearised(trial: Unknowns, test: Unknowns) -> Form:
+        exact = fd.Constant((0.0, 0.0, *k.sizes))
+        return _exactly(equations.derivative(k, weights.at, gain, trial, test, exact))
+
+    flat = control.block(gain, weights.at.adjoint, v)
+    defect = _exactly(flat) - flat + linearised(weights.missing, weights.hats)
+    shift = solved(-weights.assembled(defect) - system.residual()).state
+    error, dx = weights.missing.state + shift, k.components[0].dx_data
+    dual = solved(weights.assembled(fd.inner(error, q) * dx))
+    jacobian.free()
+    own = fd.inner(error, weights.local.adjoint) * dx
+    parts = weights.assembled(
+        own + weights.through_walls(dual, weights.local) - linearised(dual, weights.local)
+    )
+    by_dual = np.column_stack([system.domain.at_vertices(dual.adjoint)]).ravel()
+    pairs = list(
+        zip(*map(control.deviations, (Unknowns.of(system.values).adjoint, by_dual)), strict=True)
+    )
+    spread = sum((a * b for a, b in pairs), np.zeros(len(system.z))) / max(len(pairs), 1)
+    total = float(np.sqrt(fd.assemble(fd.inner(error, error) * dx)))
+    return total, parts, control.measures * system.gain * spread
+
+
+def _flux(c: Component, w: Expr) -> Expr:
+    *normal, _ = fd.FacetNormal(c.domain.mesh)
+    return ufl.dot(c.transport.diffusion * spatial_gradient(w), ufl.as_vector(normal))
+
+
+def _exactly(form: Form) -> Form:
+    """Return the form with the rule for data in all its terms, which is exact enough for E too."""
+    return Form([k.reconstruct(metadata={"quadrature_degree": 5}) for k in form.integrals()])

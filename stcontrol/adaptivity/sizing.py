@@ -1,0 +1,74 @@
+"""From an estimate to the metric in which the next mesh has edges of length 1.
+
+The error's density is about tr(S C), where S comes from the estimate and C from the cells' edges.
+For so many vertices its Lᵖ norm is least for the metric S / det(S)^(1 / (2p + d + 1)). So cells get
+short only in the directions in which the error lies.
+"""
+
+import itertools
+
+import numpy as np
+
+from ..backend.numbering import cell_nodes
+from ..mesh.domain import Domain
+from ..mesh.simplices import Array
+from .goals import Estimate
+
+# From one mesh to the next a length changes by a factor between these.
+_FACTORS = 0.3, 1.6
+# The most that S may favour one direction over another, in lengths of the present cells.
+_MOST_TURN = 4
+
+
+def metrics(domain: Domain, found: Estimate, vertices: float) -> Array:
+    """Return a matrix for each owned vertex, which asks for about so many vertices in all."""
+    masses, axes = domain.cell_load(1.0), domain.dimension + 1
+    frame = np.linalg.cholesky(_edges(domain))
+    inverse, density = np.linalg.inv(frame), np.zeros(frame.shape)
+    sizes = [_smoothed(domain, np.abs(part) / masses, masses) for part, _ in found.sources]
+    scale = np.maximum(sum(sizes), 1e-300) ** (1 / found.power - 1)
+    for size, (_, matrix) in zip(sizes, found.sources, strict=True):
+        values, directions = np.linalg.eigh(_turned(matrix, frame))
+        values = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-300
+        values *= (scale * size / values.sum(axis=1))[:, None]
+        density += (directions * values[:, None]) @ directions.swapaxes(1, 2)
+    density = _turned(density, inverse)
+    for i, j in itertools.combinations_with_replacement(range(axes), 2):
+        density[:, i, j] = density[:, j, i] = _smoothed(domain, density[:, i, j], masses)
+
+    values, directions = np.linalg.eigh(_turned(density, frame))
+    values = np.maximum(
+        values, values[:, -1:] / _MOST_TURN**2 + 1e-30 * (domain.largest(values) or 1)
+    )
+    volume = np.linalg.det(frame) ** 2
+    logs = np.log(values) - (np.log(values).sum(axis=1) - np.log(volume))[:, None] / (
+        2 * found.power + axes
+    )
+    low, high = -500.0, 500.0
+    for _ in range(40):
+        middle = (low + high) / 2
+        factors = np.exp(np.clip(middle - logs / 2, *np.log(_FACTORS)))
+        count = domain.comm.allreduce(np.sum(1 / factors.prod(axis=1)))
+        low, high = (middle, high) if count > vertices else (low, middle)
+    return _turned((directions / factors[:, None] ** 2) @ directions.swapaxes(1, 2), inverse)
+
+
+def _edges(domain: Domain) -> Array:
+    """Return C at each owned vertex: its inverse gives the edges around the length 1."""
+    corners, axes = cell_nodes(domain.p1), domain.dimension + 1
+    offsets = [axis[corners] for axis in domain.vertices().T]
+    offsets = [k - k.mean(axis=1, keepdims=True) for k in offsets]
+    weights = 1 / domain.cell_volumes()
+    result, counts = np.empty((domain.owned, axes, axes)), domain.cell_load(weights)
+    for i, j in itertools.combinations_with_replacement(range(axes), 2):
+        products = 2 * np.einsum("ck,ck->c", offsets[i], offsets[j])
+        result[:, i, j] = result[:, j, i] = domain.cell_load(weights * products) / counts
+    return result
+
+
+def _smoothed(domain: Domain, values: Array, masses: Array) -> Array:
+    return np.asarray(domain.cell_load(domain.cell_means(values)) / masses)
+
+
+def _turned(matrices: Array, by: Array) -> Array:
+    return np.asarray(by.swapaxes(1, 2) @ matrices @ by)
