@@ -47,7 +47,9 @@ def gray_scott(rng: np.random.Generator) -> Model:
 def predator_and_prey(rng: np.random.Generator) -> Model:
     """Predators invade their prey, with Holling's third response, which has no pole."""
     numbers = rng.uniform(0.3, 1), rng.uniform(0.5, 2), rng.uniform(0.3, 0.8)
-    half, gain, death = map(fd.Constant, (*numbers[:2], numbers[1] * numbers[2] / (1 + numbers[0] ** 2)))
+    half, gain, death = map(
+        fd.Constant, (*numbers[:2], numbers[1] * numbers[2] / (1 + numbers[0] ** 2))
+    )
 
     def reaction(v: Any, u: Any) -> list[Any]:
         eaten = u**2 * v / (half**2 + u**2)

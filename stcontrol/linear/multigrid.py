@@ -1,9 +1,11 @@
 """The levels of the multigrid: their interpolations, and the Galerkin products on them."""
 
+import numpy as np
 from firedrake.petsc import PETSc
 
 from ..backend import petsc_c
 from ..backend.phases import phase
+from ..mesh.box import find_box
 from ..mesh.domain import Domain, once_per_mesh
 from .coarsening import COARSEST_VERTICES, interpolations
 from .galerkin import Galerkin
@@ -44,3 +46,22 @@ def hierarchy(domain: Domain) -> Hierarchy | None:
     """Return the levels of this mesh, or None if it is small enough for a direct solver."""
     matrices = interpolations(domain) if domain.p1.dim() > COARSEST_VERTICES else []
     return Hierarchy(matrices) if matrices else None
+
+
+@once_per_mesh
+def is_stretched_plane(domain: Domain) -> bool:
+    """Return whether d = 1 and the cells are long in ways that no choice of units undoes.
+
+    They are then slanted, or differ widely in their proportions. Aggregates and ILU follow neither,
+    and on a plane mesh a direct solver is several times as fast.
+    """
+    if domain.dimension > 1 or find_box(domain):
+        return False
+    extents = domain.cell_extents()
+    proportions, fill = (
+        np.log(extents[:, 0] / extents[:, 1]),
+        domain.cell_volumes() / extents.prod(1),
+    )
+    sums = domain.comm.allreduce(np.sum([proportions, proportions**2, fill], axis=1))
+    mean, square, filled = sums / domain.dg0.dim()
+    return bool(square - mean**2 > 0.8**2 or filled < 0.3)

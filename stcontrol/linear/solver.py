@@ -18,7 +18,7 @@ from ..ranks import together
 from .blocks import add_to_entry, copied, with_heavier_diagonal
 from .coarsening import GRID_RATIO
 from .low_rank import Direct, LowRank, Sum
-from .multigrid import Hierarchy, hierarchy
+from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 
 # New levels and factors cost about as much as this many iterations.
@@ -113,8 +113,7 @@ class LinearSolver:
             return self.solve(matrix, right, rtol, insist=insist, terms=terms).after(result)
         if not insist and self._domain.dimension > 1:
             return result
-        domain, pairs = self._domain, matrix.getBlockSize() // 2
-        if not factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, pairs):
+        if not self._fits(matrix.getBlockSize()):
             return result._replace(failure=f"{result.failure}, and MUMPS would not fit in memory")
         self.close()
         self._fell_back, self._terms = True, terms
@@ -130,6 +129,10 @@ class LinearSolver:
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
         self._coarse, self._heavier, self._shells = [], {}, {}
         PETSc.garbage_cleanup(self._domain.comm)
+
+    def _fits(self, width: int) -> bool:
+        domain = self._domain
+        return factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, width // 2)
 
     def _is_on_trial(self) -> bool:
         """Return whether more fill is to be tried if the smoother is slow."""
@@ -203,7 +206,9 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self._domain.comm)
         options = _with_defaults(self._parameters)
         if options["pc_type"] == "mg":
-            self._hierarchy = None if self._fell_back else hierarchy(self._domain)
+            is_better = not self._parameters and is_stretched_plane(self._domain)
+            is_direct = self._fell_back or (is_better and self._fits(width))
+            self._hierarchy = None if is_direct else hierarchy(self._domain)
             if self._hierarchy is None:
                 options |= MUMPS if self._parameters else MUMPS | {"ksp_max_it": _REFINEMENTS}
             else:

@@ -18,7 +18,8 @@ typedef struct {
 
 typedef struct {
     long vertices;
-    const double *points, *metrics;
+    double *points;
+    const double *metrics;
     Simplices cells, facets;
     INDEX *seen;
     double shortest, longest, quality, cosine;
@@ -225,12 +226,39 @@ static void try_to_remove(const Mesh *m, INDEX v) {
     move(&m->facets, AXES, &facets, v, best);
 }
 
+/* Move an inner vertex towards the middle of its cells, if that betters the worst of them. */
+static void try_to_centre(const Mesh *m, INDEX v) {
+    Star cells, facets;
+    double *x = m->points + (size_t)AXES * v, old[AXES], step[AXES] = {0}, signs[MOST], needed = 1;
+    if (!find_star(&m->cells, CORNERS, v, &cells) || !find_star(&m->facets, AXES, v, &facets)) return;
+    if (facets.count) return;
+    const Frame f = frame_at(m, v);
+    for (int i = 0; i < cells.count; i++) {
+        const INDEX place = cells.places[i], *row = row_of(&m->cells, place, CORNERS);
+        if (m->cells.labels[place / CORNERS] != m->cells.labels[cells.places[0] / CORNERS]) return;
+        const double before = shape(m, &f, place, v);
+        signs[i] = copysign(1, before), needed = fmin(needed, fabs(before));
+        for (int j = 0; j < CORNERS; j++) EACH_AXIS(a) step[a] += m->points[(size_t)AXES * row[j] + a] - x[a];
+    }
+    EACH_AXIS(a) old[a] = x[a];
+    for (double share = 1; share > 0.2; share /= 3) {
+        double worst = 1;
+        EACH_AXIS(a) x[a] = old[a] + share * step[a] / (AXES * cells.count);
+        for (int i = 0; i < cells.count && worst > needed; i++)
+            worst = fmin(worst, signs[i] * shape(m, &f, cells.places[i], v));
+        if (worst > needed) return;
+    }
+    EACH_AXIS(a) x[a] = old[a];
+}
+
 /* `first` and `seen` begin as −1. The shortest edges go first. */
-void collapse(Mesh *m, long passes) {
+void collapse(Mesh *m, long passes, long may_move) {
     const double shortest = m->shortest;
     link_all(&m->cells), link_all(&m->facets);
     for (long pass = 0; pass < passes; pass++) {
         m->shortest = shortest * fmin(1, 0.6 + 0.2 * pass);
         for (INDEX v = 0; v < m->vertices; v++) if (m->cells.first[v] >= 0) try_to_remove(m, v);
+        for (INDEX v = 0; v < m->vertices && may_move && pass > 0; v++)
+            if (m->cells.first[v] >= 0) try_to_centre(m, v);
     }
 }

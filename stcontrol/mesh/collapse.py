@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -15,8 +16,20 @@ from .gather import gather
 from .graph import row_numbers
 from .simplices import Array, Indices, Simplices
 
-_PASSES = 4
-_LEAST_SHAPE = 0.25
+
+class Rules(NamedTuple):
+    """Edges below `shortest` go, and no new one exceeds `longest`.
+
+    No cell gets a worse `shape` than this, from 1 for a regular one, unless one beside it had. No
+    facet turns by more than the angle of `cosine`. Inner vertices may be centred, if they `move`.
+    """
+
+    shortest: float
+    longest: float
+    shape: float
+    cosine: float
+    passes: int
+    move: bool
 
 
 def with_its_surface(domain: Domain) -> Simplices | None:
@@ -39,13 +52,12 @@ def with_markers_alone(mesh: Simplices) -> Simplices:
 
 
 def collapsed(
-    mesh: Simplices, metrics: Array, labels: Indices, lengths: tuple[float, float], cosine: float
+    mesh: Simplices, metrics: Array, labels: Indices, rules: Rules
 ) -> tuple[Simplices, Indices, Indices]:
-    """Return a mesh without most edges below the first of `lengths`, and the rows that it keeps.
+    """Return a mesh without most of its short edges, and the rows that it keeps.
 
     Those are the rows of the vertices and of the cells. Edges are measured by the `metrics` at
-    their ends, and no new one exceeds the second length. The borders between the cells' `labels`
-    and between the groups of facets stay, and no facet turns by more than the angle of `cosine`.
+    their ends. The borders between the cells' `labels` and between the groups of facets stay.
     """
     count, axes = mesh.points.shape
     cells, groups = mesh.cells.astype(PETSc.IntType), mesh.facet_groups
@@ -56,11 +68,11 @@ def collapsed(
         lists = np.full(count, -1, dtype=PETSc.IntType), np.empty(rows.size, dtype=PETSc.IntType)
         return *rows.shape, rows, names.astype(PETSc.IntType), *lists
 
-    arrays = map(np.ascontiguousarray, (mesh.points, metrics))
+    arrays = points, _ = np.array(mesh.points, order="C"), np.ascontiguousarray(metrics)
     both = *linked(cells, labels), *linked(facets, markers), np.full(count, -1, dtype=PETSc.IntType)
-    data = native.record(count, *arrays, *both, *map(float, lengths), _LEAST_SHAPE, cosine)
+    data = native.record(count, *arrays, *both, *map(float, rules[:4]))
     library = native.Library(Path(__file__).with_suffix(".c"), MPI.COMM_SELF, AXES=axes)
-    library.call("collapse", data, _PASSES)
+    library.call("collapse", data, rules.passes, int(rules.move))
 
     is_left, is_used = cells[:, 0] >= 0, np.zeros(count, dtype=bool)
     is_used[cells[is_left]] = True
@@ -68,7 +80,7 @@ def collapsed(
     left = {m: facets[(markers == m) & (facets[:, 0] >= 0)] for m in groups}
     thinner = replace(
         mesh,
-        points=mesh.points[is_used],
+        points=points[is_used],
         cells=np.sort(vertex[cells[is_left]], axis=1),
         facet_groups={m: np.sort(vertex[rows], axis=1) for m, rows in left.items()},
         cell_groups={m: cell[rows[is_left[rows]]] for m, rows in mesh.cell_groups.items()},

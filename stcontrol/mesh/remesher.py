@@ -9,17 +9,16 @@ import scipy.sparse
 
 from ..ranks import collect, on_first_rank
 from .bisection import refine_to
-from .collapse import collapsed, with_its_surface, with_markers_alone
+from .collapse import Rules, collapsed, with_its_surface, with_markers_alone
 from .domain import Domain
 from .locate import located
 from .refiner import Refiner
 from .scatter import along_z_curve
 from .simplices import Array, Indices, Simplices
 
-# Edges are to lie between these lengths.
-_LENGTHS = 0.72, 1.45
+_LONGEST = 1.45
+_RULES = Rules(0.72, 1.1 * _LONGEST, shape=0.25, cosine=1 - 1e-12, passes=4, move=False)
 _TURNS, _MOST_CUTS = 2, 10
-_FLAT = 1 - 1e-12
 
 
 class Remesher(Refiner):
@@ -80,15 +79,15 @@ class _Draft:
         self.carry = scipy.sparse.csr_array(scipy.sparse.identity(len(metrics)))
 
     def bisect(self, units: Array) -> None:
-        mesh, step, sources = refine_to(self.mesh, self._metrics, _LENGTHS[1])
+        mesh, step, sources = refine_to(self.mesh, self._metrics, _LONGEST)
         self.mesh, rows = mesh.renumbered(order := along_z_curve(mesh.points / units))
         step, shape = step[order], self._metrics.shape[1:]
         self._metrics = (step @ self._metrics.reshape(step.shape[1], -1)).reshape(-1, *shape)
         self.carry, self.parents = step @ self.carry, self.parents[sources[rows]]
 
     def collapse(self, scale: float = 1) -> None:
-        metrics, lengths = scale * self._metrics, (_LENGTHS[0], 1.1 * _LENGTHS[1])
-        self.mesh, vertices, cells = collapsed(self.mesh, metrics, self.parents, lengths, _FLAT)
+        metrics = scale * self._metrics
+        self.mesh, vertices, cells = collapsed(self.mesh, metrics, self.parents, _RULES)
         self._metrics, self.carry, self.parents = (
             metrics[vertices],
             self.carry[vertices],

@@ -12,7 +12,7 @@ import scipy.sparse
 from ..backend.phases import phase
 from ..ranks import on_first_rank
 from .capacity import fits_on_first_rank
-from .collapse import collapsed, with_its_surface, with_markers_alone
+from .collapse import Rules, collapsed, with_its_surface, with_markers_alone
 from .domain import Domain, once_per_mesh
 from .locate import located
 from .scatter import along_z_curve, scatter
@@ -21,9 +21,7 @@ from .transfer import dealt_transfer, keep_transfer
 
 FEWEST_VERTICES = 2000
 _WORTH_A_LEVEL = 0.6
-# Edges below the first of these, in local steps, go. None may get longer than the second.
-_LENGTHS = 1.45, 3.4
-_MOST_TURN = math.radians(30)
+_RULES = Rules(1.6, 4, shape=0.15, cosine=math.cos(math.radians(30)), passes=6, move=True)
 _BYTES_PER_CELL = 250
 
 
@@ -68,7 +66,7 @@ def _thinner(mesh: Simplices) -> Simplices:
         labels[rows] += labels.max() + 1
         labels = np.unique(labels, return_inverse=True)[1]
     metrics = _steps(mesh, units)[:, None, None] ** -2 * np.diag(units**-2)
-    return with_markers_alone(collapsed(mesh, metrics, labels, _LENGTHS, math.cos(_MOST_TURN))[0])
+    return with_markers_alone(collapsed(mesh, metrics, labels, _RULES)[0])
 
 
 def _steps(mesh: Simplices, units: Array) -> Array:
