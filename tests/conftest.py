@@ -26,6 +26,8 @@ def pytest_collection_modifyitems(items):
     each message, and take four times as long.
     """
     longest = [
+        "kinds",
+        "systems",
         "verify",
         "terms",
         "conformance",

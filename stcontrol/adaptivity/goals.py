@@ -124,7 +124,6 @@ def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array]:
             ]
         )
     )
-    weights.signed = signed, moduli, parts.sum(axis=0), in_control.sum(), left_over
     return float(max(abs(signed), _LUCK * moduli)), parts, in_control
 
 

@@ -44,7 +44,6 @@ _LEAST_GROWTH = 1.1
 _LAST_GROWTH = 1.5
 # With a goal the vertices grow by this factor, for d = 1 and 2.
 _GOAL_GROWTH = 2, 2.7
-_DENSER = 1.0
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
 
@@ -243,7 +242,7 @@ class Run:
             limits.tolerance and wanted < limits.vertices
         ):
             wanted, self.ending = limits.vertices, _FULL
-        metrics = sizing.metrics(remesher.domain, found, _DENSER * wanted)
+        metrics = sizing.metrics(remesher.domain, found, wanted)
         more, cells = remesher.follow(metrics, min(limits.vertices, 1.3 * wanted))
         if more > limits.vertices:
             self.ending = _FULL
