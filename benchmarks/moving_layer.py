@@ -21,13 +21,19 @@ from stcontrol.solve import Solver
 RHO, MU, BOUNDS, WIDTH = 1e-2, 0.01, (-5, 5), 0.04
 
 
-def start_run(problem: stc.Problem, mesh: fd.MeshGeometry, max_vertices: int, scheme: str) -> Run:
+def start_run(
+    problem: stc.Problem,
+    mesh: fd.MeshGeometry,
+    max_vertices: int,
+    scheme: str,
+    goal: str = "energy",
+) -> Run:
     """Begin what `solve_adaptive` does by default, so that each level can be looked at."""
     defaults = stc.solve_adaptive.__kwdefaults__
     domain, limits = Domain.of(mesh), (defaults["rtol"], defaults["max_iterations"])
     solver = Solver(problem, domain, Progress(mesh.comm, False), scheme, *limits, None)
     return Run(
-        problem, solver, Limits.checked(max_vertices, None, None, defaults["fraction"]), None
+        problem, solver, Limits.checked(max_vertices, None, None, defaults["fraction"], goal), None
     )
 
 
@@ -45,6 +51,14 @@ class MovingLayer:
         )
         return shape * layer, 0.1 * shape * (1 - t) * (1 - layer**2)
 
+    def state(self, x: Any, t: Any) -> Any:
+        """Return u."""
+        return self.fields(x, t)[0]
+
+    def control(self, x: Any, t: Any) -> Any:
+        """Return z."""
+        return fd.max_value(BOUNDS[0], -fd.max_value(self.fields(x, t)[1] - MU, 0) / RHO)
+
     def problem(self) -> stc.Problem:
         """Return the problem that these solve."""
 
@@ -52,9 +66,8 @@ class MovingLayer:
             return sum(w.dx(i).dx(i) for i in range(self.d))
 
         def source(x: Any, t: Any) -> Any:
-            u, p = self.fields(x, t)
-            control = fd.max_value(BOUNDS[0], -fd.max_value(p - MU, 0) / RHO)
-            return u.dx(self.d) - laplacian(u) + u**3 - control
+            u = self.state(x, t)
+            return u.dx(self.d) - laplacian(u) + u**3 - self.control(x, t)
 
         def target(x: Any, t: Any) -> Any:
             u, p = self.fields(x, t)

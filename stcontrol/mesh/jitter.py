@@ -7,7 +7,7 @@ import numpy as np
 def jitter(mesh: fd.MeshGeometry, n: int, seed: int = 0) -> fd.MeshGeometry:
     """Move the vertices of box_mesh(n) by up to a fifth of a step, keeping the faces flat.
 
-    The result has no coarser levels, and is the same on any number of MPI ranks.
+    The result is no box, and is the same on any number of MPI ranks.
     """
     points = mesh.coordinates.dat.data
     step = np.max(mesh.comm.allgather(points.max(axis=0, initial=0)), axis=0) / n

@@ -1,0 +1,123 @@
+"""Adaptivity that aims at J, or at u in L²."""
+
+from dataclasses import replace
+from functools import partial
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cases import check_plex, rod, solve
+from field_problems import PUBLISHED
+from known_objective import known_objective
+from manufactured import Manufactured
+from moving_layer import MovingLayer
+from own_controls import CONTROLS, OwnControls
+from own_terms import TERMS, OwnTerms
+
+import stcontrol as stc
+from stcontrol.mesh.jitter import jitter
+from stcontrol.optimality.kinds.mesh_control import MeshControl
+
+adapt = partial(stc.solve_adaptive, progress=False)
+
+
+def line(n=8, comm=fd.COMM_WORLD):
+    return stc.box_mesh(n, (1,), comm=comm)
+
+
+def effectivities(solution, exact):
+    return np.array([k.estimate / abs(k.objective - exact) for k in solution.levels[-3:]])
+
+
+@pytest.mark.parametrize("case", [Manufactured(1, "Dirichlet"), MovingLayer(1)], ids=repr)
+def test_the_estimate_for_j_is_its_error(case):
+    solution = adapt(case.problem(), line(), goal="objective", max_vertices=12_000)
+    assert abs(np.log2(effectivities(solution, known_objective(case)))).max() < 1
+
+
+def test_the_controls_own_error_counts(monkeypatch):
+    """With a large ρ and a smooth state, cells that straddle a set's edge hold the error."""
+    problem, mesh = rod(rho=1e-4, mu=0.02, bounds=(-1, 1)), line(24)
+    coarse, fine = (solve(problem, line(n), rtol=1e-9).objective for n in (96, 192))
+    (level,) = adapt(problem, mesh, goal="objective", max_levels=1).levels
+    assert level.estimate == pytest.approx(abs(level.objective - (4 * fine - coarse) / 3), rel=0.2)
+    monkeypatch.setattr(MeshControl, "deviations", lambda *_: [])
+    (blind,) = adapt(problem, mesh, goal="objective", max_levels=1).levels
+    assert abs(blind.estimate / level.estimate - 1) > 0.03
+
+
+@pytest.mark.ranks
+def test_j_to_four_digits_and_a_run_that_resumes(folder):
+    case, options = (
+        Manufactured(1, "Dirichlet"),
+        {"goal": "objective", "checkpoint": folder / "a.h5"},
+    )
+    exact = known_objective(case)
+    adapt(case.problem(), mesh := jitter(line(), 8), max_levels=3, **options)
+    solution = adapt(case.problem(), mesh, tolerance=1e-4 * exact, **options)
+    check_plex(solution.state.function_space().mesh())
+    assert solution.objective == pytest.approx(exact, rel=1.2e-4)
+    assert solution.levels[-1].estimate <= 1e-4 * exact < solution.levels[-2].estimate
+    assert f"{solution.objective:.6e} ± {solution.levels[-1].estimate:.1e}" in str(solution)
+    assert str(stc.load(folder / "a.h5")) == str(solution)
+    with pytest.raises(stc.InputError, match="differs in goal"):
+        adapt(case.problem(), mesh, max_levels=9, **options | {"goal": "state"})
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("goal", ["objective", "state"])
+def test_the_estimate_is_that_of_one_rank(goal):
+    def estimate(comm):
+        mesh = line(12, comm)
+        x, t = mesh.coordinates.dat.data.T
+        x += 0.2 * x * t**2
+        problem = rod(initial=0.3, boundary={1: stc.Dirichlet(0.3), 2: stc.Robin(1, 2)})
+        return adapt(problem, mesh, goal=goal, max_levels=1, rtol=1e-9).levels[0].estimate
+
+    assert estimate(fd.COMM_WORLD) == pytest.approx(estimate(fd.COMM_SELF), rel=1e-3)
+
+
+CASES = {name: OwnControls(1, name) for name in CONTROLS} | {"terms": OwnTerms(1, TERMS)}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_goals_with_terms_kinds_and_systems(name):
+    case = CASES[name]
+    problem, first = case.problem(), case.mesh(8)
+    for_u = adapt(problem, first, goal="state", max_vertices=4000)
+    error, uniform = case.errors(for_u)[0], solve(problem, case.mesh(64), rtol=1e-8)
+    assert 0.5 < for_u.levels[-1].estimate / error < 2 and "for u in L²" in str(for_u)
+    assert error < 1.5 * case.errors(uniform)[0]
+    exact = (4 * solve(problem, case.mesh(128), rtol=1e-8).objective - uniform.objective) / 3
+    for_j = adapt(problem, first, goal="objective", max_vertices=4000)
+    assert abs(for_j.objective - exact) < 2 * for_j.levels[-1].estimate < 1e-3 * exact
+
+
+@pytest.mark.ranks
+def test_a_layer_in_time_gets_flat_cells_and_gmres_keeps_its_speed():
+    """The state must leave its initial value within a time of √ρ."""
+    problem = replace(stc.examples.turning_wave(), target=0.3, mu=0)
+    solution = adapt(problem, stc.box_mesh(6), goal="state", max_vertices=5000)
+    mesh = solution.state.function_space().mesh()
+    corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
+    extents = np.concatenate(mesh.comm.allgather(np.ptp(corners, axis=1)))
+    assert np.median(extents[:, :2].max(axis=1) / extents[:, 2]) > 10
+    assert max(step.linear_iterations for k in solution.levels for step in k.history) <= 25
+
+
+def test_a_front_needs_few_vertices():
+    front = PUBLISHED["Front"]
+    mesh = stc.box_mesh(8, front.lengths, front.duration)
+    solution = adapt(front.problem, mesh, goal="objective", max_vertices=800)
+    assert solution.objective == pytest.approx(front.least, rel=0.005)
+
+
+@pytest.mark.parametrize("goal", ["state", "objective"])
+def test_a_problem_that_is_solved_exactly_ends_at_once(goal):
+    assert len(adapt(rod(target=0), line(), goal=goal, max_vertices=1000).levels) == 1
+
+
+@pytest.mark.parametrize("goal", ["J", None, ["state"]])
+def test_an_unknown_goal(goal):
+    with pytest.raises(stc.InputError, match=r"goal=.*expected one of"):
+        adapt(rod(), line(), goal=goal, max_levels=2)

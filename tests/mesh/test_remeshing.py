@@ -1,0 +1,111 @@
+"""Meshes that are thinned out for a start, or that follow a metric."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cases import check_plex, once, rod, solve
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mesh_files import by_gmsh, sizes
+
+import stcontrol as stc
+from stcontrol.mesh import levels, thinning, transfer
+from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.gather import gather
+from stcontrol.mesh.jitter import jitter
+from stcontrol.mesh.locate import located
+from stcontrol.mesh.remesher import Remesher
+
+
+def from_gmsh(folder, d, step, comm=fd.COMM_WORLD):
+    options = {"d": d, "MeshSizeMin": step, "MeshSizeMax": step}
+    return stc.read_mesh(once(lambda: by_gmsh(folder / "a.msh", **options)), comm=comm)
+
+
+def same_sizes(new, old):
+    wholes = [gather(k.mesh) for k in (new, old)]
+    found, expected = once(lambda: list(map(sizes, wholes)))
+    assert found == pytest.approx(expected, rel=1e-10)
+    assert stc.marker_names(new.mesh) == stc.marker_names(old.mesh)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(("d", "step"), [(1, 0.02), (2, 0.08)])
+def test_a_thinned_mesh_keeps_markers_regions_and_flat_walls(folder, d, step):
+    domain = Domain.of(from_gmsh(folder, d, step))
+    level = thinning.thinned(domain)
+    check_plex(level.mesh)
+    same_sizes(level, domain)
+    assert level.p1.dim() < domain.p1.dim() / (d + 1.5)
+    assert (
+        level.p1.dim()
+        == thinning.thinned(Domain.of(from_gmsh(folder, d, step, fd.COMM_SELF))).p1.dim()
+    )
+    plane = np.arange(2.0 * d + 2).reshape(-1, 2)
+    carried = transfer._from_level(domain, level)(level.owned_vertices() @ plane)
+    assert carried == pytest.approx(domain.owned_vertices() @ plane, abs=1e-9)
+
+
+def with_a_moving_wall(mesh):
+    x, t = mesh.coordinates.dat.data.T
+    x *= 1 + 0.2 * np.sin(4 * t)
+    return mesh
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"control_region": "west", "observation_region": [7, 8]},
+        {"control": stc.WallControl(2), "mu": 1e-3},
+        {"control": stc.Actuators([1, lambda x: x[0] ** 2])},
+    ],
+    ids=["regions", "wall", "actuators"],
+)
+def test_any_mesh_gets_a_start_from_coarser_ones(folder, monkeypatch, changes):
+    boundary = {"left wall": stc.Dirichlet(0.2), 2: stc.Robin(1, 0.5)}
+    problem = rod(boundary=boundary, initial=0.2, rho=1e-5, **changes)
+    mesh, steps = with_a_moving_wall(from_gmsh(folder, 1, 0.012)), []
+    found = solve(problem, mesh, rtol=1e-7, callback=steps.append)
+    monkeypatch.setattr(levels, "thinned", lambda domain: None)
+    cold = solve(problem, mesh, rtol=1e-7)
+    assert found.objective == pytest.approx(cold.objective, rel=1e-6)
+    assert len(found.history) <= min(8, len(cold.history) - 1) and len(steps) > len(found.history)
+
+
+@given(st.integers(1, 2), st.integers(0, 99))
+@settings(max_examples=6)
+def test_points_are_found_in_their_cells(d, seed):
+    mesh = gather(jitter(stc.box_mesh(5, (1,) * d), 5, seed))
+    points = np.random.default_rng(seed).random((200, d + 1))
+    cells, weights = located(mesh, points, most=len(mesh.cells))
+    assert weights.min() > -1e-9
+    assert np.einsum("pk,pka->pa", weights, mesh.points[mesh.cells[cells]]) == pytest.approx(points)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("d", [1, 2])
+def test_a_layer_in_time_costs_no_vertices_in_space(folder, d):
+    first = Domain.of(from_gmsh(folder, d, 0.5))
+    remesher = Remesher(first)
+    for _ in range(4):
+        times = remesher.domain.owned_vertices()[:, -1]
+        lengths = np.column_stack([*[0.5 + 0 * times] * d, 0.003 + 0.6 * (1 - times)])
+        count, _ = remesher.follow(lengths[:, None] ** -2 * np.eye(d + 1), 5000)
+        before = remesher.domain.owned_vertices()
+        remesher.accept()
+        assert remesher.carry(before) == pytest.approx(remesher.domain.owned_vertices(), abs=1e-12)
+    last = remesher.domain
+    check_plex(last.mesh)
+    same_sizes(last, first)
+    times = np.concatenate(last.comm.allgather(last.owned_vertices()[:, -1]))
+    assert (
+        len(times) == count < 30 * first.p1.dim()
+    )  # Regular cells would need 600 in the last row.
+    assert 1 - times[times < 1 - 1e-12].max() < 0.005 and np.sum(times > 1 - 1e-12) < 15**d
+
+
+def test_a_mesh_that_follows_a_metric_keeps_to_its_limit():
+    remesher = Remesher(Domain.of(stc.box_mesh(4, (1,))))
+    count, _ = remesher.follow(np.tile(1e4 * np.eye(2), (25, 1, 1)), 300)
+    assert 200 < count <= 300
