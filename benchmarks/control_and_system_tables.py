@@ -67,7 +67,7 @@ SECTIONS = {section.__name__: section for section in (controls, systems, known)}
 
 
 def _median_run(bench: Bench, what: str, **job: object) -> Record:
-    runs = [bench.measure(what, 1, repeat, **job) for repeat in range(bench.repeats)]
+    runs = [bench.measure(what, 1, repeat, **job) for repeat in range(min(bench.repeats, 3))]
     return sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
 
 

@@ -1,10 +1,11 @@
-"""Time the meshes, and the paper's cases at full size, here and at a git revision in turns.
+"""Time the meshes, the paper's cases at full size and the plate, here and at a git revision.
 
 It takes half an hour, and needs 16 GiB if the revision is the first release. The script exits with
 status 1 if a goal is missed.
 """
 
 import argparse
+import functools
 import json
 import subprocess
 import sys
@@ -13,8 +14,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from goals import Goal, head, print_goals, row
-from launch import ROOT, environment, export, launch
-from paper_case_tables import CASES
+from launch import ROOT, Record, environment, export, launch
+from paper_case_tables import CASES, WAVE
+from unstructured_tables import AIMS
 
 Roots = tuple[Path, Path]
 
@@ -44,10 +46,9 @@ def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
         *("Case", "J", "Change of J", "Steps", "Before, s", "Now, s", "of that mesh", "Ratio"),
         *("Before, GiB", "Now, GiB", "Growth of time", "of memory"),
     )
-    for name, case in CASES.items():
-        job = {"what": "solve", **case, "scheme": "consistent", "n": n}
-        old, new = (launch(job, 2, root) for root in roots)
-        half = launch(job | {"n": n // 2}, 2)
+    for name in CASES:
+        old, new = (_solve(name, n, root) for root in roots)
+        half = _solve(name, n // 2, roots[1])
         before, now, small = (k["mesh_seconds"] + k["solve_seconds"] for k in (old, new, half))
         change = abs(new["objective"] / old["objective"] - 1)
         growths = now / small, new["peak_gib"] / half["peak_gib"]
@@ -60,7 +61,36 @@ def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
         yield Goal(f"Growth from n = {n // 2}, {name}", max(growths), "≤", 8.5)
 
 
-SECTIONS = {section.__name__: section for section in (meshes, cases)}
+def unstructured(roots: Roots, n: int, folder: Path) -> Iterator[Goal]:
+    """On two ranks: the plate, and the wave with each goal beside the earlier uniform run."""
+    head("Work", "Vertices", "Before, s", "Now, s", "Ratio")
+    launch({"what": "plate", "n": 8}, 2, roots[0])  # The first release timed its compiler too.
+    old, new = (launch({"what": "plate", "n": round(93 * n / 128)}, 2, root) for root in roots)
+    ratio = old["seconds"] / new["seconds"]
+    row("plate", f"{new['vertices']:,}", old["seconds"], new["seconds"], ratio)
+    yield Goal("Speed of the plate", ratio, "≥", 2.5)
+    yield Goal("Steps of the plate", len(new["iterations"]), "≤", 8)
+    uniform = _solve(WAVE, n, roots[0])
+    before = uniform["mesh_seconds"] + uniform["solve_seconds"]
+    for goal, (_, share) in AIMS.items():
+        job = {"max_vertices": max(1500, (n + 1) ** 3 // share), "goal": goal, "every_level": False}
+        last = launch({"what": "adaptive_wave", "folder": str(folder), **job}, 2)["levels"][-1]
+        row(
+            f"goal {goal}",
+            f"{last['vertices']:,}",
+            before,
+            last["seconds"],
+            before / last["seconds"],
+        )
+        yield Goal(f"Speed of the goal {goal} over uniform", before / last["seconds"], "≥", 1)
+
+
+@functools.cache
+def _solve(case: str, n: int, root: Path) -> Record:
+    return launch({"what": "solve", **CASES[case], "scheme": "consistent", "n": n}, 2, root)
+
+
+SECTIONS = {section.__name__: section for section in (meshes, cases, unstructured)}
 
 
 def main() -> int:

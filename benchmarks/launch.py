@@ -46,7 +46,11 @@ def environment(ranks: int, root: Path = ROOT) -> dict[str, str]:
     if ranks > (os.cpu_count() or 1) // 2:  # Open MPI counts cores, and Python their threads.
         variables["OMPI_MCA_rmaps_base_oversubscribe"] = "1"
         variables["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"
-    paths = str(root), os.environ.get("PYTHONPATH"), str(root / "demos")  # A demo makes meshes.
+    paths = (
+        str(root),
+        os.environ.get("PYTHONPATH"),
+        *(str(root / k) for k in ("demos", "verification")),
+    )
     return variables | {"PYTHONPATH": os.pathsep.join(filter(None, paths))}
 
 

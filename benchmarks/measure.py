@@ -11,6 +11,7 @@ import sys
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
 import control_and_system_jobs  # noqa: E402
+import goal_jobs  # noqa: E402
 import paper_case_jobs  # noqa: E402
 import term_and_path_jobs  # noqa: E402
 import unstructured_jobs  # noqa: E402
@@ -18,6 +19,12 @@ from firedrake.petsc import PETSc  # noqa: E402
 
 if __name__ == "__main__":
     arguments = json.loads(JOB)
-    modules = control_and_system_jobs, paper_case_jobs, term_and_path_jobs, unstructured_jobs
+    modules = (
+        control_and_system_jobs,
+        goal_jobs,
+        paper_case_jobs,
+        term_and_path_jobs,
+        unstructured_jobs,
+    )
     jobs = {job.__name__: job for module in modules for job in module.JOBS}
     PETSc.Sys.Print(json.dumps(jobs[arguments.pop("what")](**arguments)))

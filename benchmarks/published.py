@@ -49,39 +49,35 @@ def measure(name: str, changes: dict[str, Any]) -> Record:
     }
 
 
-def launch(root: Path, patience: float | None, name: str, **changes: Any) -> Record | None:
-    """Measure with the checkout at `root`, or give up after so many seconds."""
+def launch(name: str, root: Path = ROOT, patience: float | None = None, **changes: Any) -> Record:
+    """Measure with the checkout at `root`, or time out after so many seconds."""
     command = [sys.executable, __file__, "--measure", json.dumps([name, changes])]
-    try:
-        run = subprocess.run(
-            command, env=environment(1, root), stdout=subprocess.PIPE, check=True, timeout=patience
-        )
-    except subprocess.TimeoutExpired:
-        return None
+    run = subprocess.run(
+        command, env=environment(1, root), stdout=subprocess.PIPE, check=True, timeout=patience
+    )
     return json.loads(run.stdout.splitlines()[-1])
 
 
 def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]:
     """Print a row for each problem, and yield its goals."""
-    head("Problem", "J₀", "J", "Steps", "on the final mesh", "Time, s", "Before, s")
+    head("Problem", "J₀", "J", "Steps", "on the final mesh", "Time, s", *["Before, s"] * bool(old))
     for name in names:
-        case, now = PUBLISHED.get(name), launch(ROOT, None, name)
-        free = launch(ROOT, None, name, bounds=(0, 0))
-        before = old and launch(old, patience, name)
-        counts = [now[key] for key in ("all", "final")] if now else ["", ""]
-        values = (f"{k['J']:.5g}" if k else "" for k in (free, now))
-        times = (_seconds(k, patience) for k in (now, before)[: 1 + bool(old)])
-        row(name, *values, *counts, *times, *[""] * (not old))
-        yield Goal(f"{name}: solves that fail", sum(not _solved(k) for k in (now, free)), "≤", 0)
-        if case and case.free and free:
+        case, now, free = PUBLISHED.get(name), launch(name), launch(name, bounds=(0, 0))
+        values = (f"{k['J']:.5g}" for k in (free, now))
+        times = _seconds(now), *([_before(old, patience, name)] if old else [])
+        row(name, *values, now["all"], now["final"], *times)
+        yield Goal(
+            f"{name}: solves that fail", sum(not k["converged"] for k in (now, free)), "≤", 0
+        )
+        if case and case.free:
             yield Goal(f"{name}: error of J₀", abs(free["J"] / case.free - 1), "≤", 0.02)
-        if case and case.least and now:
+        if case and case.least:
             yield Goal(f"{name}: J over the known one", now["J"] / case.least, "≤", 1.02)
-        if now and name != "Invasion":
+        if name != "Invasion":
             yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
             yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", 15)
-        if now and name in SLOWER and (fast := launch(ROOT, None, name, diffusion=1.0)):
-            ratio = now["seconds"] / fast["seconds"]
+        if name in SLOWER:
+            ratio = now["seconds"] / launch(name, diffusion=1.0)["seconds"]
             yield Goal(f"{name}: time over that for κ = 1", ratio, "≤", SLOWER[name])
     if "Plume" in names:
         closed, mesh = replace(PLUME, boundary=stc.Dirichlet()), PUBLISHED["Plume"].mesh()
@@ -90,13 +86,14 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
         yield Goal("Plume, upwind: error of the peak", float(abs(u.max() / 1.18 - 1)), "≤", 0.05)
 
 
-def _solved(record: Record | None) -> bool:
-    return bool(record and record["converged"])
-
-
-def _seconds(record: Record | None, patience: float) -> str:
-    if record is None:
+def _before(root: Path, patience: float, name: str) -> str:
+    try:
+        return _seconds(launch(name, root, patience))
+    except subprocess.TimeoutExpired:
         return f"stopped at {patience:g}"
+
+
+def _seconds(record: Record) -> str:
     return f"{record['seconds']:.1f}" + ("" if record["converged"] else ", fails")
 
 

@@ -1,6 +1,6 @@
 """Print every figure of speed and memory in docs/performance.md, as Markdown tables.
 
-All sections take about two hours on two cores and need 20 GiB. The script starts mpiexec itself.
+All sections take over an hour on two cores and need 14 GiB. The script starts mpiexec itself.
 It exits with status 1 if a goal is missed. The goals are meant for the default size.
 """
 
@@ -12,6 +12,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import control_and_system_tables
+import goal_tables
 import paper_case_tables
 import term_and_path_tables
 import unstructured_tables
@@ -20,7 +21,7 @@ from launch import Launcher
 
 FORMAT_VERSION = 1
 SECTIONS = paper_case_tables.SECTIONS | unstructured_tables.SECTIONS | term_and_path_tables.SECTIONS
-SECTIONS |= control_and_system_tables.SECTIONS
+SECTIONS |= control_and_system_tables.SECTIONS | goal_tables.SECTIONS
 
 
 def parse() -> argparse.Namespace:
@@ -29,8 +30,8 @@ def parse() -> argparse.Namespace:
     add = parser.add_argument
     add("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="sections to run")
     add("--n", type=int, default=64, help="the sizes are n/2, n and 2n (default 64)")
-    add("--repeats", type=int, default=3, help="runs behind each median (default 3)")
-    add("--peer-seconds", type=float, default=180, help="its limit on each mesh (default 180)")
+    add("--repeats", type=int, default=5, help="runs behind each median (default 5)")
+    add("--peer-seconds", type=float, default=120, help="its limit on each mesh (default 120)")
     add("--json", type=Path, help="also write the goals and all measurements to this file")
     args = parser.parse_args()
     for flag, least in (("n", 4), ("repeats", 1), ("peer_seconds", 0)):

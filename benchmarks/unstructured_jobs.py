@@ -1,6 +1,8 @@
 """The measurements on adapted meshes and on meshes from files."""
 
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -50,18 +52,21 @@ def graded_waves(sizes: list[int], folder: str) -> Record:
     return {"levels": levels}
 
 
-def adaptive_wave(max_vertices: int, folder: str, every_level: bool) -> Record:
+def adaptive_wave(
+    max_vertices: int, folder: str, every_level: bool, goal: str = "energy"
+) -> Record:
     """Adapt box_mesh(8) to the sparse wave. A level's `seconds` count from the start of the run."""
     problem, levels = stc.examples.turning_wave(), []
-    stc.solve_adaptive(problem, stc.box_mesh(8), max_vertices=4000, scheme=SCHEME, progress=False)
-    run, elapsed = timed(lambda: start_run(problem, stc.box_mesh(8), max_vertices, SCHEME))
+    stc.solve_adaptive(problem, stc.box_mesh(8), max_vertices=4000, goal=goal, progress=False)
+    run, elapsed = timed(lambda: start_run(problem, stc.box_mesh(8), max_vertices, SCHEME, goal))
     while True:
         level = run.solution.levels[-1]
-        path = Path(folder, f"adaptive {max_vertices} {len(levels)}.npy")
+        path = Path(folder, f"{goal} {max_vertices} {len(levels)}.npy")
         levels.append(
             {
                 "vertices": level.vertices,
                 "objective": level.objective,
+                "estimate": level.estimate,
                 "iterations": [step.linear_iterations for step in level.history],
                 "stages": level.seconds,
                 "seconds": elapsed,
@@ -80,20 +85,15 @@ def layer(d: int, max_vertices: int) -> Record:
 
 
 def plate(n: int) -> Record:
-    """Solve the demo with a hole, from a cold start."""
+    """Solve the demo with a hole."""
     import plate_with_hole
 
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "plate.msh")
-        if COMM.rank == 0:
-            plate_with_hole.write_mesh(path, 1 / n)
-        mesh = stc.read_mesh(path)
-    solution, seconds = timed(lambda: stc.solve(plate_with_hole.problem, mesh, progress=False))
-    return {
-        "vertices": solution.state.function_space().dim(),
-        "iterations": [step.linear_iterations for step in solution.history],
-        "seconds": seconds,
-    }
+    return _on_a_gmsh_mesh(plate_with_hole.problem, plate_with_hole.write_mesh, n)
+
+
+def gmsh_wave(n: int) -> Record:
+    """Solve the sparse wave on a Gmsh mesh of its cube."""
+    return _on_a_gmsh_mesh(stc.examples.turning_wave(), _write_cube, n)
 
 
 def reading(sizes: list[int], repeats: int) -> Record:
@@ -110,7 +110,42 @@ def reading(sizes: list[int], repeats: int) -> Record:
     return record
 
 
-JOBS = uniform_wave, graded_waves, adaptive_wave, layer, plate, reading
+JOBS = uniform_wave, graded_waves, adaptive_wave, layer, plate, gmsh_wave, reading
+
+
+def _on_a_gmsh_mesh(problem: stc.Problem, write: Callable[[Path, float], None], n: int) -> Record:
+    """The time includes the coarser meshes. A first, small solve compiles the kernels."""
+    for size in (min(n, 16), n):
+        with tempfile.TemporaryDirectory() as folder:
+            path, steps = Path(folder, "mesh.msh"), []
+            if COMM.rank == 0:
+                write(path, 1 / size)
+            mesh = stc.read_mesh(path)
+        solution, seconds = timed(
+            partial(stc.solve, problem, mesh, progress=False, callback=steps.append)
+        )
+    return {
+        "vertices": solution.state.function_space().dim(),
+        "objective": solution.objective,
+        "iterations": [step.linear_iterations for step in solution.history],
+        "steps": len(steps),
+        "seconds": seconds,
+    }
+
+
+def _write_cube(path: Path, size: float) -> None:
+    import gmsh
+
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    options = {"MeshSizeMin": size, "MeshSizeMax": size, "Algorithm3D": 10, "Binary": 1}
+    gmsh.option.setNumber("General.Terminal", 0)
+    for name, value in options.items():
+        gmsh.option.setNumber(f"Mesh.{name}", value)
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(path))
+    gmsh.finalize()
 
 
 def _reading(path: Path) -> tuple[int, float]:

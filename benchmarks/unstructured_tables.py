@@ -13,6 +13,8 @@ from matplotlib.figure import Figure
 from paper_case_tables import Bench
 
 PAPERS_VERTICES = 1_053_443
+# The error at which each goal aims, and the share of the uniform vertices that it may take.
+AIMS = {"state": ("state_error", 10), "objective": ("objective_error", 20)}
 ERRORS = {"objective_error": "error in J", "state_error": "L² error of the state"}
 
 
@@ -24,31 +26,46 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
         run = bench.measure(
             "adaptive_wave", 2, max_vertices=quarter, folder=folder, every_level=True
         )
+        aimed = {
+            goal: bench.measure(
+                "adaptive_wave",
+                2,
+                max_vertices=max(1500, (2 * bench.n + 1) ** 3 // share),
+                folder=folder,
+                every_level=True,
+                goal=goal,
+            )["levels"]
+            for goal, (_, share) in AIMS.items()
+        }
         sizes = [bench.n // 4, bench.n // 2, bench.n, 2 * bench.n]
         uniform = [bench.measure("uniform_wave", 2, n=n, folder=folder) for n in sizes]
         largest = bench.measure(
             "adaptive_wave", 2, max_vertices=most, folder=folder, every_level=False
         )
-        sizes = [3 * k * max(bench.n // 8, 1) for k in (1, 2, 4)]
+        sizes = [3 * k * max(5 * bench.n // 32, 1) for k in (1, 2, 4)]
         graded = bench.measure("graded_waves", 2, sizes=sizes, folder=folder)["levels"]
-        adapted, last = run["levels"], largest["levels"][-1]
-        objective, doubts = _add_errors(uniform + adapted, graded)
-    head("Mesh", "Vertices", "J", "Error in J", "Error of u", "Steps", "Most GMRES", "Time, s")
-    for name, levels in (("uniform", uniform), ("adaptive", adapted)):
-        for level in levels:
-            errors = [f"{level[key]:.2e}" for key in ERRORS]
+        rows, last = {"uniform": uniform, "energy": run["levels"]} | aimed, largest["levels"][-1]
+        objective, doubts = _add_errors(list(itertools.chain(*rows.values())), graded)
+    head(
+        "Mesh",
+        "Vertices",
+        "J",
+        "Error in J",
+        "Error of u",
+        "Estimate",
+        "Steps",
+        "Most GMRES",
+        "Time, s",
+    )
+    for name, levels in rows.items():
+        for level in levels[-4:]:
+            errors = [f"{level[key]:.2e}" if key in level else "" for key in (*ERRORS, "estimate")]
             steps = level.get("iterations")
             work = (len(steps), max(steps)) if steps else ("", "")
-            row(
-                name,
-                f"{level['vertices']:,}",
-                f"{level['objective']:.6e}",
-                *errors,
-                *work,
-                level["seconds"],
-            )
-    row("reference", "", f"{objective:.6e}", *(f"{doubt:.2e}" for doubt in doubts), "", "", "")
-    _draw(uniform, adapted, bench.pictures / "adaptive_errors.png")
+            size = f"{level['vertices']:,}", f"{level['objective']:.6e}"
+            row(name, *size, *errors, *work, level["seconds"])
+    row("reference", "", f"{objective:.6e}", *(f"{doubt:.2e}" for doubt in doubts), *[""] * 4)
+    _draw(rows, bench.pictures / "adaptive_errors.png")
     stages = {k: sum(level["stages"][k] for level in largest["levels"]) for k in last["stages"]}
     print()
     head("Vertices", "J", "Most GMRES", *(f"{stage}, s" for stage in stages), "Peak, GiB")
@@ -56,7 +73,10 @@ def adaptive(bench: Bench) -> Iterator[Goal]:
     row(*size, max(last["iterations"], default=0), *stages.values(), largest["peak_gib"])
     for doubt, (key, name) in zip(doubts, ERRORS.items(), strict=True):
         yield Goal(f"Reference over uniform: {name}", doubt / uniform[-1][key], "≤", 0.5)
-    yield from _adaptive_goals(uniform[-1], run, largest, stages)
+    for goal, (key, _) in AIMS.items():
+        ratio = aimed[goal][-1][key] / uniform[-1][key]
+        yield Goal(f"Goal {goal} over uniform: {ERRORS[key]}", ratio, "≤", 1)
+    yield from _adaptive_goals(rows, largest, stages)
 
 
 def estimate(bench: Bench) -> Iterator[Goal]:
@@ -73,14 +93,24 @@ def estimate(bench: Bench) -> Iterator[Goal]:
 
 
 def unstructured(bench: Bench) -> Iterator[Goal]:
-    """The plate with a hole on Gmsh meshes, from a cold start, on two ranks."""
-    head("Vertices", "Newton steps", "GMRES a step, mean", "GMRES a step, most", "Solve, s")
-    runs = [bench.measure("plate", 2, n=max(4, round(bench.n * k / 64))) for k in (25, 51, 95)]
-    for run in runs:
-        steps = run["iterations"]
-        row(f"{run['vertices']:,}", len(steps), np.mean(steps), max(steps), run["seconds"])
-    most = max(max(run["iterations"]) for run in runs)
-    yield Goal("Most GMRES iterations a step on Gmsh meshes", most, "≤", 25)
+    """The plate with a hole and the sparse turning wave on Gmsh meshes, on two ranks."""
+    head("Problem", "Vertices", "J", "Steps in all", "on the given mesh", "Most GMRES", "Solve, s")
+    work = []
+    for name, sizes in (("plate", (25, 51, 93)), ("gmsh_wave", (25, 51, 91))):
+        for size in sizes:
+            run = bench.measure(name, 2, n=max(4, round(bench.n * size / 64)))
+            work.append((len(run["iterations"]), max(run["iterations"])))
+            row(
+                name,
+                f"{run['vertices']:,}",
+                f"{run['objective']:.6e}",
+                run["steps"],
+                *work[-1],
+                run["seconds"],
+            )
+    steps, iterations = np.max(work, axis=0).tolist()
+    yield Goal("Most Newton steps on a given Gmsh mesh", steps, "≤", 8)
+    yield Goal("Most GMRES iterations a step on Gmsh meshes", iterations, "≤", 25)
 
 
 def reading(bench: Bench) -> Iterator[Goal]:
@@ -123,30 +153,28 @@ def _add_errors(levels: list[Record], graded: list[Record]) -> tuple[float, list
 
 
 def _adaptive_goals(
-    finest: Record, run: Record, largest: Record, stages: dict[str, float]
+    rows: dict[str, list[Record]], largest: Record, stages: dict[str, float]
 ) -> Iterator[Goal]:
-    last, names = run["levels"][-1], ERRORS | {"vertices": "vertices", "seconds": "time"}
-    for key, name in names.items():
-        bound = 0.25 if key == "vertices" else 1
-        yield Goal(f"Adaptive over uniform: {name}", last[key] / finest[key], "≤", bound)
+    ratio = rows["energy"][-1]["objective_error"] / rows["uniform"][-1]["objective_error"]
+    yield Goal("Goal energy over uniform: error in J", ratio, "≤", 1)
     yield Goal(
         f"GiB for {largest['levels'][-1]['vertices']:,} vertices", largest["peak_gib"], "<", 16
     )
     solving = stages["mesh"] + stages["solve"]
     share = (sum(stages.values()) - solving) / solving
     yield Goal("Estimating to transferring, over building and solving", share, "≤", 1)
-    most = max(max(level["iterations"], default=0) for level in run["levels"])
+    most = max(max(level.get("iterations") or [0]) for level in itertools.chain(*rows.values()))
     yield Goal("Most GMRES iterations a step on adapted meshes", most, "≤", 25)
 
 
-def _draw(uniform: list[Record], adapted: list[Record], path: Path) -> None:
+def _draw(rows: dict[str, list[Record]], path: Path) -> None:
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for ax, (key, title) in zip(figure.subplots(1, 2), ERRORS.items(), strict=True):
-        for name, levels, style in (("uniform", uniform, "s-"), ("adaptive", adapted, "o-")):
+        for (name, levels), style in zip(rows.items(), ("s-", "o-", "^-", "v-"), strict=True):
             ax.loglog(
                 *([level[k] for level in levels] for k in ("vertices", key)), style, label=name
             )
-        ax.axhline(uniform[-1][key], color="0.6", linestyle=":")
+        ax.axhline(rows["uniform"][-1][key], color="0.6", linestyle=":")
         ax.set(xlabel="vertices", title=f"Sparse turning wave: {title}")
         ax.legend()
     path.parent.mkdir(parents=True, exist_ok=True)

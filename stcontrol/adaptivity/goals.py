@@ -6,12 +6,14 @@ adjoint equation, and φ(p) = min (cost of z + p z),
     J − J_h ≈ −c(p) − ½ c(E_p) − ½ a(E_u) + ∫ φ(p) − φ(p̄).
 
 The first term is what Newton's method or the paper's scheme has left. The last is the control's own
-error. For the state, Newton's matrix gives the error δu at the vertices that E causes, so that
+error. What the data do `within_cells` adds to it.
+
+For the state, Newton's matrix gives the error δu at the vertices that E causes, so that
 u − u_h ≈ E_u + δu. A second solve gives the weights that say where it comes from.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import firedrake as fd
@@ -29,6 +31,7 @@ from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns
 from ..problem.conditions import Dirichlet
 from .recovery import Recovery
+from .within_cells import Miss, misses
 
 GOALS = ("energy", "state", "objective")
 # Where errors of both signs cancel to below this share, their sum is luck.
@@ -40,28 +43,42 @@ class Estimate:
     """The `total` error. Each of `sources` is a part of it at each owned vertex, or of its square.
 
     It comes with a matrix there: that part grows with the square of an edge's length in it.
+    `change` is the estimate of J − J_h, with its sign.
     """
 
     total: float
     sources: list[tuple[Array, Array]]
     power: int
+    change: float = 0
+
+    def held_against(self, drift: float, gain: float) -> "Estimate":
+        """Allow for the `drift` of J_h + `change` since a mesh with `gain` times the error.
+
+        That sum would stay put if the estimate were exact. It moves where the solution is rough.
+        Half of what extrapolation makes of it counts, since its own error mostly falls faster.
+        """
+        rest = drift / max(gain - 1, 0.5) / 2
+        return replace(self, total=max(self.total, abs(self.change + rest)))
 
 
 def estimate(goal: str, system: System, solver_parameters: Mapping[str, Any]) -> Estimate:
     """Return the estimate at the system's iterate, for the goal "state" or "objective"."""
-    weights = _Weights(system)
+    weights, change = _Weights(system), 0.0
     if goal == "state":
-        total, parts, in_control = _of_the_state(weights, solver_parameters)
+        total, parts, in_control, in_data = _of_the_state(weights, solver_parameters)
     else:
-        total, parts, in_control = _of_the_objective(weights)
+        total, parts, in_control, in_data, change = _of_the_objective(weights)
     # A state equation's residual meets E_p, and an adjoint one's E_u.
     columns = parts[:, ::-1].reshape(-1, len(weights.gradients)).T
     hessians = map(weights.recovery.hessian, weights.gradients)
-    sources = list(zip(columns, hessians, strict=True))
+    sources = [*zip(columns, hessians, strict=True), in_data]
     for c, pieces, own in system.control.each(in_control):
         slope = weights.gradients[2 * c + 1]
         sources.append((pieces.shared_out(own), slope[:, :, None] * slope[:, None, :]))
-    return Estimate(total, sources, 1 + (goal == "state"))
+    return Estimate(total, sources, 1 + (goal == "state"), change)
+
+
+Source = tuple[Array, Array]
 
 
 class _Weights:
@@ -89,12 +106,33 @@ class _Weights:
                 form += c.along(wall, _flux(c, u) * v + _flux(c, p) * q)
         return form
 
+    def in_data(self, density: Callable[[Miss], Expr]) -> Source:
+        """Return what the data do within cells, as a source with this density."""
+        domain = self.system.domain
+        cell, volumes = fd.TestFunction(domain.dg0), domain.cell_volumes()
+        total, matrix = (
+            np.zeros(domain.owned),
+            np.zeros((domain.owned, *[domain.dimension + 1] * 2)),
+        )
+        for miss in misses(self.system):
+            if not (form := miss.integral(density(miss) * cell)).arguments():
+                continue
+            total += (part := domain.cell_load(fd.assemble(form).dat.data_ro / volumes))
+            nodal = np.nan_to_num(domain.at_vertices(miss.datum), posinf=0, neginf=0)
+            slope = self.recovery.gradient(nodal, 0)
+            lengths = np.linalg.norm(slope * domain.lengths, axis=1, keepdims=True)
+            slope *= np.sqrt(np.abs(part))[:, None] / np.where(lengths > 0, lengths, 1)
+            matrix += slope[:, :, None] * slope[:, None, :]
+        return total, matrix
+
     def assembled(self, form: Form) -> Array:
-        """Return both equations' rows."""
+        """Return both equations' rows. UFL drops the test function of a form that is zero."""
+        if not form.arguments():
+            return np.zeros(self.system.pinned.shape)
         return np.array(fd.assemble(form).dat.data_ro).reshape(self.system.pinned.shape)
 
 
-def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array]:
+def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array, Source, float]:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
     form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
@@ -116,18 +154,18 @@ def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array]:
         half, whole = (control.project(system.p_mean + s * deviation) - system.z for s in (0.5, 1))
         in_control += control.measures * (4 * half + whole) * deviation / (6 * len(deviations))
     left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
-    signed, moduli = system.comm.allreduce(
-        np.array(
-            [
-                parts.sum() + in_control.sum() + left_over,
-                np.abs(parts).sum() + np.abs(in_control).sum(),
-            ]
-        )
-    )
-    return float(max(abs(signed), _LUCK * moduli)), parts, in_control
+    in_data = weights.in_data(lambda miss: miss.cost)
+    every = np.concatenate([parts.ravel(), in_control, in_data[0]])
+    sums = every.sum() + left_over, np.abs(every).sum(), in_data[0] @ in_data[0]
+    signed, moduli, squares = system.comm.allreduce(np.array(sums))
+    # The finer rule for the data has an error of its own, which is about that of a random sum.
+    total = float(max(abs(signed), _LUCK * moduli, squares**0.5))
+    return total, parts, in_control, in_data, float(signed)
 
 
-def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> tuple[float, Array, Array]:
+def _of_the_state(
+    weights: _Weights, parameters: Mapping[str, Any]
+) -> tuple[float, Array, Array, Source]:
     system, (v, q) = weights.system, weights.hats
     k, control, gain = system.coefficients, system.control, system.fields[1]
     jacobian, weight = Jacobian(system, parameters), control.price**-0.5
@@ -143,9 +181,16 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> tuple[flo
         exact = fd.Constant((0.0, 0.0, *k.sizes))
         return _exactly(equations.derivative(k, weights.at, gain, trial, test, exact))
 
+    def tested(miss: Miss, by: Unknowns) -> Expr:
+        v_c, q_c = (apart(k)[miss.component] for k in by)
+        return miss.force * v_c + miss.pull * q_c
+
     flat = control.block(gain, weights.at.adjoint, v)
     defect = _exactly(flat) - flat + linearised(weights.missing, weights.hats)
-    shift = solved(-weights.assembled(defect) - system.residual()).state
+    right = -weights.assembled(defect) - system.residual()
+    for miss in misses(system):
+        right += weights.assembled(miss.integral(tested(miss, weights.hats)))
+    shift = solved(right).state
     error, dx = weights.missing.state + shift, k.components[0].dx_data
     dual = solved(weights.assembled(fd.inner(error, q) * dx))
     jacobian.free()
@@ -159,7 +204,8 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> tuple[flo
     )
     spread = sum((a * b for a, b in pairs), np.zeros(len(system.z))) / max(len(pairs), 1)
     total = float(np.sqrt(fd.assemble(fd.inner(error, error) * dx)))
-    return total, parts, control.measures * system.gain * spread
+    in_data = weights.in_data(lambda miss: tested(miss, Unknowns(*reversed(dual))))
+    return total, parts, control.measures * system.gain * spread, in_data
 
 
 def _flux(c: Component, w: Expr) -> Expr:

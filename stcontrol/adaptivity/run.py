@@ -44,6 +44,7 @@ _LEAST_GROWTH = 1.1
 _LAST_GROWTH = 1.5
 # With a goal the vertices grow by this factor, for d = 1 and 2.
 _GOAL_GROWTH = 2, 2.7
+_NO_ESTIMATE = Estimate(0, [], 1)
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
 
@@ -163,7 +164,8 @@ class Run:
         self._comm, self._seconds = domain.comm, dict.fromkeys(_STAGES, 0.0)
         self._levels: list[AdaptiveLevel] = []
         self.ending: str | None = None
-        self._file = file
+        self._file, self._found = file, _NO_ESTIMATE
+        self._before: float | None = None  # The J that the level before has estimated.
         with self._timed("refine"):
             self._refiner: Refiner | LayerRefiner
             if problem.sparsity == "spacetime" or isinstance(problem.control, Actuators):
@@ -171,6 +173,7 @@ class Run:
             else:
                 self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
         if file is not None and file.notes is not None:
+            self._before = file.notes.get("before")
             self._resume(file, file.notes["cut_back_to"])
         else:
             self._solve(start)
@@ -231,7 +234,6 @@ class Run:
     def _remesh(self, remesher: Remesher, vertices: int) -> int | None:
         """Follow the goal's metric, and return the number of cells."""
         limits, found, axes = self._limits, self._found, remesher.domain.dimension + 1
-        assert found is not None
         growth = _GOAL_GROWTH[axes - 2]
         if limits.tolerance:
             growth = min(
@@ -273,7 +275,9 @@ class Run:
 
     def _carry_over(self) -> Nodal:
         values = self.system.values.reshape(-1, self.system.space.block_size)
-        del self.solution, self.system, self._squares, self._found
+        self._before = self.solution.objective + self._found.change
+        del self.solution, self.system, self._squares
+        self._found = _NO_ESTIMATE
         with self._timed("mesh"):
             self._refiner.accept()
             gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
@@ -296,19 +300,12 @@ class Run:
             last, best = (k and replace(k, levels=levels) for k in (error.solution, error.best))
             raise ConvergenceError(f"Level {len(levels) + 1}: {error}", last, best=best) from None
         with self._timed("estimate"):
-            self._found: Estimate | None = None
             if (goal := self._limits.goal) == "energy":
                 squares = error_indicator(self._problem, solution).dat.data_ro ** 2
                 estimate = math.sqrt(self._comm.allreduce(np.sum(squares)))
             else:
-                self._found = goals.estimate(goal, system, self._solver.parameters)
-                density = sum(np.abs(part) for part, _ in self._found.sources) / domain.cell_load(
-                    1.0
-                )
-                estimate, squares = (
-                    self._found.total,
-                    domain.cell_means(density) * domain.cell_volumes(),
-                )
+                squares = self._aim(goal, system, solution.objective)
+                estimate = self._found.total
                 solution = replace(solution, parameters=solution.parameters | {"goal": goal})
         solution = replace(solution, history=earlier + solution.history)
         log.say(f"  J {solution.objective:.6e}  estimate {estimate:.2e}")
@@ -322,7 +319,17 @@ class Run:
         self.solution: Solution = replace(solution, levels=tuple(self._levels))
         if self._file is not None:
             cut_back_to = self._limits.vertices if self.ending == _FULL else None
-            self._file.save(self.solution, cut_back_to=cut_back_to)
+            self._file.save(self.solution, cut_back_to=cut_back_to, before=self._before)
+
+    def _aim(self, goal: str, system: System, objective: float) -> Array:
+        """Estimate the goal's error, and return each cell's share of it."""
+        domain, found = system.domain, goals.estimate(goal, system, self._solver.parameters)
+        if goal == "objective" and self._before is not None:
+            gain = (domain.p1.dim() / self._levels[-1].vertices) ** (2 / (domain.dimension + 1))
+            found = found.held_against(objective + found.change - self._before, gain)
+        self._found = found
+        density = sum(np.abs(part) for part, _ in found.sources) / domain.cell_load(1.0)
+        return np.asarray(domain.cell_means(density) * domain.cell_volumes())
 
     @contextmanager
     def _timed(self, stage: str) -> Iterator[None]:

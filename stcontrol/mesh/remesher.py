@@ -24,6 +24,8 @@ _TURNS, _MOST_CUTS = 2, 10
 class Remesher(Refiner):
     """`follow` a metric, then `accept` the mesh. Its arrays stay on the first rank."""
 
+    _proposed_parents: Indices | None = None
+
     def switch_to(self, domain: Domain) -> None:
         """Go on from the first mesh, or from a later one of the same row."""
         self.domain, self._arrays, self._orders = domain, with_its_surface(domain), (None, None)
@@ -59,7 +61,6 @@ class Remesher(Refiner):
             self._proposal, self._proposed_parents = (mesh, carry), parents
             return len(mesh.points), len(mesh.cells)
 
-        self._proposed_parents: Indices | None = None
         return self._comm.bcast(on_first_rank(self._comm, work))
 
     def accept(self) -> None:

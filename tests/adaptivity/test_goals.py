@@ -46,6 +46,44 @@ def test_the_controls_own_error_counts(monkeypatch):
     assert abs(blind.estimate / level.estimate - 1) > 0.03
 
 
+def band(x, low, high):
+    return fd.conditional(fd.And(x[0] > low, x[0] < high), 1, 0)
+
+
+JUMPS = {
+    "regions": {
+        "observation_region": lambda x, t: fd.And(x[0] > 0.2, t < 0.8),
+        "control_region": lambda x, t: x[0] < 0.7,
+    },
+    "target and bounds": {
+        "target": lambda x, t: t * band(x, 0.3, 0.7),
+        "bounds": (-1, lambda x, t: 1 + 5 * band(x, 0.4, 0.9)),
+    },
+    "shapes": {
+        "control": stc.Actuators([lambda x: band(x, 0.2, 0.4), lambda x: x[0] ** 2], steps=8),
+        "mu": 1e-3,
+    },
+}
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", JUMPS)
+def test_data_that_jump_within_cells_count(name):
+    """The boxes follow each jump, and the first adapted mesh none."""
+    problem = rod(**JUMPS[name])
+    coarse, fine = (solve(problem, line(n), rtol=1e-8).objective for n in (80, 160))
+    last = adapt(problem, line(), goal="objective", max_vertices=3000).levels[-1]
+    assert abs(last.objective - (4 * fine - coarse) / 3) < 2 * last.estimate < 0.01 * fine
+
+
+def test_the_border_of_a_region_is_seen_where_no_residual_shows_it():
+    """With no control u = 0 is exact, and J is half the region's size. Its border is at 0.25."""
+    problem = rod(target=1, bounds=(0, 0), observation_region=lambda x, t: x[0] < 0.28)
+    first, *_, last = adapt(problem, line(), goal="objective", tolerance=1e-4).levels
+    assert first.estimate == pytest.approx(abs(first.objective - 0.14), rel=0.3)
+    assert last.objective == pytest.approx(0.14, abs=2e-4)
+
+
 @pytest.mark.ranks
 def test_j_to_four_digits_and_a_run_that_resumes(folder):
     case, options = (

@@ -91,6 +91,16 @@ class Amplitudes(Pieces):
                 values = (shapes @ q)[rows] if len(shapes) < 2 * len(rows) else shapes[rows] @ q
                 nodal[cells] += shares * values
 
+    def on_cells(self, j: int, q: Array) -> tuple[Array, Array]:
+        """Return on each cell the mean of one actuator's amplitudes q, and its shape."""
+        means, shape = np.zeros((2, len(self._carrier.measures)))
+        for (cells, shares), interval, value in zip(
+            overlaps(self.domain, self.times), self._intervals, q, strict=True
+        ):
+            means[cells] += shares * value
+            shape[cells] = self._shapes[interval.rows, j]
+        return means, shape
+
     def collect(self, nodal: Array) -> Array:
         return self._weighed(nodal, self._shapes).ravel()[self._owned]
 

@@ -31,7 +31,7 @@ class WallFacets(LocalPieces):
         self._chosen = controlled_facets(control.markers, component.walls, domain)
         self.vertices = domain.on_surface(domain.p1)[self._chosen]
         self._nodes = domain.on_surface(self.space, opposite=True)[self._chosen]
-        self._touched = summed(domain.p1, self.vertices, 1.0) > 0
+        self.touched = summed(domain.p1, self.vertices, 1.0) > 0
         self._mask, self._gain_field = fd.Function(self.space), fd.Function(self.space)
         self._mask.dat.data_wo[self._nodes] = 1
         self.measures = self._integrals(fd.Constant(1))
@@ -73,7 +73,7 @@ class WallFacets(LocalPieces):
         return nodal[self._nodes]
 
     def sample(self, name: str, datum: Any) -> Array:
-        value = self._data(name, datum, needed=self._touched, on_facets=True)
+        value = self._data(name, datum, needed=self.touched, on_facets=True)
         if isinstance(datum, Sampled):
             return on_grid(datum, self.centres()[:, : len(datum.axes)], self.domain)
         if isinstance(value, fd.Function) and value.function_space() == self.space:

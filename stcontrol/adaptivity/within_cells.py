@@ -1,0 +1,133 @@
+"""What the discrete problem misses of the data within its cells.
+
+Regions, μ, bounds and shapes are taken at centres, and targets and sources by a rule that suits
+smooth functions. Where such a datum jumps within a cell, that error is of first order, and no
+residual of the discrete data shows it. Measured data are only known as they are carried over.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl import Form
+from ufl.core.expr import Expr
+
+from ..mesh.functions import field
+from ..optimality.component import Component
+from ..optimality.kinds.actuators import Amplitudes
+from ..optimality.kinds.pieces import LocalPieces
+from ..optimality.kinds.wall import WallFacets
+from ..optimality.system import System, unknowns_in
+from ..optimality.unknowns import Array
+from ..problem.sampled import Sampled
+
+_FINE_DEGREES = 12, 8  # For d = 1 and 2. Each rule has three to five times the points of ours.
+
+
+@dataclass(frozen=True)
+class Miss:
+    """What the true data add for one `component`, each under this `integral`.
+
+    That is a `cost` in the Lagrangian, a `force` on the right of the state equation, and a `pull`
+    on that of the adjoint. The `datum` changes fastest in the direction in which to refine.
+    """
+
+    component: int
+    integral: Callable[[Expr], Form]
+    cost: Expr
+    force: Expr
+    pull: Expr
+    datum: Expr
+
+
+def misses(system: System) -> Iterator[Miss]:
+    """Yield a Miss for each kind of datum that is given by a formula."""
+    k, control, domain = system.coefficients, system.control, system.domain
+    fine = fd.dx(domain=domain.mesh, degree=_FINE_DEGREES[domain.dimension - 1])
+    slopes = {}
+    if control.groups is not None:  # For a given norm of its group, z is p̄ times such a slope.
+        z, p_mean = control.unconstrained(system.p_mean), system.p_mean
+        slopes = {i: own for i, _, own in control.each(-z / np.where(p_mean, p_mean, 1))}
+    for i, (c, u, p) in enumerate(k.each(*unknowns_in(system.iterate))):
+        part, pieces, error = c.part, control.pieces.get(i), u - c.target
+        if _is_formula(part.target) or _is_formula(part.source):
+            cost, pull = c.observed * error**2 / 2 + p * c.source, c.observed * error
+            between_rules = partial(lambda dx, f: f * fine - f * dx, c.dx_data)
+            yield Miss(i, between_rules, cost, c.source, pull, cost)
+        if part.target is not None and _is_formula(part.observation_region):
+            inside = c.datum.indicator("observation_region", part.observation_region)
+            pull = (inside - c.observed) * error
+            yield Miss(i, lambda f: f * fine, pull * error / 2, 0, pull, inside)
+        if isinstance(pieces, Amplitudes):
+            (z,) = (own for j, _, own in control.each(system.z) if j == i)
+            for shape, force in _of_shapes(k.problem.control, c, pieces, z):
+                yield Miss(i, lambda f: f * fine, force * p, force, 0, shape)
+        elif isinstance(pieces, LocalPieces):
+            gain = getattr(k.problem.control, "gain", 1.0)
+            if any(map(_is_formula, (part.mu, *part.bounds, part.control_region, gain))):
+                true, taken = (
+                    _formula(c, pieces, p, gain, slopes.get(i), exact) for exact in (True, False)
+                )
+                integral = partial(_by_rule, pieces, fine.metadata())
+                yield Miss(i, integral, true[0] - taken[0], true[1] - taken[1], 0, true[0])
+
+
+def _is_formula(datum: Any) -> bool:
+    return callable(datum) and not isinstance(datum, Expr | Sampled)
+
+
+def _by_rule(pieces: LocalPieces, rule: dict[str, int], integrand: Expr) -> Form:
+    return Form([k.reconstruct(metadata=rule) for k in pieces.integral(integrand).integrals()])
+
+
+def _of_shapes(
+    actuators: Any, c: Component, pieces: Amplitudes, z: Array
+) -> Iterator[tuple[Expr, Expr]]:
+    """Yield each shape, and the force that its values at the centres miss."""
+    data, domain, region = c.datum, c.domain, c.part.control_region
+    within = 1.0 if region is None else data.region("control_region", region)
+    mask = field(domain.dg0, within * np.ones(len(domain.cell_volumes())))
+    inside = data.indicator("control_region", region) if _is_formula(region) else mask
+    for j, (shape, q) in enumerate(zip(actuators.shapes, pieces.table(z).T, strict=True)):
+        if q.any() and (_is_formula(shape) or _is_formula(region)):
+            amplitude, taken = (field(domain.dg0, k) for k in pieces.on_cells(j, q))
+            true = inside * (data("shape", shape, x=domain.x) if _is_formula(shape) else taken)
+            yield true, amplitude * (true - mask * taken)
+
+
+def _formula(
+    c: Component, pieces: LocalPieces, p: Expr, gain: Any, slope: Array | None, exact: bool
+) -> tuple[Expr, Expr]:
+    """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres."""
+    options = (
+        {"needed": pieces.touched, "on_facets": True} if isinstance(pieces, WallFacets) else {}
+    )
+    part, region = c.part, c.part.control_region
+
+    def on_pieces(values: Array) -> fd.Function:
+        pieces.write(values, (function := fd.Function(pieces.space)).dat.data_wo)
+        return function
+
+    def value(datum: Any) -> Expr:
+        if isinstance(datum, float):
+            return fd.Constant(datum)
+        if exact and _is_formula(datum):
+            return c.datum("control", datum, **options)
+        return on_pieces(pieces.sample("control", datum))
+
+    rho, mu, gain = fd.Constant(part.rho), value(part.mu), value(gain)
+    if slope is not None:
+        rho, mu = on_pieces(1 / np.maximum(slope, 1e-30 / part.rho)), fd.Constant(0)
+    z = (ufl.max_value(-mu, ufl.min_value(gain * p, mu)) - gain * p) / rho
+    for bound, clip in zip(part.bounds, (ufl.max_value, ufl.min_value), strict=True):
+        if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
+            z = clip(z, value(bound))
+    if exact and _is_formula(region):
+        z *= c.datum.indicator("control_region", region)
+    elif region is not None:
+        z *= on_pieces(pieces.region("control_region", region))
+    return (rho / 2 * z + gain * p) * z + mu * abs(z), gain * z
