@@ -107,7 +107,8 @@ def _has_entries(name: str, datum: Any, count: int) -> bool:
     if name == "bounds":
         return any(map(_is_list, datum))
     if name == "velocity":
-        return not all(isinstance(k, Real) or getattr(k, "ufl_shape", None) == () for k in datum)
+        items = map(arguments.unwrapped, datum)
+        return not all(isinstance(k, Real) or getattr(k, "ufl_shape", None) == () for k in items)
     if name == "diffusion":  # The entries of a matrix are rows.
         return not all(_is_list(row) and not any(map(_is_list, row)) for row in datum)
     if name.endswith("region"):

@@ -87,7 +87,8 @@ def test_labels_hold_the_markers(p1):
 @pytest.mark.ranks
 def test_a_condition_holds_on_any_nodes(p1):
     flags, pinned = values(p1.mesh().coordinates)[:, 0] > 0.3, fd.Function(p1)
-    taping.pinned_to(field(p1, 2), flags).apply(pinned)
+    (condition,) = taping.pinned_to(field(p1, 2), flags)
+    condition.apply(pinned)
     assert np.array_equal(values(pinned), 2 * flags)
 
 

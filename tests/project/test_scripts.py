@@ -3,6 +3,7 @@
 import re
 
 import matplotlib.image
+import numpy as np
 import pytest
 from cases import solve
 from conftest import ROOT
@@ -72,6 +73,27 @@ def test_the_demo_with_a_front(run_python, tmp_path):
         242.6, rel=0.02
     )
     assert matplotlib.image.imread(tmp_path / "output" / "schloegl_front.png").std() > 0.1
+
+
+def test_the_demo_with_a_wall_control(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "cooled_wall.py", "--n", 4)
+    assert len(objectives(run)) == 1 and "% of its wall" in run.stdout
+    assert matplotlib.image.imread(tmp_path / "output" / "cooled_wall.png").std() > 0.1
+
+
+def test_the_demo_that_places_heaters(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "placed_heaters.py", "--n", 16)
+    assert len(objectives(run)) == 2
+    centres = re.findall(r"\((\S+), (\S+)\)", run.stdout.split("Heaters at")[1])
+    spots = [(0.25, 0.3), (0.45, 0.75), (0.75, 0.35)]
+    assert np.array(centres, dtype=float) == pytest.approx(np.array(spots), abs=0.05)
+    assert matplotlib.image.imread(tmp_path / "output" / "placed_heaters.png").std() > 0.1
+
+
+def test_the_demo_with_a_pulse(run_python, tmp_path):
+    run = run_python(ROOT / "demos" / "fitzhugh_nagumo.py", "--n", 80)
+    assert objectives(run) == pytest.approx([12.31], rel=0.01)
+    assert matplotlib.image.imread(tmp_path / "output" / "fitzhugh_nagumo.png").std() > 0.1
 
 
 def test_the_adaptive_demo(run_python, tmp_path):

@@ -11,7 +11,7 @@ from cases import run_script as run
 from manufactured import WALLS, Manufactured
 
 import stcontrol as stc
-from stcontrol.optimality import equations
+from stcontrol.optimality import equations, system
 
 
 def plant_a_wrong_adjoint(monkeypatch):
@@ -48,7 +48,9 @@ def test_the_convergence_script(tmp_path, monkeypatch):
     status, document = run(convergence, tmp_path, *flags)
     assert status == 0 and len(document["results"]) == 6
     assert all(series["deviation"] < 0.03 for series in document["results"][:2])
+    assert run(convergence, tmp_path, *flags[:-1])[0] == 0
     plant_a_wrong_adjoint(monkeypatch)
+    monkeypatch.setattr(system, "closed_forms", lambda k: None)  # Or the solve would not see it.
     assert run(convergence, tmp_path, *flags[:-1])[0] == 1
 
 
