@@ -66,6 +66,9 @@ def misses(system: System) -> Iterator[Miss]:
             (z,) = (own for j, _, own in control.each(system.z) if j == i)
             for shape, force in _of_shapes(k.problem.control, c, pieces, z):
                 yield Miss(i, lambda f: f * fine, force * p, force, 0, shape)
+            if k.problem.control.steps is None and len(pieces.times) > 2:
+                force = _between_steps(pieces, z)  # Its cost is part of the control's own error.
+                yield Miss(i, lambda f: f * fine, 0, force, 0, domain.t)
         elif isinstance(pieces, LocalPieces):
             gain = getattr(k.problem.control, "gain", 1.0)
             if any(map(_is_formula, (part.mu, *part.bounds, part.control_region, gain))):
@@ -97,6 +100,14 @@ def _of_shapes(
             amplitude, taken = (field(domain.dg0, k) for k in pieces.on_cells(j, q))
             true = inside * (data("shape", shape, x=domain.x) if _is_formula(shape) else taken)
             yield true, amplitude * (true - mask * taken)
+
+
+def _between_steps(pieces: Amplitudes, z: Array) -> Expr:
+    """Return the force that amplitudes miss by being constant between the mesh's steps."""
+    domain, middles = pieces.domain, (pieces.times[1:] + pieces.times[:-1]) / 2
+    rates, change = np.gradient(pieces.table(z), middles, axis=0), fd.Function(pieces.space)
+    pieces.write(rates.ravel(), change.dat.data_wo)
+    return change * (domain.t - field(domain.dg0, pieces.on_cells(0, middles)[0]))
 
 
 def _formula(

@@ -17,7 +17,7 @@ from ..errors import InputError
 
 # Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused. The
 # second part, for matrices, grows with the square of the components.
-_BYTES_PER_CELL = {1: (400, 350), 2: (550, 250)}
+_BYTES_PER_CELL = {1: (450, 350), 2: (550, 250)}
 # The longest array that a rank indexes: the smoother's factors for d = 1, and for d = 2 the lists
 # of the vertices, edges and faces of each cell.
 _INDICES_PER_CELL = {1: 64, 2: 15}
@@ -50,12 +50,8 @@ def check_indices(mesh: fd.MeshGeometry, components: int = 1) -> None:
     """Raise if a solve on this mesh, as it is shared among the ranks, would overflow an index."""
     cells = mesh.comm.allreduce(int(owned_cells(mesh)))
     most = mesh.comm.allreduce(int(mesh.num_cells()), op=MPI.MAX)
-    _refuse(
-        "mesh",
-        cells,
-        _overflow(cells, most, dimension := coordinate_count(mesh) - 1, components),
-        components,
-    )
+    dimension = coordinate_count(mesh) - 1
+    _refuse("mesh", cells, _overflow(cells, most, dimension, components), components)
     if components > 1:  # Whatever built the mesh has counted one.
         check_capacity("mesh", cells, dimension, mesh.comm, components)
 

@@ -122,7 +122,7 @@ CASES = {name: OwnControls(1, name) for name in CONTROLS} | {"terms": OwnTerms(1
 def test_goals_with_terms_kinds_and_systems(name):
     case = CASES[name]
     problem, first = case.problem(), case.mesh(8)
-    for_u = adapt(problem, first, goal="state", max_vertices=4000)
+    for_u = adapt(problem, first, goal="state", max_vertices=65**2)
     error, uniform = case.errors(for_u)[0], solve(problem, case.mesh(64), rtol=1e-8)
     assert 0.5 < for_u.levels[-1].estimate / error < 2 and "for u in L²" in str(for_u)
     assert error < 1.5 * case.errors(uniform)[0]
@@ -134,7 +134,7 @@ def test_goals_with_terms_kinds_and_systems(name):
 @pytest.mark.ranks
 def test_a_layer_in_time_gets_flat_cells_and_gmres_keeps_its_speed():
     """The state must leave its initial value within a time of √ρ."""
-    problem = replace(stc.examples.turning_wave(), target=0.3, mu=0)
+    problem = replace(stc.examples.turning_wave(), target=0.3, initial=0, mu=0)
     solution = adapt(problem, stc.box_mesh(6), goal="state", max_vertices=5000)
     mesh = solution.state.function_space().mesh()
     corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]

@@ -30,6 +30,8 @@ def test_format_2_opens_whole(name):
     assert loaded.parameters == again.parameters and loaded.converged
     assert (loaded.objective, loaded.support) == pytest.approx((again.objective, again.support))
     for field in ("state", "adjoint", "target", "control", "subgradient"):
-        assert values(getattr(loaded, field)) == pytest.approx(values(getattr(again, field)), abs=1e-7)
+        assert values(getattr(loaded, field)) == pytest.approx(
+            values(getattr(again, field)), abs=1e-7
+        )
     assert np.array_equal(loaded.times, again.times)
     assert loaded.amplitudes == pytest.approx(again.amplitudes, abs=1e-7)

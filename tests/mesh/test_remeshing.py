@@ -58,13 +58,13 @@ def with_a_moving_wall(mesh):
     [
         {"control_region": "west", "observation_region": [7, 8]},
         {"control": stc.WallControl(2), "mu": 1e-3},
-        {"control": stc.Actuators([1, lambda x: x[0] ** 2])},
+        {"control": stc.Actuators([1, lambda x: x[0] ** 2]), "rho": 1e-3},
     ],
     ids=["regions", "wall", "actuators"],
 )
 def test_any_mesh_gets_a_start_from_coarser_ones(folder, monkeypatch, changes):
     boundary = {"left wall": stc.Dirichlet(0.2), 2: stc.Robin(1, 0.5)}
-    problem = rod(boundary=boundary, initial=0.2, rho=1e-5, **changes)
+    problem = rod(**{"boundary": boundary, "initial": 0.2, "rho": 1e-5} | changes)
     mesh, steps = with_a_moving_wall(from_gmsh(folder, 1, 0.012)), []
     found = solve(problem, mesh, rtol=1e-7, callback=steps.append)
     monkeypatch.setattr(levels, "thinned", lambda domain: None)

@@ -89,7 +89,9 @@ def test_derivative_agrees_with_finite_differences(d, scheme):
 
 def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
     reaction = Coefficients.reaction
-    monkeypatch.setattr(Coefficients, "reaction", lambda self, u: (*reaction(self, u)[:2], 0 * u))
+    monkeypatch.setattr(
+        Coefficients, "reaction", lambda self, u: reaction(self, u)._replace(bends=[[[0 * u]]])
+    )
     assert derivative_error(1, "paper") > 1e-4
 
 
