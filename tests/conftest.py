@@ -28,6 +28,7 @@ def pytest_collection_modifyitems(items):
     longest = [
         "kinds",
         "systems",
+        "goals",
         "verify",
         "terms",
         "conformance",

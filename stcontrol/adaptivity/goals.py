@@ -6,7 +6,7 @@ adjoint equation, and φ(p) = min (cost of z + p z),
     J − J_h ≈ −c(p) − ½ c(E_p) − ½ a(E_u) + ∫ φ(p) − φ(p̄).
 
 The first term is what Newton's method or the paper's scheme has left. The last is the control's own
-error. What the data do `within_cells` adds to it.
+error. What the data do `within_cells` adds to it, and so do the `end_layers`.
 
 For the state, Newton's matrix gives the error δu at the vertices that E causes, so that
 u − u_h ≈ E_u + δu. A second solve gives the weights that say where it comes from.
@@ -30,6 +30,7 @@ from ..optimality.jacobian import Jacobian
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns
 from ..problem.conditions import Dirichlet
+from .end_layers import end_layers
 from .recovery import Recovery
 from .within_cells import Miss, misses
 
@@ -64,14 +65,18 @@ class Estimate:
 def estimate(goal: str, system: System, solver_parameters: Mapping[str, Any]) -> Estimate:
     """Return the estimate at the system's iterate, for the goal "state" or "objective"."""
     weights, change = _Weights(system), 0.0
+    at_ends = end_layers(system, weights.assembled)[goal == "objective"]
     if goal == "state":
         total, parts, in_control, in_data = _of_the_state(weights, solver_parameters)
+        total = (total**2 + system.comm.allreduce(at_ends.sum())) ** 0.5
     else:
-        total, parts, in_control, in_data, change = _of_the_objective(weights)
+        total, parts, in_control, in_data, change = _of_the_objective(weights, at_ends)
     # A state equation's residual meets E_p, and an adjoint one's E_u.
     columns = parts[:, ::-1].reshape(-1, len(weights.gradients)).T
     hessians = map(weights.recovery.hessian, weights.gradients)
-    sources = [*zip(columns, hessians, strict=True), in_data]
+    in_time = np.zeros(in_data[1].shape)
+    in_time[:, -1, -1] = 1
+    sources = [*zip(columns, hessians, strict=True), in_data, (at_ends, in_time)]
     for c, pieces, own in system.control.each(in_control):
         slope = weights.gradients[2 * c + 1]
         sources.append((pieces.shared_out(own), slope[:, :, None] * slope[:, None, :]))
@@ -132,7 +137,9 @@ class _Weights:
         return np.array(fd.assemble(form).dat.data_ro).reshape(self.system.pinned.shape)
 
 
-def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array, Source, float]:
+def _of_the_objective(
+    weights: _Weights, at_ends: Array
+) -> tuple[float, Array, Array, Source, float]:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
     form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
@@ -155,7 +162,7 @@ def _of_the_objective(weights: _Weights) -> tuple[float, Array, Array, Source, f
         in_control += control.measures * (4 * half + whole) * deviation / (6 * len(deviations))
     left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
     in_data = weights.in_data(lambda miss: miss.cost)
-    every = np.concatenate([parts.ravel(), in_control, in_data[0]])
+    every = np.concatenate([parts.ravel(), in_control, in_data[0], at_ends])
     sums = every.sum() + left_over, np.abs(every).sum(), in_data[0] @ in_data[0]
     signed, moduli, squares = system.comm.allreduce(np.array(sums))
     # The finer rule for the data has an error of its own, which is about that of a random sum.
@@ -188,6 +195,7 @@ def _of_the_state(
     flat = control.block(gain, weights.at.adjoint, v)
     defect = _exactly(flat) - flat + linearised(weights.missing, weights.hats)
     right = -weights.assembled(defect) - system.residual()
+    Unknowns.of(right).state[:] += control.load(_beyond_the_gain(weights))
     for miss in misses(system):
         right += weights.assembled(miss.integral(tested(miss, weights.hats)))
     shift = solved(right).state
@@ -206,6 +214,20 @@ def _of_the_state(
     total = float(np.sqrt(fd.assemble(fd.inner(error, error) * dx)))
     in_data = weights.in_data(lambda miss: tested(miss, Unknowns(*reversed(dual))))
     return total, parts, control.measures * system.gain * spread, in_data
+
+
+def _beyond_the_gain(weights: _Weights) -> Array:
+    """Return the mean error of z on each piece, less what the sparse block makes of E_p.
+
+    It comes from the edges of the sets, from the norms of groups, and from actuators.
+    """
+    system, control = weights.system, weights.system.control
+    load = weights.assembled(_exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx))
+    masses = np.repeat(system.domain.cell_load(1.0), system.space.block_size // 2)
+    missing = control.means(Unknowns.of(load).state / masses)
+    deviations = control.deviations(Unknowns.of(system.values).adjoint) or [0.0]
+    z = sum(control.project(system.p_mean + missing + k) for k in deviations) / len(deviations)
+    return np.asarray(z - system.z + control.is_local * system.gain * missing)
 
 
 def _flux(c: Component, w: Expr) -> Expr:

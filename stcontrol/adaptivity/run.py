@@ -37,6 +37,7 @@ from . import goals, sizing, stretching
 from .goals import GOALS, Estimate
 from .indicator import error_indicator
 from .marking import Marking
+from .zones import zones
 
 # A level must be able to grow by this factor within max_vertices, or it is the last.
 _LEAST_GROWTH = 1.1
@@ -44,6 +45,7 @@ _LEAST_GROWTH = 1.1
 _LAST_GROWTH = 1.5
 # With a goal the vertices grow by this factor, for d = 1 and 2.
 _GOAL_GROWTH = 2, 2.7
+_SLOW_GROWTH = 1.25
 _NO_ESTIMATE = Estimate(0, [], 1)
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
@@ -168,10 +170,12 @@ class Run:
         self._before: float | None = None  # The J that the level before has estimated.
         with self._timed("refine"):
             self._refiner: Refiner | LayerRefiner
-            if problem.sparsity == "spacetime" or isinstance(problem.control, Actuators):
-                self._refiner = Refiner(domain) if limits.goal == "energy" else Remesher(domain)
-            else:
+            if problem.sparsity != "spacetime" and not isinstance(problem.control, Actuators):
                 self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
+            elif limits.goal == "energy":
+                self._refiner = Refiner(domain)
+            else:
+                self._refiner = Remesher(domain, zones(problem, domain))
         if file is not None and file.notes is not None:
             self._before = file.notes.get("before")
             self._resume(file, file.notes["cut_back_to"])
@@ -243,8 +247,13 @@ class Run:
         if _LAST_GROWTH * wanted > limits.vertices and not (
             limits.tolerance and wanted < limits.vertices
         ):
-            wanted, self.ending = limits.vertices, _FULL
-        metrics = sizing.metrics(remesher.domain, found, wanted)
+            wanted = limits.vertices
+        # A layer may need flatter cells and no more of them. Yet the run must reach its limits.
+        least = max(vertices, self._levels[0].vertices * _SLOW_GROWTH ** (len(self._levels) - 1))
+        least = min(_SLOW_GROWTH * least, wanted)
+        metrics, asked = sizing.metrics(remesher.domain, found, least, wanted)
+        if _LEAST_GROWTH * asked > limits.vertices:
+            self.ending = _FULL
         more, cells = remesher.follow(metrics, min(limits.vertices, 1.3 * wanted))
         if more > limits.vertices:
             self.ending = _FULL

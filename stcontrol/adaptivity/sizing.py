@@ -20,8 +20,11 @@ _FACTORS = 0.3, 1.6
 _MOST_TURN = 4
 
 
-def metrics(domain: Domain, found: Estimate, vertices: float) -> Array:
-    """Return a matrix for each owned vertex, which asks for about so many vertices in all."""
+def metrics(domain: Domain, found: Estimate, least: float, most: float) -> tuple[Array, float]:
+    """Return a matrix for each owned vertex, and about how many vertices they ask for in all.
+
+    That is `most`, unless half the error lies in cells that cannot shrink further in one level.
+    """
     masses, axes = domain.cell_load(1.0), domain.dimension + 1
     frame = np.linalg.cholesky(_edges(domain))
     inverse, density = np.linalg.inv(frame), np.zeros(frame.shape)
@@ -44,13 +47,20 @@ def metrics(domain: Domain, found: Estimate, vertices: float) -> Array:
     logs = np.log(values) - (np.log(values).sum(axis=1) - np.log(volume))[:, None] / (
         2 * found.power + axes
     )
+    errors = sum(sizes) * masses
+    errors /= domain.comm.allreduce(errors.sum()) or 1
     low, high = -500.0, 500.0
     for _ in range(40):
         middle = (low + high) / 2
-        factors = np.exp(np.clip(middle - logs / 2, *np.log(_FACTORS)))
-        count = domain.comm.allreduce(np.sum(1 / factors.prod(axis=1)))
-        low, high = (middle, high) if count > vertices else (low, middle)
-    return _turned((directions / factors[:, None] ** 2) @ directions.swapaxes(1, 2), inverse)
+        wanted = middle - logs / 2
+        # Where the shortest direction can shrink no more, the others must not catch up with it.
+        wanted += np.maximum(np.log(_FACTORS[0]) - wanted[:, -1:], 0)
+        factors = np.exp(np.clip(wanted, *np.log(_FACTORS)))
+        held = errors @ (middle - logs[:, -1] / 2 < np.log(_FACTORS[0]))
+        count, held = domain.comm.allreduce(np.array([np.sum(1 / factors.prod(axis=1)), held]))
+        low, high = (middle, high) if count > (least if held > 0.5 else most) else (low, middle)
+    matrices = (directions / factors[:, None] ** 2) @ directions.swapaxes(1, 2)
+    return _turned(matrices, inverse), float(count)
 
 
 def _edges(domain: Domain) -> Array:

@@ -23,6 +23,7 @@ from ..optimality.kinds.pieces import LocalPieces
 from ..optimality.kinds.wall import WallFacets
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array
+from ..problem.controls import Actuators
 from ..problem.sampled import Sampled
 
 _FINE_DEGREES = 12, 8  # For d = 1 and 2. Each rule has three to five times the points of ours.
@@ -64,9 +65,10 @@ def misses(system: System) -> Iterator[Miss]:
             yield Miss(i, lambda f: f * fine, pull * error / 2, 0, pull, inside)
         if isinstance(pieces, Amplitudes):
             (z,) = (own for j, _, own in control.each(system.z) if j == i)
-            for shape, force in _of_shapes(k.problem.control, c, pieces, z):
+            assert isinstance(actuators := k.problem.control, Actuators)
+            for shape, force in _of_shapes(actuators, c, pieces, z):
                 yield Miss(i, lambda f: f * fine, force * p, force, 0, shape)
-            if k.problem.control.steps is None and len(pieces.times) > 2:
+            if actuators.steps is None and len(pieces.times) > 2:
                 force = _between_steps(pieces, z)  # Its cost is part of the control's own error.
                 yield Miss(i, lambda f: f * fine, 0, force, 0, domain.t)
         elif isinstance(pieces, LocalPieces):
@@ -88,7 +90,7 @@ def _by_rule(pieces: LocalPieces, rule: dict[str, int], integrand: Expr) -> Form
 
 
 def _of_shapes(
-    actuators: Any, c: Component, pieces: Amplitudes, z: Array
+    actuators: Actuators, c: Component, pieces: Amplitudes, z: Array
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield each shape, and the force that its values at the centres miss."""
     data, domain, region = c.datum, c.domain, c.part.control_region
@@ -114,12 +116,12 @@ def _formula(
     c: Component, pieces: LocalPieces, p: Expr, gain: Any, slope: Array | None, exact: bool
 ) -> tuple[Expr, Expr]:
     """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres."""
-    options = (
+    options: dict[str, Any] = (
         {"needed": pieces.touched, "on_facets": True} if isinstance(pieces, WallFacets) else {}
     )
     part, region = c.part, c.part.control_region
 
-    def on_pieces(values: Array) -> fd.Function:
+    def on_pieces(values: Any) -> fd.Function:
         pieces.write(values, (function := fd.Function(pieces.space)).dat.data_wo)
         return function
 

@@ -1,13 +1,14 @@
 """A row of meshes that follow a metric: long edges are bisected, and short ones collapsed.
 
-Every cell lies within one cell of the first mesh. So its walls, its regions and any jump of a
-datum that it follows stay exact, and all else is free to become long or flat.
+Walls, markers and the borders between zones stay exact. A cell that touches such a border stays
+within one cell of the first mesh, whose facets are flat. All others are free to become long or flat.
 """
 
 import numpy as np
 import scipy.sparse
 
 from ..ranks import collect, on_first_rank
+from . import borders
 from .bisection import refine_to
 from .collapse import Rules, collapsed, with_its_surface, with_markers_alone
 from .domain import Domain
@@ -22,23 +23,29 @@ _TURNS, _MOST_CUTS = 2, 10
 
 
 class Remesher(Refiner):
-    """`follow` a metric, then `accept` the mesh. Its arrays stay on the first rank."""
+    """`follow` a metric, then `accept` the mesh. Its arrays stay on the first rank.
 
-    _proposed_parents: Indices | None = None
+    `zones` has a row for each owned cell. Cells are merged only if those and their markers agree.
+    """
+
+    _proposed_zones: Indices | None = None
+
+    def __init__(self, domain: Domain, zones: Array) -> None:
+        self._first: Simplices | None = None
+        super().__init__(domain)
+        self._first, rows = self._arrays, collect(zones, self._comm)
+        self._zones: Indices | None = None
+        if (first := self._first) is not None:
+            marked = (np.isin(np.arange(len(rows)), k) for k in first.cell_groups.values())
+            numbers = np.unique(np.column_stack([rows, *marked]), axis=0, return_inverse=True)[1]
+            self._zones = self._first_zones = numbers.ravel()
 
     def switch_to(self, domain: Domain) -> None:
-        """Go on from the first mesh, or from a later one of the same row."""
+        """Go on from a later mesh of the same row."""
         self.domain, self._arrays, self._orders = domain, with_its_surface(domain), (None, None)
-        first = vars(self).setdefault("_first", self._arrays)
-
-        def parents() -> Indices:
-            assert self._arrays is not None
-            if self._arrays is first:
-                return np.arange(len(first.cells))
-            centres = self._arrays.points[self._arrays.cells].mean(axis=1)
-            return located(first, centres, most=len(first.cells))[0]
-
-        self._parents = on_first_rank(self._comm, parents)
+        self._zones = on_first_rank(
+            self._comm, lambda: self._first and self._first_zones[self._parents(slice(None))]
+        )
 
     def follow(self, metrics: Array, most: float) -> tuple[int, int]:
         """Propose a mesh whose edges have about the length 1, with no more than `most` vertices.
@@ -48,18 +55,18 @@ class Remesher(Refiner):
         shares, self._proposal = collect(metrics, self._comm), None
 
         def work() -> tuple[int, int]:
-            assert self._arrays is not None and self._parents is not None
+            assert self._arrays is not None
+            labels, zone_of = self._labels()
             given = shares if self._orders[1] is None else shares[np.argsort(self._orders[1])]
-            draft = _Draft(self._arrays, self._parents, given)
+            draft = _Draft(self._arrays, labels, given)
             for _ in range(_TURNS):
                 draft.bisect(self.units)
                 draft.collapse()
             for _ in range(_MOST_CUTS):
                 if (count := len(draft.mesh.points)) > most:
                     draft.collapse((0.98 * most / count) ** (2 / len(self.units)))
-            mesh, carry, parents = draft.mesh, draft.carry, draft.parents
-            self._proposal, self._proposed_parents = (mesh, carry), parents
-            return len(mesh.points), len(mesh.cells)
+            self._proposal, self._proposed_zones = (draft.mesh, draft.carry), zone_of[draft.labels]
+            return len(draft.mesh.points), len(draft.mesh.cells)
 
         return self._comm.bcast(on_first_rank(self._comm, work))
 
@@ -69,14 +76,30 @@ class Remesher(Refiner):
         if self._proposal is not None:
             self._proposal = with_markers_alone(self._proposal[0]), self._proposal[1]
         super().accept()
-        self._arrays, self._parents = whole, self._proposed_parents
+        self._arrays, self._zones = whole, self._proposed_zones
+
+    def _labels(self) -> tuple[Indices, Indices]:
+        """Return for each cell a label whose border is to stay, and the zone of each label."""
+        assert self._arrays is not None and self._zones is not None
+        mesh, labels, count = self._arrays, self._zones.copy(), self._first_zones.max() + 1
+        if count < len(self._first_zones):
+            on_border = borders.between_cells(mesh, labels) | borders.within_flat_walls(mesh)
+            if len(rows := np.flatnonzero(on_border[mesh.cells].any(axis=1))):
+                labels[rows] = count + self._parents(rows)
+        return labels, np.concatenate([np.arange(count), self._first_zones])
+
+    def _parents(self, rows: Indices | slice) -> Indices:
+        """Return the cells of the first mesh that hold the centres of these."""
+        assert self._arrays is not None and self._first is not None
+        centres = self._arrays.points[self._arrays.cells[rows]].mean(axis=1)
+        return located(self._first, centres, most=len(self._first.cells))[0]
 
 
 class _Draft:
-    """A mesh in the making, with its cells' `parents` and the matrix that can `carry` to it."""
+    """A mesh in the making, with its cells' `labels` and the matrix that can `carry` to it."""
 
-    def __init__(self, mesh: Simplices, parents: Indices, metrics: Array) -> None:
-        self.mesh, self.parents, self._metrics = mesh, parents, metrics
+    def __init__(self, mesh: Simplices, labels: Indices, metrics: Array) -> None:
+        self.mesh, self.labels, self._metrics = mesh, labels, metrics
         self.carry = scipy.sparse.csr_array(scipy.sparse.identity(len(metrics)))
 
     def bisect(self, units: Array) -> None:
@@ -84,13 +107,13 @@ class _Draft:
         self.mesh, rows = mesh.renumbered(order := along_z_curve(mesh.points / units))
         step, shape = step[order], self._metrics.shape[1:]
         self._metrics = (step @ self._metrics.reshape(step.shape[1], -1)).reshape(-1, *shape)
-        self.carry, self.parents = step @ self.carry, self.parents[sources[rows]]
+        self.carry, self.labels = step @ self.carry, self.labels[sources[rows]]
 
     def collapse(self, scale: float = 1) -> None:
         metrics = scale * self._metrics
-        self.mesh, vertices, cells = collapsed(self.mesh, metrics, self.parents, _RULES)
-        self._metrics, self.carry, self.parents = (
+        self.mesh, vertices, cells = collapsed(self.mesh, metrics, self.labels, _RULES)
+        self._metrics, self.carry, self.labels = (
             metrics[vertices],
             self.carry[vertices],
-            self.parents[cells],
+            self.labels[cells],
         )

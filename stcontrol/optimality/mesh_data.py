@@ -20,11 +20,13 @@ from .measured import Flags, carried, on_grid
 
 
 class MeshData:
-    """Evaluates data on a mesh. Measured ones are carried over once."""
+    """Evaluates data on a mesh. Measured ones are carried over once. `given` has all results."""
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain
         self._carried: dict[tuple[int, int, bool], tuple[Expr, object, object]] = {}
+        self.given: list[Expr] = []
+        self.has_measured = False
 
     def __call__(
         self,
@@ -51,7 +53,8 @@ class MeshData:
                 here = {k: self._here(name, k, needed, on_facets=on_facets) for k in functions}
                 value = _replaced(name, value, here)
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
-        return with_numbers_apart(value)
+        self.given.append(value := with_numbers_apart(value))
+        return value
 
     def at_centres(self, name: str, datum: Any, only: Any = None, **variables: Expr) -> Array:
         """Return the value at the centre of each owned cell, or `only` at (cells, their subset)."""
@@ -93,7 +96,7 @@ class MeshData:
         *,
         on_facets: bool = False,
     ) -> Expr:
-        key = id(datum), id(needed), on_facets
+        key, self.has_measured = (id(datum), id(needed), on_facets), True
         if key not in self._carried:  # The entry holds both, so that their ids stay theirs.
             value = carried(name, datum, self.domain, needed, on_facets=on_facets)
             self._carried[key] = value, datum, needed

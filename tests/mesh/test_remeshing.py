@@ -1,5 +1,8 @@
 """Meshes that are thinned out for a start, or that follow a metric."""
 
+from dataclasses import replace
+from functools import partial
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -15,6 +18,8 @@ from stcontrol.mesh.gather import gather
 from stcontrol.mesh.jitter import jitter
 from stcontrol.mesh.locate import located
 from stcontrol.mesh.remesher import Remesher
+from stcontrol.mesh.scatter import scatter
+from stcontrol.ranks import on_first_rank
 
 
 def from_gmsh(folder, d, step, comm=fd.COMM_WORLD):
@@ -87,7 +92,7 @@ def test_points_are_found_in_their_cells(d, seed):
 @pytest.mark.parametrize("d", [1, 2])
 def test_a_layer_in_time_costs_no_vertices_in_space(folder, d):
     first = Domain.of(from_gmsh(folder, d, 0.5))
-    remesher = Remesher(first)
+    remesher = Remesher(first, 0 * first.centres())
     for _ in range(4):
         times = remesher.domain.owned_vertices()[:, -1]
         lengths = np.column_stack([*[0.5 + 0 * times] * d, 0.003 + 0.6 * (1 - times)])
@@ -105,7 +110,31 @@ def test_a_layer_in_time_costs_no_vertices_in_space(folder, d):
     assert 1 - times[times < 1 - 1e-12].max() < 0.005 and np.sum(times > 1 - 1e-12) < 15**d
 
 
+@pytest.mark.ranks
+def test_zones_and_a_patch_of_a_flat_wall_keep_their_corners():
+    def measures(mesh):
+        corners, points = mesh.points[mesh.cells], mesh.points[mesh.facet_groups[9]]
+        volumes = abs(mesh.determinants())[(corners.mean(axis=1) < 0.5).all(axis=1)]
+        areas = np.linalg.norm(np.cross(*(points[:, 1:] - points[:, :1]).swapaxes(0, 1)), axis=1)
+        return volumes.sum() / 6, areas.sum() / 2
+
+    def patched():
+        mesh = gather(stc.box_mesh(8, comm=fd.COMM_SELF))
+        wall = mesh.facet_groups[2]
+        inside = (abs(mesh.points[wall].mean(axis=1)[:, 1:] - 0.5) < 0.25).all(axis=1)
+        return replace(mesh, facet_groups=mesh.facet_groups | {2: wall[~inside], 9: wall[inside]})
+
+    first = Domain.of(scatter(on_first_rank(fd.COMM_WORLD, patched), fd.COMM_WORLD).mesh)
+    remesher = Remesher(first, (first.centres() < 0.5).all(axis=1, keepdims=True))
+    for lengths in ([0.1, 0.3, 0.05], [0.6, 0.2, 0.3], [1, 1, 1], [1, 1, 1]):
+        remesher.follow(np.tile(np.diag(np.power(lengths, -2.0)), (remesher.domain.owned, 1, 1)), 5000)
+        remesher.accept()
+        whole = gather(remesher.domain.mesh)
+        assert once(partial(measures, whole)) == pytest.approx((0.125, 0.25), rel=1e-12)
+    assert remesher.domain.p1.dim() < first.p1.dim() / 2
+
+
 def test_a_mesh_that_follows_a_metric_keeps_to_its_limit():
-    remesher = Remesher(Domain.of(stc.box_mesh(4, (1,))))
+    remesher = Remesher(Domain.of(stc.box_mesh(4, (1,))), np.zeros((32, 1)))
     count, _ = remesher.follow(np.tile(1e4 * np.eye(2), (25, 1, 1)), 300)
     assert 200 < count <= 300
