@@ -222,7 +222,9 @@ def _beyond_the_gain(weights: _Weights) -> Array:
     It comes from the edges of the sets, from the norms of groups, and from actuators.
     """
     system, control = weights.system, weights.system.control
-    load = weights.assembled(_exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx))
+    load = weights.assembled(
+        _exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx)
+    )
     masses = np.repeat(system.domain.cell_load(1.0), system.space.block_size // 2)
     missing = control.means(Unknowns.of(load).state / masses)
     deviations = control.deviations(Unknowns.of(system.values).adjoint) or [0.0]

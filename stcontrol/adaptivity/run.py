@@ -251,7 +251,7 @@ class Run:
         # A layer may need flatter cells and no more of them. Yet the run must reach its limits.
         least = max(vertices, self._levels[0].vertices * _SLOW_GROWTH ** (len(self._levels) - 1))
         least = min(_SLOW_GROWTH * least, wanted)
-        metrics, asked = sizing.metrics(remesher.domain, found, least, wanted)
+        metrics, asked = sizing.metrics(remesher.domain, found, remesher.units, least, wanted)
         if _LEAST_GROWTH * asked > limits.vertices:
             self.ending = _FULL
         more, cells = remesher.follow(metrics, min(limits.vertices, 1.3 * wanted))

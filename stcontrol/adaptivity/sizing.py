@@ -18,12 +18,18 @@ from .goals import Estimate
 _FACTORS = 0.3, 1.6
 # The most that S may favour one direction over another, in lengths of the present cells.
 _MOST_TURN = 4
+# For d = 2 the multigrid needs these bounds: on the proportions of a cell's cut at one time, and on
+# how much flatter in time it is than those of the first mesh.
+_MOST_IN_SPACE, _FLATTEST = 8, 500
 
 
-def metrics(domain: Domain, found: Estimate, least: float, most: float) -> tuple[Array, float]:
+def metrics(
+    domain: Domain, found: Estimate, units: Array, least: float, most: float
+) -> tuple[Array, float]:
     """Return a matrix for each owned vertex, and about how many vertices they ask for in all.
 
     That is `most`, unless half the error lies in cells that cannot shrink further in one level.
+    `units` are the extents of a cell of the first mesh.
     """
     masses, axes = domain.cell_load(1.0), domain.dimension + 1
     frame = np.linalg.cholesky(_edges(domain))
@@ -38,6 +44,10 @@ def metrics(domain: Domain, found: Estimate, least: float, most: float) -> tuple
     density = _turned(density, inverse)
     for i, j in itertools.combinations_with_replacement(range(axes), 2):
         density[:, i, j] = density[:, j, i] = _smoothed(domain, density[:, i, j], masses)
+    in_space = density[:, :-1, :-1]
+    in_time = density[:, -1, -1] * (units[-1] / units[:-1].max()) ** 2
+    floor = np.trace(in_space, axis1=1, axis2=2) / _MOST_IN_SPACE**2 + in_time / _FLATTEST**2
+    in_space += (axes > 2) * floor[:, None, None] * np.eye(axes - 1)
 
     values, directions = np.linalg.eigh(_turned(density, frame))
     values = np.maximum(

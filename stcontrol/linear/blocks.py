@@ -6,6 +6,8 @@ from firedrake.petsc import PETSc
 from ..backend import petsc_c
 from ..mesh.simplices import Array
 
+_EVEN = 4  # The moduli of a row over those of its skew part, on a box with h² = κΔt.
+
 
 def add_to_diagonal(matrix: PETSc.Mat, blocks: Array) -> None:
     """Add a square block for each owned vertex."""
@@ -33,21 +35,43 @@ def copied(matrix: PETSc.Mat, room: PETSc.Mat | None) -> PETSc.Mat:
     return matrix.duplicate(copy=True) if room is None else matrix.copy(room, same)
 
 
-def with_heavier_diagonal(matrix: PETSc.Mat, shares: Array, room: PETSc.Mat | None) -> PETSc.Mat:
+def with_heavier_diagonal(
+    matrix: PETSc.Mat, shares: Array, room: PETSc.Mat | None, *, by_row: bool = False
+) -> PETSc.Mat:
     """Return a copy in which each entry of the diagonal blocks gains from its row.
 
     The row is that of the scalar matrix which this entry of all blocks makes up. `shares` has two
     tables, which repeat along the diagonal of a block: for the sum of the row's moduli, and for its
-    sum where that is positive.
+    sum where that is positive. With `by_row` the first fades out where diffusion leads.
     """
     copy, repeats = copied(matrix, room), matrix.getBlockSize() // shares.shape[-1]
     shares = np.kron(np.eye(repeats), shares).astype(float)
     with petsc_c.entries(copy) as arrays:
         for array in arrays:
             np.abs(array, out=array)
-    gains = shares[0] * _row_sums(copy) + shares[1] * np.maximum(_row_sums(matrix), 0)
+    moduli = _row_sums(copy)
+    if by_row:
+        moduli *= _share_of_transport(copied(matrix, copy), moduli)[:, :, None]
+    gains = shares[0] * moduli + shares[1] * np.maximum(_row_sums(matrix), 0)
     add_to_diagonal(copied(matrix, copy), gains)
     return copy
+
+
+def _share_of_transport(scratch: PETSc.Mat, moduli: Array) -> Array:
+    """Return 1 for the rows in which ∂t outweighs diffusion, and less for the others.
+
+    Up to a factor the adjoint's entries are the transpose of the state's. So ∂t and convection are
+    their difference.
+    """
+    own, width = moduli.diagonal(axis1=1, axis2=2), scratch.getBlockSize()
+    totals = scratch.comm.tompi4py().allreduce(own.sum(axis=0))
+    with petsc_c.entries(scratch) as arrays:
+        for blocks in (array.reshape(-1, width, width) for array in arrays):
+            for u, p in np.arange(width).reshape(-1, 2):
+                blocks[:, u, u] -= totals[u] / totals[p] * blocks[:, p, p]
+            np.abs(blocks, out=blocks)
+    skew = _row_sums(scratch).diagonal(axis1=1, axis2=2)[:, ::2]
+    return np.minimum(_EVEN * skew / np.maximum(own[:, ::2], 1e-300), 1).repeat(2, axis=1)
 
 
 def _row_sums(matrix: PETSc.Mat) -> Array:

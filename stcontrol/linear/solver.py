@@ -168,7 +168,7 @@ class LinearSolver:
     def _set_operators(self, ksp: PETSc.KSP, matrix: PETSc.Mat, lag: bool) -> None:
         """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
         finest, terms = len(self._coarse), self._terms
-        excess = _excess(self._domain, self._diffusion)
+        excess, by_row = _excess(self._domain, self._diffusion), not find_box(self._domain)
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level, stand_in = finest - depth, self._heavier.get(finest - depth)
             if depth and self._hierarchy is not None:
@@ -177,7 +177,7 @@ class LinearSolver:
                 self._direct.take(blocked, terms)
             elif not lag:
                 if level and excess * GRID_RATIO ** (2 * depth) > 1:
-                    stand_in = with_heavier_diagonal(blocked, _SHARES, stand_in)
+                    stand_in = with_heavier_diagonal(blocked, _SHARES, stand_in, by_row=by_row)
                 elif terms:
                     stand_in = copied(blocked, stand_in)
                 for term in terms:

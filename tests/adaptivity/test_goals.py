@@ -139,8 +139,28 @@ def test_a_layer_in_time_gets_flat_cells_and_gmres_keeps_its_speed():
     mesh = solution.state.function_space().mesh()
     corners = mesh.coordinates.dat.data_ro_with_halos[mesh.coordinates.cell_node_map().values]
     extents = np.concatenate(mesh.comm.allgather(np.ptp(corners, axis=1)))
-    assert np.median(extents[:, :2].max(axis=1) / extents[:, 2]) > 10
+    assert np.median(extents[:, :2].max(axis=1) / extents[:, 2]) > 100
+    assert np.median(extents[:, :2]) > 1 / 12
     assert max(step.linear_iterations for k in solution.levels for step in k.history) <= 25
+
+
+@pytest.mark.parametrize("goal", ["state", "objective"])
+def test_a_layer_counts_before_any_cell_resolves_it(goal):
+    """u = 1 − exp(−t/√ρ), but for a trace at the last time. So J = √ρ / 2."""
+    problem = rod(target=1, rho=1e-6, mu=0, bounds=(None, None), reaction=0, boundary=stc.Neumann())
+    first = adapt(problem, line(), goal=goal, max_levels=1)
+    error = 5e-4**0.5 if goal == "state" else 5e-4 - first.objective
+    assert first.levels[0].estimate == pytest.approx(error, rel=0.1)
+    last = adapt(problem, line(), goal=goal, max_vertices=1500)
+    assert last.objective == pytest.approx(5e-4, rel=2e-3)
+
+
+@pytest.mark.ranks
+def test_a_jump_that_the_first_mesh_follows_stays_exact():
+    problem = rod(diffusion=lambda x, t: 1 + band(x, 0.25, 0.5), target=lambda x, t: t)
+    mesh = adapt(problem, line(), goal="objective", max_vertices=600).state.function_space().mesh()
+    x = fd.SpatialCoordinate(mesh)
+    assert fd.assemble(band(x, 0.25, 0.5) * fd.dx(degree=0)) == pytest.approx(0.25, rel=1e-12)
 
 
 def test_a_front_needs_few_vertices():

@@ -126,8 +126,10 @@ def test_zones_and_a_patch_of_a_flat_wall_keep_their_corners():
 
     first = Domain.of(scatter(on_first_rank(fd.COMM_WORLD, patched), fd.COMM_WORLD).mesh)
     remesher = Remesher(first, (first.centres() < 0.5).all(axis=1, keepdims=True))
-    for lengths in ([0.1, 0.3, 0.05], [0.6, 0.2, 0.3], [1, 1, 1], [1, 1, 1]):
-        remesher.follow(np.tile(np.diag(np.power(lengths, -2.0)), (remesher.domain.owned, 1, 1)), 5000)
+    for lengths in ([0.12, 0.3, 0.2], [0.6, 0.2, 0.3], [1, 1, 1], [1, 1, 1]):
+        remesher.follow(
+            np.tile(np.diag(np.power(lengths, -2.0)), (remesher.domain.owned, 1, 1)), 5000
+        )
         remesher.accept()
         whole = gather(remesher.domain.mesh)
         assert once(partial(measures, whole)) == pytest.approx((0.125, 0.25), rel=1e-12)
