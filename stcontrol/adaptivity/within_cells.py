@@ -65,7 +65,8 @@ def misses(system: System) -> Iterator[Miss]:
             yield Miss(i, lambda f: f * fine, pull * error / 2, 0, pull, inside)
         if isinstance(pieces, Amplitudes):
             (z,) = (own for j, _, own in control.each(system.z) if j == i)
-            assert isinstance(actuators := k.problem.control, Actuators)
+            actuators = k.problem.control
+            assert isinstance(actuators, Actuators)
             for shape, force in _of_shapes(actuators, c, pieces, z):
                 yield Miss(i, lambda f: f * fine, force * p, force, 0, shape)
             if actuators.steps is None and len(pieces.times) > 2:

@@ -1,8 +1,11 @@
 """Zones of the first mesh: cells between which no datum jumps, so that remeshing may merge them."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.classes import Condition, Conditional
 from ufl.corealg.traversal import unique_pre_traversal
@@ -22,7 +25,8 @@ def zones(problem: Problem, domain: Domain) -> Array:
     A formula can jump only where one of its conditions changes. Measured data may do so anywhere.
     """
     k, centres = Coefficients(problem, domain), domain.centres()
-    data, columns = k.components[0].datum, [np.zeros(len(centres))]
+    data = k.components[0].datum
+    columns: list[NDArray[Any]] = [np.zeros(len(centres))]
     if data.has_measured:
         return centres
     nodes = [node for value in data.given for node in unique_pre_traversal(value)]

@@ -1,7 +1,7 @@
 """A row of meshes that follow a metric: long edges are bisected, and short ones collapsed.
 
 Walls, markers and the borders between zones stay exact. A cell that touches such a border stays
-within one cell of the first mesh, whose facets are flat. All others are free to become long or flat.
+within one cell of the first mesh, whose facets are flat. All others may become long or flat.
 """
 
 import numpy as np
@@ -44,7 +44,8 @@ class Remesher(Refiner):
         """Go on from a later mesh of the same row."""
         self.domain, self._arrays, self._orders = domain, with_its_surface(domain), (None, None)
         self._zones = on_first_rank(
-            self._comm, lambda: self._first and self._first_zones[self._parents(slice(None))]
+            self._comm,
+            lambda: None if self._first is None else self._first_zones[self._parents(slice(None))],
         )
 
     def follow(self, metrics: Array, most: float) -> tuple[int, int]:
