@@ -2,6 +2,7 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # On such small meshes compiling is most of the time.
 
 # MPI writes its own variables into the environment, and a child that inherits them cannot start.
 ENVIRONMENT = dict(os.environ)
