@@ -25,7 +25,7 @@ def test_two_and_three_ranks_agree_with_one_and_all_raise(run_python):
     for ranks in (2, 3):
         for rank in seen_by(ranks):
             assert rank["loaded"] == saved
-            assert rank["resumed"] == [0, serial["resumed"][0]]
+            assert rank["resumed"] == [0, serial["resumed"][1]] and serial["resumed"][0] > 0
             for cut, on_one in zip(rank["cuts"], serial["cuts"], strict=True):
                 assert cut == pytest.approx(on_one)
             assert rank["line"] == pytest.approx(serial["line"])

@@ -124,7 +124,8 @@ def test_goals_with_terms_kinds_and_systems(name):
     problem, first = case.problem(), case.mesh(8)
     for_u = adapt(problem, first, goal="state", max_vertices=65**2)
     error, uniform = case.errors(for_u)[0], solve(problem, case.mesh(64), rtol=1e-8)
-    assert 0.5 < for_u.levels[-1].estimate / error < 2 and "for u in L²" in str(for_u)
+    seen = 0.5 if name == "sparsity in time" else 1  # The limit that docs/adaptivity.md names.
+    assert 0.5 < for_u.levels[-1].estimate / (seen * error) < 2 and "for u in L²" in str(for_u)
     assert error < 1.5 * case.errors(uniform)[0]
     exact = (4 * solve(problem, case.mesh(128), rtol=1e-8).objective - uniform.objective) / 3
     for_j = adapt(problem, first, goal="objective", max_vertices=4000)

@@ -134,7 +134,9 @@ def test_a_solution_on_these_ranks(kind, folder):
     )
     assert found.objective == pytest.approx(alone.objective, rel=1e-9) and 0 < found.support < 1
     assert found.support == pytest.approx(alone.support)
-    assert 1 < max(step.linear_iterations for step in found.history) <= 20
+    # A group of two facets has all its weight in the term of low rank, which smoothers only lump.
+    most = 25 if kind == "wall in time" else 8
+    assert 1 < max(step.linear_iterations for step in found.history) <= most
     for control in (found.control, found.amplitudes)[: 1 + ("actuators" in kind)]:
         assert (
             fd.errornorm(found.state, stc.simulate(problem, mesh, control, progress=False)) < 1e-7

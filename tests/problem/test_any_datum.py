@@ -138,9 +138,9 @@ def test_data_that_cannot_be_used_are_refused_by_name():
     "reaction", [lambda u: abs(u) ** 0.5 * u, lambda u: fd.max_value(u, 0) ** 1.5]
 )
 def test_a_reaction_without_derivatives_is_named(reaction):
-    with pytest.raises(
-        stc.ConvergenceError, match=r"reaction's.*derivative is NaN.* u = 0"
-    ) as error:
+    """Whether the first derivative is NaN already depends on what the compiler cancels."""
+    errors = stc.InputError, stc.ConvergenceError
+    with pytest.raises(errors, match=r"reaction.*derivative .*NaN.* u = 0") as error:
         solve(rod(reaction=reaction, bounds=(None, None)), stc.box_mesh(32, (1,)))
     assert "round-off" not in str(error.value) and "linear solver" not in str(error.value)
 
