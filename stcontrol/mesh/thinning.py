@@ -58,8 +58,8 @@ def thinned(domain: Domain) -> Domain | None:
 
 
 def _thinner(mesh: Simplices) -> Simplices:
-    units = mesh.mean_extents()
-    order = mesh.by_position()  # So that the result depends on no numbering.
+    # The result must depend on no numbering, and so not on the round-off of a sum over the cells.
+    units, order = mesh.mean_extents().astype(np.float32).astype(float), mesh.by_position()
     mesh, _ = mesh.renumbered(order[along_z_curve(mesh.points[order] / units)])
     labels = np.zeros(len(mesh.cells), dtype=np.int64)
     for rows in mesh.cell_groups.values():
