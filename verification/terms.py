@@ -20,6 +20,8 @@ import stcontrol as stc
 ALL = "all"
 NAMES = *TERMS, ALL, *CONTROLS
 SIZES = {1: [32, 64, 128], 2: [16, 24]}
+# With few pieces the error's constant varies threefold with where kinks fall, so a fit needs many.
+MORE_SIZES = {1: [16, 24, 32, 48, 64, 96, 128, 192, 256], 2: [8, 12, 16, 24, 32, 48]}
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ def main(argv: list[str] | None = None) -> int:
             terms = TERMS if name == ALL else (name,)
             case = OwnControls(d, name) if name in CONTROLS else OwnTerms(d, terms)
             for scheme in (k for k in case.schemes if args.scheme in (None, k)):
-                rows.append(study(name, case, scheme, args.n or SIZES[d]))
+                sizes = args.n or (MORE_SIZES if name in CONTROLS else SIZES)[d]
+                rows.append(study(name, case, scheme, sizes))
                 say(rows[-1])
     if not rows:
         parser.error("the paper's scheme cannot express a terminal cost")
