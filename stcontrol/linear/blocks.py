@@ -41,8 +41,9 @@ def with_heavier_diagonal(
     """Return a copy in which each entry of the diagonal blocks gains from its row.
 
     The row is that of the scalar matrix which this entry of all blocks makes up. `shares` has two
-    tables, which repeat along the diagonal of a block: for the sum of the row's moduli, and for its
-    sum where that is positive. With `by_row` the first fades out where diffusion leads.
+    tables, which repeat along the diagonal of a block: for the sum of the row's moduli, and for the
+    modulus of its sum where that has the other sign than the share. With `by_row` the first fades
+    out where diffusion leads.
     """
     copy, repeats = copied(matrix, room), matrix.getBlockSize() // shares.shape[-1]
     shares = np.kron(np.eye(repeats), shares).astype(float)
@@ -52,7 +53,8 @@ def with_heavier_diagonal(
     moduli = _row_sums(copy)
     if by_row:
         moduli *= _share_of_transport(copied(matrix, copy), moduli)[:, :, None]
-    gains = shares[0] * moduli + shares[1] * np.maximum(_row_sums(matrix), 0)
+    opposed = np.maximum(-np.sign(shares[1]) * _row_sums(matrix), 0)
+    gains = shares[0] * moduli + shares[1] * opposed
     add_to_diagonal(copied(matrix, copy), gains)
     return copy
 

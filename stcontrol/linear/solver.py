@@ -30,7 +30,11 @@ _REFINEMENTS = 8
 # Where ∂t outweighs diffusion, ILU meets pivots near zero: a central difference has no diagonal,
 # the control's block is singular, and a negative curvature cancels what is left. So the smoother's
 # diagonal blocks gain these shares, of which the second kind takes that curvature out.
-_SHARES = np.array([[[0.03, 0.02], [0, 0.03]], [[0, 0], [-1, 0]]])
+# For d = 2, whose ILU has little fill, it also takes out half of a negative slope of the reaction.
+_SHARES = {
+    d: np.array([[[0.03, 0.02], [0, 0.03]], [[slope, 0], [-1, slope]]])
+    for d, slope in ((1, 0), (2, 0.5))
+}
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -169,6 +173,7 @@ class LinearSolver:
         """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
         finest, terms = len(self._coarse), self._terms
         excess, by_row = _excess(self._domain, self._diffusion), not find_box(self._domain)
+        shares = _SHARES[self._domain.dimension]
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level, stand_in = finest - depth, self._heavier.get(finest - depth)
             if depth and self._hierarchy is not None:
@@ -177,7 +182,7 @@ class LinearSolver:
                 self._direct.take(blocked, terms)
             elif not lag:
                 if level and excess * GRID_RATIO ** (2 * depth) > 1:
-                    stand_in = with_heavier_diagonal(blocked, _SHARES, stand_in, by_row=by_row)
+                    stand_in = with_heavier_diagonal(blocked, shares, stand_in, by_row=by_row)
                 elif terms:
                     stand_in = copied(blocked, stand_in)
                 for term in terms:
