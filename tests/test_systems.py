@@ -129,6 +129,7 @@ def test_the_pulse_has_its_known_values():
         PULSE.free, rel=0.01
     )
     assert max(step.linear_iterations for step in found.history) <= 20
+    assert f"on {mesh.coordinates.function_space().dim() // 2:,} vertices" in str(found)
     v = values(free)[:, 1]
     assert v.min(initial=0) > -1e-4  # It has no wiggles.
 

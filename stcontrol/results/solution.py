@@ -191,7 +191,7 @@ class Solution:
                 rows["objective J"] += f" ± {estimate:.1e}"
             else:
                 rows["error estimate"] = f"{estimate:.2e}" + " for u in L²" * (goal == "state")
-        vertices = self.state.function_space().dim()
+        vertices = self.state.function_space().dim() // self.state.function_space().block_size
         title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
         return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
 

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import firedrake as fd
 import numpy as np
 import pytest
 from cases import rod, solve
@@ -130,11 +131,28 @@ def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
     assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
 
 
+def test_a_reaction_that_stays_unstable_leaves_the_smoother_stable(monkeypatch):
+    """A front of Allen–Cahn stands still, with R′ = −1 at its middle for 24 reaction times."""
+    problem = stc.Problem(
+        target=0,
+        initial=lambda x: fd.tanh((x[0] - 20) / 2**0.5),
+        reaction=lambda u: u**3 - u,
+        boundary=stc.Neumann(),
+        rho=1,
+        bounds=(0, 0),
+    )
+    mesh = stc.box_mesh((40, 10, 40), (40, 10), 24)
+    most = max(iterations(solve(problem, mesh)))
+    shares = linear_solver._SHARES
+    monkeypatch.setitem(shares, 2, shares[1])
+    assert most <= 20 < max(iterations(solve(problem, mesh)))
+
+
 def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
     solution = stc.solve(problem, mesh)
     assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 15
-    monkeypatch.setattr(linear_solver, "_SHARES", 0 * linear_solver._SHARES)
+    monkeypatch.setattr(linear_solver, "_SHARES", {2: 0 * linear_solver._SHARES[2]})
     plain = solve(problem, mesh)
     assert plain.objective == pytest.approx(solution.objective, rel=1e-5)
     assert max(iterations(plain)) > 30
