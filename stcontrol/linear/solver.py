@@ -30,11 +30,10 @@ _REFINEMENTS = 8
 # Where ∂t outweighs diffusion, ILU meets pivots near zero: a central difference has no diagonal,
 # the control's block is singular, and a negative curvature cancels what is left. So the smoother's
 # diagonal blocks gain these shares, of which the second kind takes that curvature out.
-# For d = 2, whose ILU has little fill, it also takes out half of a negative slope of the reaction.
-_SHARES = {
-    d: np.array([[[0.03, 0.02], [0, 0.03]], [[slope, 0], [-1, slope]]])
-    for d, slope in ((1, 0), (2, 0.5))
-}
+_SHARES = np.array([[[0.03, 0.02], [0, 0.03]], [[0, 0], [-1, 0]]])
+# For d = 2 a system's smoother also loses this share of a negative R′, or ILU breaks down on a
+# spiral wave. At scalar fronts that only costs iterations.
+_OF_SLOPES = np.array([np.zeros((2, 2)), 0.5 * np.eye(2)])
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -173,7 +172,7 @@ class LinearSolver:
         """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
         finest, terms = len(self._coarse), self._terms
         excess, by_row = _excess(self._domain, self._diffusion), not find_box(self._domain)
-        shares = _SHARES[self._domain.dimension]
+        shares = _SHARES + _OF_SLOPES * (self._domain.dimension > 1 and matrix.getBlockSize() > 2)
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level, stand_in = finest - depth, self._heavier.get(finest - depth)
             if depth and self._hierarchy is not None:

@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import firedrake as fd
 import numpy as np
 import pytest
 from cases import rod, solve
@@ -8,8 +7,11 @@ from cases import rod, solve
 import stcontrol as stc
 from stcontrol.linear import coarsening
 from stcontrol.linear import solver as linear_solver
+from stcontrol.linear.blocks import with_heavier_diagonal
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.jitter import jitter
+from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.system import System
 
 
 def iterations(solution):
@@ -131,28 +133,26 @@ def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
     assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
 
 
-def test_a_reaction_that_stays_unstable_leaves_the_smoother_stable(monkeypatch):
-    """A front of Allen–Cahn stands still, with R′ = −1 at its middle for 24 reaction times."""
-    problem = stc.Problem(
-        target=0,
-        initial=lambda x: fd.tanh((x[0] - 20) / 2**0.5),
-        reaction=lambda u: u**3 - u,
-        boundary=stc.Neumann(),
-        rho=1,
-        bounds=(0, 0),
+@pytest.mark.parametrize(("slope", "left"), [(-2, -1), (2, 2)])
+def test_a_smoother_can_lose_half_of_a_negative_slope(slope, left):
+    system = System(
+        rod(reaction=lambda u: slope * u, boundary=stc.Neumann()),
+        Domain.of(stc.box_mesh(6, (1,))),
+        "consistent",
     )
-    mesh = stc.box_mesh((40, 10, 40), (40, 10), 24)
-    most = max(iterations(solve(problem, mesh)))
-    shares = linear_solver._SHARES
-    monkeypatch.setitem(shares, 2, shares[1])
-    assert most <= 20 < max(iterations(solve(problem, mesh)))
+    copy = with_heavier_diagonal(Jacobian(system, {}).assemble(), linear_solver._OF_SLOPES, None)
+    ones, sums = copy.createVecs()
+    ones.array[::2] = 1
+    copy.mult(ones, sums)
+    is_later = system.domain.owned_vertices()[:, -1] > 0
+    assert (sums.array_r[::2] / system.masses)[is_later] == pytest.approx(left)
 
 
 def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
     solution = stc.solve(problem, mesh)
     assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 15
-    monkeypatch.setattr(linear_solver, "_SHARES", {2: 0 * linear_solver._SHARES[2]})
+    monkeypatch.setattr(linear_solver, "_SHARES", 0 * linear_solver._SHARES)
     plain = solve(problem, mesh)
     assert plain.objective == pytest.approx(solution.objective, rel=1e-5)
     assert max(iterations(plain)) > 30
