@@ -28,7 +28,7 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     miss, area = assembled(misses), assembled(areas)
     miss, area = np.where(area > 0, miss, 0), np.where(area > 0, area, 1)
 
-    masses = np.repeat(domain.cell_load(1.0), count := len(k.components))
+    masses, count = system.masses, len(k.components)
     observed = by_node([domain.cell_load(c.weights) for c in k.components]) / masses
     weight = np.tile([c.part.final_weight for c in k.components], domain.owned)
     gain = np.abs(control.load(system.gain * control.means(np.ones(len(masses))))) / masses

@@ -225,8 +225,7 @@ def _beyond_the_gain(weights: _Weights) -> Array:
     load = weights.assembled(
         _exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx)
     )
-    masses = np.repeat(system.domain.cell_load(1.0), system.space.block_size // 2)
-    missing = control.means(Unknowns.of(load).state / masses)
+    missing = control.means(Unknowns.of(load).state / system.masses)
     deviations = control.deviations(Unknowns.of(system.values).adjoint) or [0 * missing]
     z = sum(control.project(system.p_mean + missing + k) for k in deviations) / len(deviations)
     return np.asarray(z - system.z + control.is_local * system.gain * missing)

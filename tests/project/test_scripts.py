@@ -54,16 +54,18 @@ def test_the_rod_demo(run_python, tmp_path):
     assert (tmp_path / "output" / "heated_rod.png").exists()
 
 
-def test_the_demo_with_a_hole(run_python, tmp_path):
-    run = run_python(ROOT / "demos" / "plate_with_hole.py", "--n", 6)
-    assert len(objectives(run)) == 1 and "Converged" in run.stdout
-    assert matplotlib.image.imread(tmp_path / "output" / "plate_with_hole.png").std() > 0.1
-
-
-def test_the_demo_with_a_moving_wall(run_python, tmp_path):
-    run = run_python(ROOT / "demos" / "moving_wall.py", "--n", 6)
-    assert len(objectives(run)) == 1 and "Converged" in run.stdout
-    assert matplotlib.image.imread(tmp_path / "output" / "moving_wall.png").std() > 0.1
+@pytest.mark.parametrize(
+    ("demo", "n", "printed"),
+    [
+        ("plate_with_hole", 6, "Converged"),
+        ("moving_wall", 6, "Converged"),
+        ("cooled_wall", 4, "% of its wall"),
+    ],
+)
+def test_a_demo_solves_once_and_draws(run_python, tmp_path, demo, n, printed):
+    run = run_python(ROOT / "demos" / f"{demo}.py", "--n", n)
+    assert len(objectives(run)) == 1 and printed in run.stdout
+    assert matplotlib.image.imread(tmp_path / "output" / f"{demo}.png").std() > 0.1
 
 
 def test_the_demo_with_a_front(run_python, tmp_path):
@@ -73,12 +75,6 @@ def test_the_demo_with_a_front(run_python, tmp_path):
         242.6, rel=0.02
     )
     assert matplotlib.image.imread(tmp_path / "output" / "schloegl_front.png").std() > 0.1
-
-
-def test_the_demo_with_a_wall_control(run_python, tmp_path):
-    run = run_python(ROOT / "demos" / "cooled_wall.py", "--n", 4)
-    assert len(objectives(run)) == 1 and "% of its wall" in run.stdout
-    assert matplotlib.image.imread(tmp_path / "output" / "cooled_wall.png").std() > 0.1
 
 
 def test_the_demo_that_places_heaters(run_python, tmp_path):
