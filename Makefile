@@ -24,14 +24,4 @@ verify:
 	@$(RUN) python verification/reference_values.py
 
 benchmark:
-	@$(RUN) --extra gmsh python benchmarks/run.py
-	@$(RUN) python benchmarks/robustness.py
-	@$(RUN) python benchmarks/robustness.py --terms
-	@$(RUN) python benchmarks/robustness.py --controls
-	@$(RUN) python benchmarks/robustness.py --systems --count 100
-	@$(RUN) --extra gmsh python benchmarks/robustness.py --meshes --count 100
-	@$(RUN) python benchmarks/kills.py
-	@$(RUN) python benchmarks/front_sweep.py --stepper --count 40
-	@$(RUN) python benchmarks/front_sweep.py
-	@$(RUN) python benchmarks/published.py 5bc5f6a
-	@$(RUN) --extra gmsh python benchmarks/full_size.py 5bc5f6a
+	@$(RUN) --extra gmsh python benchmarks/everything.py

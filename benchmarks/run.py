@@ -1,7 +1,8 @@
 """Print every figure of speed and memory in docs/performance.md, as Markdown tables.
 
 All sections take over an hour on two cores and need 14 GiB. The script starts mpiexec itself.
-It exits with status 1 if a goal is missed. The goals are meant for the default size.
+It exits with status 1 if a goal is missed or a measurement fails. The goals are meant for the
+default size.
 """
 
 import argparse
@@ -55,7 +56,11 @@ def main() -> int:
     try:
         for name in args.only:
             print(f"{SECTIONS[name].__doc__}\n", flush=True)
-            goals += SECTIONS[name](bench)
+            try:
+                goals += SECTIONS[name](bench)
+            except RuntimeError as error:  # The other sections still have figures to give.
+                print(error)
+                goals.append(Goal(f"Failed measurements in {name}", 1, "≤", 0))
             print()
         print_goals(goals)
         passed = all(goal.met for goal in goals)
