@@ -1,7 +1,9 @@
 """The benchmark measures what it says. Nothing here depends on a time."""
 
 import json
+import sys
 
+import everything
 import graded_reference
 import numpy as np
 import paper_case_tables
@@ -99,6 +101,19 @@ def test_the_command_prints_tables_and_writes_json(run_python, tmp_path):
     assert [goal["name"] in run.stdout for goal in document["goals"]] == [True, True]
     refused = run_python(BENCHMARKS / "run.py", "--json", "missing/folder.json")
     assert refused.returncode == 2 and "cannot write" in refused.stderr and not refused.stdout
+
+
+def test_a_part_that_fails_stops_no_other(monkeypatch, tmp_path, capsys):
+    script = tmp_path / "part.py"
+    script.write_text("import sys; print('figure', sys.argv[1]); sys.exit(int(sys.argv[1]))")
+    monkeypatch.setattr(everything, "PAIRED", {"bad": [script, "1"], "good": [script, "0"]})
+    monkeypatch.setattr(everything, "ALONE", {"last": [script, "00"]})
+    for flags, status in (([], 1), (["--only", "good", "last"], 0)):
+        monkeypatch.setattr(sys, "argv", ["", "--output", str(tmp_path / "a b"), *flags])
+        assert everything.main() == status
+    kept = {path.stem: path.read_text().strip() for path in (tmp_path / "a b").iterdir()}
+    assert kept == {"bad": "figure 1", "good": "figure 0", "last": "figure 00"}
+    assert capsys.readouterr().out.count("| NO |") == 1
 
 
 def test_the_reference_removes_an_error_of_order_two():
