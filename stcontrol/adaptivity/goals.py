@@ -6,15 +6,17 @@ adjoint equation, and φ(p) = min (cost of z + p z),
     J − J_h ≈ −c(p) − ½ c(E_p) − ½ a(E_u) + ∫ φ(p) − φ(p̄).
 
 The first term is what Newton's method or the paper's scheme has left. The last is the control's own
-error. What the data do `within_cells` adds to it, and so do the `end_layers`.
+error. What the data do `within_cells` adds to it, and so do the `end_layers` and the
+`group_norms`.
 
 For the state, Newton's matrix gives the error δu at the vertices that E causes, so that
 u − u_h ≈ E_u + δu. A second solve gives the weights that say where it comes from.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -31,12 +33,15 @@ from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns
 from ..problem.conditions import Dirichlet
 from .end_layers import end_layers
+from .group_norms import control_at
 from .recovery import Recovery
 from .within_cells import Miss, misses
 
 GOALS = ("energy", "state", "objective")
-# Where errors of both signs cancel to below this share, their sum is luck.
+# The estimate itself is off by up to about this share of its parts' moduli. A smaller sum is luck.
 _LUCK = 0.05
+
+Source = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Estimate:
     """
 
     total: float
-    sources: list[tuple[Array, Array]]
+    sources: list[Source]
     power: int
     change: float = 0
 
@@ -64,26 +69,31 @@ class Estimate:
 
 def estimate(goal: str, system: System, solver_parameters: Mapping[str, Any]) -> Estimate:
     """Return the estimate at the system's iterate, for the goal "state" or "objective"."""
-    weights, change = _Weights(system), 0.0
-    at_ends = end_layers(system, weights.assembled)[goal == "objective"]
-    if goal == "state":
-        total, parts, in_control, in_data = _of_the_state(weights, solver_parameters)
-        total = (total**2 + system.comm.allreduce(at_ends.sum())) ** 0.5
-    else:
-        total, parts, in_control, in_data, change = _of_the_objective(weights, at_ends)
+    weights = _Weights(system)
+    found = (
+        _of_the_state(weights, solver_parameters) if goal == "state" else _of_the_objective(weights)
+    )
     # A state equation's residual meets E_p, and an adjoint one's E_u.
-    columns = parts[:, ::-1].reshape(-1, len(weights.gradients)).T
+    columns = found.in_equations[:, ::-1].reshape(-1, len(weights.gradients)).T
     hessians = map(weights.recovery.hessian, weights.gradients)
-    in_time = np.zeros(in_data[1].shape)
+    in_time = np.zeros(found.in_data[1].shape)
     in_time[:, -1, -1] = 1
-    sources = [*zip(columns, hessians, strict=True), in_data, (at_ends, in_time)]
-    for c, pieces, own in system.control.each(in_control):
+    sources = [*zip(columns, hessians, strict=True), found.in_data, (found.at_ends, in_time)]
+    for c, pieces, own in system.control.each(found.in_control):
         slope = weights.gradients[2 * c + 1]
         sources.append((pieces.shared_out(own), slope[:, :, None] * slope[:, None, :]))
-    return Estimate(total, sources, 1 + (goal == "state"), change)
+    return Estimate(found.total, sources, 1 + (goal == "state"), found.change)
 
 
-Source = tuple[Array, Array]
+class _Parts(NamedTuple):
+    """Where the error lies: at the owned vertices, and `in_control` on the owned pieces."""
+
+    total: float
+    in_equations: Array
+    in_control: Array
+    in_data: Source
+    at_ends: Array
+    change: float = 0
 
 
 class _Weights:
@@ -137,9 +147,7 @@ class _Weights:
         return np.array(fd.assemble(form).dat.data_ro).reshape(self.system.pinned.shape)
 
 
-def _of_the_objective(
-    weights: _Weights, at_ends: Array
-) -> tuple[float, Array, Array, Source, float]:
+def _of_the_objective(weights: _Weights) -> _Parts:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
     form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
@@ -156,23 +164,31 @@ def _of_the_objective(
             form -= 2 * spread * (c.tested(p_c) - p_c) * v_c * c.dx
     parts = -weights.assembled(_exactly(form)) / 2
 
-    adjoint, in_control = Unknowns.of(system.values).adjoint, np.zeros(len(system.z))
-    for deviation in (deviations := control.deviations(adjoint)):  # By Simpson's rule, as φ′ = z.
-        half, whole = (control.project(system.p_mean + s * deviation) - system.z for s in (0.5, 1))
-        in_control += control.measures * (4 * half + whole) * deviation / (6 * len(deviations))
+    adjoint = Unknowns.of(system.values).adjoint
+    in_control = _own_error(system, control.deviations(adjoint))
     left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
     in_data = weights.in_data(lambda miss: miss.cost)
+    _, at_ends = end_layers(system, weights.assembled)
     every = np.concatenate([parts.ravel(), in_control, in_data[0], at_ends])
     sums = every.sum() + left_over, np.abs(every).sum(), in_data[0] @ in_data[0]
     signed, moduli, squares = system.comm.allreduce(np.array(sums))
     # The finer rule for the data has an error of its own, which is about that of a random sum.
     total = float(max(abs(signed), _LUCK * moduli, squares**0.5))
-    return total, parts, in_control, in_data, float(signed)
+    return _Parts(total, parts, in_control, in_data, at_ends, float(signed))
 
 
-def _of_the_state(
-    weights: _Weights, parameters: Mapping[str, Any]
-) -> tuple[float, Array, Array, Source]:
+def _own_error(system: System, deviations: list[Array]) -> Array:
+    """Return ∫ φ(p) − φ(p̄) on each piece, by Simpson's rule, as φ′ = z."""
+    control, total = system.control, np.zeros(len(system.z))
+    if deviations:
+        halves = control_at(control, system.p_mean, [k / 2 for k in deviations])
+        wholes = control_at(control, system.p_mean, deviations)
+        for half, whole, k in zip(halves, wholes, deviations, strict=True):
+            total += (4 * half + whole - 5 * system.z) * k / (6 * len(deviations))
+    return np.asarray(control.measures * total)
+
+
+def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
     system, (v, q) = weights.system, weights.hats
     k, control, gain = system.coefficients, system.control, system.fields[1]
     jacobian, weight = Jacobian(system, parameters), control.price**-0.5
@@ -206,14 +222,17 @@ def _of_the_state(
     parts = weights.assembled(
         own + weights.through_walls(dual, weights.local) - linearised(dual, weights.local)
     )
-    by_dual = np.column_stack([system.domain.at_vertices(dual.adjoint)]).ravel()
+    by_dual = system.domain.at_vertices(dual.adjoint).ravel()
     pairs = list(
         zip(*map(control.deviations, (Unknowns.of(system.values).adjoint, by_dual)), strict=True)
     )
     spread = sum((a * b for a, b in pairs), np.zeros(len(system.z))) / max(len(pairs), 1)
-    total = float(np.sqrt(fd.assemble(fd.inner(error, error) * dx)))
+    at_ends, _ = end_layers(system, weights.assembled)
+    total = math.sqrt(
+        fd.assemble(fd.inner(error, error) * dx) + system.comm.allreduce(at_ends.sum())
+    )
     in_data = weights.in_data(lambda miss: tested(miss, Unknowns(*reversed(dual))))
-    return total, parts, control.measures * system.gain * spread, in_data
+    return _Parts(total, parts, control.measures * system.gain * spread, in_data, at_ends)
 
 
 def _beyond_the_gain(weights: _Weights) -> Array:
@@ -227,7 +246,7 @@ def _beyond_the_gain(weights: _Weights) -> Array:
     )
     missing = control.means(Unknowns.of(load).state / system.masses)
     deviations = control.deviations(Unknowns.of(system.values).adjoint) or [0 * missing]
-    z = sum(control.project(system.p_mean + missing + k) for k in deviations) / len(deviations)
+    z = np.mean(control_at(control, system.p_mean + missing, deviations), axis=0)
     return np.asarray(z - system.z + control.is_local * system.gain * missing)
 
 

@@ -46,6 +46,8 @@ _LAST_GROWTH = 1.5
 # With a goal the vertices grow by this factor, for d = 1 and 2.
 _GOAL_GROWTH = 2, 2.7
 _SLOW_GROWTH = 1.25
+# A goal's estimate below this share of J, or of ‖u‖, vouches for the mesh's long cells.
+_ACCURATE = 0.01
 _NO_ESTIMATE = Estimate(0, [], 1)
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
@@ -101,7 +103,7 @@ def solve_adaptive(
             run = Run(problem, solver, limits, start, file)
             while run.advance():
                 pass
-        warn_if_too_coarse(run.system)
+        warn_if_too_coarse(run.system, trust_steps=run.is_accurate())
         if (estimate := run.solution.levels[-1].estimate) > (limits.tolerance or math.inf):
             missed = f"The estimate {estimate:.3g} misses tolerance={limits.tolerance:g}"
             warn(domain.comm, f"{missed}: {run.ending}")
@@ -200,6 +202,19 @@ class Run:
                 return True
         self._solver.log.say(f"Done: {self.ending}")
         return False
+
+    def is_accurate(self) -> bool:
+        """Return whether a goal has shaped the mesh, and its estimate is small."""
+        if self._limits.goal == "energy" or len(self._levels) < 3:
+            return False
+        size = self.solution.objective
+        if self._limits.goal == "state":
+            size = math.sqrt(
+                self._comm.allreduce(
+                    self.system.masses @ Unknowns.of(self.system.values).state ** 2
+                )
+            )
+        return self._levels[-1].estimate <= _ACCURATE * size
 
     def _resume(self, file: Checkpoint, cut_back_to: float | None) -> None:
         """Take up the saved level. It is solved again, which takes no step if it meets rtol."""

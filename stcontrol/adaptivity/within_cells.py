@@ -25,6 +25,7 @@ from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
 from ..problem.sampled import Sampled
+from .group_norms import Slope, slopes
 
 _FINE_DEGREES = 12, 8  # For d = 1 and 2. Each rule has three to five times the points of ours.
 
@@ -49,10 +50,7 @@ def misses(system: System) -> Iterator[Miss]:
     """Yield a Miss for each kind of datum that is given by a formula."""
     k, control, domain = system.coefficients, system.control, system.domain
     fine = fd.dx(domain=domain.mesh, degree=_FINE_DEGREES[domain.dimension - 1])
-    slopes = {}
-    if control.groups is not None:  # For a given norm of its group, z is p̄ times such a slope.
-        z, p_mean = control.unconstrained(system.p_mean), system.p_mean
-        slopes = {i: own for i, _, own in control.each(-z / np.where(p_mean, p_mean, 1))}
+    in_groups = dict(slopes(control, system.p_mean))
     for i, (c, u, p) in enumerate(k.each(*unknowns_in(system.iterate))):
         part, pieces, error = c.part, control.pieces.get(i), u - c.target
         if _is_formula(part.target) or _is_formula(part.source):
@@ -74,12 +72,18 @@ def misses(system: System) -> Iterator[Miss]:
                 yield Miss(i, lambda f: f * fine, 0, force, 0, domain.t)
         elif isinstance(pieces, LocalPieces):
             gain = getattr(k.problem.control, "gain", 1.0)
-            if any(map(_is_formula, (part.mu, *part.bounds, part.control_region, gain))):
+            data = part.mu, *part.bounds, part.control_region, gain
+            if i in in_groups or any(map(_is_formula, data)):
                 true, taken = (
-                    _formula(c, pieces, p, gain, slopes.get(i), exact) for exact in (True, False)
+                    _formula(c, pieces, p, gain, slope, exact)
+                    for slope, exact in zip(
+                        in_groups.get(i, [None] * 2), (True, False), strict=True
+                    )
                 )
                 integral = partial(_by_rule, pieces, fine.metadata())
-                yield Miss(i, integral, true[0] - taken[0], true[1] - taken[1], 0, true[0])
+                # A wall's data have no values within the cells, and so give no direction.
+                datum = fd.Constant(0) if isinstance(pieces, WallFacets) else true[0]
+                yield Miss(i, integral, true[0] - taken[0], true[1] - taken[1], 0, datum)
 
 
 def _is_formula(datum: Any) -> bool:
@@ -108,13 +112,12 @@ def _of_shapes(
 def _between_steps(pieces: Amplitudes, z: Array) -> Expr:
     """Return the force that amplitudes miss by being constant between the mesh's steps."""
     domain, middles = pieces.domain, (pieces.times[1:] + pieces.times[:-1]) / 2
-    rates, change = np.gradient(pieces.table(z), middles, axis=0), fd.Function(pieces.space)
-    pieces.write(rates.ravel(), change.dat.data_wo)
+    change = pieces.function(np.gradient(pieces.table(z), middles, axis=0).ravel())
     return change * (domain.t - field(domain.dg0, pieces.on_cells(0, middles)[0]))
 
 
 def _formula(
-    c: Component, pieces: LocalPieces, p: Expr, gain: Any, slope: Array | None, exact: bool
+    c: Component, pieces: LocalPieces, p: Expr, gain: Any, slope: Slope | None, exact: bool
 ) -> tuple[Expr, Expr]:
     """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres."""
     options: dict[str, Any] = (
@@ -122,20 +125,16 @@ def _formula(
     )
     part, region = c.part, c.part.control_region
 
-    def on_pieces(values: Any) -> fd.Function:
-        pieces.write(values, (function := fd.Function(pieces.space)).dat.data_wo)
-        return function
-
     def value(datum: Any) -> Expr:
         if isinstance(datum, float):
             return fd.Constant(datum)
         if exact and _is_formula(datum):
             return c.datum("control", datum, **options)
-        return on_pieces(pieces.sample("control", datum))
+        return pieces.function(pieces.sample("control", datum))
 
     rho, mu, gain = fd.Constant(part.rho), value(part.mu), value(gain)
     if slope is not None:
-        rho, mu = on_pieces(1 / np.maximum(slope, 1e-30 / part.rho)), fd.Constant(0)
+        rho, mu = 1 / slope.s, fd.Constant(0)
     z = (ufl.max_value(-mu, ufl.min_value(gain * p, mu)) - gain * p) / rho
     for bound, clip in zip(part.bounds, (ufl.max_value, ufl.min_value), strict=True):
         if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
@@ -143,5 +142,5 @@ def _formula(
     if exact and _is_formula(region):
         z *= c.datum.indicator("control_region", region)
     elif region is not None:
-        z *= on_pieces(pieces.region("control_region", region))
-    return (rho / 2 * z + gain * p) * z + mu * abs(z), gain * z
+        z *= pieces.function(pieces.region("control_region", region))
+    return (rho / 2 * z + gain * p) * z + (mu * abs(z) if slope is None else slope.cost), gain * z

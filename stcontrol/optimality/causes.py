@@ -33,14 +33,19 @@ def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
     return _not_smooth(system), list(filter(None, hints))
 
 
-def warn_if_too_coarse(system: System) -> None:
-    """Warn of convection that outruns diffusion, and of growth that the mesh cannot follow."""
+def warn_if_too_coarse(system: System, *, trust_steps: bool = False) -> None:
+    """Warn of convection that outruns diffusion, and of growth that the mesh cannot follow.
+
+    `trust_steps` says that an estimate of the error has shown long cells to do no harm.
+    """
     comm, step = system.domain.comm, system.domain.longest_time_step()
     if convection := _too_fast(system):
         warn(comm, f"The result may oscillate. {convection}")
-    if rate := _growth_above(1 / step, system, shares=[1]):
+    rate = None if trust_steps else _growth_above(1 / step, system, shares=[1])
+    narrow = _too_narrow(system) if system.has_fronts and not trust_steps else None
+    if rate:
         warn(comm, f"The result may be spurious. {_too_coarse(rate, step)}")
-    elif system.has_fronts and (cause := _too_narrow(system) or _striped(system)):
+    elif system.has_fronts and (cause := narrow or _striped(system)):
         warn(comm, f"The result may be spurious. {cause}")
     elif system.has_fronts and (cause := _too_rough(system)):
         warn(comm, f"J may be inaccurate. {cause}")

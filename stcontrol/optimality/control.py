@@ -77,13 +77,19 @@ class Control(ABC):
 
     def unconstrained(self, p_mean: Array) -> Array:
         """Return −sign(p̄) max(|p̄| − μ, 0) / ρ, which is exactly zero where |p̄| ≤ μ."""
-        if (groups := self.groups) is not None:
-            rho, m = groups.means(self.rho), groups.prices(self.mu)
-            return 0 - groups.shrinkage(p_mean, rho, m, self.bounds)[groups.numbers] * p_mean
+        if self.groups is not None:
+            return 0 - self.slopes(p_mean) * p_mean
         z = _clipped(p_mean.copy(), -self.mu, self.mu)
         z -= p_mean
         z /= self.rho
         return z
+
+    def slopes(self, p_mean: Array) -> Array:
+        """Return 1/(ρ + m/r) on each piece, for directional sparsity."""
+        groups = self.groups
+        assert groups is not None
+        rho, m = groups.means(self.rho), groups.prices(self.mu)
+        return np.asarray(groups.shrinkage(p_mean, rho, m, self.bounds)[groups.numbers])
 
     def project(self, p_mean: Array) -> Array:
         """Return z."""
@@ -104,14 +110,14 @@ class Control(ABC):
         if (groups := self.groups) is not None:
             norms = np.sqrt(groups.sums(z**2) / groups.extents)[groups.numbers]
             mu = groups.means(self.mu)[groups.numbers]
-            at_zero = self._allowed(p_mean) / np.where(mu > 0, mu, np.inf)
+            at_zero = self.allowed(p_mean) / np.where(mu > 0, mu, np.inf)
             return np.where(norms > 0, z / np.where(norms > 0, norms, 1), at_zero)
         at_zero = np.clip(-p_mean, -self.mu, self.mu) / np.where(self.mu, self.mu, 1)
         return np.where(z == 0, at_zero, np.sign(z))
 
     def critical_mu(self, p_mean: Array) -> float:
         """Return the least number μ for which this p̄ gives z = 0. The bounds must allow that."""
-        sizes = np.abs(self._allowed(p_mean))
+        sizes = np.abs(self.allowed(p_mean))
         if self.groups is not None:
             sizes = np.sqrt(self.groups.sums(sizes**2) / self.groups.extents)
         return float(self.comm.allreduce(sizes.max(initial=0), op=MPI.MAX))
@@ -142,7 +148,7 @@ class Control(ABC):
         counts = np.array([np.count_nonzero(numbers == k) for k in range(len(SET_NAMES))])
         return tuple(self.comm.allreduce(counts).tolist())
 
-    def _allowed(self, p_mean: Array) -> Array:
+    def allowed(self, p_mean: Array) -> Array:
         """Return −p̄ where the bounds let z leave zero that way."""
         return np.where(np.where(p_mean < 0, *self.bounds[::-1]) != 0, -p_mean, 0)
 

@@ -26,7 +26,11 @@ class MeshData:
         self.domain = domain
         self._carried: dict[tuple[int, int, bool], tuple[Expr, object, object]] = {}
         self.given: list[Expr] = []
-        self.has_measured = False
+
+    @property
+    def has_measured(self) -> bool:
+        """Whether a Function or a Sampled array has been among the data."""
+        return bool(self._carried)
 
     def __call__(
         self,
@@ -96,7 +100,7 @@ class MeshData:
         *,
         on_facets: bool = False,
     ) -> Expr:
-        key, self.has_measured = (id(datum), id(needed), on_facets), True
+        key = id(datum), id(needed), on_facets
         if key not in self._carried:  # The entry holds both, so that their ids stay theirs.
             value = carried(name, datum, self.domain, needed, on_facets=on_facets)
             self._carried[key] = value, datum, needed

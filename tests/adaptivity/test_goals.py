@@ -1,5 +1,6 @@
 """Adaptivity that aims at J, or at u in L²."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 
@@ -15,6 +16,7 @@ from own_controls import CONTROLS, OwnControls
 from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
+from stcontrol.adaptivity import within_cells
 from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality.kinds.mesh_control import MeshControl
 
@@ -62,6 +64,13 @@ JUMPS = {
     "shapes": {
         "control": stc.Actuators([lambda x: band(x, 0.2, 0.4), lambda x: x[0] ** 2], steps=8),
         "mu": 1e-3,
+    },
+    "bound on a wall": {
+        "boundary": stc.Neumann(),
+        "control": stc.WallControl([1, 2]),
+        "rho": 0.1,
+        "mu": fd.Constant(5e-3),
+        "bounds": (-1, lambda x, t: fd.conditional(t > 0.9, 1, 0.1)),
     },
 }
 
@@ -124,12 +133,34 @@ def test_goals_with_terms_kinds_and_systems(name):
     problem, first = case.problem(), case.mesh(8)
     for_u = adapt(problem, first, goal="state", max_vertices=65**2)
     error, uniform = case.errors(for_u)[0], solve(problem, case.mesh(64), rtol=1e-8)
-    seen = 0.5 if name == "sparsity in time" else 1  # The limit that docs/adaptivity.md names.
-    assert 0.5 < for_u.levels[-1].estimate / (seen * error) < 2 and "for u in L²" in str(for_u)
+    assert 0.5 < for_u.levels[-1].estimate / error < 2 and "for u in L²" in str(for_u)
     assert error < 1.5 * case.errors(uniform)[0]
     exact = (4 * solve(problem, case.mesh(128), rtol=1e-8).objective - uniform.objective) / 3
     for_j = adapt(problem, first, goal="objective", max_vertices=4000)
     assert abs(for_j.objective - exact) < 2 * for_j.levels[-1].estimate < 1e-3 * exact
+
+
+@pytest.mark.ranks
+def test_the_norm_of_a_group_changes_within_its_step(monkeypatch):
+    case = CASES["sparsity in time"]
+    problem, mesh = case.problem(), case.mesh(32)
+    coarse, fine = (solve(problem, case.mesh(n), rtol=1e-8).objective for n in (64, 128))
+
+    def over_the_errors():
+        for_u, for_j = (adapt(problem, mesh, goal=k, max_levels=1) for k in ("state", "objective"))
+        errors = case.errors(for_u)[0], abs(for_j.objective - (4 * fine - coarse) / 3)
+        return np.divide([k.levels[0].estimate for k in (for_u, for_j)], errors)
+
+    assert np.all(abs(over_the_errors() - 1) < [0.2, 0.05])
+    monkeypatch.setattr(within_cells, "slopes", lambda *_: [])
+    assert np.all(abs(over_the_errors() - 1) > 0.2)
+
+
+def test_a_bound_may_keep_a_groups_norm_from_zero():
+    problem = rod(sparsity="space", bounds=(0.1, 3))
+    coarse, fine = (solve(problem, line(n), rtol=1e-8).objective for n in (64, 128))
+    (level,) = adapt(problem, line(32), goal="objective", max_levels=1).levels
+    assert level.estimate == pytest.approx(abs(level.objective - (4 * fine - coarse) / 3), rel=0.2)
 
 
 @pytest.mark.ranks
@@ -167,8 +198,12 @@ def test_a_jump_that_the_first_mesh_follows_stays_exact():
 def test_a_front_needs_few_vertices():
     front = PUBLISHED["Front"]
     mesh = stc.box_mesh(8, front.lengths, front.duration)
-    solution = adapt(front.problem, mesh, goal="objective", max_vertices=800)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        solution = adapt(front.problem, mesh, goal="objective", max_vertices=800)
     assert solution.objective == pytest.approx(front.least, rel=0.005)
+    with pytest.warns(RuntimeWarning, match="too coarse in time"):  # Its estimate is still large.
+        adapt(front.problem, mesh, goal="objective", max_vertices=150, max_levels=3)
 
 
 @pytest.mark.parametrize("goal", ["state", "objective"])

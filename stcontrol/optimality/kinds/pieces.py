@@ -73,6 +73,11 @@ class Pieces(ABC):
     def shared_out(self, values: Array) -> Array:
         """Spread an amount for each piece over the owned vertices."""
 
+    def function(self, values: Any) -> fd.Function:
+        """Return a new Function that stands for these values."""
+        self.write(values, (function := fd.Function(self.space)).dat.data_wo)
+        return function
+
     def place(self, flags: Any) -> str:
         """Name one of the flagged pieces, on all ranks. It may be none."""
         flags = np.broadcast_to(flags, len(self.measures))
