@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from random_fronts import Front, profile
 
 Array = NDArray[np.float64]
+# R is constant beyond this, where no optimum lies, or a trial control could blow Fisher's state up.
+_LARGEST = 2
 
 
 class Stepper:
@@ -36,10 +38,12 @@ class Stepper:
         u[0] = profile(self._front.initial, [self.x], 0, np)
         before = self._reaction(u[0])
         for i, force in enumerate(z):
-            rate = u[i] * (a + u[i] * (b + c * u[i]))
+            held = np.clip(u[i], -_LARGEST, _LARGEST)
+            rate = held * (a + held * (b + c * held))
             u[i + 1] = self._solve @ (2 * u[i] + step * (force - 1.5 * rate + 0.5 * before)) - u[i]
             before = rate
         miss, slope = (u[1:] + u[:-1]) / 2 - self._target, self._reaction.deriv()(u)
+        slope[np.abs(u) > _LARGEST] = 0
         p, pull = np.zeros((len(z) + 1, len(self.x))), step * miss[-1] / 2
         for i in reversed(range(len(z))):
             p[i] = self._solve @ pull
@@ -52,7 +56,7 @@ class Stepper:
         """Return J for the zero control."""
         return self.objective(np.zeros_like(self._target))[0]
 
-    def least(self, start: Callable[[Array, Array], Array], gradients: int = 150) -> float:
+    def least(self, start: Callable[[Array, Array], Array], gradients: int = 1000) -> float:
         """Return the least J that so many gradients reach from the control `start`(x, t)."""
         front, signs = self._front, np.array([1, -1])[:, None, None]
         scale = 1 / front.duration
