@@ -34,6 +34,9 @@ _SHARES = np.array([[[0.03, 0.02], [0, 0.03]], [[0, 0], [-1, 0]]])
 # For d = 2 a system's smoother also loses this share of a negative R′, or ILU breaks down on a
 # spiral wave. At scalar fronts that only costs iterations.
 _OF_SLOPES = np.array([np.zeros((2, 2)), 0.5 * np.eye(2)])
+# A rank's block of a box begins with no initial value, whose term steadies ILU's first pivots. With
+# slow diffusion a scalar's smoother then needs these factors on its shares, and another order.
+_WHEN_CUT = np.array([2, 1])[:, None, None]
 # The flexible variant keeps its preconditioned vectors, which saves one cycle in three or four.
 _KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 50}
 MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200}
@@ -137,6 +140,13 @@ class LinearSolver:
         domain = self._domain
         return factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, width // 2)
 
+    def _is_cut(self, width: int) -> bool:
+        """Return whether ranks share a scalar problem on a box with d = 2, where ∂t leads."""
+        domain = self._domain
+        if domain.comm.size == 1 or domain.dimension == 1 or width > 2 or not find_box(domain):
+            return False
+        return _excess(domain, self._diffusion) > 1
+
     def _is_on_trial(self) -> bool:
         """Return whether more fill is to be tried if the smoother is slow."""
         if self._parameters or self._has_more_fill or self._domain.dimension == 1:
@@ -173,6 +183,8 @@ class LinearSolver:
         finest, terms = len(self._coarse), self._terms
         excess, by_row = _excess(self._domain, self._diffusion), not find_box(self._domain)
         shares = _SHARES + _OF_SLOPES * (self._domain.dimension > 1 and matrix.getBlockSize() > 2)
+        if self._is_cut(matrix.getBlockSize()):
+            shares = shares * _WHEN_CUT
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level, stand_in = finest - depth, self._heavier.get(finest - depth)
             if depth and self._hierarchy is not None:
@@ -216,7 +228,7 @@ class LinearSolver:
             if self._hierarchy is None:
                 options |= MUMPS if self._parameters else MUMPS | {"ksp_max_it": _REFINEMENTS}
             else:
-                options |= self._smoothers(len(self._hierarchy.interpolations))
+                options |= self._smoothers(len(self._hierarchy.interpolations), width)
                 if self._is_on_trial() or (self._domain.dimension == 1 and not self._parameters):
                     options["ksp_max_it"] = _TRIAL_ITERATIONS
         prefix = "" if self._hierarchy is None else "mg_coarse_"
@@ -237,11 +249,13 @@ class LinearSolver:
         self._max_iterations = ksp.max_it
         return ksp
 
-    def _smoothers(self, finest: int) -> dict[str, Any]:
+    def _smoothers(self, finest: int, width: int) -> dict[str, Any]:
         """Return the options of the levels up to `finest`, less those that the user has set."""
         options = {}
         for level in range(1, finest + 1):
             smoother = _ilu(self._domain, self._diffusion, level == finest, self._has_more_fill)
+            if level == finest and self._is_cut(width):
+                smoother["sub_pc_factor_mat_ordering_type"] = "rcm"
             for key, value in smoother.items():
                 names = f"mg_levels_{key}", f"mg_levels_{level}_{key}"
                 if self._parameters.keys().isdisjoint(names):

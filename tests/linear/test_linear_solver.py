@@ -128,6 +128,12 @@ def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
     assert max(iterations(solve(problem, stc.box_mesh(20)))) <= 12
 
 
+@pytest.mark.ranks
+def test_slow_diffusion_needs_few_iterations_on_each_ranks_block():
+    solution = solve(replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(24))
+    assert 1 < min(iterations(solution)) and max(iterations(solution)) <= 20
+
+
 def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
     problem = replace(stc.examples.moving_target(), diffusion=0.04)
     assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
