@@ -22,6 +22,7 @@ def varied(example: str, n: int, diffusion: float = 1, jump: float = 1, part: fl
         half = part**0.5 / 2
         changes["control_region"] = lambda x, t: And(abs(x[0] - 0.5) < half, abs(x[1] - 0.5) < half)
     problem = replace(getattr(stc.examples, example)(), **changes)
+    stc.solve(problem, stc.box_mesh(_WARM_UP), progress=False)
     mesh = stc.box_mesh(n)
     solution, seconds = timed(lambda: stc.solve(problem, mesh, progress=False))
     return {"iterations": [step.linear_iterations for step in solution.history], "seconds": seconds}

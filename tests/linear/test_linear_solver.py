@@ -131,7 +131,7 @@ def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
 @pytest.mark.ranks
 def test_slow_diffusion_needs_few_iterations_on_each_ranks_block():
     solution = solve(replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(24))
-    assert 1 < min(iterations(solution)) and max(iterations(solution)) <= 20
+    assert min(iterations(solution)) > 1 and max(iterations(solution)) <= 20
 
 
 def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
