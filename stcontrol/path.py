@@ -135,7 +135,8 @@ class _Stage:
         if last is None or last not in coarser.known:
             return Nodal(coarser.domain, coarser.known[mu], is_level=True)
         change = Nodal(coarser.domain, coarser.known[mu] - coarser.known[last], is_level=True)
-        return Nodal(self.domain, self.known[last] + change(self.newton.system), is_level=False)
+        values = self.known[last] + change.carried(self.newton.system)
+        return Nodal(self.domain, values, is_level=False)
 
     def solve(self, mu: float, start: Nodal | None) -> Outcome:
         """Solve for a μ below all earlier ones."""
@@ -145,9 +146,10 @@ class _Stage:
         system.set_mu(mu)
         newton.history.clear()
         begin(newton, start)
-        newton.keep_matrix_from(None if last is None else self.known[last])
+        newton.keep_matrix_from(None if last is None else self.known[last] - system.origin)
         outcome = converge(newton, keep=True)
-        self.known = self.known | {mu: system.values} if outcome is Outcome.CONVERGED else {}
+        is_solved = outcome is Outcome.CONVERGED
+        self.known = self.known | {mu: system.whole_values} if is_solved else {}
         self._follows_active = self._was_active
         self._was_active = self.domain.anywhere(system.z != 0)
         return outcome

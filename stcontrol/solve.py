@@ -49,7 +49,7 @@ from .results.solution import Solution, check_solution
 # A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
 _COARSE_RTOL = 1e-4
 _TIGHTEST_SHARED = 1e-8
-_COARSE_STEPS = 100
+_COARSE_STEPS = int(__import__("os").environ.get("CS",100))
 # The longest steps of a coarser mesh, in widths of a front and in times of the reaction.
 _TRUSTED = 0.7, 0.25
 
@@ -256,7 +256,7 @@ def failure(outcome: Outcome, newton: Newton[System], last: Solution) -> Converg
 def _keep_level(file: Checkpoint | None, newton: Newton[System]) -> Nodal:
     if file is not None:  # The solution on a coarser mesh is not the one that was asked for.
         file.save(replace(result_of(newton), converged=False), is_on_final_mesh=False)
-    return Nodal(newton.system.domain, newton.system.values, is_level=True)
+    return Nodal(newton.system.domain, newton.system.whole_values, is_level=True)
 
 
 def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:

@@ -101,7 +101,7 @@ class _Weights:
 
     def __init__(self, system: System) -> None:
         self.system, self.recovery = system, Recovery(system.domain)
-        columns = system.values.reshape(-1, system.space.block_size).T
+        columns = system.whole_values.reshape(-1, system.space.block_size).T
         self.gradients = list(map(self.recovery.gradient, columns))
         self.at, self.hats = unknowns_in(system.iterate), unknowns_in(fd.TestFunction(system.space))
         self.missing = unknowns_in(ufl.as_vector(list(map(self.recovery.missing, self.gradients))))
@@ -153,7 +153,8 @@ def _of_the_objective(weights: _Weights) -> _Parts:
     form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
         k, u, p, q
     )
-    form -= weights.through_walls(weights.at, weights.local)
+    whole = joined([c.offset + u_c for c, u_c in k.each(u)])
+    form -= weights.through_walls(Unknowns(whole, p), weights.local)
     for i, (c, u_c, p_c, v_c, q_c) in enumerate(k.each(u, p, *weights.hats)):
         for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
             form += c.along(wall, 2 * _flux(c, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c)

@@ -40,7 +40,7 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         _check_match(problem, solution)
         k = Coefficients(replace(problem, sparsity="spacetime"), domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        squares, (values, slopes, _) = np.zeros(owned_cells(domain.mesh)), k.reaction(u)
+        squares, (values, slopes, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
         controls = dict(zip(problem.controlled, apart(z), strict=True))
         for i, (c, u_c, p_c) in enumerate(k.each(u, p)):
             size, pieces = k.sizes[i], k.control.pieces.get(i)
@@ -112,23 +112,25 @@ def _residuals(
         state_rate += ufl.dot(velocity, spatial_gradient(u))
         adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(velocity))
 
+    unknown = u - k.offset
+
     def weighed(state: Expr, adjoint: Expr) -> Expr:
         return scales[0] * state**2 + scales[1] * adjoint**2
 
     inside = weighed(
-        force + k.source - state_rate, k.observed * (u - k.target) + adjoint_rate - pull
+        force + k.source - state_rate, k.observed * (unknown - k.target) + adjoint_rate - pull
     )
     form = h**2 * inside * cell * k.dx_data
     for wall in k.walls:
         if not isinstance(wall.condition, Dirichlet):
             flux, alpha = (k.wall_datum(wall, name) for name in ("flux", "alpha"))
-            rate, slope, _ = k.wall_reaction(wall, u)
+            rate, slope, _ = k.wall_reaction(wall, unknown)
             given = (
-                upright(mesh) * (flux + control - rate),
-                -(k.outflow + upright(mesh) * slope) * p,
+                upright(mesh) * (flux + control - rate - alpha * unknown),
+                -(k.outflow + upright(mesh) * (slope + alpha)) * p,
             )
             misfits = (
-                load - upright(mesh) * alpha * w - ufl.dot(diffusion * spatial_gradient(w), normal)
+                load - ufl.dot(diffusion * spatial_gradient(w), normal)
                 for w, load in zip((u, p), given, strict=True)
             )
             form += k.along(wall, h * weighed(*misfits) * cell)

@@ -280,7 +280,7 @@ class Run:
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
         units = self.system.units * Unknowns(1, math.sqrt(self.system.control.price)).array()
-        fields = (self.system.values / units).reshape(-1, self.system.space.block_size)
+        fields = (self.system.whole_values / units).reshape(-1, self.system.space.block_size)
         size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
@@ -298,7 +298,7 @@ class Run:
         return cells
 
     def _carry_over(self) -> Nodal:
-        values = self.system.values.reshape(-1, self.system.space.block_size)
+        values = self.system.whole_values.reshape(-1, self.system.space.block_size)
         self._before = self.solution.objective + self._found.change
         del self.solution, self.system, self._squares
         self._found = _NO_ESTIMATE

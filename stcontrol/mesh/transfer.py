@@ -29,8 +29,14 @@ class Nodal:
     values: NDArray[np.float64]
     is_level: bool
 
-    @phase("transfers")
     def __call__(self, system: Any) -> NDArray[np.float64]:
+        """Return a system's unknowns, which are zero where this mesh does not reach."""
+        values = self.carried(system) - system.origin
+        values[np.isnan(values)] = 0
+        return values
+
+    @phase("transfers")
+    def carried(self, system: Any) -> NDArray[np.float64]:
         """Interpolate to a system's `domain`. The way from a guess would keep its mesh alive."""
         if self.is_level:
             transfer = _from_level(system.domain, self.domain)
@@ -83,7 +89,7 @@ def _from_level(target: Domain, source: Domain) -> Transfer:
 
 
 def interpolation(source: Domain, target: Domain) -> Transfer:
-    """Return the interpolation. A vertex outside the source mesh gets a nearby value or zero."""
+    """Return the interpolation. A vertex outside the source mesh gets a nearby value or NaN."""
     if source.mesh is target.mesh:
         return lambda values: values
     box = find_box(source)
@@ -139,7 +145,7 @@ def _by_point_location(source: Domain, target: Domain) -> Transfer:
     field = fd.Function(scaled_space(source))
     # Firedrake keeps the located points with this expression.
     expression = interpolate(
-        field, scaled_space(target), allow_missing_dofs=True, default_missing_val=0.0
+        field, scaled_space(target), allow_missing_dofs=True, default_missing_val=np.nan
     )
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -93,7 +93,11 @@ class Barrier:
 
     def change(self, dp_mean: Array) -> Array:
         """Return Newton's δy."""
-        return self._drift - self._response(self._sign * dp_mean[self._pieces])
+        return self._drift + self.answer(dp_mean)
+
+    def answer(self, dp_mean: Array) -> Array:
+        """Return the part of that which δp̄ causes."""
+        return -self._response(self._sign * dp_mean[self._pieces])
 
     def slope(self, dy: Array) -> float:
         """Return the derivative of the cost along δy."""

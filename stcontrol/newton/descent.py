@@ -59,7 +59,8 @@ class Descent:
         rate, z = system.growth if system.has_fronts else 10 / system.response_time, system.z
         is_held = is_near and system.has_fronts
         if not is_held:
-            z = system.control.holding(self._miss(newton.residual, 0 * z) / system.masses)
+            force = self._miss(newton.residual, 0 * z) / system.masses
+            z = system.control.holding(force / system.stiffness**2)
         # A control of size state · rate moves the state by its own size.
         self._barrier = barrier = Barrier(system.control, 0.06 * state * rate)
         adjoint = 0.01 * state * attention / rate + system.control.price * barrier.size
@@ -76,7 +77,7 @@ class Descent:
         # σ holds a good start in place until the control has settled.
         self._theta, self._sigma = 1.0, 100.0 * is_held
         self._failures = self._returns = 0
-        self._rtol = 1e-3
+        self._rtol, self._last_length = 1e-3, 1.0
         self._widest = 0.1  # The largest share of J that the barrier may add.
         self._last_miss = self._last_gap = math.inf
         self.merits = deque([0.0], maxlen=_MEMORY)
@@ -95,7 +96,9 @@ class Descent:
         damping = self._theta, self._sigma * max(system.attention, 1)
         direction = newton.direction(right.array(), self._rtol, damping, self._slack)
         dy = barrier.change(system.control.means(Unknowns.of(direction).adjoint))
-        length, promise = (0.0, 0.0) if newton.linear_failure else self._search(direction, dy, miss)
+        length = promise = 0.0
+        if not newton.linear_failure:
+            direction, dy, length, promise = self._search(direction, dy, miss)
         if promise > 0 and length < 1e-3:  # The linear solver's error may outweigh the slope.
             self._rtol = max(self._rtol / 100, 1e-9)
         if newton.advance(direction, length, "barrier"):
@@ -129,8 +132,12 @@ class Descent:
         self._forget()
         return True
 
-    def _search(self, direction: Array, dy: Array, miss: Array) -> tuple[float, float]:
-        """Return a length that lowers M enough, or zero, and −dM/ds at the start."""
+    def _search(self, direction: Array, dy: Array, miss: Array) -> tuple[Array, Array, float, float]:
+        """Return the corrected direction and δy, a length that lowers M or zero, and −dM/ds.
+
+        A front that is shifted along its tangent misses the state equation by the square of the
+        shift, which 1/ε punishes. Second-order corrections take that miss out again.
+        """
         system, barrier, start = self._system, self._barrier, self._system.values
         (u, p), (du, dp) = Unknowns.of(start), Unknowns.of(direction)
         r, square = miss + self._pull(p), system.observed_square(du)
@@ -143,25 +150,40 @@ class Descent:
         )
         if convex < self._noise:
             self._forget()
-            return 1.0, convex
-        tracking = -convex - slope
-        if system.is_variational and not system.is_linear:
+            return direction, dy, 1.0, convex
+        tracking, is_exact = -convex - slope, system.is_variational and not system.is_linear
+        if is_exact:
             tracking = system.tracking(u + du) - system.tracking(u) - square / 2
-        promise, before, length = -(tracking + slope), self._penalty(miss, p), 1.0
+        promise, before = -(tracking + slope), self._penalty(miss, p)
+        import os
+        K=int(os.environ.get("K",3))
+        length, tracked = min(1.0, 4*self._last_length) if K and is_exact else 1.0, is_exact and system.tracking(u)
         while length > 1e-8 and promise > 0.01 * convex:
-            gaps = barrier.moved(length * dy)
-            system.move_to(start + length * direction)
-            miss = self._miss(system.residual(), barrier.control(gaps))
-            rise = length * tracking + length**2 / 2 * square + barrier.rise(gaps)
-            rise += self._penalty(miss, p + length * dp) - before
-            if rise <= max(self.merits) - 1e-4 * length * promise:
-                self.merits = deque([*(k - rise for k in self.merits), 0.0], maxlen=_MEMORY)
-                break
+            step, shift, last = length * direction, length * dy, math.inf
+            tracking_rise = length * tracking + length**2 / 2 * square
+            for left in reversed(range(1 + K * is_exact)):
+                gaps = barrier.moved(shift)
+                system.move_to(start + step)
+                moved = self._miss(system.residual(), barrier.control(gaps))
+                rise = tracking_rise + barrier.rise(gaps)
+                rise += self._penalty(moved, p + Unknowns.of(step).adjoint) - before
+                if rise <= max(self.merits) - 1e-4 * length * promise:
+                    self.merits = deque([*(k - rise for k in self.merits), 0.0], maxlen=_MEMORY)
+                    system.move_to(start)
+                    self._last_length = length
+                    return step / length, shift / length, length, promise
+                remainder = moved + self._pull(p + Unknowns.of(step).adjoint) - (1 - length) * r
+                if not left or not (size := self._square(remainder)) < last / 2:
+                    break
+                if (more := self._newton.correction(remainder, float(os.environ.get("CT",1e-2)))) is None:
+                    break
+                step, last = step + more, size
+                shift = shift + barrier.answer(system.control.means(Unknowns.of(more).adjoint))
+                tracking_rise = system.tracking(u + Unknowns.of(step).state) - tracked
             length /= 2
-        else:
-            length = 0.0
         system.move_to(start)
-        return length, promise
+        self._last_length = 1.0
+        return direction, dy, 0.0, promise
 
     def _adapt(self, length: float, promise: float) -> None:
         """Set the damping for the next step, and end the stage if it is done."""
@@ -213,7 +235,8 @@ class Descent:
     @property
     def _slack(self) -> Array:
         """D."""
-        return self._epsilon * self._system.masses * self._system.sizes**2
+        system = self._system
+        return self._epsilon * system.masses * (system.sizes * system.stiffness) ** 2
 
     def _miss(self, residual: Array, z: Array) -> Array:
         """Return c for the control z, given the residual for the system's own."""
@@ -246,7 +269,7 @@ class Descent:
 
 def _state_size(system: System) -> float:
     """Return the mean size of the target plus that of the state which the data drive."""
-    moduli = np.abs(system.cold_residual / system.units)
+    moduli = np.abs(system.cold_residual / system.units / Unknowns(system.stiffness, 1.0).array())
     forcing, target = Unknowns.of(system.comm.allreduce(moduli.sum(axis=0)))
     target /= system.attention or 1
     return float((target + system.response_time * forcing) / system.volume)

@@ -1,9 +1,10 @@
 """Reach a solution from any start.
 
-Plain Newton steps come first, which is all that a good start or a mild problem needs. If they
-stall, or if fronts are to be found from a cold start, a given control gets its state by `marching`,
-and any other problem goes through `descent`. If that is trapped where the state equation cannot
-hold, plain steps from a marched state are the last resort.
+Plain Newton steps come first, which is all that a good start or a mild problem needs. A control with
+few pieces turns to `active_sets` when they get short. If they stall, or if fronts are to be found
+from a cold start, a given control gets its state by `marching`, and any other problem goes through
+`descent`. If that is trapped where the state equation cannot hold, plain steps from a marched state
+are the last resort.
 """
 
 from enum import Enum, auto
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..optimality.unknowns import Unknowns
+from .active_sets import find_the_sets, has_few_pieces
 from .descent import descend
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
@@ -21,6 +23,8 @@ from .true_states import TrueStates, find_state
 _POOR = 2
 # Plain steps that have lowered it to this share are worth keeping.
 _NEAR = 1e-2
+# A plain step that kinks cut to this length is the first of many such.
+_SHORT = 0.1
 
 
 class Outcome(Enum):
@@ -59,6 +63,10 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     if is_near:
         newton.candidates.append(start)
     if not system.has_fronts:
+        if has_few_pieces(system):
+            newton.iterate(patience=3, shortest=_SHORT)
+            if not newton.error.converged:
+                find_the_sets(newton)
         newton.iterate(patience=5, shortest=0.02 * is_near)
     elif is_near:
         newton.iterate(patience=2, shortest=0.5)

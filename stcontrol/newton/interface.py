@@ -7,20 +7,21 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..optimality.control import Control
-from ..optimality.unknowns import Array
+from ..optimality.unknowns import Array, Unknowns
 
 
 class Windows(Protocol):
     """The state equation for one control, on one span of time after another.
 
     Q lasts from `first` to `last`. `initial` is u where it is known at once, and NaN elsewhere.
-    `is_free` marks the unknowns of the open window.
+    u is measured from `offset`. `is_free` marks the unknowns of the open window.
     """
 
     comm: MPI.Comm
     first: float
     last: float
     initial: Array
+    offset: Array
     sizes: Array
     is_free: NDArray[np.bool_]
 
@@ -40,9 +41,11 @@ class Windows(Protocol):
 class System(Protocol):
     """The state and adjoint equations at one iterate, with their right sides in `load`.
 
+    u is measured from an offset, which `origin` holds beside a zero for p.
     `cold_start` is zero but for pinned values. `p_mean`, `z` and `gain` are p̄, the control and
     −dz/dp̄ on each piece, to which `along` may add a part of low rank. `sizes` says how large u is
-    likely to be at each node. `units` are those of u and p, and of their equations.
+    likely to be at each node. `units` are those of u and p, and of their equations. A wall's
+    `stiffness` multiplies the state equation at its nodes, and divides p.
     `volume` and `duration` measure Q, and `attention` is the weight of the
     observation relative to all of Q. `response_time` is roughly for how long the state remembers a
     control: T, or less if walls drain it. `is_variational` says that the adjoint equation is the
@@ -62,6 +65,7 @@ class System(Protocol):
     along: Array | None
     sizes: float | Array
     units: Array
+    stiffness: float | Array
     volume: float
     duration: float
     attention: float
@@ -74,6 +78,10 @@ class System(Protocol):
     @property
     def values(self) -> Array:
         """A copy of the iterate."""
+
+    @property
+    def origin(self) -> Array:
+        """What the unknowns are measured from."""
 
     @property
     def masses(self) -> Array:
@@ -111,9 +119,6 @@ class System(Protocol):
     def residual(self) -> Array:
         """Return left minus right side, with zero in pinned rows."""
 
-    def coupling(self) -> Array:
-        """Return the terms by which each equation feels the other: B z, and the observed u."""
-
     def observed_square(self, du: Array) -> float:
         """Return the square of a change of the state, in the norm of J."""
 
@@ -137,18 +142,34 @@ class Linearisation(Protocol):
     def follow_sets(self) -> object:
         """Keep the matrix, but for the present gain."""
 
-    def solve(self, right: Array, rtol: float, *, insist: bool) -> tuple[Array, int, str | None]:
+    def solve(
+        self, right: Array, rtol: float, *, insist: bool, again: bool = False
+    ) -> tuple[Array, int, str | None]:
         """Return the solution, the iterations, and the reason if it is no solution.
 
-        Only with `insist` may that take a costly direct solve.
+        Only with `insist` may that take a costly direct solve. `again` says that the matrix is
+        that of the last solve.
         """
 
     def free(self) -> None:
         """Give back the memory."""
 
 
-def norms(array: Array, system: System) -> Any:
+def norms(values: Array, system: System) -> Any:
     """Return the Euclidean norm of each unknown in its `units`, over all ranks, as one row."""
     with np.errstate(over="ignore", invalid="ignore"):
-        array = array if isinstance(system.sizes, float) else array / system.units
-        return np.sqrt(system.comm.allreduce(np.einsum("ij,ij->j", array, array)))
+        values = values if isinstance(system.sizes, float) else values / system.units
+        return np.sqrt(system.comm.allreduce(np.einsum("ij,ij->j", values, values)))
+
+
+def residual_norms(rows: Array, system: System) -> Any:
+    """Return those of the two equations. A stiff wall's rows count by what they do to u."""
+    if not isinstance(system.stiffness, float):
+        rows = rows / Unknowns(system.stiffness, 1.0).array()
+    return norms(rows, system)
+
+
+def force_of_the_control(system: System) -> float:
+    """Return the norm of B z."""
+    rows = Unknowns(system.control.load(system.z), 0.0).array()
+    return float(Unknowns.of(residual_norms(rows, system)).state)

@@ -17,6 +17,12 @@ S = TypeVar("S", bound=System)
 # While a step changes u by more than this share, the iterate is far from a solution.
 _FAR = 0.05
 _ROUND_OFF = 1e-12
+# A step that changes u by less than this share, and does not halve the error, has met round-off.
+_STILL = 1e-7
+# A step is the offset's round-off if it is below these shares: of the offset, which a reaction may
+# cube before it cancels, and of the unknowns.
+_OF_THE_OFFSET, _OF_THE_UNKNOWNS = 1e-10, 1e-4
+_LARGE_OFFSET = 10  # So many times u. A smaller one costs no digit.
 
 
 class OutOfSteps(Exception):
@@ -99,8 +105,8 @@ class Newton(Generic[S]):
             best, waited = (
                 (self.error.excess, 0) if self.error.excess < best / 2 else (best, waited + 1)
             )
-            if waited >= 2 and not self.error.converged and self._is_negligible(direction):
-                raise RoundOff
+            if waited and not self.error.converged:
+                self._allow_for_round_off(direction, has_waited=waited >= 2)
 
     def direction(
         self, residual: Array, rtol: float, damping: tuple[float, float], slack: Array | None = None
@@ -119,6 +125,13 @@ class Newton(Generic[S]):
             right, rtol, insist=insist
         )
         return direction
+
+    def correction(self, miss: Array, rtol: float) -> Array | None:
+        """Return the change that removes this `miss` of the state equation, by the last matrix."""
+        right = Unknowns(-miss, 0.0).array()
+        found, iterations, failure = self._matrix.solve(right, rtol, insist=False, again=True)
+        self._iterations += iterations
+        return None if failure else found
 
     def advance(self, direction: Array, length: float, kind: str) -> bool:
         """Take and record a step. Return false, and stay, if it failed or overflowed."""
@@ -149,6 +162,16 @@ class Newton(Generic[S]):
     def _size(self, values: Array) -> float:
         return float(Unknowns.of(norms(values, self.system)).state)
 
-    def _is_negligible(self, direction: Array) -> bool:
+    def _allow_for_round_off(self, direction: Array, has_waited: bool) -> None:
+        """Ask no more of the residual than the digits hold, after a step that did not lower it."""
         step, size = (norms(k, self.system) for k in (direction, self.system.values))
-        return bool(np.all(step <= _ROUND_OFF * size))
+        offset = self._size(self.system.origin)
+        if self.change <= _STILL:
+            self.test.ignore_the_signal()
+        is_lost = _LARGE_OFFSET * Unknowns.of(size).state < offset
+        is_lost &= Unknowns.of(step).state <= _OF_THE_OFFSET * offset
+        if is_lost and np.all(step <= _OF_THE_UNKNOWNS * size):
+            self.test.accept(self.residual)
+        self.error = self.test(self.residual)
+        if has_waited and not self.error.converged and np.all(step <= _ROUND_OFF * size):
+            raise RoundOff

@@ -16,6 +16,8 @@ _SPANS = 4, 2, 1
 _MOST_STEPS = 25
 # Newton's last change, relative to the state. What remains is about its square.
 _SMALL, _SMALLER = 1e-2, 1e-4
+# A change below this share of the offset is lost when the reaction adds the two.
+_ROUND_OFF = 1e-13
 
 
 @np.errstate(all="ignore")
@@ -53,8 +55,9 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
         scaled = array / windows.sizes
         return float(np.sqrt(windows.comm.allreduce(np.dot(scaled, scaled))))
 
-    small, offset = (_SMALL, 0) if defect is None else (_SMALLER, defect)
-    residual = windows.residual(u) - offset
+    small, shift = (_SMALL, 0) if defect is None else (_SMALLER, defect)
+    residual = windows.residual(u) - shift
+    noise = _ROUND_OFF * norm(windows.is_free * windows.offset)
     for _ in range(_MOST_STEPS):
         if not np.isfinite(before := norm(residual)):
             return None
@@ -62,10 +65,10 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
             return u
         if (change := windows.solve(-residual)) is None:
             return None
-        if norm(change) <= small * norm(np.where(windows.is_free, u, 0)):
+        if norm(change) <= small * norm(np.where(windows.is_free, u, 0)) + noise:
             return u + change
         for length in 0.5 ** np.arange(12):
-            if norm(residual := windows.residual(u + length * change) - offset) < before:
+            if norm(residual := windows.residual(u + length * change) - shift) < before:
                 break
         else:
             return None

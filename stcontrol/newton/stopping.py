@@ -7,12 +7,15 @@ import numpy as np
 
 from ..errors import InputError
 from ..optimality.unknowns import Array, Unknowns
-from .interface import System, norms
+from .interface import System, force_of_the_control, norms, residual_norms
 
 # Each equation must also hold to this many times rtol, relative to its own terms.
 _SLACK = 10
 # Below this the test on each equation would trip over round-off before the paper's test does.
 _TIGHTEST = 1e-7
+# The data of each equation count for at most so many times the signal. An error in the state
+# equation changes J in proportion, and one in the adjoint equation by its square.
+_MOST_DATA = Unknowns(1, 10).array()
 
 
 @dataclass(frozen=True)
@@ -38,38 +41,58 @@ class StoppingTest:
 
     One equation can dominate that norm by many orders, the adjoint for small ρ and the state for
     fast diffusion, and hide that the other is not solved. So each is also tested on its own.
+
+    The cold start may be far from every likely state, as after a violent warm-up. So that test
+    also looks at the signal: the control's force, and the distance that is left to the target.
     """
 
     def __init__(self, system: System, rtol: float) -> None:
         self._system, self.rtol = system, rtol
-        self._root_rho, cold = (
-            math.sqrt(system.control.price),
-            norms(system.cold_residual, system),
-        )
+        self._root_rho = math.sqrt(system.control.price)
+        cold = residual_norms(system.cold_residual, system)
         self._reference = self._paper_norm(cold)
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
+        self._attention = max(system.attention, 1)
         target = Unknowns.of(norms(system.load, system)).adjoint
-        forcing = Unknowns.of(cold).state + target / system.duration / max(system.attention, 1)
+        forcing = Unknowns.of(cold).state + target / system.duration / self._attention
         self._data = Unknowns(forcing, target).array()
+        squares = system.comm.allreduce(system.masses @ system.masses)
+        self._load_of_a_distance = math.sqrt(self._attention * squares / system.volume)
+        self._has_signal, self._floor = True, np.zeros(len(cold))
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""
-        misses = norms(residual, self._system)
+        misses = residual_norms(residual, self._system)
         if not np.isfinite(misses).all():
             return Error(math.inf, math.inf, 1 / self._root_rho)
         if not misses.any():
             return Error(0, 0, 1 / self._root_rho)
-        sizes = self._data + norms(self._system.coupling(), self._system)
         overall = self.rtol * self._reference * Unknowns(1, self._root_rho).array()
-        own = max(_SLACK * self.rtol, _TIGHTEST) * sizes
-        tolerances = np.where(own > 0, np.minimum(overall, own), overall)
-        relative, excess = (
-            self._paper_norm(misses) / self._reference,
-            math.hypot(*misses / tolerances),
-        )
+        own = max(_SLACK * self.rtol, _TIGHTEST) * self._sizes()
+        tolerances = np.maximum(np.where(own > 0, np.minimum(overall, own), overall), self._floor)
+        relative = self._paper_norm(misses) / self._reference
         state, adjoint = Unknowns.of(tolerances)
-        return Error(relative, excess, state / adjoint)
+        return Error(relative, math.hypot(*misses / tolerances), state / adjoint)
+
+    def ignore_the_signal(self) -> None:
+        """Measure against the data alone, because what is left of the signal is round-off."""
+        self._has_signal = False
+
+    def accept(self, residual: Array) -> None:
+        """Let this residual pass, because the offset leaves no digits with which to lower it."""
+        self._floor = 2 * residual_norms(residual, self._system)
+
+    def _sizes(self) -> Array:
+        """Return the size of the terms of each equation."""
+        system, force = self._system, force_of_the_control(self._system)
+        with np.errstate(all="ignore"):
+            tracking = system.tracking(Unknowns.of(system.values).state)
+        distance = self._load_of_a_distance * math.sqrt(2 * abs(tracking))
+        signal = Unknowns(force + distance / system.response_time / self._attention, distance)
+        most = _MOST_DATA * signal.array() * self._has_signal
+        data = np.where(most > 0, np.minimum(self._data, most), self._data)
+        return np.asarray(data + Unknowns(force, distance).array())
 
     def _paper_norm(self, row: Array) -> float:
         state, adjoint = Unknowns.of(row)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..optimality.unknowns import Array, Unknowns
-from .interface import System, norms
+from .interface import System, force_of_the_control, residual_norms
 from .iteration import Newton, OutOfSteps, RoundOff
 from .marching import march
 
@@ -117,6 +117,7 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
             find_state(newton)
     newton.free()
     # Where the state is very sensitive, round-off keeps a huge adjoint from converging.
-    arrays = newton.residual, newton.system.cold_residual, newton.system.coupling()
-    miss, *sizes = (Unknowns.of(norms(k, newton.system)).state for k in arrays)
-    return newton.error.converged or bool(miss <= newton.test.rtol * sum(sizes) < np.inf)
+    arrays = newton.residual, newton.system.cold_residual
+    miss, cold = (Unknowns.of(residual_norms(k, newton.system)).state for k in arrays)
+    size = cold + force_of_the_control(newton.system)
+    return newton.error.converged or bool(miss <= newton.test.rtol * size < np.inf)

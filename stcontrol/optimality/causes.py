@@ -17,7 +17,7 @@ from .unknowns import Array, Unknowns
 
 # The `stripes` at which a result is in doubt.
 _STRIPES = 0.03, 0.05
-# A J below this share of that for u = 0 is as good as zero, whatever its own error.
+# A J below this share of that for the offset is as good as zero, whatever its own error.
 _NEGLIGIBLE = 1e-8
 
 
@@ -93,7 +93,7 @@ def singular_growth(scheme: str, steps: float) -> float:
 
 
 def _not_smooth(system: System) -> str | None:
-    """Look for a value of the iterate, or zero, at which R, R′ or R″ does not exist."""
+    """Look for a value of the iterate, or near it, at which R, R′ or R″ does not exist."""
     domain, k, state = system.domain, system.coefficients, Unknowns.of(system.values).state
     u = fd.Function(k.space)
     found = [] if system.problem.reaction is None else [("The reaction", k.reaction(u), True)]
@@ -102,20 +102,25 @@ def _not_smooth(system: System) -> str | None:
             (f"The {w.name} reaction", c.wall_reaction(w, u_c), w.vertices)
             for w in c.reacting_walls
         ]
+    # A root fails on one side of its zero, and a first step may go to either. Zero itself counts
+    # if the iterate has gone a good part of the way there.
+    offset, below = k.nodal_offset, -1e-3 * np.abs(state)
+    zero = np.where(np.abs(offset) <= 10 * np.abs(state), -offset, 0)
+    tried = zero, state, zero + below, 0 * state, below
     for subject, derivatives, where in found:
         for suffix, term in zip(
             ("", "'s derivative", "'s second derivative"), derivatives, strict=True
         ):
             name, total = subject + suffix, sum(map(abs, _flat(term)))
-            # A root fails on one side of its zero, and a first step may go to either.
-            for values in (0 * state, state, -1e-3 * np.abs(state)):
+            for values in tried:
                 u.dat.data.reshape(-1)[:] = values
                 rows = values.reshape(-1, len(k.sizes))
                 is_bad = where & ~np.isfinite(domain.at_vertices(total))
                 is_bad &= np.all(np.abs(rows / k.sizes) < 100, axis=1)
-                if not (bad := domain.comm.allreduce(rows[is_bad][:1].tolist())):
+                whole = (offset + values).reshape(rows.shape)
+                if not (bad := domain.comm.allreduce(whole[is_bad][:1].tolist())):
                     continue
-                at = ", ".join(f"{value + 0:.3g}" for value in bad[0])
+                at = ", ".join(f"{value + 0:.6g}" for value in bad[0])
                 return (
                     f"{name} is NaN or infinite at u = {at}. reaction must be twice "
                     "differentiable for all u. Round off a root or a power: write "
@@ -193,7 +198,7 @@ def _too_rough(system: System) -> str | None:
 def _ill_posed(system: System) -> str | None:
     step, duration = system.domain.longest_time_step(), system.domain.lengths[-1]
     limit = singular_growth(system.scheme, duration / step) / duration
-    # The iterate of a failed solve is no guide to the state, so look between it and zero too.
+    # The iterate of a failed solve is no guide to the state, so look towards the offset too.
     rate = _growth_above(limit, system, shares=np.linspace(0, 1, 11).tolist())
     if rate is None:
         return None

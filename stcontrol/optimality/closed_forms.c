@@ -1,8 +1,8 @@
 /* The integrals over cells of equations.py, for numbers κ and a rational R.
  *
  * AXES is d + 1. STATE and ADJOINT are the columns of the unknowns. UPWIND has a bit for each of
- * the COMPONENTS that is tested with v + τ ∂t v. REACTION is the code of R, R′ and R″. Each V holds
- * LANES cells.
+ * the COMPONENTS that is tested with v + τ ∂t v, and VARYING for each whose offset is no number.
+ * REACTION is the code of R, R′ and R″. Each V holds LANES cells.
  */
 #include <stddef.h>
 
@@ -27,6 +27,8 @@ typedef struct {
     const double *tau;      /* On each cell. */
     const double *observed; /* χ on each cell, or NULL for everywhere the number chi. */
     double chi, kappa, size;
+    const double *offsets; /* At each vertex, or NULL for everywhere the number offset. */
+    double offset;
 } Component;
 
 typedef struct {
@@ -51,10 +53,12 @@ typedef struct {
     V gradient[CORNERS][AXES], volume;
     V u[COMPONENTS][CORNERS], p[COMPONENTS][CORNERS], chi[COMPONENTS];
     V shift[COMPONENTS][CORNERS]; /* τ ∂t of each hat. */
+    V offsets[COMPONENTS][CORNERS];
 } Cells;
 
 typedef struct {
-    V u[COMPONENTS], p[COMPONENTS]; /* p is as the scheme tests with it. */
+    V u[COMPONENTS], unknown[COMPONENTS]; /* The state with its offset, and without. */
+    V p[COMPONENTS];                      /* As the scheme tests with it. */
     V value[COMPONENTS], slope[COMPONENTS][COMPONENTS], bend[COMPONENTS][COMPONENTS][COMPONENTS];
 } Point;
 
@@ -108,6 +112,7 @@ INLINE void fetch(const Data *k, long first, Cells *s) {
             s->u[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + STATE);
             s->p[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + ADJOINT);
             s->shift[c][i] = tau * s->gradient[i][AXES - 1];
+            if (VARYING >> c & 1) s->offsets[c][i] = at_corner(s, i, own->offsets, 1, 0);
         }
     }
 }
@@ -126,7 +131,9 @@ INLINE void react(const double *numbers, Point *r) {
 
 INLINE void evaluate(const Data *k, const Cells *s, const double *hats, Point *r) {
     EACH_PART(c) {
-        r->u[c] = at_node(hats, s->u[c]);
+        r->unknown[c] = at_node(hats, s->u[c]);
+        r->u[c] = r->unknown[c] + k->of[c].offset;
+        if (VARYING >> c & 1) r->u[c] += at_node(hats, s->offsets[c]);
         r->p[c] = at_node(hats, s->p[c]);
         EACH(i) r->p[c] += s->shift[c][i] * s->p[c][i];
     }
@@ -164,7 +171,7 @@ void left_sides(const Data *k, const double *z, double *rows) {
             Point r;
             evaluate(k, &s, hats, &r);
             EACH_PART(c) {
-                V pull = -s.chi[c] * r.u[c];
+                V pull = -s.chi[c] * r.unknown[c];
                 EACH_PART(a) pull += r.slope[a][c] * r.p[a];
                 EACH(i) {
                     state[c][i] += (hats[i] + s.shift[c][i]) * (*weight * r.value[c]);

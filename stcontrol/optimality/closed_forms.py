@@ -35,7 +35,8 @@ def closed_forms(k: Coefficients) -> "ClosedForms | None":
         return None
     inputs = {fd.Function(domain.p1): f"u[{c}]" for c in range(len(transports))}
     results: dict[str, Any] = {}
-    for name, table in zip(("value", "slope", "bend"), k.reaction(joined([*inputs])), strict=True):
+    reaction = k.whole_reaction(joined([*inputs]))
+    for name, table in zip(("value", "slope", "bend"), reaction, strict=True):
         results |= _by_index(f"r->{name}", table)
     code = as_c(results, inputs)
     return code and ClosedForms(k, *code)
@@ -64,6 +65,10 @@ class ClosedForms:
             tau = c.drift and np.array(c.drift.dat.data_ro_with_halos[:, -1])
             slot = in_cells.index(i) if i in in_cells else -1
             self._fields += [slot, tau, *chi, c.transport.typical, float(k.sizes[i])]
+            if c.has_varying_offset:
+                self._fields += [np.array(c.offset.dat.data_ro_with_halos), 0.0]
+            else:
+                self._fields += [None, c.nodal_offset]
         upwind = sum(1 << i for i, c in enumerate(k.components) if c.drift is not None)
         self._has_gain, slots = bool(in_cells) and k.control.is_local, Unknowns(*range(WIDTH))
         self._library = native.Library(
@@ -74,6 +79,7 @@ class ClosedForms:
             STATE=slots.state,
             ADJOINT=slots.adjoint,
             UPWIND=upwind,
+            VARYING=sum(1 << i for i, c in enumerate(k.components) if c.has_varying_offset),
             REACTION=reaction,
         )
 

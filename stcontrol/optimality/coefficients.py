@@ -14,8 +14,9 @@ from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
+from ..problem.expressions import plain
 from ..problem.problem import Problem, parts
-from . import upwind
+from . import offset, upwind
 from .component import Component
 from .kinds.mesh_control import MeshControl
 from .mesh_data import MeshData
@@ -34,17 +35,20 @@ class Reaction(NamedTuple):
 class Coefficients:
     """A state is a Function in `space`: a scalar, or a vector with an entry for each component.
 
-    `sizes` says how large each component is likely to be, beside the largest that is observed.
+    It is measured from the components' offsets, which are zero with `from_zero`. `sizes` says how
+    large each component is likely to be, beside the largest that is observed.
     """
 
-    def __init__(self, problem: Problem, domain: Domain, scheme: str = "consistent") -> None:
+    def __init__(
+        self, problem: Problem, domain: Domain, scheme: str = "consistent", from_zero: bool = False
+    ) -> None:
         domain.check_geometry()
         self.problem, self.domain, count = problem, domain, problem.components
         self.space, data = with_components(domain.p1, count), MeshData(domain)
         self.components: list[Component] = []
         for c, part in enumerate(parts(problem)):
             with about(c, count):
-                self.components.append(Component(part, data, f"[{c}]" * (count > 1)))
+                self.components.append(Component(part, data, f"[{c}]" * (count > 1), from_zero))
         rates = self.reaction(fd.Function(self.space)).values
         if max(map(estimate_total_polynomial_degree, rates)) > 1:
             for component in self.components:
@@ -59,7 +63,7 @@ class Coefficients:
                 )
         self.sizes = np.ones(1)
         if count > 1:
-            self.sizes = component_sizes(self.components, self._evaluated)
+            self.sizes = component_sizes(self.components, self.evaluated)
         self.control = MeshControl(problem, self.components, self.sizes)
 
     def each(self, *fields: Expr) -> Iterator[Any]:
@@ -71,12 +75,28 @@ class Coefficients:
         """The `nodal_target` of all components, at the owned nodes."""
         return by_node([component.nodal_target for component in self.components])
 
+    @cached_property
+    def nodal_offset(self) -> Array:
+        """The offsets at the owned nodes."""
+        return by_node([np.full(self.domain.owned, c.nodal_offset) for c in self.components])
+
+    @cached_property
+    def stiffness(self) -> float | Array:
+        """That of the components at the owned nodes, or 1 if none has a Robin wall."""
+        if all(isinstance(c.stiffness, float) for c in self.components):
+            return 1.0
+        return by_node([np.full(self.domain.owned, c.stiffness) for c in self.components])
+
     @property
     def slowest_diffusion(self) -> float:
         """The least diffusion of the components that have any, or zero."""
         return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
 
     def reaction(self, u: Expr) -> Reaction:
+        """Return R and its derivatives, for a state that is measured from the offsets."""
+        return self.whole_reaction(joined([c.offset + u_c for c, u_c in self.each(u)]))
+
+    def whole_reaction(self, u: Expr) -> Reaction:
         """Return R(u) and its derivatives."""
         variables = list(map(ufl.variable, apart(u)))
         given = reaction_entries(self.problem.reaction, len(variables))
@@ -86,7 +106,8 @@ class Coefficients:
             return [expand_derivatives(ufl.diff(value, w)) for w in variables]
 
         slopes = list(map(gradient, values))
-        return Reaction(values, slopes, [list(map(gradient, row)) for row in slopes])
+        bends = [[list(map(plain, gradient(slope))) for slope in row] for row in slopes]
+        return Reaction(list(map(plain, values)), [list(map(plain, k)) for k in slopes], bends)
 
     def rates(self, u: Array) -> Array:
         """Return the matrix R′(u) at each owned vertex, with zero where it is not finite."""
@@ -94,7 +115,7 @@ class Coefficients:
         if self.problem.reaction is None:
             return np.zeros((self.domain.owned, count, count))
         if count > 1:
-            return self._evaluated(u)[..., 1:]
+            return self.evaluated(u)[..., 1:]
         ((slope,),) = self.reaction(field(self.space, u)).slopes
         return np.nan_to_num(self.domain.at_vertices(slope), neginf=0)[:, None, None]
 
@@ -115,18 +136,19 @@ class Coefficients:
         return np.asarray(np.maximum(roots.real, turns).max(axis=1, initial=-np.inf))
 
     def between_data(self, *, with_target: bool = False, lead: int = 0) -> Array:
-        """Return a state in which each node tries one value between zero and those of its data."""
+        """Return a state in which each node tries one value within the range of its data."""
         domain, columns = self.domain, []
         shares = domain.scattered(domain.owned_vertices())
         for c, component in enumerate(self.components):
-            targets = component.nodal_target if with_target else np.empty(0)
-            values = np.nan_to_num(np.append(component.given_values, targets), posinf=0, neginf=0)
-            low, high = (sign * domain.largest(np.maximum(sign * values, 0)) for sign in (-1, 1))
+            known = component.given + component.wanted * with_target
+            base = component.base(known)
+            low, high = offset.span(domain, known, base)
+            low, high = min(low, 0), max(high, 0)
             own = shares if c == lead else shares * 101 * (c + 1) % 1
-            columns.append(low + own * (high - low))
+            columns.append(base - component.nodal_offset + (low + own * (high - low)))
         return by_node(columns)
 
-    def _evaluated(self, u: Array) -> Array:
+    def evaluated(self, u: Array) -> Array:
         """Return R(u) beside the columns of R′(u), at each owned vertex of a system."""
         count = len(self.components)
         if self.problem.reaction is None:

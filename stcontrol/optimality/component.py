@@ -8,18 +8,19 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl import Form
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..mesh.calculus import upright
 from ..mesh.domain import Face
 from ..mesh.functions import field
-from ..problem.conditions import Dirichlet, Neumann
+from ..problem.conditions import Dirichlet, Neumann, Robin
 from ..problem.data import reaction_variables
+from ..problem.expressions import plain
 from ..problem.problem import Part
-from . import upwind
-from .mesh_data import MeshData
+from . import offset, upwind
+from .mesh_data import MeshData, assembled
+from .offset import Known
 from .transport import Transport
 from .unknowns import Array
 from .walls import Wall, find_walls
@@ -38,9 +39,14 @@ class Component:
     `observed` is χ, with the values `weights` on the cells. `attention` is (∫ χ + w ∫_T 1) / ∫ 1,
     which is 1 by default. Without diffusion there are no `walls`, but there may be `inlets`.
     `Coefficients` sets `dx_reaction` and `drift`. `index` follows the name of a datum.
+
+    The unknown is u less the `offset`. So are the initial, wall and target values here, and a
+    reaction adds it back. With `from_zero` the offset is zero.
     """
 
-    def __init__(self, part: Part, data: MeshData, index: str = "") -> None:
+    def __init__(
+        self, part: Part, data: MeshData, index: str = "", from_zero: bool = False
+    ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
         self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, _DEGREE))
@@ -71,15 +77,55 @@ class Component:
         self.terminal_weight = fd.Constant(part.final_weight)
         self.attention += part.final_weight / domain.lengths[-1]
 
+        self.stiffness = self._stiffness()
+        self.given, self.wanted = self._given(), self._wanted()
+        self._from_zero = from_zero
+        self.nodal_offset = self._suggested_offset()
+        self.offset: Expr = (
+            field(domain.p1, self.nodal_offset)
+            if self.has_varying_offset
+            else fd.Constant(self.nodal_offset)
+        )
+        self.initial = self.initial - self.offset
+        if part.target is not None:
+            self.target = self.target - self.offset
+        if self.terminal_target is not None:
+            self.terminal_target = self.terminal_target - self.offset
+
+    @property
+    def has_varying_offset(self) -> bool:
+        """Whether the offset is a Function, and no Constant."""
+        return isinstance(self.nodal_offset, np.ndarray)
+
+    def base(self, known: list[Known]) -> float | Array:
+        """Return the affine function that these data follow, or else a constant."""
+        if self._from_zero:
+            return 0.0
+        found = offset.trend(self.domain, known)
+        return self._level if found is None else found
+
     def tested(self, v: Expr) -> Expr:
         """Return what the scheme makes of a test function of the state equation within a cell."""
         return upwind.shifted(v, self.drift)
 
-    @cached_property
+    @property
+    def whole_target(self) -> Array:
+        """u_Q at the owned vertices, or u_T if there is no other, or zero. It keeps the offset."""
+        return self.wanted[0].values if self.wanted else np.zeros(self.domain.owned)
+
+    @property
     def nodal_target(self) -> Array:
-        """u_Q at the owned vertices, or u_T if there is no other, or zero."""
-        has_no_other = self.part.target is None and self.terminal_target is not None
-        return self.domain.at_vertices(self.terminal_target if has_no_other else self.target)
+        """That less the offset."""
+        return self.whole_target - (self.nodal_offset if self.wanted else 0)
+
+    @property
+    def nodal_initial(self) -> Array:
+        """u₀ less the offset, at the owned vertices."""
+        return self.given[0].values - self.nodal_offset
+
+    def nodal_value(self, wall: Wall) -> Array:
+        """Return a Dirichlet wall's value less the offset, at the owned vertices."""
+        return self._wall_values[wall.marker].values - self.nodal_offset
 
     @property
     def drain(self) -> float:
@@ -88,16 +134,6 @@ class Component:
             return 0.0
         return self.transport.typical * sum((math.pi / k) ** 2 for k in self.domain.lengths[:-1])
 
-    @cached_property
-    def given_values(self) -> Array:
-        """Those that u has on this rank at the first time and on Dirichlet walls."""
-        domain = self.domain
-        values = [domain.at_vertices(self.initial)[domain.facets("start")[1]]]
-        for wall in (*self.walls, *self.inlets):
-            if isinstance(wall.condition, Dirichlet):
-                values.append(domain.at_vertices(self.wall_datum(wall, "value"))[wall.vertices])
-        return np.concatenate(values)
-
     @property
     def reacting_walls(self) -> list[Wall]:
         """The walls that have a reaction."""
@@ -105,10 +141,10 @@ class Component:
 
     def wall_reaction(self, wall: Wall, u: Expr) -> tuple[Expr, Expr, Expr]:
         """Return r(u), r′(u) and r″(u) of a wall, which are zero if it has no reaction."""
-        w, reaction = ufl.variable(u), getattr(wall.condition, "reaction", None)
+        w, reaction = ufl.variable(self.offset + u), getattr(wall.condition, "reaction", None)
         value = self.rate(f"{wall.name} reaction", reaction or 0, w, needed=wall.vertices)
         first = ufl.diff(value, w)
-        return value, expand_derivatives(first), expand_derivatives(ufl.diff(first, w))
+        return plain(value), plain(first), plain(ufl.diff(first, w))
 
     def rate(self, name: str, reaction: Any, u: Expr, **options: Any) -> Expr:
         """Return a datum of u, or of (u, x, t)."""
@@ -117,9 +153,11 @@ class Component:
         return self.datum(name, reaction, **options, **variables)
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
-        """Return the "value", "flux" or "alpha" of a wall, which is zero if it has none."""
-        datum, on_facets = getattr(wall.condition, name, 0), name != "value"
-        return self.datum(f"{wall.name} {name}", datum, needed=wall.vertices, on_facets=on_facets)
+        """Return the "value", "flux" or "alpha" of a wall, for the unknown without its offset."""
+        datum = self._wall_datum(wall, name)
+        if name == "flux" and isinstance(wall.condition, Robin):
+            return datum - self._wall_datum(wall, "alpha") * self.offset
+        return datum - self.offset if name == "value" else datum
 
     @property
     def outflow(self) -> Expr:
@@ -140,6 +178,69 @@ class Component:
     def on_wall(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over ∂Ω and time. A facet that leans in time has more area."""
         return self.along(wall, upright(self.domain.mesh) * integrand)
+
+    def _wall_datum(self, wall: Wall, name: str) -> Expr:
+        datum, on_facets = getattr(wall.condition, name, 0), name != "value"
+        return self.datum(f"{wall.name} {name}", datum, needed=wall.vertices, on_facets=on_facets)
+
+    @property
+    def conductance(self) -> float:
+        """The flux that a wall drives into Ω for each unit by which it raises u."""
+        return math.sqrt(self.transport.typical * (1 / self.domain.lengths[-1] + self.drain))
+
+    def _stiffness(self) -> float | Array:
+        """Return 1 + Biot's number at each owned vertex, which is 1 off the Robin walls.
+
+        A flux through such a wall goes back out through α, but for the inverse of this share.
+        """
+        domain, v = self.domain, fd.TestFunction(self.domain.p1)
+        if not (walls := [k for k in self.walls if isinstance(k.condition, Robin)]):
+            return 1.0
+        alphas, areas = (
+            assembled(sum((self.on_wall(k, datum(k) * v) for k in walls), Form([])), domain)
+            for datum in (lambda k: self._wall_datum(k, "alpha"), lambda _: fd.Constant(1))
+        )
+        domain.finite(f"boundary alpha{self.index}", alphas)
+        return 1 + np.maximum(alphas, 0) / np.where(areas > 0, areas, 1) / self.conductance
+
+    def _given(self) -> list[Known]:
+        """Return the initial values, and those of the Dirichlet walls."""
+        domain = self.domain
+        self._wall_values = {
+            wall.marker: Known.of(wall.vertices, domain.at_vertices(self._wall_datum(wall, "value")))
+            for wall in (*self.walls, *self.inlets)
+            if isinstance(wall.condition, Dirichlet)
+        }
+        first = Known.of(domain.facets("start")[1], domain.at_vertices(self.initial))
+        return [first, *self._wall_values.values()]
+
+    def _wanted(self) -> list[Known]:
+        """Return the targets, where J looks at them."""
+        domain, wanted = self.domain, []
+        if self.part.target is not None:
+            is_observed = isinstance(self.weights, float) or domain.cell_load(self.weights) > 0
+            wanted.append(Known.of(is_observed, domain.at_vertices(self.target)))
+        if self.terminal_target is not None:
+            is_observed = domain.facets("end")[1] & bool(self.part.final_weight)
+            wanted.append(Known.of(is_observed, domain.at_vertices(self.terminal_target)))
+        return wanted
+
+    @cached_property
+    def _level(self) -> float:
+        return offset.level(self.domain, self.given)
+
+    def _suggested_offset(self) -> float | Array:
+        """Return the `base` of all data, or the initial state if they all stay close to that."""
+        known, profile = self.given + self.wanted, self.given[0].values
+        base = self.base(known)
+        # In a system, nothing else would show how far a component strays from its initial state.
+        has_evidence = len(known) > 1 or not self.index
+        if self._from_zero or isinstance(base, np.ndarray) or not has_evidence:
+            return base
+        if isinstance(self.part.initial, float) or self.domain.anywhere(~np.isfinite(profile)):
+            return base
+        found = offset.trend(self.domain, known, profile)
+        return base if found is None else found
 
     def _end_datum(self, name: str, datum: Any, face: Face) -> Expr:
         return self.datum(name, datum, needed=self.domain.facets(face)[1], x=self.domain.x)

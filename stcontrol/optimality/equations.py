@@ -6,7 +6,8 @@
     adjoint   A(q, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q − ∫ χ u q − w ∫_T u q = −∫ χ u_Q q − w ∫_T u_T q
 
 In a system each term is a sum over the components c, and R′ is a matrix. The schemes share these
-forms, and differ in their `pins` and in `upwind`'s test functions.
+forms, and differ in their `pins` and in `upwind`'s test functions. In the code u is measured from
+its `offset` g. That moves A(g, v) and the observation of g to the right sides.
 """
 
 from collections.abc import Iterable, Sequence
@@ -62,7 +63,8 @@ def state_loads(c: Component, v: Expr) -> dict[str, Form]:
     walls = [wall for wall in c.walls if not isinstance(wall.condition, Dirichlet)]
     fluxes = {f"{wall.name} flux": terms.wall_flux(c, wall, v) for wall in walls}
     fluxes |= {f"{k.name} value": terms.inflow(c, k, c.wall_datum(k, "value"), v) for k in c.inlets}
-    return {"source": terms.source(c, v), "initial": terms.initial_value(c, v), **fluxes}
+    loads = {"source": terms.source(c, v), "initial": terms.initial_value(c, v), **fluxes}
+    return loads | {"offset": -terms.of_the_offset(c, v)}
 
 
 def adjoint_loads(c: Component, q: Expr) -> dict[str, Form]:

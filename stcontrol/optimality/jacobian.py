@@ -95,8 +95,11 @@ class Jacobian:
             self._find_terms()
         return self._matrix
 
-    def solve(self, right: Array, rtol: float, *, insist: bool = True) -> LinearResult:
-        similar, units = self._drift is not None and self._drift < _LITTLE_DRIFT, self._system.units
+    def solve(
+        self, right: Array, rtol: float, *, insist: bool = True, again: bool = False
+    ) -> LinearResult:
+        similar = again or (self._drift is not None and self._drift < _LITTLE_DRIFT)
+        units = self._system.units
         found = self._solver.solve(
             self._matrix, right / units, rtol, similar=similar, insist=insist, terms=self.terms
         )

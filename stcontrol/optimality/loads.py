@@ -40,9 +40,8 @@ def _loads(c: Component) -> tuple[Array, Array, float]:
         adjoint, at_zero = adjoint + domain.finite(name + c.index, load), at_zero + square.sum()
 
     loads = equations.state_loads(c, v)
-    for name in ("source", "initial"):
-        if isinstance(datum := getattr(c.part, name), float) and not datum:
+    for name, idle in (("source", 0.0), ("initial", c.nodal_offset)):
+        datum = getattr(c.part, name)
+        if isinstance(datum, float) and isinstance(idle, float) and datum == idle:
             del loads[name]
-    state = total(loads)
-    total({"boundary alpha": terms.exchange(c, fd.Constant(1), v)})
-    return state, adjoint, at_zero
+    return total(loads), adjoint, at_zero

@@ -2,7 +2,6 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..problem.conditions import Dirichlet
@@ -43,18 +42,17 @@ def _state_pins(k: Component, scheme: str) -> tuple[NDArray[np.bool_], NDArray[n
     values = np.zeros(domain.owned)
     pinned = np.zeros(len(values), dtype=bool)
 
-    def pin(name: str, expression: Expr, vertices: NDArray[np.bool_]) -> None:
+    def pin(name: str, nodal: NDArray[np.float64], vertices: NDArray[np.bool_]) -> None:
         vertices = vertices & ~pinned
-        nodal = domain.at_vertices(expression)
         values[vertices] = domain.finite(name + k.index, np.where(vertices, nodal, 0))[vertices]
         pinned[vertices] = True
 
     # The first to pin a vertex wins: a wall over the initial values, a high marker over a low.
     for wall in reversed(k.walls):
         if isinstance(wall.condition, Dirichlet):
-            pin(f"{wall.name} value", k.wall_datum(wall, "value"), wall.vertices)
+            pin(f"{wall.name} value", k.nodal_value(wall), wall.vertices)
     if scheme in ("paper", TRANSPOSED):
-        pin("initial", k.initial, domain.facets("start")[1])
+        pin("initial", k.nodal_initial, domain.facets("start")[1])
     return pinned, values
 
 

@@ -19,7 +19,7 @@ from ..results.solution import VARYING, Schedule, Solution
 from . import terms
 from .kinds.actuators import Amplitudes
 from .system import System
-from .unknowns import Array, Unknowns
+from .unknowns import Array, Unknowns, by_node
 
 
 def solution_of(
@@ -30,15 +30,16 @@ def solution_of(
     with phase("result"), np.errstate(all="ignore"):
         (u, p), parameters = Unknowns.of(system.values), _parameters(system.problem)
         fields = {
-            "state": field(k.space, u),
+            "state": field(k.space, k.nodal_offset + u),
             "adjoint": field(k.space, p),
-            "target": field(k.space, k.nodal_target),
+            "target": field(k.space, by_node([c.whole_target for c in k.components])),
             "control": control.field(z),
             "subgradient": control.field(control.subgradient(system.p_mean, z)),
         }
         tracking, schedule = system.tracking(u), None
         if not tracking > 1e-3 * system.tracking_at_zero:  # Then its three terms cancel.
-            tracking = float(fd.assemble(sum(terms.tracking(*c) for c in k.each(fields["state"]))))
+            each = k.each(field(k.space, u))
+            tracking = float(fd.assemble(sum(terms.tracking(*c) for c in each)))
         if isinstance(kind := control.kind, Amplitudes):
             tables = (_table(system, values) for values in (z, set_numbers(z, control.bounds)))
             schedule = Schedule(kind.times.copy(), *tables)
@@ -63,7 +64,7 @@ def solution_of(
 
 
 def values_of(solution: Solution) -> Array:
-    """Return the unknowns of a Solution."""
+    """Return u and p of a Solution. A system's unknowns are those less its `origin`."""
     return Unknowns(*(k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))).array()
 
 

@@ -1,14 +1,19 @@
 """Guess how large each component of a system will be, so that the solver weighs them alike.
 
-The guess changes with the unit of a component as the component does. It never changes a result.
+The guess changes with the unit of a component as the component does, and not with its offset. It
+never changes a result.
 """
 
 from collections.abc import Callable, Sequence
 
+import firedrake as fd
 import numpy as np
 
 from ..problem.conditions import Dirichlet
+from . import terms
 from .component import Component
+from .mesh_data import assembled
+from .offset import ROUND_OFF, span
 from .unknowns import Array, by_node
 
 
@@ -19,7 +24,7 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
     """
     domain, count = components[0].domain, len(components)
     decay = np.array([1 / domain.lengths[-1] + k.drain for k in components])
-    sizes = np.array([_of_its_data(k, rate) for k, rate in zip(components, decay, strict=True)])
+    sizes = np.array(list(map(_of_its_values, components)))
     scattered = domain.scattered(domain.owned_vertices())
     shares = by_node([scattered * 101 * (c + 1) % 1 for c in range(count)]).reshape(-1, count)
 
@@ -27,13 +32,16 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
         sums = domain.comm.allreduce(np.abs(reaction(u.ravel())).sum(axis=0))
         return np.asarray(sums / domain.p1.dim())
 
-    at_zero, is_first = typical(0 * shares)[:, 0], True
+    at_rest, is_first = reaction(0 * shares.ravel()), True
+    offsets = np.abs([np.full(domain.owned, k.nodal_offset) for k in components]).T
+    noise = ROUND_OFF * np.einsum("vca,va->cv", np.abs(at_rest[..., 1:]), offsets)
+    forces = np.array(list(map(_force, components, at_rest[..., 0].T, noise)))
     for _ in range(count + 1):
         if sizes.all() and not is_first:
             break
         slopes, is_first = typical(shares * sizes)[:, 1:], False
         rates, others = decay + slopes.diagonal(), slopes * (1 - np.eye(count))
-        driven = (at_zero + others @ sizes) / rates
+        driven = (forces + others @ sizes) / rates
         if np.array_equal(driven + sizes > 0, sizes > 0):
             # What only the control moves is as large as it must be to move the others.
             effect = (others / np.where(sizes > 0, sizes * rates, np.inf)[:, None]).max(axis=0)
@@ -44,12 +52,23 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
     return np.asarray(2 ** np.round(np.log2(sizes / sizes[lead])))
 
 
-def _of_its_data(component: Component, decay: float) -> float:
-    domain = component.domain
-    forces = [domain.at_vertices(component.source)]
-    for wall in component.walls:
-        if not isinstance(wall.condition, Dirichlet):
-            flux = domain.at_vertices(component.wall_datum(wall, "flux"))[wall.vertices]
-            forces.append(flux / domain.lengths[:-1].min())
-    values = [component.given_values, component.nodal_target, np.concatenate(forces) / decay]
-    return domain.largest(np.nan_to_num(np.concatenate(values), posinf=0, neginf=0))
+def _of_its_values(c: Component) -> float:
+    """Return how far its initial, wall and target values lie from its offset."""
+    size = max(0, *np.multiply(span(c.domain, c.given + c.wanted, c.nodal_offset), [-1, 1]))
+    return float(size if size > ROUND_OFF * c.domain.largest(np.array(c.nodal_offset)) else 0)
+
+
+def _force(c: Component, rate: Array, noise: Array) -> float:
+    """Return the mean force that moves it off its offset, where the reaction has this `rate`."""
+    domain, v = c.domain, fd.TestFunction(c.domain.p1)
+    masses, is_free = domain.cell_load(1.0), np.ones(domain.owned, dtype=bool)
+    forms = [terms.source(c, v), -terms.of_the_offset(c, v)]
+    for wall in c.walls:
+        if isinstance(wall.condition, Dirichlet):
+            is_free &= ~wall.vertices
+        else:
+            forms.append(terms.wall_flux(c, wall, v))
+    loads = np.nan_to_num([*(assembled(k, domain) for k in forms), -masses * rate], posinf=0, neginf=0)
+    net = np.abs(loads.sum(axis=0)) - ROUND_OFF * np.abs(loads).sum(axis=0) - masses * noise
+    kept = is_free * np.maximum(net, 0) / c.stiffness
+    return float(domain.comm.allreduce(kept.sum()) / domain.volume)

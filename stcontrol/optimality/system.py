@@ -22,7 +22,7 @@ from .closed_forms import closed_forms, on_facets
 from .coefficients import Coefficients
 from .loads import assembled_loads
 from .pins import adjoint_pins, state_pins
-from .unknowns import WIDTH, Array, Unknowns, by_node
+from .unknowns import WIDTH, Array, Unknowns
 from .windows import Windows
 
 # A horizon is long once a perturbation can grow by e to this power.
@@ -41,10 +41,12 @@ class System:
     `fields` are the Functions of z and of the gain. `closed` are its closed forms, if any.
     """
 
-    def __init__(self, problem: Problem, domain: Domain, scheme: str) -> None:
+    def __init__(
+        self, problem: Problem, domain: Domain, scheme: str, from_zero: bool = False
+    ) -> None:
         self.problem, self.domain, self.scheme, self.comm = problem, domain, scheme, domain.comm
         with phase("data"):
-            self.coefficients = k = Coefficients(problem, domain, scheme)
+            self.coefficients = k = Coefficients(problem, domain, scheme, from_zero)
             self.space = with_components(domain.p1, WIDTH * problem.components)
             pinned, values = state_pins(k, scheme)
             self.load, self.tracking_at_zero = assembled_loads(k)
@@ -52,6 +54,7 @@ class System:
         self.attention = float(k.sizes**2 @ [c.attention for c in k.components])
         self.sizes = 1.0 if self._count == 1 else np.tile(k.sizes, domain.owned)
         self.units = Unknowns(self.sizes, 1 / self.sizes).array()
+        self.stiffness = k.stiffness
         self.is_variational = scheme != "paper"
         self.volume, self.duration = domain.volume, float(domain.lengths[-1])
         self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
@@ -68,14 +71,23 @@ class System:
         self.cold_residual = self.residual()
         if domain.anywhere(~np.isfinite(self.cold_residual)):
             raise InputError(
-                "reaction or its derivative evaluates to NaN or infinity at u = 0, at the initial "
-                "values or at the Dirichlet values. It must be smooth for all u."
+                "reaction or its derivative evaluates to NaN or infinity at the initial values, at "
+                "the Dirichlet values or between them. It must be smooth for all u."
             )
         self.is_solved_cold = not domain.anywhere(self.cold_residual != 0)
 
     @property
     def values(self) -> Array:
         return np.array(self.iterate.dat.data_ro).reshape(-1, WIDTH)
+
+    @property
+    def origin(self) -> Array:
+        return Unknowns(self.coefficients.nodal_offset, 0.0).array()
+
+    @property
+    def whole_values(self) -> Array:
+        """u and p, as a user and other meshes see them."""
+        return self.origin + self.values
 
     @cached_property
     def masses(self) -> Array:
@@ -140,17 +152,6 @@ class System:
         if self.closed:
             residual += self.closed.left_sides(self.iterate, self.fields[0])
         return residual if unpinned else np.where(self.pinned, 0, residual)
-
-    @phase("residuals")
-    def coupling(self) -> Array:
-        u, domain = Unknowns.of(self.values).state, self.domain
-        observed = [
-            np.zeros(domain.owned)
-            if c.part.target is None
-            else domain.cell_load(c.weights * domain.cell_means(u[i :: self._count]))
-            for i, c in enumerate(self.coefficients.components)
-        ]
-        return Unknowns(self.control.load(self.z), by_node(observed) + self._at_the_end(u)).array()
 
     @phase("line search")
     def observed_square(self, du: Array) -> float:

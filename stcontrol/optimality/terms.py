@@ -62,6 +62,14 @@ def source(c: Component, v: Expr) -> Form:
     return c.source * c.tested(v) * c.dx_data
 
 
+def of_the_offset(c: Component, v: Expr) -> Form:
+    """Return ∫ (∂t g + β·∇ₓg) v + κ∇ₓg·∇ₓv. On the surface the data make up for the offset g."""
+    if not c.has_varying_offset:
+        return _NOTHING
+    transport = convection(c, c.offset, v) + diffusion(c, c.offset, v)
+    return time_derivative(c.offset) * c.tested(v) * c.dx + transport
+
+
 def initial_value(c: Component, v: Expr) -> Form:
     """Return ∫₀ u₀ v."""
     return c.on_face("start", c.initial * v, c.ds_data)

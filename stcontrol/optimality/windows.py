@@ -29,8 +29,9 @@ class Windows:
             np.repeat(a, self._count)
             for a in (domain.owned_vertices()[:, -1], domain.facets("start")[1])
         )
+        self.offset = k.nodal_offset
         self.first, self.last = float(domain.lower[-1]), float(domain.upper[-1])
-        initial = by_node([domain.at_vertices(c.initial) for c in k.components])
+        initial = by_node([c.nodal_initial for c in k.components])
         initial = np.nan_to_num(initial, posinf=0, neginf=0)
         self.initial = np.where(pinned, values, np.where(is_first, initial, np.nan))
         corners = domain.vertices()[cell_nodes(domain.p1), -1]

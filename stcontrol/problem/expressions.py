@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 
 import firedrake as fd
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -36,6 +37,23 @@ def depth(value: object) -> int:
     return max(depths.values(), default=0)
 
 
+def plain(value: Expr) -> Expr:
+    """Work out the derivatives, and drop the variables.
+
+    Each variable has a label of its own, for which Firedrake would build and keep a new kernel.
+    """
+    value, new = expand_derivatives(value), dict[Expr, Expr]()
+    for node in unique_post_traversal(value):
+        operands = [new[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Variable):
+            new[node] = operands[0]
+        elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
+            new[node] = node
+        else:
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+    return new[value]
+
+
 def as_c(results: Mapping[str, Expr], inputs: Mapping[Expr, str]) -> tuple[str, list[float]] | None:
     """Return C that assigns these values, and the `numbers` that it reads.
 
@@ -57,9 +75,6 @@ def as_c(results: Mapping[str, Expr], inputs: Mapping[Expr, str]) -> tuple[str, 
             if node in names or not any(k in names for k in node.ufl_operands):
                 continue
             first, last = node.ufl_operands[0], node.ufl_operands[-1]
-            if isinstance(node, classes.Variable):
-                names[node] = names[first]
-                continue
             if isinstance(node, classes.Power) and isinstance(last, classes.RealValue):
                 is_whole = last.value() in range(1, _HIGHEST_POWER + 1)
                 sign, parts = "*", [operand(first)] * int(last.value()) if is_whole else [None]

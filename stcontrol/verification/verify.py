@@ -96,7 +96,7 @@ def _solve(system: System) -> str | None:
         found = solve(system.problem, system.domain.mesh, scheme=system.scheme, progress=False)
     except ConvergenceError as error:
         return f"There is no solution to check. {error}"
-    if solve_to_round_off(system, values_of(found)):
+    if solve_to_round_off(system, values_of(found) - system.origin):
         return None
     system.move_to(system.cold_start)
     return "Newton's method reached the default rtol, but not the 1e-8 that this check needs."

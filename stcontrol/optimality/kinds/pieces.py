@@ -21,7 +21,8 @@ from .grouping import Grouping, grouped
 class Pieces(ABC):
     """The pieces that this rank owns, for one component.
 
-    Forms see the control as a Function in `space`. `force` is the sum of the moduli of B.
+    Forms see the control as a Function in `space`. `force` is the sum of the moduli of B, less
+    what a stiff wall takes straight back.
     """
 
     domain: Domain

@@ -38,7 +38,9 @@ class WallFacets(LocalPieces):
         gain = control.gain
         self._gain = gain if isinstance(gain, float) else self.sample("WallControl gain", gain)
         self._gain_field.dat.data_wo[self._nodes] = self._gain
-        self.force = domain.comm.allreduce(float(np.sum(np.abs(self._gain) * self.measures)))
+        stiffness = with_halo(domain.p1, np.full(domain.owned, component.stiffness))
+        entering = np.abs(self._gain) / stiffness[self.vertices].mean(axis=1)
+        self.force = domain.comm.allreduce(float(np.sum(entering * self.measures)))
         if not self.force:
             raise InputError("WallControl gain is zero on all of its walls")
 
