@@ -13,13 +13,15 @@ from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
 from .optimality.kinds.actuators import Amplitudes
-from .optimality.pins import check_scheme
+from .optimality.kinds.mesh_control import MeshControl
+from .optimality.pins import AUTO, check_scheme
 from .problem import data
 from .problem.components import Each, entry, shared
 from .problem.controls import Actuators, WallControl
 from .problem.posing import posed
 from .problem.problem import Problem
-from .ranks import together
+from .ranks import together, warn
+from .results.solution import UPWINDED
 from .solve import solve
 
 
@@ -28,7 +30,7 @@ def simulate(
     mesh: fd.MeshGeometry,
     control: Any,
     *,
-    scheme: str = "consistent",
+    scheme: str = "auto",
     rtol: float = 1e-8,
     max_iterations: int = 500,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -41,6 +43,8 @@ def simulate(
     else their force. It acts only within `control_region`. The bounds and J play no part.
     """
     with posed(problem, mesh, progress) as (problem, domain, _):
+        if isinstance(scheme, str) and getattr(control, "stcontrol_is_upwinded", False):
+            scheme = "upwind" if scheme == AUTO else scheme
         problem = replace(
             problem,
             target=None,
@@ -76,7 +80,7 @@ def critical_mu(
     problem: Problem,
     mesh: fd.MeshGeometry,
     *,
-    scheme: str = "consistent",
+    scheme: str = "auto",
     rtol: float = 1e-8,
     max_iterations: int = 500,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -95,7 +99,7 @@ def critical_mu(
         lower, upper = control.bounds
         if place := control.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
-        adjoint = solve(
+        found = solve(
             replace(problem, mu=0, bounds=(0, 0), control=None, sparsity="spacetime"),
             mesh,
             scheme=scheme,
@@ -103,8 +107,18 @@ def critical_mu(
             max_iterations=max_iterations,
             solver_parameters=solver_parameters,
             progress=progress,
-        ).adjoint
-        return control.critical_mu(control.means(adjoint.dat.data_ro.ravel()))
+        )
+        if UPWINDED in found.parameters:
+            control = Coefficients(problem, domain, found.scheme).control
+        _warn_of_shapes(control)
+        return control.critical_mu(control.means(found.adjoint.dat.data_ro.ravel()))
+
+
+def _warn_of_shapes(control: MeshControl) -> None:
+    """The problem that is solved has their force in their place, and knows nothing of them."""
+    if isinstance(control.kind, Amplitudes):
+        for text in control.kind.unresolved:
+            warn(control.comm, text)
 
 
 def _by_component(problem: Problem, control: Any) -> dict[str, Any]:
@@ -151,5 +165,6 @@ def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any
             f"control has {len(amplitudes)} intervals, and the Actuators have "
             f"{found.kind.shape[0]} on this mesh. Give them steps=solution.times."
         )
+    _warn_of_shapes(found)
     table = np.broadcast_to(amplitudes, (found.kind.shape[0], *shape)).reshape(-1, count)
     return plain, found.field(table.T.ravel()[: len(found.measures)])

@@ -9,13 +9,13 @@ import firedrake as fd
 import numpy as np
 
 from . import arguments
+from .automatic import NeedsUpwinding, cured, warn_unless_confirmed, watched
 from .errors import ConvergenceError, InputError
 from .mesh.levels import coarser_levels
 from .mesh.transfer import Nodal
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
 from .newton.nesting import begin
-from .optimality.causes import warn_if_too_coarse
 from .optimality.system import System
 from .optimality.unknowns import Array
 from .problem.posing import posed
@@ -23,7 +23,7 @@ from .problem.problem import Problem
 from .progress import Callback, Progress
 from .ranks import together
 from .results.solution import Solution
-from .solve import Solver, failure, fewest_vertices, result_of, trusted_steps
+from .solver import Solver, fewest_vertices, trusted_steps
 
 _FEW_STEPS = 2
 
@@ -33,7 +33,7 @@ def sparsity_path(
     mesh: fd.MeshGeometry,
     mus: Sequence[float],
     *,
-    scheme: str = "consistent",
+    scheme: str = "auto",
     rtol: float = 1e-5,
     max_iterations: int = 500,
     solver_parameters: Mapping[str, Any] | None = None,
@@ -55,27 +55,46 @@ def sparsity_path(
             same["mus"] = values = _checked(mus)
         first = replace(problem, mu=max(values))
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
-        final, stages = _Stage(solver.final_newton()), []
-        system = final.newton.system
-        for level in coarser_levels(domain, trusted_steps(system), fewest_vertices(system)):
-            with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
-                stages.append(_Stage(solver.coarse_newton(level)))
-        stages.append(final)
+        current, stages = watched(solver), []
         try:
             for mu in sorted(set(values), reverse=True):
                 log.say(f"mu = {mu:g}")
-                outcome = _climb(stages, mu, log)
-                solution = result_of(final.newton)
+                try:
+                    stages = stages or _stages(current)
+                    outcome = _climb(stages, mu, log)
+                except NeedsUpwinding:
+                    _free(stages)
+                    outcome = _climb(stages := _stages(current := solver.upwinded()), mu, log)
+                newton = stages[-1].newton
+                solution, system = current.result_of(newton), newton.system
                 if outcome is not Outcome.CONVERGED:
-                    error = failure(outcome, final.newton, solution)
+                    error = current.failure(outcome, newton, solution)
                     before = tuple(solved.values())
                     raise ConvergenceError(f"mu={mu:g}: {error}", solution, before, error.best)
-                solved[mu] = solution
-                warn_if_too_coarse(final.newton.system)
+                solved[mu], system = cured(current.with_mu(mu), solution, system)
+                if system is not newton.system:  # A smaller μ would stripe no less.
+                    _free(stages)
+                    current, stages = solver.upwinded(), []
+                warn_unless_confirmed(solver, system)
         finally:
-            for stage in stages:
-                stage.newton.free()
+            _free(stages)
     return [solved[mu] for mu in values]
+
+
+def _stages(solver: Solver) -> list["_Stage"]:
+    """Return one for each mesh, coarsest first."""
+    final, stages = _Stage(solver.final_newton()), []
+    solver.watch(final.newton)
+    system = final.newton.system
+    for level in coarser_levels(solver.domain, trusted_steps(system), fewest_vertices(system)):
+        with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
+            stages.append(_Stage(solver.coarse_newton(level)))
+    return [*stages, final]
+
+
+def _free(stages: list["_Stage"]) -> None:
+    for stage in stages:
+        stage.newton.free()
 
 
 def _climb(stages: list["_Stage"], mu: float, log: Progress) -> Outcome:

@@ -1,64 +1,27 @@
-"""Solve a problem, from coarse meshes to fine."""
+"""Solve a problem on a mesh."""
 
-import math
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import firedrake as fd
-import numpy as np
 
 from . import arguments
-from .backend.phases import phase
-from .errors import ConvergenceError, InputError
-from .io.checkpoint import Checkpoint, resumable
-from .linear.solver import checked_parameters
-from .mesh.box import find_box
-from .mesh.capacity import check_indices
-from .mesh.domain import Domain
-from .mesh.functions import field
-from .mesh.levels import (
-    Level,
-    Steps,
-    coarser_levels,
-    finer_domains,
-    forget_large_levels,
-    levels_within,
-)
-from .mesh.snapshot import as_computed
-from .mesh.transfer import Nodal
-from .newton.diagnosis import explain
-from .newton.globalisation import Outcome, converge
-from .newton.iteration import Newton
-from .newton.nesting import begin, climb
-from .newton.true_states import least_true_state
-from .optimality.causes import suspicions, warn_if_too_coarse
-from .optimality.jacobian import Jacobian
-from .optimality.mesh_data import MeshData
-from .optimality.pins import check_scheme
-from .optimality.result import solution_of, values_of
-from .optimality.system import System
+from .automatic import solve_in_a_scheme, warn_unless_confirmed
+from .io.checkpoint import resumable
 from .paths import PathLike
 from .problem.posing import posed
-from .problem.problem import Problem, changed
-from .progress import Callback, Progress
-from .ranks import are_same_ranks, together
-from .results.solution import Solution, check_solution
-
-# A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
-_COARSE_RTOL = 1e-4
-_TIGHTEST_SHARED = 1e-8
-_COARSE_STEPS = int(__import__("os").environ.get("CS",100))
-# The longest steps of a coarser mesh, in widths of a front and in times of the reaction.
-_TRUSTED = 0.7, 0.25
+from .problem.problem import Problem
+from .progress import Callback
+from .ranks import together
+from .results.solution import Solution
+from .solver import Solver, checked_start
 
 
 def solve(
     problem: Problem,
     mesh: fd.MeshGeometry,
     *,
-    scheme: str = "consistent",
+    scheme: str = "auto",
     rtol: float = 1e-5,
     max_iterations: int = 500,
     refinements: int = 0,
@@ -71,9 +34,10 @@ def solve(
     """Return the optimal control of `problem` on a simplex mesh whose last coordinate is time.
 
     Args:
-        scheme: "consistent", whose adjoint gives the exact gradient of the discrete J, or "paper".
+        scheme: "consistent" or "upwind", whose adjoints give the exact gradient of the discrete J,
+            or "paper". "auto" takes the first, and the second where the first would stripe.
         rtol: The residual to reach, relative to that of the cold start on the final mesh.
-        max_iterations: The most Newton steps on the final mesh.
+        max_iterations: The most Newton steps on the final mesh, in each scheme.
         refinements: Solve on `mesh` refined uniformly this many times.
         initial_guess: A Solution, on any mesh, to start from.
         solver_parameters: PETSc options for the linear solver, laid over the defaults.
@@ -93,206 +57,9 @@ def solve(
         start = checked_start(initial_guess, problem, domain)
         file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
         with resumable(file, log):
-            solution, system = solver.solve(domain, start, refinements, file)
-        warn_if_too_coarse(system)
+            earlier = initial_guess and initial_guess.parameters
+            solution, system = solve_in_a_scheme(
+                solver, domain, start, earlier, refinements=refinements, file=file
+            )
+        warn_unless_confirmed(solver, system)
         return solution
-
-
-class Solver:
-    """The checked arguments of a call, for solves on its mesh and on others."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        domain: Domain,
-        log: Progress,
-        scheme: str,
-        rtol: float,
-        max_iterations: int,
-        solver_parameters: Mapping[str, Any] | None,
-    ) -> None:
-        self._problem, self.domain, self.log, self._scheme = problem, domain, log, scheme
-        with together(self.domain.comm) as same:
-            check_scheme(scheme, problem)
-            self._rtol = arguments.positive("rtol", rtol)
-            if self._rtol >= 1:
-                raise InputError(
-                    f"rtol={self._rtol:g}: must be below 1, or the cold start would pass"
-                )
-            self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
-            same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
-        check_indices(domain.mesh, problem.components)
-        self.parameters = checked_parameters(solver_parameters, self.domain.comm)
-
-    def checkpoint(self, path: PathLike | None, **settings: object) -> Checkpoint | None:
-        """Open the call's checkpoint, which is valid for these settings alone."""
-        with together(self.domain.comm) as same:
-            same["checkpoint"] = path and "a file"
-        if path is None:
-            return None
-        return Checkpoint(path, self._system(self.domain), self.log, **settings)
-
-    def solve(
-        self,
-        domain: Domain,
-        start: Nodal | None,
-        refinements: int = 0,
-        file: Checkpoint | None = None,
-        share: float = 1,
-    ) -> tuple[Solution, System]:
-        """Return the solution to this `share` of rtol, and the system whose iterate it is."""
-        system, log = self._system(domain), self.log  # Checks the data before the long work.
-        if refinements:
-            log.say(f"Refining the mesh {refinements} time(s)")
-        with phase("meshes"):
-            *below, finest = [domain, *finer_domains(domain, refinements, self._problem.components)]
-        if finest is not domain:
-            system = self._system(finest)
-        rtol = min(self._rtol, max(share * self._rtol, _TIGHTEST_SHARED))
-        newton = self._newton(system, rtol, self._max_steps, file)
-        if file is not None and file.notes is not None:
-            start = _resumed(file, newton)
-        has_begun = start is not None or system.is_solved_cold
-        if has_begun:
-            begin(newton, start)
-        if not (has_begun and newton.error.converged):
-            # A guess replaces the levels that are not clearly finer than its own mesh.
-            known = 0 if start is None else 1.5 * start.domain.p1.dim()
-            longest = trusted_steps(system)
-            levels = [
-                *coarser_levels(domain, longest, max(known, fewest_vertices(system))),
-                *levels_within(below, longest),
-            ]
-            coarse = [
-                (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
-            ]
-            if coarse or not has_begun:
-                found = climb(coarse, start, log, partial(_keep_level, file))
-                log.mesh(len(coarse) + 1, len(coarse) + 1, finest.p1.dim())
-                begin(newton, found)
-                del found
-                forget_large_levels(domain)
-        steps_before, outcome = len(newton.history), converge(newton)
-        solution = result_of(newton)
-        if file is not None and len(newton.history) == steps_before:
-            file.save(solution, is_on_final_mesh=True)
-        if outcome is not Outcome.CONVERGED:
-            raise failure(outcome, newton, solution)
-        return solution, system
-
-    def final_newton(self) -> Newton[System]:
-        """Return Newton's method on the call's own mesh."""
-        return self._newton(self._system(self.domain), self._rtol, self._max_steps)
-
-    def coarse_newton(self, coarser: Level) -> Newton[System]:
-        """Return Newton's method on a mesh that only gives a start."""
-        problem, level = self._problem, coarser.domain()
-        if level is not self.domain and find_box(self.domain):  # Its levels have no cell markers.
-            data = MeshData(self.domain)
-
-            def as_mask(name: str, region: Any) -> Any:
-                is_marked = isinstance(region, tuple)
-                return field(self.domain.dg0, data.region(name, region)) if is_marked else region
-
-            for name in ("control_region", "observation_region"):
-                if getattr(problem, name) is not None:
-                    problem = replace(problem, **changed(problem, name, partial(as_mask, name)))
-        return self._newton(System(problem, level, self._scheme), _COARSE_RTOL, _COARSE_STEPS)
-
-    def _system(self, domain: Domain) -> System:
-        return System(self._problem, domain, self._scheme)
-
-    def _newton(
-        self, system: System, rtol: float, max_steps: int, file: Checkpoint | None = None
-    ) -> Newton[System]:
-        def report(newton: Newton[System]) -> None:
-            if file is not None:
-                file.save(result_of(newton), is_on_final_mesh=True)
-            self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
-
-        matrix = Jacobian(system, self.parameters, self.log.say)
-        return Newton(system, matrix, rtol, max_steps, report, self.log.say)
-
-
-def trusted_steps(system: System) -> Steps:
-    """Return the longest steps of a level whose fronts have about the right speed.
-
-    A given control needs no level then, since marching finds its state.
-    """
-    if not system.has_fronts:
-        return math.inf, math.inf
-    if not system.control.has_choice():
-        return 0, 0
-    width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
-    return _TRUSTED[0] * width, _TRUSTED[1] / system.growth
-
-
-def fewest_vertices(system: System) -> float:
-    """Return how far a mesh may be thinned out. That would break up the groups of its cells."""
-    return math.inf if system.control.groups is not None and system.control.is_local else 0
-
-
-def result_of(newton: Newton[System]) -> Solution:
-    """Return Newton's iterate as a Solution."""
-    return solution_of(newton.system, newton.error.converged, newton.error.relative, newton.history)
-
-
-def failure(outcome: Outcome, newton: Newton[System], last: Solution) -> ConvergenceError:
-    """Return the error for a solve that has ended with `last`. It moves the system's iterate."""
-    system, best = newton.system, None
-    message = explain(outcome, newton, *suspicions(system, newton.error.relative))
-    newton.free()
-    newton.say("No solution was found. Looking for the best control that has a state")
-    if found := least_true_state(newton, lambda: Newton(system, Jacobian(system, {}), 1e-8, 50)):
-        values, z = found
-        newton.restart(values)
-        system.hold(z, 0 * z)
-        best = solution_of(system, False, newton.error.relative, newton.history)
-        if system.control.has_choice():
-            message += f"\n- error.best obeys the state equation, and has J = {best.objective:.6g}."
-    return ConvergenceError(message, last, best=best)
-
-
-def _keep_level(file: Checkpoint | None, newton: Newton[System]) -> Nodal:
-    if file is not None:  # The solution on a coarser mesh is not the one that was asked for.
-        file.save(replace(result_of(newton), converged=False), is_on_final_mesh=False)
-    return Nodal(newton.system.domain, newton.system.whole_values, is_level=True)
-
-
-def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
-    domain = newton.system.domain
-    if file.notes and file.notes["is_on_final_mesh"] and (found := file.iterate(domain)):
-        values, history = found
-        newton.follow_on(history)
-        return Nodal(domain, values, is_level=False)
-    return checked_start(file.solution(), newton.system.problem, domain)
-
-
-def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> Nodal | None:
-    """Return the values of a user's `initial_guess`."""
-    with together(domain.comm) as same:
-        if guess is not None:
-            check_solution(guess, "initial_guess")
-            if not are_same_ranks(guess.state.function_space().mesh().comm, domain.comm):
-                raise InputError(
-                    "initial_guess lies on other MPI ranks than the mesh. Save it, and load it "
-                    "with the mesh's comm."
-                )
-            if (count := math.prod(guess.state.ufl_shape)) != problem.components:
-                raise InputError(
-                    f"initial_guess has {count} component(s), and problem has {problem.components}"
-                )
-        same["initial_guess"] = repr(guess)
-    if guess is None:
-        return None
-    # On the mesh of the call its values go with the vertices, wherever those lie now.
-    is_here = guess.state.function_space().mesh() is domain.mesh
-    source = domain if is_here else Domain.of(as_computed(guess.state).function_space().mesh())
-    if source.dimension != domain.dimension:
-        raise InputError(
-            f"initial_guess has d = {source.dimension}, and the mesh has d = {domain.dimension}"
-        )
-    values = values_of(guess)
-    if source.anywhere(~np.isfinite(values)):
-        raise InputError("initial_guess holds NaN or infinite values")
-    return Nodal(source, values, is_level=False)

@@ -14,6 +14,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from .. import arguments
+from ..automatic import solve_in_a_scheme
 from ..errors import ConvergenceError, InputError
 from ..io.checkpoint import Checkpoint, resumable
 from ..mesh.capacity import check_capacity
@@ -22,7 +23,7 @@ from ..mesh.layer_refiner import LayerRefiner
 from ..mesh.refiner import Refiner
 from ..mesh.remesher import Remesher
 from ..mesh.transfer import Nodal
-from ..optimality.causes import warn_if_too_coarse
+from ..optimality.doubts import doubt_of_the_mesh, warn_of
 from ..optimality.system import System
 from ..optimality.unknowns import WIDTH, Array, Unknowns
 from ..paths import PathLike
@@ -32,7 +33,7 @@ from ..problem.problem import Problem
 from ..progress import Callback, Step
 from ..ranks import together, warn
 from ..results.solution import AdaptiveLevel, Solution
-from ..solve import Solver, checked_start
+from ..solver import Solver, checked_start
 from . import goals, sizing, stretching
 from .goals import GOALS, Estimate
 from .indicator import error_indicator
@@ -62,7 +63,7 @@ def solve_adaptive(
     tolerance: float | None = None,
     fraction: float = 0.95,
     goal: str = "energy",
-    scheme: str = "consistent",
+    scheme: str = "auto",
     rtol: float = 1e-5,
     max_iterations: int = 500,
     initial_guess: Solution | None = None,
@@ -103,7 +104,7 @@ def solve_adaptive(
             run = Run(problem, solver, limits, start, file)
             while run.advance():
                 pass
-        warn_if_too_coarse(run.system, trust_steps=run.is_accurate())
+        warn_of(run.system, doubt_of_the_mesh(run.system, trust_steps=run.is_accurate()))
         if (estimate := run.solution.levels[-1].estimate) > (limits.tolerance or math.inf):
             missed = f"The estimate {estimate:.3g} misses tolerance={limits.tolerance:g}"
             warn(domain.comm, f"{missed}: {run.ending}")
@@ -229,7 +230,8 @@ class Run:
             self.ending = _FULL
         self._refiner.switch_to(Domain.of(saved.state.function_space().mesh()))
         self._seconds = dict(last.seconds)
-        self._solve(checked_start(saved, self._problem, self._refiner.domain), last.history)
+        start = checked_start(saved, self._problem, self._refiner.domain)
+        self._solve(start, last.history, saved.parameters)
 
     def _propose(self, vertices: int) -> bool:
         """Find the next mesh. One near max_vertices or beyond is aimed at it, and is the last."""
@@ -310,7 +312,12 @@ class Run:
             values = self._refiner.carry(values).reshape(-1, WIDTH)
             return Nodal(self._refiner.domain, values, is_level=False)
 
-    def _solve(self, start: Nodal | None, earlier: tuple[Step, ...] = ()) -> None:
+    def _solve(
+        self,
+        start: Nodal | None,
+        earlier: tuple[Step, ...] = (),
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
         domain, log = self._refiner.domain, self._solver.log
         # With a goal, Newton's error must keep falling as that of the mesh does.
         share = 100 * domain.p1.dim() ** (-2 / (domain.dimension + 1))
@@ -318,7 +325,7 @@ class Run:
         log.level(len(self._levels) + 1, domain.p1.dim())
         try:
             with self._timed("solve"):
-                solution, system = self._solver.solve(domain, start, share=share)
+                solution, system = solve_in_a_scheme(self._solver, domain, start, parameters, share=share)
         except ConvergenceError as error:
             levels = tuple(self._levels)
             last, best = (k and replace(k, levels=levels) for k in (error.solution, error.best))

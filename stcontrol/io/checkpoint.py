@@ -15,16 +15,19 @@ from ..optimality.unknowns import WIDTH, Unknowns
 from ..paths import PathLike, checked_output
 from ..progress import Progress, Step
 from ..ranks import collect, deal, on_first_rank, warn
-from ..results.solution import Solution
+from ..results.solution import UPWINDED, Solution
 from . import storage
-from .identity import difference, identity
+from .first_identity import first_identity
+from .identity import VERSION, difference, identity
 from .layout import Stored
 
 
 class Checkpoint:
     """One call's checkpoint. `notes` are those of the file, if it held a part of this run."""
 
-    def __init__(self, path: PathLike, system: System, log: Progress, **settings: object) -> None:
+    def __init__(
+        self, path: PathLike, system: System, log: Progress, is_automatic: bool, **settings: object
+    ) -> None:
         storage.check_storable("checkpoint", system.domain)
         self._comm, self._log = system.domain.comm, log
         self.path = checked_output("checkpoint", path, self._comm)
@@ -33,8 +36,17 @@ class Checkpoint:
         self._stored: Stored | None = None
         self._record: dict[str, Any] = {}
         if self._comm.bcast(on_first_rank(self._comm, self._is_there)):
-            self.notes = self._open()
+            self.notes = self._open(system, is_automatic, settings)
             log.say(f"Resuming from {self.path}")
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Those of the earlier run's last solution, if there was one."""
+        return dict(self._record.get("parameters", {}))
+
+    def start_afresh(self) -> None:
+        """Let the next solve ignore the earlier run."""
+        self.notes = None
 
     def solution(self) -> Solution:
         """Return the earlier run's last solution, on a mesh of its own."""
@@ -72,7 +84,7 @@ class Checkpoint:
     def _is_there(self) -> bool:
         return self.path.exists() and self.path.stat().st_size > 0
 
-    def _open(self) -> dict[str, Any]:
+    def _open(self, system: System, is_automatic: bool, settings: dict[str, object]) -> dict[str, Any]:
         advice = "It is left as it is. Choose another path, or delete it."
         try:
             self._stored, self._record = storage.read(self.path, self._comm)
@@ -80,11 +92,20 @@ class Checkpoint:
             raise InputError(f"checkpoint: {str(error).rstrip('.')}. {advice}") from None
         if "run" not in self._record:
             cause = "is a saved solution and no checkpoint; stc.load gives it for initial_guess"
-        elif name := difference(self._identity, self._record["run"]["identity"]):
+        elif name := self._difference(system, is_automatic, settings):
             cause = f"belongs to a different problem or call: it differs in {name}"
         else:
             return dict(self._record["run"])
         raise InputError(f"checkpoint: {self.path} {cause}. {advice}")
+
+    def _difference(
+        self, system: System, is_automatic: bool, settings: dict[str, object]
+    ) -> str | None:
+        theirs = self._record["run"]["identity"]
+        if UPWINDED in self.parameters and not is_automatic:
+            return "scheme"
+        ours = self._identity if VERSION in theirs else first_identity(system, **settings)
+        return difference(ours, theirs)
 
 
 @contextmanager

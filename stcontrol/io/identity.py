@@ -14,17 +14,27 @@ from ..optimality.unknowns import Array, Unknowns
 
 _PROBES = 4
 _ROUND_OFF = 1e-11
+VERSION = "identity_version"
 
 
 def identity(system: System, **settings: object) -> dict[str, Any]:
     """Return JSON values, each under the name of what it depends on."""
+    return {VERSION: 2} | effects(system, system.coefficients.sizes, settings, is_first=False)
+
+
+def effects(
+    system: System, sizes: Array, settings: dict[str, object], *, is_first: bool
+) -> dict[str, Any]:
+    """Probe a system with states of these `sizes`.
+
+    An identity that `is_first` has neither the offsets, nor the sign of B.
+    """
     domain, problem, control = system.domain, system.problem, system.control
     points = domain.owned_vertices()
     # Waves with unrelated lengths, so that no symmetry of a datum hides it.
     numbers = np.sqrt(np.arange(1, 1 + _PROBES * points.shape[1]) ** 3 + 0.5).reshape(-1, _PROBES)
     waves = np.sin(((points - domain.lower) / domain.lengths) @ numbers + np.arange(1, 1 + _PROBES))
 
-    sizes = system.coefficients.sizes
     at_nodes = np.stack([np.roll(waves, -c, axis=1) * k for c, k in enumerate(sizes)], axis=1)
     at_nodes = at_nodes.reshape(-1, _PROBES)
 
@@ -50,13 +60,18 @@ def identity(system: System, **settings: object) -> dict[str, Any]:
         responses.append(Unknowns.of(system.residual() + system.load))
     system.move_to(system.cold_start)
     load, cold = Unknowns.of(system.load), Unknowns.of(system.cold_start)
+    # The load alone would name the target when only the offset differs.
+    wanted = load.adjoint - system.observation(system.origin[:, 0])
     is_plain = problem.control is None and problem.controlled == (0,)
+    probe = control.means(at_nodes[:, 0])
+    if not is_first and not is_plain:  # Waves on the pieces, since B Bᵀ has no sign.
+        places = (control.centres() - domain.lower) / domain.lengths
+        probe = np.sin(places @ numbers[:, 0] + 1) + probe / (domain.largest(probe) or 1) / 4
+    given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
     return {
         "components": None if problem.components == 1 else problem.components,
         "sparsity": None if problem.sparsity == "spacetime" else problem.sparsity,
-        "control or controlled": None
-        if is_plain
-        else sums(control.load(control.means(at_nodes[:, 0]))),
+        "control or controlled": None if is_plain else sums(control.load(probe)),
         "rho": list(problem.rho) if isinstance(problem.rho, tuple) else problem.rho,
         "mu": piecewise(control.mu),
         "bounds or control_region, from below": piecewise(control.bounds[0]),
@@ -65,10 +80,8 @@ def identity(system: System, **settings: object) -> dict[str, Any]:
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],
         "mesh's coordinates": sums(points, is_nodal=False),
-        "target, terminal_target, or their region or weight": sums(load.adjoint),
-        "source, initial or boundary": sums(
-            np.column_stack([load.state, cold.state, system.pinned])
-        ),
+        "target, terminal_target, or their region or weight": sums(wanted),
+        "source, initial or boundary": sums(np.column_stack(given)),
         "reaction, diffusion, velocity, boundary or the mesh's cells": sums(
             np.transpose([k.state for k in responses])
         ),

@@ -27,6 +27,8 @@ _MEMORY = 5  # A step is held against the largest of so many merits.
 _MOST_RETURNS, _MOST_FAILURES = 4, 5
 # A change of J below this share of its scale drowns in the error of the linear solver.
 _NOISE = 1e-9
+# On the hardest fronts three corrections of a trial take a third of the steps, and more gain nothing.
+_CORRECTIONS, _CORRECTION_RTOL = 3, 1e-2
 
 
 def descend(newton: Newton[Any], true_states: TrueStates, *, is_near: bool) -> None:
@@ -155,13 +157,13 @@ class Descent:
         if is_exact:
             tracking = system.tracking(u + du) - system.tracking(u) - square / 2
         promise, before = -(tracking + slope), self._penalty(miss, p)
-        import os
-        K=int(os.environ.get("K",3))
-        length, tracked = min(1.0, 4*self._last_length) if K and is_exact else 1.0, is_exact and system.tracking(u)
+        length, tracked = 1.0, 0.0
+        if is_exact:  # Each trial may cost linear solves, so the hopeless ones are left out.
+            length, tracked = min(1.0, 4 * self._last_length), system.tracking(u)
         while length > 1e-8 and promise > 0.01 * convex:
             step, shift, last = length * direction, length * dy, math.inf
             tracking_rise = length * tracking + length**2 / 2 * square
-            for left in reversed(range(1 + K * is_exact)):
+            for left in reversed(range(1 + _CORRECTIONS * is_exact)):
                 gaps = barrier.moved(shift)
                 system.move_to(start + step)
                 moved = self._miss(system.residual(), barrier.control(gaps))
@@ -175,7 +177,7 @@ class Descent:
                 remainder = moved + self._pull(p + Unknowns.of(step).adjoint) - (1 - length) * r
                 if not left or not (size := self._square(remainder)) < last / 2:
                     break
-                if (more := self._newton.correction(remainder, float(os.environ.get("CT",1e-2)))) is None:
+                if (more := self._newton.correction(remainder, _CORRECTION_RTOL)) is None:
                     break
                 step, last = step + more, size
                 shift = shift + barrier.answer(system.control.means(Unknowns.of(more).adjoint))

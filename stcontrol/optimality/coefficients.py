@@ -92,6 +92,10 @@ class Coefficients:
         """The least diffusion of the components that have any, or zero."""
         return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
 
+    def missed_data(self) -> list[str]:
+        """Return a warning for each shape or region that is too fine for the mesh."""
+        return []
+
     def reaction(self, u: Expr) -> Reaction:
         """Return R and its derivatives, for a state that is measured from the offsets."""
         return self.whole_reaction(joined([c.offset + u_c for c, u_c in self.each(u)]))

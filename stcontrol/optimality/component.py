@@ -97,6 +97,12 @@ class Component:
         """Whether the offset is a Function, and no Constant."""
         return isinstance(self.nodal_offset, np.ndarray)
 
+    @cached_property
+    def spread(self) -> float:
+        """How far its initial, wall and target values lie from its offset."""
+        low, high = offset.span(self.domain, self.given + self.wanted, self.nodal_offset)
+        return max(-low, high, 0)
+
     def base(self, known: list[Known]) -> float | Array:
         """Return the affine function that these data follow, or else a constant."""
         if self._from_zero:

@@ -11,14 +11,16 @@ from .component import Component
 from .unknowns import by_node
 
 SCHEMES = ("consistent", "paper", "upwind")
+AUTO = "auto"
+"""What the calls that solve take beside those. It is resolved before any system is built."""
 TRANSPOSED = "transposed"
 """The paper's state equation with its exact transpose as the adjoint. For verification only."""
 
 
 def check_scheme(scheme: object, problem: Problem) -> None:
     """Raise unless `scheme` is one that users may choose, and can express the problem."""
-    if not isinstance(scheme, str) or scheme not in SCHEMES:
-        raise InputError(f"scheme={scheme!r}: expected one of {SCHEMES}")
+    if not isinstance(scheme, str) or scheme not in (AUTO, *SCHEMES):
+        raise InputError(f"scheme={scheme!r}: expected one of {(AUTO, *SCHEMES)}")
     if scheme == "paper" and any(part.final_weight for part in parts(problem)):
         raise InputError(
             "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "

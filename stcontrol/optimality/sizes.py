@@ -13,7 +13,7 @@ from ..problem.conditions import Dirichlet
 from . import terms
 from .component import Component
 from .mesh_data import assembled
-from .offset import ROUND_OFF, span
+from .offset import ROUND_OFF
 from .unknowns import Array, by_node
 
 
@@ -22,9 +22,20 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
 
     `reaction` gives R beside R′ at each owned vertex.
     """
+    domain = components[0].domain
+    offsets = np.abs([np.full(domain.owned, k.nodal_offset) for k in components]).T
+    at_rest = reaction(0 * offsets.ravel())
+    noise = ROUND_OFF * np.einsum("vca,va->cv", np.abs(at_rest[..., 1:]), offsets)
+    forces = np.array(list(map(_force, components, at_rest[..., 0].T, noise)))
+    return settled_sizes(components, reaction, np.array(list(map(_spread, components))), forces)
+
+
+def settled_sizes(
+    components: Sequence[Component], reaction: Callable[[Array], Array], sizes: Array, forces: Array
+) -> Array:
+    """Go from the `sizes` of the data to what these `forces` and the other components drive."""
     domain, count = components[0].domain, len(components)
     decay = np.array([1 / domain.lengths[-1] + k.drain for k in components])
-    sizes = np.array(list(map(_of_its_values, components)))
     scattered = domain.scattered(domain.owned_vertices())
     shares = by_node([scattered * 101 * (c + 1) % 1 for c in range(count)]).reshape(-1, count)
 
@@ -32,10 +43,7 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
         sums = domain.comm.allreduce(np.abs(reaction(u.ravel())).sum(axis=0))
         return np.asarray(sums / domain.p1.dim())
 
-    at_rest, is_first = reaction(0 * shares.ravel()), True
-    offsets = np.abs([np.full(domain.owned, k.nodal_offset) for k in components]).T
-    noise = ROUND_OFF * np.einsum("vca,va->cv", np.abs(at_rest[..., 1:]), offsets)
-    forces = np.array(list(map(_force, components, at_rest[..., 0].T, noise)))
+    is_first = True
     for _ in range(count + 1):
         if sizes.all() and not is_first:
             break
@@ -52,10 +60,9 @@ def component_sizes(components: Sequence[Component], reaction: Callable[[Array],
     return np.asarray(2 ** np.round(np.log2(sizes / sizes[lead])))
 
 
-def _of_its_values(c: Component) -> float:
-    """Return how far its initial, wall and target values lie from its offset."""
-    size = max(0, *np.multiply(span(c.domain, c.given + c.wanted, c.nodal_offset), [-1, 1]))
-    return float(size if size > ROUND_OFF * c.domain.largest(np.array(c.nodal_offset)) else 0)
+def _spread(c: Component) -> float:
+    """Return the spread of its data, unless that is round-off."""
+    return c.spread if c.spread > ROUND_OFF * c.domain.largest(np.array(c.nodal_offset)) else 0.0
 
 
 def _force(c: Component, rate: Array, noise: Array) -> float:

@@ -15,7 +15,7 @@ from ..backend.phases import phase
 from ..errors import InputError
 from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
-from ..mesh.functions import with_components
+from ..mesh.functions import field, with_components
 from ..problem.problem import Problem
 from . import equations, terms
 from .closed_forms import closed_forms, on_facets
@@ -152,6 +152,14 @@ class System:
         if self.closed:
             residual += self.closed.left_sides(self.iterate, self.fields[0])
         return residual if unpinned else np.where(self.pinned, 0, residual)
+
+    def observation(self, u: Array) -> Array:
+        """Return ∫ χ u q + w ∫_T u q for each owned node's hat q."""
+        k, q = self.coefficients, fd.TestFunction(self.coefficients.space)
+        each = k.each(field(k.space, u), q)
+        form = sum((terms.observation(c, u_c, q_c, c.dx) for c, u_c, q_c in each), Form([]))
+        inside = fd.assemble(form).dat.data_ro.ravel() if form.integrals() else 0 * u
+        return np.asarray(inside + self._at_the_end(u))
 
     @phase("line search")
     def observed_square(self, du: Array) -> float:

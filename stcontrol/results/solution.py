@@ -22,6 +22,8 @@ if TYPE_CHECKING:
 
 VARYING = "varying"
 """What `Solution.parameters` holds for a μ or a bound that is no plain number."""
+UPWINDED = "upwinded"
+"""The key that `Solution.parameters` has if "auto" has chosen "upwind"."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ class Solution:
     parameters: dict[str, Any]
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
     _schedule: Schedule | None = None
+
+    def __post_init__(self) -> None:
+        # So that `simulate` replays the control in the scheme that "auto" chose for it.
+        self.control.stcontrol_is_upwinded = UPWINDED in self.parameters
 
     @property
     def amplitudes(self) -> Array | None:

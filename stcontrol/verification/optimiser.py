@@ -17,7 +17,7 @@ from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array
 from ..problem.problem import Problem, changed
 from ..ranks import shown
-from ..solve import fewest_vertices
+from ..solver import fewest_vertices
 from .formula import project, sparse_cost
 from .optimum import solve_to_round_off
 from .paper_adjoint import WHY_A_GAP

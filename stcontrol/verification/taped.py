@@ -21,7 +21,7 @@ from ..optimality import equations
 from ..optimality.coefficients import Coefficients
 from ..optimality.kinds.pieces import LocalPieces
 from ..optimality.kinds.wall import WallFacets
-from ..optimality.pins import check_scheme, state_pins
+from ..optimality.pins import AUTO, check_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
@@ -159,6 +159,11 @@ def reduced_functional(
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             same["scheme"] = scheme
+        if scheme == AUTO:
+            raise InputError(
+                "scheme='auto' chooses by solving, which reduced_functional does not do. Pass "
+                "solution.scheme."
+            )
         if isinstance(problem.control, Actuators):
             raise InputError(
                 "reduced_functional cannot take Actuators, whose amplitudes are no Function. "

@@ -9,7 +9,7 @@ import numpy as np
 from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
-from ..optimality.pins import TRANSPOSED, check_scheme
+from ..optimality.pins import AUTO, TRANSPOSED, check_scheme
 from ..optimality.result import values_of
 from ..optimality.system import System
 from ..optimality.unknowns import Unknowns
@@ -34,7 +34,7 @@ def verify(
     problem: Problem,
     mesh: fd.MeshGeometry,
     *,
-    scheme: str = "consistent",
+    scheme: str = "auto",
     seed: int = 0,
     progress: bool = True,
 ) -> Report:
@@ -47,19 +47,25 @@ def verify(
             check_scheme(scheme, problem)
             seed = arguments.integer("seed", seed, minimum=0)
             same |= {"scheme": scheme, "seed": seed}
-        system = System(problem, domain, scheme)
-        title = f"Verification of the {scheme} scheme on {domain.p1.dim():,} vertices"
-        if scheme == "paper":
-            title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
+        system = System(problem, domain, "consistent" if scheme == AUTO else scheme)
         if not factorisation_fits(
             domain.p1.dim(), domain.dimension, domain.comm, problem.components
         ):
             why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
-            return Report(title, (not_made("all checks", why),))
-        return Report(title, tuple(_checks(system, seed, log)))
+            return Report(_title(system), (not_made("all checks", why),))
+        log.say("Solving the problem")
+        system, failure = _solved(system, scheme)
+        return Report(_title(system), tuple(_checks(system, failure, seed, log)))
 
 
-def _checks(system: System, seed: int, log: Progress) -> list[Check]:
+def _title(system: System) -> str:
+    title = f"Verification of the {system.scheme} scheme on {system.domain.p1.dim():,} vertices"
+    if system.scheme == "paper":
+        title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
+    return title
+
+
+def _checks(system: System, failure: str | None, seed: int, log: Progress) -> list[Check]:
     paper = system if system.scheme == "paper" else None
     exact = System(system.problem, system.domain, TRANSPOSED) if paper else system
 
@@ -70,8 +76,6 @@ def _checks(system: System, seed: int, log: Progress) -> list[Check]:
         except fd.ConvergenceError:
             return [not_made(name, _NO_STATE)]
 
-    log.say("Solving the problem")
-    failure = _solve(system)
     centre, state = np.array(system.z), Unknowns.of(system.values).state
 
     @cache
@@ -90,13 +94,16 @@ def _checks(system: System, seed: int, log: Progress) -> list[Check]:
     ]
 
 
-def _solve(system: System) -> str | None:
-    """Move the system to its solution. Or else leave it at the cold start, and return why."""
+def _solved(system: System, scheme: str) -> tuple[System, str | None]:
+    """Return the system that `solve` chooses at its solution. Or else at the cold start, and why."""
     try:
-        found = solve(system.problem, system.domain.mesh, scheme=system.scheme, progress=False)
+        found = solve(system.problem, system.domain.mesh, scheme=scheme, progress=False)
     except ConvergenceError as error:
-        return f"There is no solution to check. {error}"
+        return system, f"There is no solution to check. {error}"
+    if found.scheme != system.scheme:
+        system = System(system.problem, system.domain, found.scheme)
     if solve_to_round_off(system, values_of(found) - system.origin):
-        return None
+        return system, None
     system.move_to(system.cold_start)
-    return "Newton's method reached the default rtol, but not the 1e-8 that this check needs."
+    why = "Newton's method reached the default rtol, but not the 1e-8 that this check needs."
+    return system, why

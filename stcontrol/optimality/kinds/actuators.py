@@ -32,6 +32,8 @@ from .cells import Cells
 from .grouping import Grouping
 from .pieces import Pieces
 
+_SEVERAL_STEPS = 1.9
+
 
 class _Interval(NamedTuple):
     """The `cells` that reach into it, their `shares` in it, and their rows of the shapes."""
@@ -62,6 +64,7 @@ class Amplitudes(Pieces):
             _Interval(cells, shares if within is None else shares * within[cells], rows[cells])
             for cells, shares in overlaps(domain, self.times)
         ]
+        self.unresolved: list[str] = []
         self._sizes = self._weighed(carrier.measures, np.abs(self._shapes))
         if not self._sizes.any(axis=0).all():
             raise InputError(
@@ -73,6 +76,11 @@ class Amplitudes(Pieces):
     def table(self, z: Array) -> Array:
         """Return the values of all pieces on all ranks, with a row for each interval."""
         return np.reshape(self.domain.comm.bcast(np.array(z)), self.shape)
+
+    def schedule(self, z: Array) -> Array | None:
+        """Amplitudes that last for several steps load the state even if they alternate."""
+        is_short = np.diff(self.times).min() < _SEVERAL_STEPS * self.domain.longest_time_step()
+        return self.table(z) if is_short else None
 
     def load(self, z: Array) -> Array:
         self.write(z, force := np.empty(len(self._carrier.measures)))

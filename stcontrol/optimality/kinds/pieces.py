@@ -74,6 +74,10 @@ class Pieces(ABC):
     def shared_out(self, values: Array) -> Array:
         """Spread an amount for each piece over the owned vertices."""
 
+    def schedule(self, z: Array) -> Array | None:
+        """Return on all ranks a row for each span of time, if z may follow the mesh's steps."""
+        return None
+
     def function(self, values: Any) -> fd.Function:
         """Return a new Function that stands for these values."""
         self.write(values, (function := fd.Function(self.space)).dat.data_wo)

@@ -11,6 +11,7 @@ from ufl.core.expr import Expr
 from ...backend.numbering import summed, surface_facets, with_halo
 from ...errors import InputError
 from ...mesh.calculus import upright
+from ...mesh.slabs import time_levels
 from ...problem.controls import WallControl
 from ...problem.sampled import Sampled
 from ..component import Component
@@ -50,6 +51,15 @@ class WallFacets(LocalPieces):
 
     def means(self, p: Array) -> Array:
         return np.asarray(self._gain * with_halo(self.domain.p1, p)[self.vertices].mean(axis=1))
+
+    def schedule(self, z: Array) -> Array | None:
+        """That is the mean over the wall in each step, on a mesh that has levels of time."""
+        if (levels := time_levels(self.domain, self.vertices)) is None:
+            return None
+        steps = np.searchsorted(levels, self.centres()[:, -1]) - 1
+        sums = [np.bincount(steps, k * self.measures, len(levels) - 1) for k in (z, 1)]
+        total, measure = self.domain.comm.allreduce(np.array(sums, dtype=float))
+        return np.asarray(total / np.where(measure > 0, measure, 1))[:, None]
 
     def shares(self, chosen: Any) -> Array:
         gain = np.broadcast_to(self._gain, len(self.measures))[chosen, None]

@@ -1,0 +1,126 @@
+"""The scheme "auto": "consistent", or "upwind" where that cures stripes which matter.
+
+Either has the exact adjoint. Upwinding costs accuracy where the mesh is merely coarse, so it is
+kept only if the stripes go. A result that is still in doubt is held against a finer mesh.
+"""
+
+import copy
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+from .errors import ConvergenceError, InputError
+from .mesh.domain import Domain
+from .mesh.transfer import Nodal
+from .newton.iteration import Newton
+from .optimality.doubts import doubt_of_the_mesh, is_convective, warn_of
+from .optimality.stripes import Stripes
+from .optimality.system import System
+from .results.solution import UPWINDED, Solution
+from .solver import Solver
+
+# A descent is looked at after every so many steps. Most have ended by then.
+_LONG = 25
+# The finer mesh may have about so many nodes, on which a few steps take seconds.
+_MOST_NODES = 300_000
+# It confirms a J that it changes by less than this share.
+_CONFIRMED = 0.05
+
+
+class NeedsUpwinding(Exception):
+    """The scheme "consistent" is given up before it has converged."""
+
+
+def solve_in_a_scheme(
+    solver: Solver,
+    domain: Domain,
+    start: Nodal | None,
+    earlier: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> tuple[Solution, System]:
+    """Return what `Solver.solve` does for these `options`, in the scheme that the call asks for.
+
+    "auto" stays with "upwind" if the `earlier` parameters of the start, or a checkpoint, chose it.
+    """
+    if not solver.is_automatic:
+        return solver.solve(domain, start, **options)
+    file, upwind = options.get("file"), solver.upwinded()
+    if UPWINDED in {**(earlier or {}), **(file.parameters if file else {})}:
+        return upwind.solve(domain, start, **options)
+    try:
+        found = watched(solver).solve(domain, start, **options)
+    except NeedsUpwinding:
+        first_error = None
+    except ConvergenceError as error:
+        if len(error.solution.history) < 2 * _LONG:
+            raise
+        first_error = error
+        solver.log.say("Trying scheme='upwind'")
+    else:
+        return cured(solver, *found, **options)
+    if file is not None:
+        file.start_afresh()
+    try:
+        return upwind.solve(domain, start, **options)
+    except ConvergenceError as error:
+        raise first_error or error from None
+
+
+def cured(
+    solver: Solver, solution: Solution, system: System, **options: Any
+) -> tuple[Solution, System]:
+    """Return the solution in "upwind" if this one stripes and that one does not."""
+    if not solver.is_automatic or system.scheme == "upwind":
+        return solution, system
+    stripes, file = Stripes.of(system), options.get("file")
+    if not stripes.matter:
+        return solution, system
+    solver.log.say("The solution alternates in time. Trying scheme='upwind'")
+    start = None if stripes.carry_the_optimum else Nodal(system.domain, system.whole_values, False)
+    if file is not None:
+        file.start_afresh()
+    with suppress(ConvergenceError):
+        given = solver.domain if options.get("refinements") else system.domain
+        other = solver.upwinded().solve(given, start, **options)
+        if Stripes.of(other[1]).are_cured_from(stripes):
+            return other
+    solver.log.say("That is no cure, so the scheme stays 'consistent'")
+    if file is not None:
+        file.save(solution, is_on_final_mesh=True)
+    return solution, system
+
+
+def warn_unless_confirmed(solver: Solver, system: System) -> None:
+    """Give the warnings of a solution. "auto" first asks a finer mesh, where that can settle one."""
+    doubt, domain = doubt_of_the_mesh(system), system.domain
+    nodes = 2 ** (domain.dimension + 1) * domain.p1.dim() * system.problem.components
+    if doubt and doubt.is_about_j and solver.is_automatic and nodes <= _MOST_NODES:
+        solver.log.say("Holding J against a finer mesh")
+        with suppress(InputError):  # The mesh cannot be refined, or not into one that suits.
+            if (finer := solver.finer_objective(system)) is not None:
+                change = finer / system.objective - 1
+                solver.log.say(f"  J changes by {change:+.1%}")
+                doubt = doubt.measured(change) if abs(change) > _CONFIRMED else None
+    warn_of(system, doubt)
+
+
+def watched(solver: Solver) -> Solver:
+    """Return the solver that raises `NeedsUpwinding`, if the scheme is "auto"."""
+    twin = copy.copy(solver)
+    if solver.is_automatic:
+        twin.watch = _watch
+    return twin
+
+
+def _watch(newton: Newton[System]) -> None:
+    """Raise if there is no point in going on with "consistent"."""
+    steps, system = len(newton.history), newton.system
+    if not steps and is_convective(system):
+        cause = "Convection outruns diffusion in some cells"
+    elif steps and not steps % _LONG and Stripes.of(system).carry_the_optimum:
+        cause = "The iterate lives on stripes in time"
+    else:
+        return
+    newton.free()
+    newton.say(f"{cause}. Turning to scheme='upwind'")
+    raise NeedsUpwinding

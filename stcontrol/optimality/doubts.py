@@ -1,0 +1,201 @@
+"""What can make a solution spurious or inaccurate, and the warnings that say so."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..mesh.functions import field
+from ..problem.conditions import Dirichlet
+from ..ranks import warn
+from . import terms
+from .stripes import Stripes
+from .system import System, unknowns_in
+from .unknowns import Unknowns
+
+# A J below this share of that for the offset is as good as zero, whatever its own error.
+_NEGLIGIBLE = 1e-8
+# A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
+_FEWEST_ROUNDINGS = 1e4
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """The text of a warning. One that `is_about_j` is settled if a finer mesh has the same J."""
+
+    text: str
+    is_about_j: bool = False
+
+    def measured(self, change: float) -> "Doubt":
+        """Add what a finer mesh has shown."""
+        return replace(self, text=f"{self.text} With twice the steps J changes by {change:+.0%}.")
+
+
+def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | None:
+    """Return the gravest sign that the mesh cannot follow the reaction or the control.
+
+    `trust_steps` says that an estimate of the error has shown long cells to do no harm.
+    """
+    step, spurious = system.domain.longest_time_step(), "The result may be spurious."
+    if not trust_steps:
+        if rate := growth_above(1 / step, system, shares=[1]):
+            return Doubt(f"{spurious} {too_coarse(rate, step)}")
+        if system.has_fronts and (cause := _too_narrow(system)):
+            return Doubt(f"{spurious} {cause}")
+    if cause := striped(system, stripes := Stripes.of(system)):
+        is_about_j = not (stripes.matter or stripes.is_given)
+        return Doubt(f"{spurious} {cause}", is_about_j)
+    if system.has_fronts and (cause := _too_rough(system)):
+        return Doubt(f"J may be inaccurate. {cause}", is_about_j=True)
+    return None
+
+
+def warn_of(system: System, doubt: Doubt | None) -> None:
+    """Warn of this doubt, of convection, of round-off, and of data that the cells miss."""
+    convection = too_fast(system)
+    texts = convection and f"The result may oscillate. {convection}", doubt and doubt.text
+    for text in filter(None, (*texts, lost_digits(system), *system.coefficients.missed_data())):
+        warn(system.comm, text)
+
+
+def lost_digits(system: System) -> str | None:
+    """Look for a component whose signal is within a few roundings of its offset."""
+    k, domain = system.coefficients, system.domain
+    columns = Unknowns.of(system.values).state.reshape(-1, len(k.components)).T
+    for c, u in zip(k.components, columns, strict=True):
+        offset = domain.largest(np.array(c.nodal_offset))
+        signal = max(domain.largest(u), c.spread)
+        if 0 < signal < _FEWEST_ROUNDINGS * np.spacing(offset):
+            return (
+                f"Double precision cannot hold the signal: u{c.index} moves by {signal:.1e} at a "
+                f"size of {offset:.3g}, where it is rounded to {np.spacing(offset):.1e}. State the "
+                "problem for the difference from that value."
+            )
+    return None
+
+
+def is_convective(system: System) -> bool:
+    """Return whether a cell's Péclet number exceeds 1."""
+    return _peclet(system) > 1 + 1e-9
+
+
+def too_fast(system: System) -> str | None:
+    """Look for convection that the scheme does not stabilise."""
+    if system.scheme == "upwind" or not is_convective(system):
+        return None
+    return (
+        "The mesh is too coarse for the convection: a cell has the Peclet number "
+        f"{_peclet(system):.3g}. Above 1, a steep layer spreads wiggles. Use scheme='upwind', or "
+        "divide the steps in space by that number."
+    )
+
+
+def striped(system: System, stripes: Stripes) -> str | None:
+    """Say what these stripes are in, if they put the result in doubt."""
+    advice = "Compare with a finer mesh" + ", or with scheme='upwind'" * (system.scheme != "upwind")
+    if stripes.are_in_the_schedule:
+        return (
+            "The control alternates from one time step to the next, which the state does not "
+            f"feel. {advice}. A larger rho, or Actuators with longer steps, resist that too."
+        )
+    if stripes.are_in_the_state:
+        return (
+            "The solution alternates from one time step to the next, as where the state lingers "
+            f"at an unstable value or the control is a short pulse. {advice}."
+        )
+    return None
+
+
+def _peclet(system: System) -> float:
+    return max(c.transport.peclet() for c in system.coefficients.components)
+
+
+def _too_narrow(system: System) -> str | None:
+    """Look for a cell in a front that is wider than two widths √(κ/c) of that front."""
+    domain, k = system.domain, system.coefficients
+    rates = domain.cell_means(k.growth(Unknowns.of(system.values).state))
+    steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
+    widths: Any = (c.transport.least for c in k.components if c.transport.slowest)
+    excess = domain.largest(
+        steps * np.sqrt(np.maximum(rates, 0) / reduce(np.minimum, widths, np.inf))
+    )
+    if excess <= 2:
+        return None
+    return (
+        f"The mesh is too coarse in space for the reaction: a cell spans {excess:.3g} widths of a "
+        "front, which may stick or get a wrong speed. Divide the steps in space by that number."
+    )
+
+
+def _too_rough(system: System) -> str | None:
+    """Look for data that P1 misses by so much that it shows in J."""
+    k, objective = system.coefficients, system.objective
+    if objective <= _NEGLIGIBLE * system.tracking_at_zero:
+        return None
+    each = k.each(*unknowns_in(system.iterate))
+    jumps = (c.on_face("start", abs((u - c.initial) * p), c.ds_data) for c, u, p in each)
+    if fd.assemble(sum(jumps)) > objective / 2:
+        return (
+            "The state leaves its initial value within less than a time step. "
+            "Use shorter steps at the start, or a larger rho."
+        )
+    missed = sum(
+        fd.assemble(terms.observation(c, error := nodal - c.target, error, c.dx_data))
+        for c, nodal in k.each(field(k.space, np.nan_to_num(system.target)))
+        if c.part.target is not None
+    )
+    if (share := missed / (2 * objective)) > 0.03:
+        return f"The mesh misses the target by {share:.0%} of J. Compare with a finer mesh."
+    return None
+
+
+def too_coarse(rate: float, step: float) -> str:
+    """Say that steps of this length cannot follow growth at this rate."""
+    return (
+        "The mesh is too coarse in time for the reaction to give a well-posed discrete state: "
+        f"perturbations grow at the rate {rate:.3g}, and cells span up to {step:.3g} in time. "
+        f"Use time steps well below {min(step, 1 / rate):.3g}."
+    )
+
+
+def growth_above(limit: float, system: System, shares: list[float]) -> float | None:
+    """Return the rate at which perturbations of the state grow, if it reaches `limit`.
+
+    That is the largest −R′(u) at the given shares of the iterate, less the decay by diffusion.
+    """
+    if system.problem.reaction is None:
+        return None
+    u, growth = Unknowns.of(system.values).state, system.coefficients.growth
+    rate = max(system.domain.largest(np.maximum(growth(share * u), 0)) for share in shares)
+    if rate >= limit and system.problem.components == 1:
+        rate -= _slowest_decay(system)
+    return rate if rate >= limit else None
+
+
+def _slowest_decay(system: System) -> float:
+    """Estimate the least eigenvalue of −Δx with the wall conditions, by one inverse iteration."""
+    domain, (k,) = system.domain, system.coefficients.components
+    w, v = fd.Function(domain.p1), fd.TestFunction(domain.p1)
+    # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
+    penalty = fd.Function(domain.p1)
+    stiff = 1e8 * k.transport.typical / domain.lengths[:-1].min() ** 2
+    for wall in k.walls:
+        if isinstance(wall.condition, Dirichlet):
+            penalty.dat.data[wall.vertices] = stiff
+    shift = fd.Constant(1 / domain.lengths[-1])
+    lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
+    equation = (
+        terms.diffusion(k, w, v)
+        + terms.exchange(k, w, v)
+        + ((shift + penalty) * w - 1) * v * lumped
+    )
+    options = {"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "gamg"}
+    try:
+        fd.solve(equation == 0, w, solver_parameters=options)
+    except fd.ConvergenceError:
+        return 0.0
+    return float(
+        fd.assemble(terms.diffusion(k, w, w) + terms.exchange(k, w, w)) / fd.assemble(w**2 * k.dx)
+    )

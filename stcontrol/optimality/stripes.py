@@ -1,0 +1,123 @@
+"""What in a solution alternates from one time step to the next.
+
+The time derivative of P1 elements is a central difference, which does not feel such stripes. An
+optimum may use them to hold u at an unstable value for free. Likewise a force that alternates loads
+no test function, so only ρ keeps a schedule from zigzagging.
+"""
+
+import math
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+
+from ..mesh.calculus import time_derivative
+from ..mesh.functions import field
+from .kinds.cells import Cells
+from .system import System, unknowns_in
+from .unknowns import Array, Unknowns
+
+# From these on, stripes put a result in doubt: their share of the state, and of J.
+_OF_THE_STATE, _OF_J = 0.03, 0.05
+# A mesh that is merely coarse stays below this share of J, and upwinding does not help it.
+_MUCH_OF_J = 0.25
+# A zigzag matters once it adds this share of its peak to the variation of a schedule.
+_ZIGZAG = 0.1
+# Upwinding has cured what it leaves this share of.
+_CURED = 0.25
+
+
+@dataclass(frozen=True)
+class Stripes:
+    """`size` is their mean size over the state's, and `change` about their share of J.
+
+    `zigzag` is the variation that they add to a schedule, over its peak. `is_given` says that the
+    bounds leave no choice, so that the state is the result.
+    """
+
+    size: float = 0
+    change: float = 0
+    zigzag: float = 0
+    is_given: bool = False
+
+    @classmethod
+    def of(cls, system: System) -> "Stripes":
+        """Measure them at the iterate, if the problem has fronts or a schedule."""
+        control, is_given = system.control, not system.control.has_choice()
+        has_schedule = not isinstance(control.kind, Cells) and not is_given
+        if not system.has_fronts and not has_schedule:
+            return cls()
+        size, change = _in_the_state(system)
+        tables = [k.schedule(own) for _, k, own in control.each(system.z)] if has_schedule else []
+        zigzags = [zigzag(table) for table in tables if table is not None]
+        return cls(size * system.has_fronts, change, max(zigzags, default=0), is_given)
+
+    @property
+    def are_in_the_state(self) -> bool:
+        """Whether they put the state or J in doubt."""
+        return self.size >= _OF_THE_STATE or self.change >= _OF_J
+
+    @property
+    def are_in_the_schedule(self) -> bool:
+        """Whether it zigzags."""
+        return self.zigzag >= _ZIGZAG
+
+    @property
+    def carry_the_optimum(self) -> bool:
+        """Whether they are worth more than J, so that the true optimum lies elsewhere."""
+        return self.change >= 1
+
+    @property
+    def matter(self) -> bool:
+        """Whether they do so much to J, to the control or to a simulated state."""
+        return max(self._excesses()) >= 1
+
+    def are_cured_from(self, before: "Stripes") -> bool:
+        """Return whether little is left of one of the things that mattered."""
+        pairs = zip(self._excesses(), before._excesses(), strict=True)
+        return any(old >= 1 and new <= _CURED * old for new, old in pairs)
+
+    def _excesses(self) -> tuple[float, ...]:
+        size = self.size * self.is_given / _OF_THE_STATE
+        return size, self.change / _MUCH_OF_J, self.zigzag / _ZIGZAG
+
+
+def zigzag(table: Array) -> float:
+    """Return the most that turning twice in a row adds to a column's variation, over its peak."""
+    steps = np.diff(table, axis=0)
+    turns = steps[:-1] * steps[1:] < 0
+    sizes = np.abs(steps)
+    added = (turns[:-1] & turns[1:]) * np.minimum(np.minimum(sizes[:-2], sizes[2:]), sizes[1:-1])
+    peaks = np.abs(table).max(axis=0)
+    # An actuator that is all but off has only round-off to show.
+    peaks = np.maximum(peaks, 1e-2 * peaks.max())
+    return float(np.max(added.sum(axis=0) / np.where(peaks > 0, peaks, 1)))
+
+
+def _in_the_state(system: System) -> tuple[float, float]:
+    """Return the size and the change.
+
+    That is what damping the stripes would do to J, plus what the adjoint gives for the force
+    R″ a² / 2 that stripes of size a add to the reaction.
+    """
+    domain, k = system.domain, system.coefficients
+    step, masses = domain.cell_extents([-1])[:, 0], system.masses[:: len(k.sizes)]
+    u, p = (values.reshape(-1, len(k.sizes)).T for values in Unknowns.of(system.values))
+    bends = k.reaction(unknowns_in(system.iterate).state).bends
+
+    def rough(values: Array) -> Array:
+        rate = fd.Function(domain.dg0).interpolate(time_derivative(field(domain.p1, values)))
+        smooth = domain.cell_means(domain.cell_load(rate.dat.data_ro) / masses)
+        return np.asarray(step * (rate.dat.data_ro - smooth))
+
+    sums = np.zeros(4)
+    for c, (own, scale) in enumerate(zip(k.components, k.sizes**-2, strict=True)):
+        in_u, signal = rough(u[c]), u[c] + (own.nodal_offset - own.base(own.given + own.wanted))
+        squares = domain.cell_load(in_u**2 / 12)
+        product = domain.cell_load(in_u * rough(p[c]) / step)
+        curvatures = (np.nan_to_num(domain.at_vertices(bend[c][c])) for bend in bends)
+        push = np.abs(sum(map(np.multiply, curvatures, p)))
+        sums += [scale * squares.sum(), scale * masses @ signal**2, product.sum(), squares @ push]
+    total, size, damping, force = system.comm.allreduce(sums)
+    objective, change = system.objective, (abs(damping) + force) / 2
+    return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0
