@@ -1,4 +1,4 @@
-"""Solve seeded random problems with fronts, with default settings, and question each J.
+"""Solve seeded random problems with fronts, with default settings and in random units.
 
 J is held against that of the zero control, and against that on a mesh with 1.5 times the steps.
 With --stepper it is held against a time stepper instead, which starts from our control. The script
@@ -6,9 +6,11 @@ exits with status 1 if a goal is missed.
 """
 
 import argparse
+import math
 import sys
 import time
 import warnings
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,67 +20,80 @@ from firedrake.petsc import PETSc
 from front_stepper import Stepper
 from goals import Goal, head, print_goals, row
 from random_fronts import Front, random_front
+from units import Units
 
 import stcontrol as stc
 
 FINER, WRONG = 1.5, 0.05
+# For these seeds the optimum of "consistent" lives on stripes. The values are the time stepper's.
+KNOWN = {31: 28.9, 53: 0.755, 119: 17.7, 147: 0.132, 171: 0.985}
 
 
 @dataclass(frozen=True)
 class Ending:
-    """A solution or the last iterate, with the steps on all levels."""
+    """A solution or the last iterate, its J in the front's own units, and the steps on all levels."""
 
     solution: stc.Solution
+    objective: float
     steps: int
     has_warned: bool
 
 
-def attempt(front: Front, finer: float = 1, *, is_free: bool = False, **options: Any) -> Ending:
+def attempt(
+    front: Front, units: Units, finer: float = 1, *, is_free: bool = False, **options: Any
+) -> Ending:
     """Solve the problem, or the one whose control is zero."""
     case, steps = front.case(finer), []
-    problem = replace(case.problem, bounds=(0, 0)) if is_free else case.problem
+    problem = units.of(replace(case.problem, bounds=(0, 0)) if is_free else case.problem)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
             found = stc.solve(problem, case.mesh, progress=False, callback=steps.append, **options)
         except stc.ConvergenceError as error:
             found = error.solution
-    return Ending(found, len(steps), any(k.category is RuntimeWarning for k in caught))
+    has_warned = any(k.category is RuntimeWarning for k in caught)
+    return Ending(found, found.objective / units.unit**2, len(steps), has_warned)
 
 
 def sweep(seeds: range) -> list[Goal]:
     """Print a row for each problem, and return the goals."""
     head("Seed", "Problem", "Steps", "Seconds", "J", "J₀", "Change on the finer mesh", "Remarks")
-    steps, counts = [], dict.fromkeys(["FAILED", "warned", "ABOVE J₀", "WRONG", "NO J₀"], 0)
+    steps, counts, known = [], Counter[str](), []
     for seed in seeds:
-        front, start = random_front(seed), time.perf_counter()
-        ending = attempt(front)
+        front, units, start = random_front(seed), Units.drawn(seed), time.perf_counter()
+        ending = attempt(front, units)
         seconds, found = time.perf_counter() - start, ending.solution
-        free, change = attempt(front, is_free=True).solution, None
+        free, change = attempt(front, units, is_free=True), None
         if found.converged and not ending.has_warned:
-            finer = attempt(front, FINER, initial_guess=found).solution
-            change = finer.objective / found.objective - 1
+            finer = attempt(front, units, FINER, initial_guess=found)
+            change = finer.objective / ending.objective - 1
+        if seed in KNOWN:
+            gap = abs(ending.objective / KNOWN[seed] - 1) if found.converged else np.inf
+            known.append(Goal(f"Seed {seed} off the time stepper's J", gap, "≤", WRONG))
         remarks = {
             "FAILED": not found.converged,
             "warned": ending.has_warned,
-            "ABOVE J₀": found.converged and found.objective > free.objective * (1 + 1e-4),
+            "upwind": found.scheme == "upwind",
+            "ABOVE J₀": found.converged and ending.objective > free.objective * (1 + 1e-4),
             "WRONG": abs(change or 0) > WRONG,
-            "NO J₀": not free.converged,
+            "NO J₀": not free.solution.converged,
         }
-        counts = {name: count + remarks[name] for name, count in counts.items()}
+        counts.update({name: int(holds) for name, holds in remarks.items()})
         steps.append(ending.steps)
-        numbers = f"{found.objective:.4g}", f"{free.objective:.4g}"
+        numbers = f"{ending.objective:.4g}", f"{free.objective:.4g}"
         shown = "" if change is None else f"{change:+.1%}"
         said = ", ".join(name for name, holds in remarks.items() if holds)
-        row(seed, front.description, ending.steps, seconds, *numbers, shown, said)
-    print(f"\n{counts['warned']} come with a warning. Steps: 90 % within", end=" ")
+        row(seed, f"{front.description} {units}", ending.steps, seconds, *numbers, shown, said)
+    print(f"\n{counts['upwind']} end in upwind. Steps: 90 % within", end=" ")
     print(f"{np.percentile(steps, 90):.0f}, most {max(steps)}.")
     return [
         Goal("Problems that fail", counts["FAILED"], "≤", len(seeds) // 100),
+        Goal("Problems with a warning", counts["warned"], "≤", math.ceil(0.075 * len(seeds))),
         Goal("Zero controls that fail", counts["NO J₀"], "≤", len(seeds) // 100),
         Goal("With J above the zero control's", counts["ABOVE J₀"], "≤", 0),
         Goal(f"With J off by {WRONG:.0%} and no warning", counts["WRONG"], "≤", 0),
         Goal("Median of the steps over all levels", float(np.median(steps)), "≤", 40),
+        *known,
     ]
 
 
@@ -90,9 +105,10 @@ def against_the_stepper(seeds: range) -> list[Goal]:
         front = random_front(seed)
         if len(front.steps) > 2 or np.prod(front.steps) > 8000:
             continue
-        stepper, free, ending = Stepper(front), attempt(front, is_free=True), attempt(front)
-        ours = [free.solution.objective, ending.solution.objective]
-        ratios = np.divide(ours, [stepper.free(), stepper.least(_control(ending.solution, front))])
+        stepper, units = Stepper(front), Units.drawn(seed)
+        free, ending = attempt(front, units, is_free=True), attempt(front, units)
+        ours, control = [free.objective, ending.objective], _control(ending.solution, front, units)
+        ratios = np.divide(ours, [stepper.free(), stepper.least(control)])
         has_warned = [free.has_warned, ending.has_warned or not ending.solution.converged]
         gaps += [abs(k - 1) for k, warned in zip(ratios, has_warned, strict=True) if not warned]
         shown = (f"{k:.4g}" for pair in zip(ours, ratios, strict=True) for k in pair)
@@ -100,7 +116,7 @@ def against_the_stepper(seeds: range) -> list[Goal]:
     return [Goal("Largest gap with no warning", float(max(gaps, default=0)), "≤", WRONG)]
 
 
-def _control(solution: stc.Solution, front: Front) -> Any:
+def _control(solution: stc.Solution, front: Front, units: Units) -> Any:
     """Return the control as a function of two axes, with its mean over each little box."""
     mesh = solution.control.function_space().mesh()
     centres = mesh.coordinates.dat.data_ro[mesh.coordinates.cell_node_map().values].mean(axis=1)
@@ -108,7 +124,8 @@ def _control(solution: stc.Solution, front: Front) -> Any:
         np.linspace(0, *k)
         for k in zip((*front.lengths, front.duration), np.add(front.steps, 1), strict=True)
     ]
-    means = np.histogramdd(centres, edges, weights=solution.control.dat.data_ro)[0] / 2
+    values = solution.control.dat.data_ro / units.unit
+    means = np.histogramdd(centres, edges, weights=values)[0] / 2
     between = scipy.interpolate.RegularGridInterpolator(
         [(k[1:] + k[:-1]) / 2 for k in edges], means, "nearest", bounds_error=False, fill_value=None
     )

@@ -15,8 +15,9 @@ def with_a_control(seed: int) -> Case:
     """Return the case of this seed with a wall control, actuators or directional sparsity.
 
     The weights and the bounds are converted, so that the control is about as dear and as strong.
+    Every third case has slow diffusion and a small ρ.
     """
-    case, rng = random_case(seed), np.random.default_rng([seed, 1])
+    case, rng = random_case(seed, is_slow=seed % 3 == 2), np.random.default_rng([seed, 1])
     problem, (*sides, duration) = case.problem, Domain.of(case.mesh).lengths
     kind = str(rng.choice(["wall", "actuators", "cells"][: 2 if seed % 2 else 3]))
     sparsities = ["space", "time"] + ["spacetime"] * 2 * (kind != "cells")
@@ -45,6 +46,23 @@ def with_a_control(seed: int) -> Case:
     return replace(case, problem=replace(problem, **changes), description=description)
 
 
+def replayed(case: Case, solution: stc.Solution) -> float:
+    """Return J for the solution's control on a box with four times the steps in time."""
+    problem, control, (*sides, duration) = case.problem, solution.control, Domain.of(case.mesh).lengths
+    if isinstance(problem.control, stc.Actuators):
+        actuators = replace(problem.control, steps=solution.times)
+        problem, control = replace(problem, control=actuators), solution.amplitudes
+    mesh = stc.box_mesh((*case.steps[:-1], 4 * case.steps[-1]), sides, duration)
+    scheme = "paper" if case.scheme == "paper" else "auto"
+    state = stc.simulate(problem, mesh, control, scheme=scheme, progress=False)
+    return solution.objective - _tracking(problem, solution.state) + _tracking(problem, state)
+
+
+def _tracking(problem: Any, state: fd.Function) -> float:
+    domain = Domain.of(state.function_space().mesh())
+    return fd.assemble((state - problem.target(domain.x, domain.t)) ** 2 / 2 * fd.dx(degree=5))
+
+
 def _bump(centre: Any, width: float, sides: list[float]) -> Any:
     middle, widths = fd.Constant(centre * sides), fd.Constant(width * np.array(sides))
     return lambda x: fd.exp(-sum(((c - middle[i]) / widths[i]) ** 2 for i, c in enumerate(x)))
@@ -58,6 +76,6 @@ def _on_walls(problem: Any, markers: list[int], sides: list[float], rng: Any) ->
     radiates = rng.random() < 0.5
     for marker in markers:
         wall = stc.Neumann() if isinstance(walls[marker], stc.Dirichlet) else walls[marker]
-        strength = fd.Constant(radiates * 10 ** rng.uniform(-1, 1) / sides[(marker - 1) // 2])
+        strength = fd.Constant(radiates * 10 ** rng.uniform(-1, 1) * problem.diffusion / sides[(marker - 1) // 2])
         walls = walls | {marker: replace(wall, reaction=lambda u, c=strength: c * u**3)}
     return {"control": stc.WallControl(markers), "boundary": walls}

@@ -54,7 +54,7 @@ class Front:
         mesh = stc.box_mesh(
             [round(finer * n) for n in self.steps], self.lengths, self.duration, progress=False
         )
-        return Case(problem, mesh, "consistent", self.description)
+        return Case(problem, mesh, "auto", self.description)
 
 
 def profile(numbers: Any, x: Any, t: Any, functions: Any) -> Any:

@@ -37,7 +37,8 @@ def solve_on_a_random_mesh(seed: int, rtol: float) -> tuple[str, stc.Solution]:
             else _with_a_hole(lengths[:-1], n, extrude)
         )
     options: dict[str, Any] = {"scheme": case.scheme, "rtol": rtol, "progress": False}
-    problem = _with_wall_data(case, lengths, rng)
+    case = replace(case, problem=_with_wall_data(case, lengths, rng)).in_random_units(seed)
+    problem = case.problem
     description = f"{kind}, {case.description.split(' ', 3)[0]} {case.description.split(' ', 3)[3]}"
     try:
         if "adapted" in kind:

@@ -10,6 +10,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from units import Units
 
 import stcontrol as stc
 from stcontrol.mesh.jitter import jitter
@@ -37,16 +38,27 @@ BOUNDS = [
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with its mesh and scheme."""
+    """A problem with its mesh and scheme. `sizes` are about those of its components."""
 
     problem: stc.Problem
     mesh: fd.MeshGeometry
     scheme: str
     description: str
+    steps: tuple[int, ...] = ()
+    sizes: tuple[float, ...] = (1.0,)
+
+    def in_random_units(self, seed: int) -> "Case":
+        """Return the same case for another zero and another unit of u."""
+        units = Units.drawn(seed, self.sizes)
+        text = f"{self.description} {units}"
+        return replace(self, problem=units.of(self.problem), description=text)
 
 
-def random_case(seed: int, with_terms: bool = False) -> Case:
-    """Return the case with this seed, `with_terms` beyond the paper's. Odd seeds are jittered."""
+def random_case(seed: int, with_terms: bool = False, is_slow: bool = False) -> Case:
+    """Return the case with this seed, `with_terms` beyond the paper's. Odd seeds are jittered.
+
+    In one that `is_slow`, heat spreads over 0.1 to 1 of the shortest side, and ρ is small.
+    """
     rng = np.random.default_rng(seed)
     d = int(rng.choice([1, 2]))
     n = int(rng.integers(12, 65) if d == 1 else rng.integers(5, 17))
@@ -54,7 +66,7 @@ def random_case(seed: int, with_terms: bool = False) -> Case:
     if rng.random() < 0.5:
         sides = [sides[0]] * d
     reaction = str(rng.choice(list(REACTIONS)))
-    scheme = str(rng.choice(["paper", "consistent"]))
+    scheme = str(rng.choice(["paper", "auto"]))
     walls = str(rng.choice(["Dirichlet", "Neumann", "Robin", "mixed"]))
 
     height = 10 ** rng.uniform(-0.5, 0.5)
@@ -63,7 +75,9 @@ def random_case(seed: int, with_terms: bool = False) -> Case:
     source, side = fd.Constant(strength / max(duration, 1)), fd.Constant(sides[0])
 
     # The time for which the state remembers the control sets the sizes of z and of p.
-    drain = 0 if walls == "Neumann" else sum((np.pi / length) ** 2 for length in sides)
+    fourier, cheapness = 10 ** np.random.default_rng([seed, 4]).uniform([-2, -8], [0, -4])
+    diffusion = fourier * min(sides) ** 2 / duration if is_slow else 1
+    drain = 0 if walls == "Neumann" else diffusion * sum((np.pi / side) ** 2 for side in sides)
     memory = 1 / (1 / duration + drain)
     size = 10 ** rng.uniform(-1, 1.5) / (memory if rng.random() < 0.5 else 1)
     lower, upper = size * np.array(BOUNDS[rng.integers(len(BOUNDS))])
@@ -72,21 +86,26 @@ def random_case(seed: int, with_terms: bool = False) -> Case:
         initial=lambda x: share * target(x, 0),
         source=lambda x, t: source * fd.cos(3 * x[0] / side),
         reaction=REACTIONS[reaction],
-        boundary=_boundary(rng, walls, sides, duration),
+        diffusion=diffusion,
+        boundary=_boundary(rng, walls, sides, duration, diffusion),
         rho=10 ** rng.uniform(-8, 0),
         mu=0 if rng.random() < 0.25 else height * memory * 10 ** rng.uniform(-4, 1),
         bounds=(lower, upper),
     )
+    if is_slow:
+        problem = replace(problem, rho=cheapness * memory**2)
     mesh = stc.box_mesh(n, sides, duration)
     description = (
         f"d={d} n={n} {'jittered' if seed % 2 else 'Kuhn'} {scheme} R={reaction} {walls} "
         f"sides={'x'.join(f'{length:.2g}' for length in sides)} T={duration:.2g} "
         f"rho={problem.rho:.0e} mu={problem.mu:.0e} bounds=({lower:.2g}, {upper:.2g})"
     )
+    description += f" kappa={diffusion:.0e}" * is_slow
     if with_terms:
         problem, terms = _widened(problem, rng, np.array([*sides, duration]), n, scheme)
         description += terms
-    return Case(problem, jitter(mesh, n, seed) if seed % 2 else mesh, scheme, description)
+    mesh = jitter(mesh, n, seed) if seed % 2 else mesh
+    return Case(problem, mesh, scheme, description, (n,) * (d + 1), (height,))
 
 
 def _widened(
@@ -148,13 +167,15 @@ def _target(
     return target
 
 
-def _boundary(rng: np.random.Generator, walls: str, sides: list[float], duration: float) -> Any:
+def _boundary(
+    rng: np.random.Generator, walls: str, sides: list[float], duration: float, diffusion: float
+) -> Any:
     level = rng.choice([0, 0.5])
 
     def condition(kind: str, side: float) -> Any:
-        flux = fd.Constant(level * min(1 / side, side / duration))
+        flux = fd.Constant(level * min(diffusion / side, side / duration))
         if kind == "Robin":
-            return stc.Robin(fd.Constant(10 ** rng.uniform(-1, 1) / side), flux)
+            return stc.Robin(fd.Constant(10 ** rng.uniform(-1, 1) * diffusion / side), flux)
         return stc.Neumann(flux) if kind == "Neumann" else stc.Dirichlet(fd.Constant(level))
 
     if walls != "mixed":

@@ -102,4 +102,5 @@ def random_system(seed: int) -> Case:
         f"{build.__name__} {steps} {aim} on={controlled} diffusion={model.diffusion[1]:.2g} "
         f"unit={unit:.0e} rho={rho:.1e} mu={mu:.1e} bound={bound:.1e}"
     )
-    return Case(problem, stc.box_mesh(steps, (side,) * d, duration), "consistent", description)
+    mesh = stc.box_mesh(steps, (side,) * d, duration)
+    return Case(problem, mesh, "auto", description, steps, (1, unit))

@@ -1,7 +1,8 @@
-"""Solve seeded random problems with default settings, and count how they end.
+"""Solve seeded random problems with default settings and in random units, and count how they end.
 
 Exits with status 1 if one fails for any reason but a mesh that is too coarse in time. With
---meshes it fails if one MPI rank and three differ, and starts mpiexec itself.
+--controls it also fails if shorter steps change J by 5 % for a control that came with no warning.
+With --meshes it fails if one MPI rank and three differ, and starts mpiexec itself.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from functools import partial
 import numpy as np
 from firedrake.petsc import PETSc
 from launch import environment
-from random_controls import with_a_control
+from random_controls import replayed, with_a_control
 from random_meshes import solve_on_a_random_mesh
 from random_problems import Case, random_case
 from random_systems import random_system
@@ -28,7 +29,9 @@ CONVERGED = "converged"
 SPURIOUS = "converged, warned: too coarse in time"
 TOO_COARSE = "error: too coarse in time"
 FAILED = "FAILED"
-TIGHT, SAME = 1e-10, 1e-7
+DOUBTED = "converged, with another warning"
+WRONG = "WRONG, with no warning"
+TIGHT, SAME, CONFIRMED = 1e-10, 1e-7, 0.05
 
 
 def attempt(case: Case) -> tuple[str, stc.Solution]:
@@ -39,8 +42,19 @@ def attempt(case: Case) -> tuple[str, stc.Solution]:
             solution = stc.solve(case.problem, case.mesh, scheme=case.scheme, progress=False)
         except stc.ConvergenceError as error:
             return TOO_COARSE if "too coarse in time" in str(error) else FAILED, error.solution
-    warned = any("too coarse in time" in str(warning.message) for warning in caught)
-    return SPURIOUS if warned else CONVERGED, solution
+    said = [str(k.message) for k in caught if k.category is RuntimeWarning]
+    is_spurious = any("too coarse in time" in text for text in said)
+    return SPURIOUS if is_spurious else DOUBTED if said else CONVERGED, solution
+
+
+def change_on_replay(case: Case, solution: stc.Solution) -> float:
+    """Return the share by which shorter steps change J, which is infinite if they fail."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            return replayed(case, solution) / solution.objective - 1
+        except stc.ConvergenceError:
+            return np.inf
 
 
 def report(seeds: range) -> int:
@@ -92,25 +106,28 @@ def main() -> int:
 
     say, draw = PETSc.Sys.Print, partial(random_case, with_terms=args.terms)
     draw = with_a_control if args.controls else random_system if args.systems else draw
-    endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, TOO_COARSE, FAILED], 0))
+    endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, DOUBTED, TOO_COARSE, WRONG, FAILED], 0))
     steps, switched_off, needed_barrier = [], 0, 0
     for seed in seeds:
-        case, start = draw(seed), time.perf_counter()
+        case, start = draw(seed).in_random_units(seed), time.perf_counter()
         ending, solution = attempt(case)
+        work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
+        if args.controls and solution.converged:
+            work += f"  replayed {(change := change_on_replay(case, solution)):+7.1%}"
+            ending = WRONG if ending == CONVERGED and abs(change) > CONFIRMED else ending
         endings[ending] += 1
         if solution.converged:
             steps.append(len(solution.history))
             switched_off += solution.support == 0
             needed_barrier += any(step.kind == "barrier" for step in solution.history)
-        work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
-        say(f"{seed:4} {work}  {case.description}  {ending}")
+        say(f"{seed:4} {work}  {case.description}  {solution.scheme}: {ending}")
 
     say("\n" + "\n".join(f"{count:4}  {ending}" for ending, count in endings.items()))
     if steps:
         median, most, worst = np.percentile(steps, [50, 90, 100])
         say(f"Steps on the final mesh: median {median:g}, 90 % within {most:.0f}, most {worst:g}")
         say(f"{needed_barrier} needed the barrier path there, {switched_off} have a zero control")
-    return int(endings[FAILED] > 0)
+    return int(endings[FAILED] + endings[WRONG] > 0)
 
 
 if __name__ == "__main__":

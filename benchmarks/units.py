@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 
 import stcontrol as stc
+from stcontrol.problem.components import Each
 from stcontrol.problem.data import reaction_variables
 
 
@@ -37,9 +38,10 @@ class Units:
 
         def each(name: str, change: Callable[[Any, float], Any]) -> Any:
             datum = getattr(problem, name)
-            is_listed = problem.components > 1 and type(datum).__name__ == "Each"
+            is_listed = isinstance(datum, Each)
             entries = datum if is_listed else [datum] * problem.components
-            found = [k if k is None else change(k, g) for k, g in zip(entries, self.zeros)]  # noqa: B905
+            pairs = zip(entries, self.zeros, strict=True)
+            found = [k if k is None else change(k, zero) for k, zero in pairs]
             return found if problem.components > 1 else found[0]
 
         values = "target", "terminal_target", "initial"
