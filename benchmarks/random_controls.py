@@ -48,7 +48,11 @@ def with_a_control(seed: int) -> Case:
 
 def replayed(case: Case, solution: stc.Solution) -> float:
     """Return J for the solution's control on a box with four times the steps in time."""
-    problem, control, (*sides, duration) = case.problem, solution.control, Domain.of(case.mesh).lengths
+    problem, control, (*sides, duration) = (
+        case.problem,
+        solution.control,
+        Domain.of(case.mesh).lengths,
+    )
     if isinstance(problem.control, stc.Actuators):
         actuators = replace(problem.control, steps=solution.times)
         problem, control = replace(problem, control=actuators), solution.amplitudes
@@ -76,6 +80,8 @@ def _on_walls(problem: Any, markers: list[int], sides: list[float], rng: Any) ->
     radiates = rng.random() < 0.5
     for marker in markers:
         wall = stc.Neumann() if isinstance(walls[marker], stc.Dirichlet) else walls[marker]
-        strength = fd.Constant(radiates * 10 ** rng.uniform(-1, 1) * problem.diffusion / sides[(marker - 1) // 2])
+        strength = fd.Constant(
+            radiates * 10 ** rng.uniform(-1, 1) * problem.diffusion / sides[(marker - 1) // 2]
+        )
         walls = walls | {marker: replace(wall, reaction=lambda u, c=strength: c * u**3)}
     return {"control": stc.WallControl(markers), "boundary": walls}

@@ -79,4 +79,6 @@ class Units:
         if isinstance(wall, stc.Dirichlet):
             return stc.Dirichlet(self._value(wall.value, zero))
         flux = self._value(wall.flux, float(getattr(wall, "alpha", 0)) * zero)
-        return replace(wall, flux=flux, reaction=wall.reaction and self._rate(wall.reaction, (zero,)))
+        return replace(
+            wall, flux=flux, reaction=wall.reaction and self._rate(wall.reaction, (zero,))
+        )

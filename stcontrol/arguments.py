@@ -14,6 +14,10 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .errors import InputError
 
+_LONGEST_RANGE = (
+    10**6
+)  # Of markers or components. A longer one is a slip, and would fill the memory.
+
 
 def unwrapped(value: object) -> object:
     """Return the number inside a NumPy scalar or 0-d array, and anything else unchanged."""
@@ -66,8 +70,8 @@ def positive(name: str, value: object) -> float:
     return result
 
 
-def integer(name: str, value: object, *, minimum: int) -> int:
-    """Return `value` as an int of at least `minimum`."""
+def integer(name: str, value: object, *, minimum: int, maximum: float = math.inf) -> int:
+    """Return `value` as an int within these limits."""
     is_held, value = is_constant(value), number(value)
     if is_held and isinstance(value, float) and value.is_integer():  # Constants hold only floats.
         value = int(value)
@@ -75,6 +79,8 @@ def integer(name: str, value: object, *, minimum: int) -> int:
         raise InputError(f"{name}={value!r}: expected an integer")
     if int(value) < minimum:
         raise InputError(f"{name}={value}: must be at least {minimum}")
+    if int(value) > maximum:
+        raise InputError(f"{name}={value}: must be at most {maximum:,}")
     return int(value)
 
 
@@ -85,10 +91,17 @@ def marker(name: str, value: object) -> int | str:
 
 def markers(name: str, value: Any) -> tuple[int | str, ...]:
     """Return one marker or several as a tuple."""
-    listed = tuple(value) if isinstance(value, Set | range) else sequence(value)
+    listed = members(name, value)
     if listed == ():
         raise InputError(f"{name} is empty: it lists no marker")
     return tuple(marker(f"{name} marker", item) for item in listed or [value])
+
+
+def members(name: str, value: Any) -> tuple[object, ...] | None:
+    """Return the items of a set, a range or a `sequence`, and None for all else."""
+    if isinstance(value, range) and value[_LONGEST_RANGE:]:
+        raise InputError(f"{name}={value}: it has more than {_LONGEST_RANGE:,} entries")
+    return tuple(value) if isinstance(value, Set | range) else sequence(value)
 
 
 def sequence(value: Any) -> tuple[object, ...] | None:

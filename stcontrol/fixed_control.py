@@ -13,7 +13,6 @@ from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
 from .optimality.kinds.actuators import Amplitudes
-from .optimality.kinds.mesh_control import MeshControl
 from .optimality.pins import AUTO, check_scheme
 from .problem import data
 from .problem.components import Each, entry, shared
@@ -95,7 +94,8 @@ def critical_mu(
     with posed(problem, mesh, progress) as (problem, domain, _):
         with together(domain.comm):
             check_scheme(scheme, problem)
-        control = Coefficients(problem, domain, scheme).control
+        coefficients = Coefficients(problem, domain, scheme)
+        control = coefficients.control
         lower, upper = control.bounds
         if place := control.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
@@ -110,15 +110,15 @@ def critical_mu(
         )
         if UPWINDED in found.parameters:
             control = Coefficients(problem, domain, found.scheme).control
-        _warn_of_shapes(control)
+        _warn_of_the_control(coefficients)
         return control.critical_mu(control.means(found.adjoint.dat.data_ro.ravel()))
 
 
-def _warn_of_shapes(control: MeshControl) -> None:
-    """The problem that is solved has their force in their place, and knows nothing of them."""
-    if isinstance(control.kind, Amplitudes):
-        for text in control.kind.unresolved:
-            warn(control.comm, text)
+def _warn_of_the_control(coefficients: Coefficients) -> None:
+    """The problem that is solved has a control on the cells in its place, and knows nothing of it."""
+    if coefficients.problem.control is not None:
+        for text in coefficients.missed_control():
+            warn(coefficients.domain.comm, text)
 
 
 def _by_component(problem: Problem, control: Any) -> dict[str, Any]:
@@ -158,13 +158,14 @@ def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any
                 "control: for Actuators expected a number, or finite amplitudes with the shape "
                 f"(intervals, {', '.join(map(str, shape))}), or solution.control"
             )
-    found = Coefficients(problem, domain).control
+    coefficients = Coefficients(problem, domain)
+    found = coefficients.control
     assert isinstance(found.kind, Amplitudes)
     if amplitudes.ndim and len(amplitudes) != found.kind.shape[0]:
         raise InputError(
             f"control has {len(amplitudes)} intervals, and the Actuators have "
             f"{found.kind.shape[0]} on this mesh. Give them steps=solution.times."
         )
-    _warn_of_shapes(found)
+    _warn_of_the_control(coefficients)
     table = np.broadcast_to(amplitudes, (found.kind.shape[0], *shape)).reshape(-1, count)
     return plain, found.field(table.T.ravel()[: len(found.measures)])

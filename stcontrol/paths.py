@@ -1,5 +1,6 @@
 """Check a path before the work, and replace a file only by one that is whole."""
 
+import errno
 import os
 import shutil
 import tempfile
@@ -8,12 +9,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
+import h5py
 from mpi4py import MPI
 
 from .errors import InputError
 from .ranks import on_first_rank, together
 
 PathLike: TypeAlias = str | os.PathLike[str]
+_LUSTRE_HAS_NO_LOCKS = 524  # The kernel's ENOTSUPP, which Python does not name.
 
 
 def as_path(argument: str, path: object) -> Path:
@@ -21,6 +24,16 @@ def as_path(argument: str, path: object) -> Path:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path) or "\0" in os.fsdecode(path):
         raise InputError(f"{argument}={path!r}: expected the name of a file")
     return Path(os.path.expanduser(os.fsdecode(path)))
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """Open a file to read it, also on a file system that has no locks, as some NFS mounts."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, _LUSTRE_HAS_NO_LOCKS):
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
 def checked_output(

@@ -202,13 +202,17 @@ class Solver:
         message = explain(outcome, newton, *suspicions(system, newton.error.relative))
         newton.free()
         newton.say("No solution was found. Looking for the best control that has a state")
-        if found := least_true_state(newton, lambda: Newton(system, Jacobian(system, {}), 1e-8, 50)):
+        if found := least_true_state(
+            newton, lambda: Newton(system, Jacobian(system, {}), 1e-8, 50)
+        ):
             values, z = found
             newton.restart(values)
             system.hold(z, 0 * z)
             best = self._solution(newton, converged=False)
             if system.control.has_choice():
-                message += f"\n- error.best obeys the state equation, and has J = {best.objective:.6g}."
+                message += (
+                    f"\n- error.best obeys the state equation, and has J = {best.objective:.6g}."
+                )
         return ConvergenceError(message, last, best=best)
 
     def _solution(self, newton: Newton[System], converged: bool) -> Solution:

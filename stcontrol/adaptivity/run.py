@@ -325,7 +325,9 @@ class Run:
         log.level(len(self._levels) + 1, domain.p1.dim())
         try:
             with self._timed("solve"):
-                solution, system = solve_in_a_scheme(self._solver, domain, start, parameters, share=share)
+                solution, system = solve_in_a_scheme(
+                    self._solver, domain, start, parameters, share=share
+                )
         except ConvergenceError as error:
             levels = tuple(self._levels)
             last, best = (k and replace(k, levels=levels) for k in (error.solution, error.best))

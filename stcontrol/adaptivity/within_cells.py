@@ -1,6 +1,6 @@
 """What the discrete problem misses of the data within its cells.
 
-Regions, μ, bounds and shapes are taken at centres, and targets and sources by a rule that suits
+Regions, μ and bounds are taken at centres, shapes as means, and targets and sources by a rule for
 smooth functions. Where such a datum jumps within a cell, that error is of first order, and no
 residual of the discrete data shows it. Measured data are only known as they are carried over.
 """
@@ -24,6 +24,7 @@ from ..optimality.kinds.wall import WallFacets
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
+from ..problem.data import Kind, capped
 from ..problem.sampled import Sampled
 from .group_norms import Slope, slopes
 
@@ -97,7 +98,7 @@ def _by_rule(pieces: LocalPieces, rule: dict[str, int], integrand: Expr) -> Form
 def _of_shapes(
     actuators: Actuators, c: Component, pieces: Amplitudes, z: Array
 ) -> Iterator[tuple[Expr, Expr]]:
-    """Yield each shape, and the force that its values at the centres miss."""
+    """Yield each shape, and the force that its means over the cells miss."""
     data, domain, region = c.datum, c.domain, c.part.control_region
     within = 1.0 if region is None else data.region("control_region", region)
     mask = field(domain.dg0, within * np.ones(len(domain.cell_volumes())))
@@ -125,12 +126,12 @@ def _formula(
     )
     part, region = c.part, c.part.control_region
 
-    def value(datum: Any) -> Expr:
+    def value(datum: Any, kind: Kind = "scalar") -> Expr:
         if isinstance(datum, float):
             return fd.Constant(datum)
         if exact and _is_formula(datum):
-            return c.datum("control", datum, **options)
-        return pieces.function(pieces.sample("control", datum))
+            return c.datum("control", datum, kind=kind, **options)
+        return pieces.function(capped(pieces.sample("control", datum, kind)))
 
     rho, mu, gain = fd.Constant(part.rho), value(part.mu), value(gain)
     if slope is not None:
@@ -138,7 +139,7 @@ def _formula(
     z = (ufl.max_value(-mu, ufl.min_value(gain * p, mu)) - gain * p) / rho
     for bound, clip in zip(part.bounds, (ufl.max_value, ufl.min_value), strict=True):
         if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
-            z = clip(z, value(bound))
+            z = clip(z, value(bound, "bound"))
     if exact and _is_formula(region):
         z *= c.datum.indicator("control_region", region)
     elif region is not None:

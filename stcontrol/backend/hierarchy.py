@@ -5,6 +5,8 @@ from contextlib import suppress
 import firedrake as fd
 from firedrake.mg.utils import get_level, set_level
 
+from .options import without_mesh_options
+
 
 def coarser_meshes(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
     """Return the levels below a mesh in its hierarchy, coarsest first. There may be none."""
@@ -12,6 +14,7 @@ def coarser_meshes(mesh: fd.MeshGeometry) -> list[fd.MeshGeometry]:
     return [] if hierarchy is None else list(hierarchy)[: int(level)]
 
 
+@without_mesh_options()
 def finer_meshes(mesh: fd.MeshGeometry, refinements: int) -> list[fd.MeshGeometry]:
     """Refine with MeshHierarchy, and leave the mesh as it was.
 

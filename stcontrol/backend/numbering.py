@@ -124,13 +124,8 @@ def cover(p1: fd.FunctionSpace) -> Any:
     last = np.full(p1.mesh().num_vertices(), len(cells), dtype=PETSc.IntType)
     last[cells] = np.arange(len(cells), dtype=PETSc.IntType)[:, None]
     chosen[last] = True
-    return cell_subset(p1.mesh(), np.flatnonzero(chosen[:-1]))
-
-
-def cell_subset(mesh: fd.MeshGeometry, cells: Numbers) -> Any:
-    """Return these owned cells as a `subset` for interpolation."""
     # A Subset calls `unique`, which sorts real numbers but hashes integers, far more slowly.
-    return fd.op2.Subset(mesh.cell_set, cells.astype(float))
+    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]).astype(float))
 
 
 def is_restricted(space: fd.FunctionSpace) -> bool:

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .labels import CLASS_LABELS, add_label, points_with
+from .options import without_mesh_options
 from .petsc_c import create_from_dag, set_overlap
 from .tables import share_numberings
 from .topology import KnownTopology
@@ -111,6 +112,7 @@ def owned_points(plex: PETSc.DMPlex) -> NDArray[np.integer]:
     return np.concatenate([points_with(plex, name, 1) for name in CLASS_LABELS[:2]])
 
 
+@without_mesh_options()
 def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
     """Return the Firedrake mesh of a plex that has its halo. Each class keeps its points' order."""
     if comm.size == 1:

@@ -84,11 +84,15 @@ class Checkpoint:
     def _is_there(self) -> bool:
         return self.path.exists() and self.path.stat().st_size > 0
 
-    def _open(self, system: System, is_automatic: bool, settings: dict[str, object]) -> dict[str, Any]:
+    def _open(
+        self, system: System, is_automatic: bool, settings: dict[str, object]
+    ) -> dict[str, Any]:
         advice = "It is left as it is. Choose another path, or delete it."
         try:
             self._stored, self._record = storage.read(self.path, self._comm)
         except InputError as error:
+            if " lock" in str(error).removeprefix(str(self.path)):  # The file may well be sound.
+                advice = "It is left as it is."
             raise InputError(f"checkpoint: {str(error).rstrip('.')}. {advice}") from None
         if "run" not in self._record:
             cause = "is a saved solution and no checkpoint; stc.load gives it for initial_guess"

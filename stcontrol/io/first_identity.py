@@ -4,21 +4,17 @@ It probes equations whose state is measured from zero and whose actuators are ta
 centres, with the sizes that those releases gave the components. None of this may change.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
-from ..mesh.functions import field
 from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
-from ..optimality.mesh_data import MeshData
 from ..optimality.sizes import settled_sizes
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.conditions import Dirichlet
-from ..problem.controls import Actuators
 from .identity import effects
 
 
@@ -26,11 +22,6 @@ def first_identity(system: System, **settings: object) -> dict[str, Any]:
     """Return what those releases would have stored for this problem."""
     problem, domain = system.problem, system.domain
     try:
-        if isinstance(actuators := problem.control, Actuators):
-            data = MeshData(domain)
-            taken = [data.at_centres("Actuators shapes", k, x=domain.x) for k in actuators.shapes]
-            shapes = [field(domain.dg0, values) for values in taken]
-            problem = replace(problem, control=replace(actuators, shapes=shapes))
         first = System(problem, domain, system.scheme, from_zero=True)
     except InputError:
         return {"a datum": "one that the release which saved it would have refused"}
@@ -42,7 +33,9 @@ def _sizes(k: Coefficients) -> Array:
         return np.ones(1)
     rates = np.abs(k.evaluated(0 * k.nodal_offset)[..., 0]).sum(axis=0)
     forces = k.domain.comm.allreduce(rates) / k.domain.p1.dim()
-    return settled_sizes(k.components, k.evaluated, np.array(list(map(_size, k.components))), forces)
+    return settled_sizes(
+        k.components, k.evaluated, np.array(list(map(_size, k.components))), forces
+    )
 
 
 def _size(c: Component) -> float:

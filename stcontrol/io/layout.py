@@ -17,11 +17,14 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..mesh.simplices import Array, Indices, MarkerNames, Simplices
+from ..paths import open_hdf5
 
 FORMAT_VERSION = 2
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
 SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
+OBSERVED = "observed"
+"""One that says where J looks at the target, if that is not everywhere."""
 
 _GROUP = "stcontrol"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -65,7 +68,7 @@ class Stored:
 
 def append(path: Path, stored: Stored) -> None:
     """Add the group to an HDF5 file, or make one. Each dataset gets a checksum."""
-    with h5py.File(path, "a") as file:
+    with h5py.File(path, "a", locking=False) as file:  # No other program knows of a draft.
         group = file.create_group(_GROUP)
         group.attrs["format_version"] = stored.version
         for name, array in stored.arrays().items():
@@ -78,13 +81,17 @@ def read(path: Path) -> Stored:
     """Return what a file holds, or raise an InputError that names it and the cause."""
     try:
         _check_start(path)
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             return _read_group(file)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except BlockingIOError:
         raise InputError(f"{path}: the file is locked by a program that has it open") from None
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        if "unable to lock" in str(error).lower():
+            raise InputError(
+                f"{path}: HDF5 cannot lock it on this file system. Set HDF5_USE_FILE_LOCKING=FALSE"
+            ) from None
         if "truncated" in str(error) or os.path.getsize(path) < 100:
             raise InputError(f"{path}: the file is truncated") from None
         raise InputError(f"{path}: the file is damaged: {error}") from None
@@ -141,6 +148,8 @@ def _read_group(file: h5py.File) -> Stored:
     on_pieces = (*CELL_FIELDS, SETS) if SETS in group["fields"] else CELL_FIELDS
     shapes = dict.fromkeys(VERTEX_FIELDS, (vertices, *states))
     shapes |= dict.fromkeys(on_pieces, (len(cells if wall is None else wall), *controls))
+    if OBSERVED in group["fields"]:
+        shapes[OBSERVED] = len(cells), *states
     fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}
     mesh = Simplices(points, cells, groups[0], groups[1], MarkerNames(**record.pop("marker_names")))
     return Stored(mesh, fields, record, wall, schedule)

@@ -29,7 +29,7 @@ from ..results.fields import domain_of
 from ..results.sets import ZERO_SET
 from ..results.solution import AdaptiveLevel, Schedule, Solution
 from . import layout
-from .layout import CELL_FIELDS, SETS, VERTEX_FIELDS, Stored
+from .layout import CELL_FIELDS, OBSERVED, SETS, VERTEX_FIELDS, Stored
 from .wall_fields import put_on_wall, wall_rows, wall_values
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
@@ -71,6 +71,8 @@ def write(
         name: wall_values(domain, k) if is_facetwise(k) else collect(k.dat.data_ro, comm)
         for name, k in functions.items()
     }
+    if solution._observed is not None:
+        fields[OBSERVED] = collect(solution._observed.dat.data_ro, comm)
     more: tuple[Any, Any] = (
         wall_rows(domain) if on_wall else None,
         solution._schedule and vars(solution._schedule),
@@ -156,6 +158,10 @@ def restore(
             if name in VERTEX_FIELDS or not is_wall:
                 values = deal(stored and stored.fields[name], order, owned_nodes(space), comm)
             functions[name] = anchor(field(space, values, name), domain.snapshot)
+        if comm.bcast(stored and OBSERVED in stored.fields):
+            space = with_components(domain.dg0, parameters.get("components", 1))
+            rows = stored and stored.fields[OBSERVED], scattered.cell_order, owned_nodes(space)
+            functions[OBSERVED] = anchor(field(space, deal(*rows, comm)), domain.snapshot)
         if is_wall:
             on_wall = {name: functions[name] for name in CELL_FIELDS + optional}
             try:
@@ -163,7 +169,8 @@ def restore(
             except ValueError as error:
                 raise InputError(f"{path}: the file is damaged: {error}") from None
     schedule = comm.bcast(stored and stored.schedule)
-    private = {"_sets": functions.pop(SETS, None), "_schedule": schedule and Schedule(**schedule)}
+    private = {f"_{name}": functions.pop(name, None) for name in (SETS, OBSERVED)}
+    private["_schedule"] = schedule and Schedule(**schedule)
     return Solution(**private, **functions, **attributes(record))
 
 

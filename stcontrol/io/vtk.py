@@ -29,6 +29,7 @@ from ..results.fields import domain_of, is_cellwise
 
 _CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's numbers for the simplices with so many corners
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_MOST_CUTS = 10_000  # Each is a file, and their names have four digits.
 _CHUNK = 3 * 2**20  # A multiple of three, so that chunks join without padding.
 
 
@@ -47,7 +48,7 @@ def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> N
                 )
         same["times"] = times is None
         if times is not None and arguments.sequence(times) is None:
-            count = arguments.integer("times", times, minimum=2)
+            count = arguments.integer("times", times, minimum=2, maximum=_MOST_CUTS)
             times = np.linspace(domain.lower[-1], domain.upper[-1], count)
     target = checked_output("path", path, domain.comm, suffixes=(".vtu", ".pvd"))
     inside, on_wall = ([k for k in fields if is_facetwise(k) == is_on] for is_on in (False, True))

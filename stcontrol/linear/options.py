@@ -44,11 +44,19 @@ def checked_options(parameters: object, ranks: int) -> dict[str, Any]:
 
 @contextmanager
 def blaming(parameters: Mapping[str, Any], ksp: PETSc.KSP) -> Iterator[None]:
-    """Report an error of PETSc as one of the user's options, if there are any."""
+    """Report an error of PETSc as one of the user's options, if there are any.
+
+    Ctrl-C in Python code that PETSc has called stays a KeyboardInterrupt.
+    """
     try:
         yield
     except PETSc.Error as error:
         ksp.incRef()  # PETSc crashes if it frees a solver that is half set up.
+        cause: BaseException | None = error
+        while isinstance(cause, Exception):
+            cause = cause.__cause__
+        if cause is not None:
+            raise cause from None
         if not parameters:
             raise
         reason = error.__cause__ or str(error).splitlines()[-1].partition("] ")[2]

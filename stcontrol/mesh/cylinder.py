@@ -20,7 +20,7 @@ from .files.read import read_simplices
 from .files.soundness import check_cells
 from .gather import gather
 from .scatter import scatter
-from .simplices import Array, Indices, Simplices
+from .simplices import Array, Indices, Simplices, single_slack
 
 _FEWEST_STEPS = 8
 
@@ -112,7 +112,7 @@ def _checked_times(steps: tuple[object, ...], final_time: float) -> Array:
     numbers = np.array([arguments.real(f"steps[{i}]", step) for i, step in enumerate(steps)])
     times = numbers if len(numbers) and numbers[0] == 0 else np.cumsum([0, *numbers], dtype=float)
     expected = "expected rising times from 0 to final_time, or positive lengths with that sum"
-    if abs(times[-1] - final_time) > 1e-9 * final_time:
+    if abs(times[-1] - final_time) > single_slack(0, final_time):
         raise InputError(f"steps end at {times[-1]:.10g}, not at {final_time:.10g}: {expected}")
     if np.any(is_short := np.diff(times) <= 1e-8 * final_time):
         raise InputError(f"steps do not advance after t = {times[is_short.argmax()]:g}: {expected}")

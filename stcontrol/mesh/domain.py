@@ -34,7 +34,7 @@ from ..backend.versions import attribute, check_scalars, coordinate_count, finis
 from ..errors import InputError
 from ..ranks import warn
 from .calculus import split_coordinates
-from .simplices import Array
+from .simplices import Array, single_slack
 from .snapshot import Snapshot
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
@@ -61,6 +61,7 @@ class Domain:
     """A checked simplex mesh of Q, whose last coordinate is time.
 
     The end faces are found from the geometry, and times within `slack` of an end count as that end.
+    So do those that a user gives within `leeway`, since they or the mesh may have single precision.
     `faces` has the UFL conditions that sort the exterior facets, and `markers` their markers on
     all ranks. `owned` counts this rank's vertices. `kept` holds what was found `once_per_mesh`.
     """
@@ -73,6 +74,7 @@ class Domain:
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
         self.owned = owned_nodes(self.p1)
         self.kept: dict[Hashable, Any] = {}
+        self.is_thinned = False  # Then a curved wall leans to and fro, also if it stands still.
 
         self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
         forget_markers(mesh, self.markers)
@@ -87,6 +89,7 @@ class Domain:
 
         first, last = self.lower[-1], self.upper[-1]
         self.slack = slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
+        self.leeway = slack + single_slack(first, last)
         self._ends = after, before = first + slack, last - slack
         start, end = ufl.lt(self.t, fd.Constant(after)), ufl.gt(self.t, fd.Constant(before))
         self.faces = {"start": start, "end": end, "wall": ufl.Not(ufl.Or(start, end))}

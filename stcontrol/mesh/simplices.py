@@ -1,6 +1,7 @@
 """A whole mesh with its markers, as plain arrays on one MPI rank."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -9,6 +10,12 @@ from scipy.sparse.csgraph import connected_components
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.integer]
+
+
+def single_slack(lower: Any, upper: Any) -> Any:
+    """Return how far single precision moves a number in this range, or at most a thousandth of it."""
+    rounding = 2 * float(np.finfo(np.float32).eps) * np.maximum(np.abs(lower), np.abs(upper))
+    return np.minimum(rounding, 1e-3 * (upper - lower))
 
 
 @dataclass(frozen=True)

@@ -56,16 +56,25 @@ def prisms(domain: Domain, simplices: Indices) -> tuple[Indices, int] | None:
 
 @once_per_mesh
 def columns_of_cells(domain: Domain) -> tuple[Indices, Indices]:
-    """Return one owned cell for each centre in space, and which of those each owned cell has."""
-    points = (domain.owned_vertices() - domain.lower) / domain.lengths
-    keys = sum(
-        (domain.cell_means(axis) * 1e9 + 0.37).astype(np.int64) << (31 * i)
-        for i, axis in enumerate(points.T[:-1])
-    )
-    rows = np.searchsorted(known := distinct(np.asarray(keys)), keys).astype(np.int32)
+    """Return one owned cell for each set of corners in space, and which of those each cell has."""
+    points, cells = domain.geometry()
+    places = place_keys(domain, points)
+    # A sum of random numbers tells the sets apart, in whichever order their corners come.
+    tags = np.random.default_rng(0).integers(2**60, size=len(known := distinct(places)))
+    tags = tags[np.searchsorted(known, places)]
+    keys = np.asarray(sum(tags[corner] for corner in cells.T))
+    rows = np.searchsorted(known := distinct(keys), keys).astype(np.int32)
     first = np.empty(len(known), dtype=np.int32)
     first[rows[::-1]] = np.arange(len(rows), dtype=np.int32)[::-1]
     return first, rows
+
+
+def place_keys(domain: Domain, points: Array) -> Indices:
+    """Return a number for each point that depends on its x alone."""
+    shares = (points - domain.lower)[:, :-1] / domain.lengths[:-1]
+    return np.asarray(
+        sum((k * 1e9 + 0.37).astype(np.int64) << (31 * i) for i, k in enumerate(shares.T))
+    )
 
 
 def overlaps(domain: Domain, ends: Array) -> Iterator[tuple[Indices, Array]]:

@@ -51,6 +51,7 @@ def thinned(domain: Domain) -> Domain | None:
         )
 
     level, matrix = Domain.of(scattered.mesh), on_first_rank(comm, interpolation)
+    level.is_thinned = True
     keep_transfer(
         level, domain, dealt_transfer(matrix, (scattered.order, None), level.owned, domain)
     )

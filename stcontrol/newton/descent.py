@@ -134,7 +134,9 @@ class Descent:
         self._forget()
         return True
 
-    def _search(self, direction: Array, dy: Array, miss: Array) -> tuple[Array, Array, float, float]:
+    def _search(
+        self, direction: Array, dy: Array, miss: Array
+    ) -> tuple[Array, Array, float, float]:
         """Return the corrected direction and δy, a length that lowers M or zero, and −dM/ds.
 
         A front that is shifted along its tangent misses the state equation by the square of the

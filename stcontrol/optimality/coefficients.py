@@ -44,7 +44,10 @@ class Coefficients:
     ) -> None:
         domain.check_geometry()
         self.problem, self.domain, count = problem, domain, problem.components
-        self.space, data = with_components(domain.p1, count), MeshData(domain)
+        self.space, data = (
+            with_components(domain.p1, count),
+            MeshData(domain, only_centres=from_zero),
+        )
         self.components: list[Component] = []
         for c, part in enumerate(parts(problem)):
             with about(c, count):
@@ -93,8 +96,14 @@ class Coefficients:
         return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
 
     def missed_data(self) -> list[str]:
-        """Return a warning for each shape or region that is too fine for the mesh."""
-        return []
+        """Return a warning for each shape, source or region that is too fine for the mesh."""
+        texts = [text for component in self.components for text in component.missed_data()]
+        return list(dict.fromkeys(texts + self.missed_control()))
+
+    def missed_control(self) -> list[str]:
+        """Return those warnings for the control alone."""
+        regions = [component.part.control_region for component in self.components]
+        return [text for c, k in self.control.pieces.items() for text in k.missed(regions[c])]
 
     def reaction(self, u: Expr) -> Reaction:
         """Return R and its derivatives, for a state that is measured from the offsets."""

@@ -19,6 +19,7 @@ from ..problem.data import reaction_variables
 from ..problem.expressions import plain
 from ..problem.problem import Part
 from . import offset, upwind
+from .fine_data import lost_region, lost_source
 from .mesh_data import MeshData, assembled
 from .offset import Known
 from .transport import Transport
@@ -109,6 +110,16 @@ class Component:
             return 0.0
         found = offset.trend(self.domain, known)
         return self._level if found is None else found
+
+    def missed_data(self) -> list[str]:
+        """Return a warning if the mesh loses some of the source or of the observed region."""
+        part, domain = self.part, self.domain
+        texts = lost_source(f"source{self.index}", part.source, domain, _DEGREE)
+        if isinstance(self.weights, np.ndarray):
+            texts += lost_region(
+                "observation_region", part.observation_region, self.weights, domain
+            )
+        return texts
 
     def tested(self, v: Expr) -> Expr:
         """Return what the scheme makes of a test function of the state equation within a cell."""
@@ -213,7 +224,9 @@ class Component:
         """Return the initial values, and those of the Dirichlet walls."""
         domain = self.domain
         self._wall_values = {
-            wall.marker: Known.of(wall.vertices, domain.at_vertices(self._wall_datum(wall, "value")))
+            wall.marker: Known.of(
+                wall.vertices, domain.at_vertices(self._wall_datum(wall, "value"))
+            )
             for wall in (*self.walls, *self.inlets)
             if isinstance(wall.condition, Dirichlet)
         }
@@ -264,7 +277,7 @@ class Component:
             )
             if isinstance(wall.condition, Dirichlet):
                 inlets += [wall] * bool(inflow > 0)
-            elif inflow > _STRAY_INFLOW * flow:
+            elif inflow > _STRAY_INFLOW * flow and not domain.is_thinned:
                 raise InputError(
                     f"{wall.name}: the flow enters here, or the wall moves outwards. Without "
                     "diffusion that needs Dirichlet(value), which holds only where it does."

@@ -1,5 +1,7 @@
 """Carry measured data, which are Functions on any mesh or Sampled arrays, to a mesh of Q."""
 
+from collections.abc import Callable
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -8,6 +10,7 @@ from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
 from ..backend.numbering import cell_nodes, with_halo
+from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
 from ..mesh.box import find_box
@@ -22,10 +25,11 @@ from ..mesh.functions import (
     plain_copy,
     with_components,
 )
-from ..mesh.simplices import Array
+from ..mesh.simplices import Array, single_slack
 from ..mesh.snapshot import as_computed
 from ..mesh.transfer import interpolation
 from ..mesh.wall_transfer import on_wall_at
+from ..problem.data import capped
 from ..problem.sampled import Sampled
 from ..ranks import are_same_ranks
 
@@ -33,7 +37,7 @@ Flags = NDArray[np.bool_]
 
 # Two polygons of one curved wall differ, so a point may lie this share of a cell outside a mesh.
 _OVERHANG = 0.1
-# An axis that was stored in single precision misses the end of Q by this share.
+# An axis that was printed with six digits misses the end of Q by this share.
 _ROUND_OFF = 1e-6
 
 
@@ -44,10 +48,12 @@ def carried(
     needed: Flags | None,
     *,
     on_facets: bool,
+    is_bound: bool = False,
 ) -> Expr:
     """Return the datum on this mesh, which it must cover at the `needed` vertices, or at all.
 
     A Function on this mesh is copied. Any other becomes P1, or DG0 if it is discontinuous.
+    One that `is_bound` may be infinite.
     """
     if isinstance(datum, Sampled):
         shape, axes, is_cellwise = datum.shape, len(datum.axes), False
@@ -55,16 +61,19 @@ def carried(
         source = datum.function_space().mesh()
         if len(datum.subfunctions) > 1 or isinstance(datum.dat.data_ro, tuple):
             parts = [
-                carried(name, part, domain, needed, on_facets=on_facets)
+                carried(name, part, domain, needed, on_facets=on_facets, is_bound=is_bound)
                 for part in datum.subfunctions
             ]
             return ufl.as_vector([k[i] for k in parts for i in np.ndindex(k.ufl_shape)])
         if datum.ufl_element().family() == "Real":
-            if not np.isfinite(datum.dat.data_ro).all():
+            values = capped(datum.dat.data_ro) if is_bound else np.array(datum.dat.data_ro)
+            if not np.isfinite(values).all():
                 raise InputError(f"{name} holds NaN or infinity")
-            return fd.Constant(np.array(datum.dat.data_ro).reshape(datum.ufl_shape))
+            return fd.Constant(values.reshape(datum.ufl_shape))
         _check_mesh(name, source, domain)
         datum = plain_copy(datum if source is domain.mesh else as_computed(datum))
+        if is_bound:
+            datum.dat.data[:] = capped(datum.dat.data_ro)
         _check_finite(name, datum)
         if source is domain.mesh:
             return datum if on_facets and lives_on_facets(datum) else filled(datum)
@@ -80,14 +89,35 @@ def carried(
             f"{domain.dimension + 1} with time last, or {domain.dimension} for all times."
         )
     points = domain.centres() if is_cellwise else domain.owned_vertices()
-    evaluate = on_grid if isinstance(datum, Sampled) else _on_mesh
-    values = evaluate(datum, points[:, :axes], domain).reshape(len(points), *shape)
+    own = points[:, :axes]
+    values = on_grid(datum, own) if isinstance(datum, Sampled) else _on_mesh(datum, own, domain)
+    values = values.reshape(len(points), *shape)
     is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
     if needed is not None:
         is_missing &= domain.cell_means(needed.astype(float)) > 0 if is_cellwise else needed
     if place := domain.place(is_missing, points):
         raise InputError(f"{name} does not cover the domain: it has no value at {place}")
     return field(domain.space(shape, is_cellwise=is_cellwise), np.nan_to_num(values))
+
+
+def sampler(datum: fd.Function, domain: Domain) -> Callable[[Array], Array]:
+    """Return a function that gives a checked Function's values at an array of axes × points.
+
+    The points are the last axis of its result, which is zero outside the Function's mesh.
+    """
+    if len(datum.subfunctions) > 1 or isinstance(datum.dat.data_ro, tuple):
+        parts = [(sampler(k, domain), int(np.prod(k.ufl_shape))) for k in datum.subfunctions]
+        return lambda points: np.vstack([at(points).reshape(size, -1) for at, size in parts])
+    if datum.ufl_element().family() == "Real":
+        return lambda _: np.reshape(datum.dat.data_ro, datum.ufl_shape)
+    mesh = datum.function_space().mesh()
+    datum = as_polynomials(filled(plain_copy(datum if mesh is domain.mesh else as_computed(datum))))
+
+    def at(points: Array) -> Array:
+        values = _searched(datum, points.T[:, : coordinate_count(mesh)], domain)
+        return np.moveaxis(np.nan_to_num(values).reshape(points.shape[1], *datum.ufl_shape), 0, -1)
+
+    return at
 
 
 def _from_wall(name: str, datum: fd.Function, domain: Domain, needed: Flags | None) -> Expr:
@@ -139,34 +169,47 @@ def _check_finite(name: str, function: fd.Function) -> None:
     raise InputError(f"{name} holds NaN or infinity{where}")
 
 
-def on_grid(datum: Sampled, points: Array, domain: Domain) -> Array:
+def on_grid(datum: Sampled, points: Array) -> Array:
     """Return the values at the points, with NaN outside the grid."""
     lower, upper = np.transpose([(axis.min(), axis.max()) for axis in datum.axes])
     inside = np.clip(points, lower, upper)
-    grid = RegularGridInterpolator(datum.axes, np.array(datum.values))
+    grid = RegularGridInterpolator(datum.axes, capped(datum.values))
     values = np.array(grid(inside)) if len(points) else np.empty((0, *datum.shape))
-    slack = _ROUND_OFF * domain.lengths[: len(lower)]
-    values[(np.abs(inside - points) > slack).any(axis=1)] = np.nan
+    values[_beyond(points, lower, upper).any(axis=1)] = np.nan
     return values
 
 
 def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
-    """Return the values at the points, with NaN outside the function's mesh."""
+    """Return the values at the vertices or the centres, with NaN outside the function's mesh."""
+    mesh, axes = function.function_space().mesh(), points.shape[1]
+    fills = attribute(mesh.ufl_cell(), "topological_dimension") == axes
+    is_p1 = fills and is_lowest_order(function, "Lagrange", 1)
+    in_q = axes > domain.dimension
+    if not (in_q and is_p1 and mesh.comm.size == domain.comm.size and find_box(Domain.of(mesh))):
+        return _searched(function, points, domain)
+    source = Domain.of(mesh)
+    columns = function.dat.data_ro.reshape(-1, int(np.prod(function.ufl_shape)))
+    values = interpolation(source, domain)(columns)
+    values[_beyond(points, source.lower, source.upper).any(axis=1)] = np.nan
+    return values
+
+
+def _beyond(points: Array, lower: Array, upper: Array) -> Flags:
+    """Return which coordinates lie outside a box by more than single precision explains."""
+    slack = _ROUND_OFF * (upper - lower) + single_slack(lower, upper)
+    return np.asarray(np.maximum(lower - points, points - upper) > slack)
+
+
+@without_mesh_options()
+def _searched(function: fd.Function, points: Array, domain: Domain) -> Array:
+    """Return the values at any points, with NaN outside the function's mesh."""
     mesh, element, axes = function.function_space().mesh(), function.ufl_element(), points.shape[1]
     coordinates = plain_copy(mesh.coordinates)
     own = coordinates.dat.data_ro.reshape(-1, axes)
     lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)
     upper = np.max(mesh.comm.allgather(own.max(axis=0, initial=-np.inf)), axis=0)
-    beyond = np.maximum(lower - points, points - upper) > _ROUND_OFF * (upper - lower)
-    in_q = axes > domain.dimension
+    beyond = _beyond(points, lower, upper)
     fills = attribute(mesh.ufl_cell(), "topological_dimension") == axes
-    is_p1 = fills and is_lowest_order(function, "Lagrange", 1)
-    if in_q and is_p1 and mesh.comm.size == domain.comm.size and find_box(Domain.of(mesh)):
-        columns = function.dat.data_ro.reshape(-1, int(np.prod(function.ufl_shape)))
-        values = interpolation(Domain.of(mesh), domain)(columns)  # It needs no search.
-        values[beyond.any(axis=1)] = np.nan
-        return values
-
     # The search is slow on a stretched domain.
     if fills and element.pullback == ufl.identity_pullback:
         coordinates.dat.data[:] = ((own - lower) / (upper - lower)).reshape(
@@ -194,6 +237,6 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
     )
     wanted.dat.data_wo[:] = np.nan
     values = np.array(wanted.interpolate(found.interpolate(source)).dat.data_ro)
-    if in_q:
+    if axes > domain.dimension:
         values[beyond[:, -1]] = np.nan
     return values

@@ -1,5 +1,7 @@
 """The data of a problem on one mesh, as UFL or as a value for each cell."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -20,11 +22,14 @@ from .measured import Flags, carried, on_grid
 
 
 class MeshData:
-    """Evaluates data on a mesh. Measured ones are carried over once. `given` has all results."""
+    """Evaluates data on a mesh. Measured ones are carried over once. `given` has all results.
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain = domain
-        self._carried: dict[tuple[int, int, bool], tuple[Expr, object, object]] = {}
+    With `only_centres`, actuators do not look at their data within the cells.
+    """
+
+    def __init__(self, domain: Domain, *, only_centres: bool = False) -> None:
+        self.domain, self.only_centres = domain, only_centres
+        self._carried: dict[tuple[object, ...], tuple[Expr, object, object]] = {}
         self.given: list[Expr] = []
 
     @property
@@ -48,29 +53,28 @@ class MeshData:
         result is only integrated over facets.
         """
         variables = variables or {"x": self.domain.x, "t": self.domain.t}
+        here = partial(self._here, name, needed=needed, is_bound=kind == "bound")
         if isinstance(datum, Sampled):
-            value = self._here(name, datum, needed)
+            value = here(datum, on_facets=False)
         else:
             value = data.evaluate(name, datum, kind=kind, **variables)
             given = {k for variable in variables.values() for k in extract_coefficients(variable)}
             if functions := [k for k in extract_coefficients(value) if k not in given]:
-                here = {k: self._here(name, k, needed, on_facets=on_facets) for k in functions}
-                value = _replaced(name, value, here)
+                value = _replaced(name, value, {k: here(k, on_facets=on_facets) for k in functions})
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
         self.given.append(value := with_numbers_apart(value))
         return value
 
-    def at_centres(self, name: str, datum: Any, only: Any = None, **variables: Expr) -> Array:
-        """Return the value at the centre of each owned cell, or `only` at (cells, their subset)."""
-        domain, (cells, subset) = self.domain, only or (slice(None), None)
-        value = self(name, datum, **variables)
+    def at_centres(
+        self, name: str, datum: Any, kind: data.Kind = "scalar", **variables: Expr
+    ) -> Array:
+        """Return the value at the centre of each owned cell."""
+        domain, value = self.domain, self(name, datum, kind=kind, **variables)
         if isinstance(datum, Sampled):  # Its values at the vertices would blur a mask.
-            return on_grid(datum, domain.centres()[cells, : len(datum.axes)], domain)
-        values = fd.Function(domain.dg0).interpolate(value, subset=subset).dat.data_ro[cells]
-        if domain.anywhere(is_bad := ~np.isfinite(values)):
-            place = domain.place(is_bad, domain.centres()[cells])
-            raise InputError(f"{name} evaluates to NaN or infinity near {place}")
-        return np.array(values)
+            values = on_grid(datum, domain.centres()[:, : len(datum.axes)])
+        else:
+            values = np.array(fd.Function(domain.dg0).interpolate(value).dat.data_ro)
+        return checked_values(name, values, kind, domain, domain.centres)
 
     def indicator(self, name: str, region: Any) -> Expr:
         """Return 1 where a function of (x, t) gives a true condition, and 0 elsewhere."""
@@ -98,13 +102,28 @@ class MeshData:
         datum: fd.Function | Sampled,
         needed: Flags | None,
         *,
-        on_facets: bool = False,
+        on_facets: bool,
+        is_bound: bool,
     ) -> Expr:
-        key = id(datum), id(needed), on_facets
+        key = id(datum), id(needed), on_facets, is_bound
         if key not in self._carried:  # The entry holds both, so that their ids stay theirs.
-            value = carried(name, datum, self.domain, needed, on_facets=on_facets)
+            value = carried(
+                name, datum, self.domain, needed, on_facets=on_facets, is_bound=is_bound
+            )
             self._carried[key] = value, datum, needed
         return self._carried[key][0]
+
+
+def checked_values(
+    name: str, values: Array, kind: data.Kind, domain: Domain, centres: Callable[[], Array]
+) -> Array:
+    """Return a datum's values on some pieces. Only those of a bound may be infinite."""
+    if domain.anywhere(is_bad := np.isnan(values) if kind == "bound" else ~np.isfinite(values)):
+        fault = "NaN" if kind == "bound" else "NaN or infinity"
+        raise InputError(f"{name} evaluates to {fault} near {domain.place(is_bad, centres())}")
+    if kind == "bound":
+        return np.where(np.abs(values) > data.INFINITE, np.copysign(np.inf, values), values)
+    return values
 
 
 def assembled(form: Form, domain: Domain) -> Array:

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 
 from ..backend.phases import phase
-from ..mesh.functions import field
+from ..mesh.functions import field, with_components
 from ..mesh.snapshot import anchor
 from ..problem.components import Each
 from ..problem.controls import WallControl
@@ -46,10 +46,14 @@ def solution_of(
         elif VARYING in parameters["bounds"]:
             fields["sets"] = control.field(set_numbers(z, control.bounds) - ZERO_SET)
             fields["sets"].dat.data[:] += ZERO_SET
+        if any(c.wanted and not (isinstance(c.weights, float) and c.weights) for c in k.components):
+            flags = [np.full(len(k.domain.cell_volumes()), 1.0 * c.weights) for c in k.components]
+            fields["observed"] = field(with_components(k.domain.dg0, len(flags)), by_node(flags))
         for name, function in fields.items():
             anchor(function, system.domain.snapshot).rename(name)
         return Solution(
             _sets=fields.pop("sets", None),
+            _observed=fields.pop("observed", None),
             _schedule=schedule,
             **fields,
             objective=tracking + control.cost(z),

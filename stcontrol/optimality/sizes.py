@@ -75,7 +75,9 @@ def _force(c: Component, rate: Array, noise: Array) -> float:
             is_free &= ~wall.vertices
         else:
             forms.append(terms.wall_flux(c, wall, v))
-    loads = np.nan_to_num([*(assembled(k, domain) for k in forms), -masses * rate], posinf=0, neginf=0)
+    loads = np.nan_to_num(
+        [*(assembled(k, domain) for k in forms), -masses * rate], posinf=0, neginf=0
+    )
     net = np.abs(loads.sum(axis=0)) - ROUND_OFF * np.abs(loads).sum(axis=0) - masses * noise
     kept = is_free * np.maximum(net, 0) / c.stiffness
     return float(domain.comm.allreduce(kept.sum()) / domain.volume)

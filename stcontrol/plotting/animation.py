@@ -16,9 +16,11 @@ from ..ranks import on_first_rank, together
 from ..results import planes
 from ..results.components import scalar_field
 from ..results.fields import domain_of, is_cellwise
-from .axes import checked_axes, named, set_title
+from .axes import checked_axes, named, set_title, spread_ticks, whole_numbers
 from .colours import checked_limits, colour_scale, common_limits
 from .fields import cut
+
+_MOST_FRAMES = 10_000  # All are held in memory, and each takes a megabyte.
 
 
 def animate(
@@ -41,7 +43,9 @@ def animate(
     target = checked_output("path", path, domain.comm, suffixes=(".gif",))
     default = common_limits(field)
     with together(domain.comm) as same:
-        same["frames"] = frames = arguments.integer("frames", frames, minimum=2)
+        same["frames"] = frames = arguments.integer(
+            "frames", frames, minimum=2, maximum=_MOST_FRAMES
+        )
         pause = 1000 * arguments.positive("seconds", seconds) / frames
         low, high = checked_limits(default if limits is None else limits)
         colour_scale((low, high), cmap)
@@ -67,6 +71,8 @@ def animate(
             room = 0.05 * (high - low)
             xlim, ylim = (domain.lower[0], domain.upper[0]), (low - room, high + room)
             axes.set(xlim=xlim, ylim=ylim, xlabel="$x$")
+            spread_ticks(axes)
+            whole_numbers(axes.yaxis)
         set_title(axes, None, named(field.name() if title is None else title, t))
 
     def pictures() -> Iterator[Image.Image]:

@@ -1,10 +1,44 @@
 """New axes, and the text on them."""
 
+from typing import Any
+
 import matplotlib.pyplot as plt
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
 
 from ..errors import InputError
 from ..mesh.domain import Domain
+
+
+class _RoomyTicks(AutoLocator):
+    """Matplotlib counts on labels of three letters, and 0.025 m or 86400 s have more."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        ticks, (low, high) = super().__call__(), sorted(axis.get_view_interval())
+        points = axis.axes.bbox.width * 72 / axis.figure.dpi / (high - low)
+        letter = 0.65 * axis.get_major_ticks(1)[0].label1.get_fontsize()
+        for bins in range(len(ticks) - 2, 0, -1):
+            longest = max(map(len, axis.get_major_formatter().format_ticks(ticks)))
+            if np.diff(ticks).min() * points > (longest + 1) * letter:
+                break
+            fewer = MaxNLocator(bins, steps=[1, 2, 5, 10], min_n_ticks=min(bins, 2))
+            ticks = fewer.tick_values(low, high)
+        return ticks
+
+
+def spread_ticks(ax: Axes) -> None:
+    """Keep the labels along the horizontal axis apart."""
+    if type(ax.xaxis.get_major_locator()) is AutoLocator:
+        ax.xaxis.set_major_locator(_RoomyTicks())
+
+
+def whole_numbers(axis: Axis) -> None:
+    """Write 300.02, and not 0.02 with +3e2 in a corner."""
+    if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+        formatter.set_useOffset(False)
 
 
 def checked_axes(ax: object, *, projection: str = "rectilinear") -> Axes:
@@ -37,5 +71,6 @@ def frame(ax: Axes, domain: Domain) -> None:
     (left, bottom, *_), (right, top, *_) = domain.lower, domain.upper
     labels = ("$x$", "$t$") if domain.dimension == 1 else ("$x_1$", "$x_2$")
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=labels[0], ylabel=labels[1])
+    spread_ticks(ax)
     if domain.dimension == 2 and 0.1 <= (top - bottom) / (right - left) <= 10:
         ax.set_aspect("equal")

@@ -15,7 +15,7 @@ from ..results.components import scalar_field
 from ..results.fields import domain_of
 from ..results.lines import along_line, checked_point
 from ..results.solution import Solution, check_solution, extent_of
-from .axes import checked_axes, plain, set_title
+from .axes import checked_axes, plain, set_title, spread_ticks, whole_numbers
 
 
 def line(
@@ -31,15 +31,23 @@ def line(
 ) -> Axes:
     """Draw a P1 or DG0 field against the distance from `start` to `end`, two points (x, t).
 
-    The graph is exact, and has gaps where the line leaves Q. `style` goes to Matplotlib's `plot`.
+    At a fixed x it is drawn against t. The graph is exact, and has gaps where the line leaves Q.
+    `style` goes to Matplotlib's `plot`.
     """
     domain = domain_of(field := scalar_field(field, component))
     ends = checked_point(domain, "start", start), checked_point(domain, "end", end)
     shares, values = along_line(field, *ends)
     with together(domain.comm):
         ax = checked_axes(ax)
-        _curve(ax, np.linalg.norm(ends[1] - ends[0]) * shares, values, label, style)
-        ax.set_xlabel("distance along the line")
+        way = ends[1] - ends[0]
+        if way[:-1].any():
+            places, name = np.linalg.norm(way) * shares, "distance along the line"
+        else:
+            places, name = ends[0][-1] + way[-1] * shares, "$t$"
+        _curve(ax, places, values, label, style)
+        ax.set_xlabel(name)
+        spread_ticks(ax)
+        whole_numbers(ax.yaxis)
         ax.set_ylabel(field.name(), parse_math=False)
         set_title(ax, title, " to ".join(f"({', '.join(f'{c:g}' for c in k)})" for k in ends))
     return ax

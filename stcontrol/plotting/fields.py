@@ -1,6 +1,7 @@
 """Fields and active sets on a cut in time."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
@@ -26,12 +27,12 @@ from ..results.components import control_entry, scalar_field
 from ..results.fields import Patch, domain_of, is_cellwise
 from ..results.sets import ZERO_SET, set_numbers
 from ..results.solution import Solution, check_solution
-from .axes import checked_axes, frame, named, set_title
+from .axes import checked_axes, frame, named, set_title, whole_numbers
 from .colours import ZERO, colour_scale, common_limits
 from .schedules import of_component, rows
 
 _SET_COLOURS = ("#2166ac", "#a6cee3", ZERO, "#fdbf8f", "#b2182b")
-_WALL_WIDTH = 8
+_WALL_WIDTH, _UNOBSERVED = 8, "0.88"
 _QUARTERS = np.array([[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]])
 
 
@@ -52,18 +53,36 @@ def cut(
     The default `limits` of the colours hold at all times. A wall control is drawn on its wall. Of a
     vector field it shows one `component`.
     """
-    domain = domain_of(field := scalar_field(field, component))
-    (patch, t), default = view(domain, [field], t), common_limits(field)
+    return masked_cut(scalar_field(field, component), None, t, ax, title, limits, cmap, colorbar)
+
+
+def masked_cut(
+    field: fd.Function,
+    mask: fd.Function | None,
+    t: float | None,
+    ax: Axes | None,
+    title: str | None = None,
+    limits: tuple[float, float] | None = None,
+    cmap: str | Colormap | None = None,
+    colorbar: bool = True,
+) -> Axes:
+    """Draw a `cut` on the cells where the mask is not zero."""
+    domain = domain_of(field)
+    patch, t = view(domain, [field] if mask is None else [field, mask], t)
+    default = common_limits(field)
     with together(domain.comm):
         scale, ax = colour_scale(default if limits is None else limits, cmap), checked_axes(ax)
         if not is_facetwise(field):
             ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
         if is_cellwise(field):
             _flat(ax, patch, patch.values[0], scale)
-        else:
+        elif mask is None:
             _smooth(ax, patch, scale)
+        else:
+            _cover_hatching(ax, patch.points[patch.cells], _UNOBSERVED)
+            _smooth(ax, replace(patch, cells=patch.cells[patch.values[1] != 0]), scale)
         if colorbar:
-            ax.figure.colorbar(scale, ax=ax)
+            whole_numbers(ax.figure.colorbar(scale, ax=ax).ax.yaxis)
         return finish(ax, domain, t, title, field.name())
 
 
@@ -156,9 +175,9 @@ def _smooth(ax: Axes, patch: Patch, scale: ScalarMappable) -> None:
         ax.tripcolor(x, y, triangles, values, shading="gouraud", rasterized=True, **colours)
 
 
-def _cover_hatching(ax: Axes, triangles: Array) -> None:
-    """Paint the triangles white, as one shape. Small shaded ones let the background through."""
+def _cover_hatching(ax: Axes, triangles: Array, colour: str = "white") -> None:
+    """Paint the triangles as one shape. Small shaded ones let the background through."""
     is_clockwise = np.linalg.det(triangles[:, 1:] - triangles[:, :1]) < 0
     oriented = np.where(is_clockwise[:, None, None], triangles[:, ::-1], triangles)
     shape = Path.make_compound_path_from_polys(oriented)
-    ax.add_artist(PathPatch(shape, facecolor="white", linewidth=0, zorder=0, rasterized=True))
+    ax.add_artist(PathPatch(shape, facecolor=colour, linewidth=0, zorder=0, rasterized=True))

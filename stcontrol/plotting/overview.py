@@ -1,8 +1,11 @@
 """One page with the target, the state and the control."""
 
+from typing import Any, NamedTuple
+
 import firedrake as fd
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..paths import PathLike, checked_output, write_whole
@@ -11,20 +14,44 @@ from ..results.components import scalar_field, state_entry
 from ..results.fields import domain_of
 from ..results.planes import checked_times
 from ..results.solution import Solution
-from .colours import colour_scale, common_limits
-from .fields import cut
+from .axes import whole_numbers
+from .colours import checked_limits, colour_scale, common_limits, limits_over
+from .curves import line
+from .fields import masked_cut
 from .schedules import schedule
 
-Panels = list[tuple[fd.Function, tuple[float, float]]]
+
+class _Panel(NamedTuple):
+    """A field with the limits of its colours. It is shown where the `mask` is not zero."""
+
+    field: fd.Function
+    limits: tuple[float, float]
+    mask: fd.Function | None = None
+    is_terminal: bool = False
+
+    def draw(self, t: float | None, ax: Axes, **options: Any) -> None:
+        """Draw its cut. A terminal target is observed at the last time, and there everywhere."""
+        domain = domain_of(self.field)
+        is_whole = self.is_terminal and t is not None and t >= domain.upper[-1] - domain.leeway
+        masked_cut(
+            self.field, None if is_whole else self.mask, t, ax, limits=self.limits, **options
+        )
+        ax.label_outer()
 
 
 def overview(
-    solution: Solution, path: PathLike | None, times: object, title: str | None, component: object
+    solution: Solution,
+    path: PathLike | None,
+    times: object,
+    title: str | None,
+    component: object,
+    limits: object,
 ) -> Figure:
     """See `Solution.plot`."""
     domain = domain_of(solution.state)
     with together(domain.comm) as same:
         same["path"], same["component"] = path, (index := state_entry(solution, component))
+        same["limits"] = given = None if limits is None else checked_limits(limits)
     if path is not None:
         path = checked_output("path", path, domain.comm, suffixes=(".png", ".pdf", ".svg", ".jpg"))
     if times is None:
@@ -33,15 +60,21 @@ def overview(
     moments, controlled = checked_times(domain, times), solution.parameters.get("controlled", [0])
     acting = index if index in controlled else controlled[0]
     panels, has_schedule = (
-        _panels(solution, index, controlled.index(acting)),
+        _panels(solution, index, controlled.index(acting), given),
         bool(solution._schedule),
     )
 
     if domain.dimension == 1:
         count = len(panels) + has_schedule
         figure, row = plt.subplots(1, count, figsize=(4 * count, 3.8), layout="constrained")
-        for (field, limits), ax in zip(panels, row, strict=False):
-            cut(field, None, ax, limits=limits).label_outer()
+        for panel, ax in zip(panels, row, strict=False):
+            if panel.is_terminal:
+                _at_the_end(panel.field, panels[1].field, ax)
+            else:
+                panel.draw(None, ax)
+        if panels[0].is_terminal:
+            row[1].set_ylabel("$t$")
+            row[1].tick_params(labelleft=True)
         last = row[-1]
     else:
         height = 2.1 * np.clip(domain.lengths[1] / domain.lengths[0], 0.4, 1.5)
@@ -53,16 +86,21 @@ def overview(
             above, below = figure.subfigures(2, height_ratios=heights)
             last = below.subplots()
         grid = above.subplots(len(panels), len(moments), squeeze=False)
-        for number, ((field, limits), row) in enumerate(zip(panels, grid, strict=True)):
+        for number, (panel, row) in enumerate(zip(panels, grid, strict=True)):
             for t, ax in zip(moments, row, strict=True):
                 heading = "" if number else f"t = {t:.4g}"
-                cut(field, t, ax, title=heading, limits=limits, colorbar=False).label_outer()
-            bar = above.colorbar(colour_scale(limits, None), ax=list(row), aspect=12, pad=0.02)
-            bar.set_label(field.name(), parse_math=False, fontsize="large")
+                panel.draw(t, ax, title=heading, colorbar=False)
+            bar = above.colorbar(
+                colour_scale(panel.limits, None), ax=list(row), aspect=12, pad=0.02
+            )
+            bar.set_label(panel.field.name(), parse_math=False, fontsize="large")
+            whole_numbers(bar.ax.yaxis)
     if has_schedule:
         schedule(solution, last, component=acting)
     if title is None:
         title = f"J = {solution.objective:.4e}. The control is zero where it is grey."
+        if panels[0].mask is not None and not (panels[0].is_terminal and domain.dimension == 1):
+            title += " The target is shown where it is observed."
     figure.suptitle(
         ("" if solution.converged else "NOT CONVERGED. ") + str(title), parse_math=False
     )
@@ -73,9 +111,29 @@ def overview(
     return figure
 
 
-def _panels(solution: Solution, component: int, control_entry: int) -> Panels:
-    is_observed = component in solution.parameters.get("observed", [0])
-    fields = [solution.target] * is_observed + [solution.state]
-    states = [scalar_field(field, component) for field in fields]
-    control, limits = scalar_field(solution.control, control_entry), common_limits(*states)
-    return [*((field, limits) for field in states), (control, common_limits(control))]
+def _panels(
+    solution: Solution, component: int, control_entry: int, limits: tuple[float, float] | None
+) -> list[_Panel]:
+    state, target = (scalar_field(k, component) for k in (solution.state, solution.target))
+    control, domain = scalar_field(solution.control, control_entry), domain_of(state)
+    last = _Panel(control, common_limits(control))
+    if component not in solution.parameters.get("observed", [0]):
+        return [_Panel(state, limits or common_limits(state)), last]
+    mask, is_terminal, shown = None, False, target.dat.data_ro
+    if solution._observed is not None:
+        mask = scalar_field(solution._observed, component)
+        is_terminal = not domain.anywhere(mask.dat.data_ro != 0)
+        shown = shown if is_terminal else shown[domain.cell_load(mask.dat.data_ro) > 0]
+    limits = limits or limits_over(domain.comm, [shown, state.dat.data_ro])
+    return [_Panel(target, limits, mask, is_terminal), _Panel(state, limits), last]
+
+
+def _at_the_end(target: fd.Function, state: fd.Function, ax: Axes) -> None:
+    """Draw both over x at the last time, for d = 1."""
+    domain = domain_of(state)
+    ends = [(x, domain.upper[-1]) for x in (domain.lower[0], domain.upper[0])]
+    for field, name, style in (target, "target", "--"), (state, "state", "-"):
+        line(field, *ends, ax, title="at the last time", label=name, linestyle=style)
+        curve = ax.lines[-1]
+        curve.set_xdata(domain.lower[0] + np.asarray(curve.get_xdata()))
+    ax.set(xlim=(domain.lower[0], domain.upper[0]), xlabel="$x$", ylabel="")

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..mesh.simplices import Array
 from ..results.components import control_entry
 from ..results.solution import Solution, check_solution
-from .axes import checked_axes, set_title
+from .axes import checked_axes, set_title, spread_ticks
 from .colours import ZERO, colour_scale, limits_of
 
 _MOST_CURVES = 6
@@ -42,6 +42,7 @@ def schedule(
             ax.stairs(values, solution.times, baseline=None, linewidth=1.5, label=str(j), zorder=3)
         ax.set(xlim=solution.times[[0, -1]], xlabel="$t$", ylabel="amplitude")
         ax.legend(title="actuator", ncols=3, fontsize="small")
+    spread_ticks(ax)
     set_title(ax, title, "schedule")
     return ax
 

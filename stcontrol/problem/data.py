@@ -23,8 +23,12 @@ _DIMENSIONS = (1, 2)
 
 Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
 """A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
-Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition"]
-"""What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix."""
+Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition", "bound"]
+"""What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix.
+A bound is a scalar that may be infinite."""
+# Kernels are compiled for finite numbers, so this stands in for an infinite bound, which stays
+# beyond `INFINITE` when it is weighted or scaled.
+_CAP, INFINITE = 1e300, 1e200
 
 
 class _Miscount(Exception):
@@ -51,6 +55,11 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
     return value
 
 
+def capped(values: Any) -> Any:
+    """Return an array of a bound with finite numbers in the place of infinities."""
+    return np.clip(values, -_CAP, _CAP)
+
+
 def store(frozen: object, **fields: object) -> None:
     """Put checked data into a frozen dataclass."""
     for name, value in fields.items():
@@ -63,12 +72,14 @@ def checked(
     """Return `datum` if it is a value, or a function of `variables`, that works for some d."""
     if isinstance(datum, Sampled):
         check_shape(name, datum.shape, kind, _DIMENSIONS)
+        if kind != "bound":
+            datum.check_finite(name)
         return datum
     if isinstance(datum, Expr):
         check_shape(name, datum.ufl_shape, kind, _DIMENSIONS)
         return _expression(name, datum, kind, ())
     expected = f"a function {name.split()[-1]}({', '.join(variables)})"
-    if kind != "scalar" and _is_array(datum):
+    if kind not in ("scalar", "bound") and _is_array(datum):
         if _holds_ufl(datum):
             return checked(name, _tensor(name, datum), variables, kind)
         numbers = _numbers(name, datum)
@@ -209,6 +220,7 @@ def _expression(name: str, value: Any, kind: Kind, allowed_meshes: Sequence[ufl.
         raise InputError(f"{name} is a condition, not a value. Write conditional(condition, 1, 0).")
     if not isinstance(value, Expr) or value.ufl_free_indices:
         raise InputError(f"{name} is a {type(value).__name__}, not a number or a UFL expression")
+    infinities = {}
     for terminal in traverse_unique_terminals(value):
         is_foreign = any(mesh not in allowed_meshes for mesh in terminal.ufl_domains())
         if is_foreign and not isinstance(terminal, fd.Function):
@@ -219,8 +231,10 @@ def _expression(name: str, value: Any, kind: Kind, allowed_meshes: Sequence[ufl.
         if isinstance(terminal, ufl.classes.ComplexValue):
             raise InputError(f"{name} holds the complex number {terminal}")
         if isinstance(terminal, ufl.classes.RealValue) and not math.isfinite(terminal.value()):
-            raise InputError(f"{name} holds a NaN or an infinity")
-    return value
+            if kind != "bound" or math.isnan(terminal.value()):
+                raise InputError(f"{name} holds a NaN{' or an infinity' * (kind != 'bound')}")
+            infinities[terminal] = ufl.as_ufl(math.copysign(_CAP, terminal.value()))
+    return ufl.replace(value, infinities) if infinities else value
 
 
 def _hint(error: Exception, variables: dict[str, Expr], kind: Kind) -> str:

@@ -24,7 +24,7 @@ from .expressions import checksums, depth
 from .problem import Problem, as_it_stands, parts
 from .sampled import Sampled
 
-_KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector"}
+_KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector", "bounds": "bound"}
 _KINDS |= {"control_region": "condition", "observation_region": "condition"}
 _DEEP = 50  # Python's stack holds expressions that are nested far deeper.
 

@@ -1,7 +1,7 @@
 """What is to be solved. A problem checks its input and knows no mesh."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence, Set
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -22,6 +22,8 @@ from .sampled import Sampled
 Region = int | str | Iterable[int | str] | Datum
 Listed = Sequence[Any]
 _COLD_WALL = Dirichlet()
+# The reaction's second derivatives are symbolic, and their number is the cube of this.
+_MOST_COMPONENTS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +70,9 @@ class Problem:
     controlled: Sequence[int] = (0,)
 
     def __post_init__(self) -> None:
-        count = arguments.integer("components", self.components, minimum=1)
+        count = arguments.integer(
+            "components", self.components, minimum=1, maximum=_MOST_COMPONENTS
+        )
         store(self, components=count, controlled=_checked_indices(self.controlled, count))
         for name, check in _checks(count).items():
             store(self, **{name: shared(name, getattr(self, name), check, count, self.controlled)})
@@ -84,6 +88,12 @@ class Problem:
         for c, part in enumerate(parts(self)):
             if part.boundary is None and not part.is_without_diffusion:
                 raise InputError(f"boundary[{c}] is None, and that component has diffusion")
+
+    def replace(self, **changes: Any) -> "Problem":
+        """Return a copy with other values for these keywords, checked as a new problem is."""
+        if unknown := sorted(set(changes) - {k.name for k in fields(self)}):
+            raise InputError(f"replace: a Problem has no keyword {unknown[0]!r}")
+        return replace(self, **changes)
 
 
 @dataclass(frozen=True)
@@ -203,11 +213,10 @@ def _check_objective(every: list[Part]) -> None:
 
 
 def _checked_indices(controlled: object, count: int) -> tuple[int, ...]:
-    given = tuple(controlled) if isinstance(controlled, Set | range) else controlled
-    listed = arguments.sequence(given)
+    listed = arguments.members("controlled", controlled)
     if listed == ():
         raise InputError("controlled is empty: it lists no component")
-    indices = tuple(arguments.integer("controlled", c, minimum=0) for c in listed or [given])
+    indices = tuple(arguments.integer("controlled", c, minimum=0) for c in listed or [controlled])
     if max(indices) >= count:
         raise InputError(
             f"controlled={list(indices)}: {max(indices)} is out of range for components={count}"
@@ -253,7 +262,8 @@ def _checked_bounds(name: str, bounds: object) -> tuple[Datum | None, Datum | No
 
     def checked(side: int, absent: float) -> Any:
         if not isinstance(bound := pair[side], float) or not math.isinf(bound):
-            return None if bound is None else data.checked(f"{name}[{side}]", bound, ("x", "t"))
+            label = f"{name}[{side}]"
+            return None if bound is None else data.checked(label, bound, ("x", "t"), "bound")
         if bound != absent:
             raise InputError(f"{name}={pair}: no finite control lies within them")
         return None

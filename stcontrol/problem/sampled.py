@@ -29,12 +29,11 @@ class Sampled:
                 f"Sampled: values has the shape {self.values.shape}, and the axes have the lengths "
                 f"{lengths}. The order is that of the axes: use numpy.meshgrid(..., indexing='ij')."
             )
-        if len(bad := np.argwhere(~np.isfinite(self.values))):
-            place = ", ".join(f"{axis[i]:g}" for axis, i in zip(self.axes, bad[0], strict=False))
-            raise InputError(
-                f"Sampled: values{bad[0].tolist()}, at ({place}), is NaN, infinite or masked. "
-                f"There are {len(bad):,} such."
-            )
+        self._refuse("Sampled", np.isnan(self.values), "NaN or masked")
+
+    def check_finite(self, name: str) -> None:
+        """Raise if a value is infinite, as only a bound's may be."""
+        self._refuse(name, np.isinf(self.values), "infinite")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -44,6 +43,14 @@ class Sampled:
     def __repr__(self) -> str:
         grid = " x ".join(f"{len(k)} in [{k.min():g}, {k.max():g}]" for k in self.axes)
         return f"<Sampled: {grid}>"
+
+    def _refuse(self, name: str, flags: NDArray[np.bool_], fault: str) -> None:
+        if len(bad := np.argwhere(flags)):
+            place = ", ".join(f"{axis[i]:g}" for axis, i in zip(self.axes, bad[0], strict=False))
+            raise InputError(
+                f"{name}: values{bad[0].tolist()}, at ({place}), is {fault}. "
+                f"There are {len(bad):,} such."
+            )
 
 
 def _numbers(name: str, given: object) -> NDArray[np.float64]:

@@ -48,9 +48,9 @@ def checked_time(domain: Domain, t: object) -> float:
     with together(domain.comm) as same:
         same["t"] = time = arguments.real("t", t)
     first, last = domain.lower[-1], domain.upper[-1]
-    if not first - domain.slack <= time <= last + domain.slack:
+    if not first - domain.leeway <= time <= last + domain.leeway:
         raise InputError(
-            f"t={time:.12g}: lies outside the times of the mesh, {first:g} to {last:g}"
+            f"t={time:.12g}: lies outside the times of the mesh, {first:.12g} to {last:.12g}"
         )
     return float(np.clip(time, first, last))
 

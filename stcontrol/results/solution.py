@@ -101,6 +101,7 @@ class Solution:
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
+    _observed: fd.Function | None = None  # Where J looks at `target`, unless that is all of Q.
     _schedule: Schedule | None = None
 
     def __post_init__(self) -> None:
@@ -139,14 +140,16 @@ class Solution:
         times: Sequence[float] | None = None,
         title: str | None = None,
         component: int | None = None,
+        limits: tuple[float, float] | None = None,
     ) -> Figure:
         """Draw the target, the state and the control at some times, and write that to `path`.
 
-        Of a system it shows one `component`, by default the first that is observed.
+        Of a system it shows one `component`, by default the first that is observed. `limits` are
+        the range of the colours of the target and the state.
         """
         from ..plotting.overview import overview
 
-        return overview(self, path, times, title, component)
+        return overview(self, path, times, title, component, limits)
 
     def save(self, path: str | os.PathLike[str], *, for_firedrake: bool = True) -> None:
         """Write an HDF5 file for `stcontrol.load`. If that fails, an earlier file stays whole.

@@ -1,21 +1,23 @@
-"""All other formats in which meshio reads simplices."""
+"""The other formats, in which meshio reads simplices."""
 
 import io
 import re
 from collections.abc import Callable
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import nullcontext, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...errors import InputError
-from .contents import OTHER_CELLS, PERIODIC, Contents, Elements, dimension_of
+from .contents import OTHER_CELLS, Contents, Elements, dimension_of
 from .markers import NONE, markers_among, names_among
 
 # meshio's readers of these wait for ever for a line that a truncated file does not have.
 _READ_TO_THE_END = {"ansys": "rb", "mdpa": "rb", "nastran": "r", "off": "r", "ply": "rb"}
-_READ_TO_THE_END |= {"tecplot": "r", "su2": "r", "permas": "r", "abaqus": "r"}
+_READ_TO_THE_END |= {"tecplot": "r", "su2": "r", "permas": "r"}
+# Files of these with several blocks and sets are known to come out whole.
+_TRUSTED = ("vtk", "medit")
 
 
 def formats() -> dict[str, str]:
@@ -37,8 +39,9 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
             redirect_stderr(io.StringIO()) as remarks,
             redirect_stdout(remarks),
             np.errstate(all="ignore"),
+            _source(path, format_name) as source,
         ):
-            mesh = getattr(meshio, format_name).read(_source(path, format_name))
+            mesh = getattr(meshio, format_name).read(source)
     except ImportError as error:
         raise InputError(f"meshio needs a package for it: pip install {error.name}") from None
     except BlockingIOError:
@@ -51,19 +54,19 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
         ) from None
     if "cannot handle" in " ".join(remarks.getvalue().split()):
         raise InputError(OTHER_CELLS)
-    info = mesh.info if isinstance(mesh.info, dict) else {}
-    if mesh.gmsh_periodic or np.size(info.get("netgen:identifications", ())):
-        raise InputError(PERIODIC)
     ends = np.cumsum([0, *map(len, mesh.cells)])
     arrays = {k: np.concatenate(list(map(np.ravel, v))) for k, v in mesh.cell_data.items() if v}
     markers, names = markers_among(arrays, ends[-1], warn), names_among(mesh.field_data)
-    if format_name == "gmsh":
-        markers[markers == 0] = NONE
+    if format_name not in _TRUSTED:
+        warn(
+            f"the format {format_name} is read by meshio, which may drop blocks or misplace sets. "
+            "Check the mesh and its markers, or convert it to Gmsh's format"
+        )
     blocks = zip(mesh.cells, np.split(markers, ends[1:-1]), strict=False)
     elements = [Elements(block.type, np.asarray(block.data), own) for block, own in blocks]
-    if np.all(markers <= 0) and (sets := _sets(mesh)):
+    if np.all(markers <= 0) and mesh.cell_sets:
         elements = [Elements(b.kind, b.nodes, np.full(len(b.nodes), NONE)) for b in elements]
-        for marker, (name, parts) in enumerate(sets.items()):
+        for marker, (name, parts) in enumerate(mesh.cell_sets.items()):
             for block, rows in zip(mesh.cells, parts, strict=False):
                 if rows is not None and len(rows):
                     nodes = block.data[np.asarray(rows, dtype=int)]
@@ -73,18 +76,10 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
     return Contents(points[:, None] if points.ndim == 1 else points, elements, names)
 
 
-def _sets(mesh: Any) -> dict[str, list[Any]]:
-    """Return the rows of each block that a named set has. MED lists the names of each family."""
-    sets = {name: rows for name, rows in mesh.cell_sets.items() if not name.startswith("gmsh:")}
-    families = getattr(mesh, "cell_tags", {}) if "cell_tags" in mesh.cell_data else {}
-    for name in sorted({name for names in families.values() for name in names}):
-        chosen = [family for family, names in families.items() if name in names]
-        sets[name] = [np.flatnonzero(np.isin(k, chosen)) for k in mesh.cell_data["cell_tags"]]
-    return sets
-
-
 def _check_is_whole(path: Path, format_name: str) -> None:
     """Raise for the files on which those readers would never end that open them themselves."""
+    if format_name == "medit" and re.search(rb"(Triangles|Tetrahedra)P\d", path.read_bytes()):
+        raise ValueError("it has cells of second or higher order. Save it with the first")
     if format_name == "wkt":
         text = path.read_text().strip()
         corner = r"\s*[-+]?[\d.]+(\s+[-+]?[\d.]+){2,3}\s*"
@@ -98,7 +93,7 @@ def _check_is_whole(path: Path, format_name: str) -> None:
 
 def _source(path: Path, format_name: str) -> Any:
     if format_name not in _READ_TO_THE_END or path.suffix.lower() == ".gz":
-        return str(path)
+        return nullcontext(str(path))
     raw = io.BufferedReader(_Finite(path))
     if _READ_TO_THE_END[format_name] == "rb":
         return raw

@@ -1,7 +1,8 @@
 """What a mesh file holds, whatever its format, and the mesh that this amounts to."""
 
+import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ..simplices import Array, Indices, MarkerNames, Simplices, distinct, row_order
 from ..skeleton import Skeleton
+from .markers import NONE
 
 OTHER_CELLS = "it has other cell types than triangles and tetrahedra"
 PERIODIC = (
@@ -50,6 +52,42 @@ def dimension_of(kind: str) -> int:
     return _SIMPLICES.index(name)
 
 
+def named(contents: Contents, names: Iterable[tuple[int, str, int]]) -> Contents:
+    """Add names, each as (dimension, name, marker). One that several have gets a new one for all."""
+    groups: dict[tuple[int, str], set[int]] = {}
+    for dimension, name, marker in names:
+        groups.setdefault((dimension, name), set()).add(marker)
+    elements, numbers = list(contents.elements), {}
+    used = [k for own in groups.values() for k in own] + [
+        b.markers.max(initial=0) for b in elements
+    ]
+    spare = itertools.count(int(max(used, default=0)) + 1)
+    for (dimension, name), markers in groups.items():
+        numbers[dimension, name] = marker = next(spare) if len(markers) > 1 else min(markers)
+        for block in contents.elements if len(markers) > 1 else ():
+            if dimension_of(block.kind) == dimension:
+                nodes = block.nodes[np.isin(block.markers, list(markers))]
+                elements.append(Elements(block.kind, nodes, np.full(len(nodes), marker)))
+    return replace(contents, elements=elements, names=numbers)
+
+
+def without_signs(contents: Contents, warn: Callable[[str], None]) -> Contents:
+    """Deal with negative markers. Salome counts its groups −1, −2, …, and others mean none by −1."""
+    found = {k for block in contents.elements for k in distinct(block.markers).tolist()} - {NONE}
+    if not (negative := sorted((k for k in found if k < 0), reverse=True)):
+        return contents
+    shown = ", ".join(map(str, negative[:8])) + ", …" * (len(negative) > 8)
+    if max(found) > 0 or negative == [-1]:
+        if max(found) <= 0 or negative != [-1]:
+            warn(f"its negative markers ({shown}) count as none. Number its groups from 1")
+        return contents
+    warn(f"its markers are negative ({shown}), as Salome's are. They are read without their signs")
+    blocks = [
+        replace(k, markers=np.where(k.markers == NONE, NONE, -k.markers)) for k in contents.elements
+    ]
+    return replace(contents, elements=blocks, names={k: abs(m) for k, m in contents.names.items()})
+
+
 def simplices_of(contents: Contents, warn: Callable[[str], None]) -> Simplices:
     """Return the cells of the highest dimension, each once, on the vertices that they use."""
     blocks = [block for block in contents.elements if len(block.nodes)]
@@ -66,7 +104,7 @@ def simplices_of(contents: Contents, warn: Callable[[str], None]) -> Simplices:
     used = distinct(cells)
     number = np.full(len(contents.points), -1, dtype=np.int32)
     number[used] = np.arange(len(used))
-    points = _flattened(contents.points[used], dimension, contents.dimension)
+    points = _flattened(contents.points[used], dimension, contents.dimension, warn)
     order = row_order(cells)
     cells, cell_markers = number[cells[order]], cell_markers[order]
     is_first = np.any(np.diff(cells, axis=0, prepend=-1), axis=1)  # Gmsh 2.2 repeats for each group
@@ -116,18 +154,33 @@ def _corners(blocks: list[Elements], dimension: int, nodes: int) -> tuple[Indice
     return np.sort(corners, axis=1), markers
 
 
-def _flattened(points: Array, dimension: int, of_geometry: int) -> Array:
-    """Return the coordinates without those that are zero throughout and lie beyond `dimension`."""
+def _flattened(
+    points: Array, dimension: int, of_geometry: int, warn: Callable[[str], None]
+) -> Array:
+    """Return the coordinates without those that lie beyond `dimension`, which must be constant."""
     if not np.isfinite(points).all():
         raise InputError("it has coordinates that are NaN or infinite")
     if points.shape[1] < dimension:
         raise InputError(f"its cells need {dimension} coordinates, and it has {points.shape[1]}")
-    beyond = np.abs(points[:, dimension:]).max(initial=0)
-    if of_geometry > dimension or beyond > 1e-12 * np.abs(points).max():
-        found = {1: "curves with no triangles", 2: "a surface with no volume cells"}[dimension]
-        zero = "a zero third coordinate" if dimension == 2 else "one coordinate"
-        raise InputError(f"it holds {found}. {_SAVE_ALL} A flat mesh must have {zero}.")
-    return np.ascontiguousarray(points[:, :dimension], dtype=float)
+    own, beyond = np.split(points, [dimension], axis=1)
+    is_single = np.array_equal(points.astype(np.float32), points)
+    noise = (2 * np.finfo(np.float32).eps if is_single else 1e-12) * np.abs(points).max()
+    is_level = np.ptp(beyond, axis=0).max(initial=0) <= min(noise, 1e-3 * np.ptp(own, axis=0).max())
+    if of_geometry <= dimension and is_level:
+        if np.abs(beyond).max(initial=0) > noise:
+            place = ", ".join(
+                f"{k} = {c:g}" for k, c in zip("xyz"[dimension:], beyond[0], strict=False)
+            )
+            warn(
+                f"it lies at {place}, which is left out. If it is a wall alone, pass it in facets="
+            )
+        return np.ascontiguousarray(own, dtype=float)
+    spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
+    if of_geometry <= dimension and np.all(spreads[dimension:] <= 1e-6 * spreads[0]):
+        shape, axes = {1: ("straight", "the x-axis"), 2: ("flat", "the x-y plane")}[dimension]
+        raise InputError(f"it is {shape}, but not parallel to {axes}. Turn it into {axes}.")
+    found = {1: "curves with no triangles", 2: "a surface with no volume cells"}[dimension]
+    raise InputError(f"it holds {found}. {_SAVE_ALL}")
 
 
 def _groups(rows: Indices, markers: Indices) -> dict[int, Indices]:

@@ -1,4 +1,4 @@
-"""Gmsh's formats 2.2 and 4.1, as text and binary.
+"""Gmsh's formats 2, 4.0 and 4.1, as text and binary.
 
 meshio reads them too. But it fails on a file in which only some entities have a physical group,
 keeps one group for each, and allocates whatever a header asks for.
@@ -7,14 +7,16 @@ keeps one group for each, and allocates whatever a header asks for.
 import codecs
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...errors import InputError
 from ..simplices import Array, Indices, places
-from .contents import PERIODIC, Contents, Elements, dimension_of
+from .contents import PERIODIC, Contents, Elements, dimension_of, named
 from .markers import NONE
+from .markup import decoded
 from .numbers import Binary, Numbers
 
 # The count of nodes by the type of element, up to the tenth order. Some have no inner nodes.
@@ -49,7 +51,18 @@ def read_gmsh(data: bytes, stem: str = "") -> Contents:
     """Return what the file with these bytes holds. `stem` is its name without the suffix."""
     sections = _sections(data)
     version, binary = _format(sections["MeshFormat"])
+    try:
+        return _contents(sections, version, binary, stem)
+    except InputError:
+        if version == 4:  # Some programs write that for 4.1.
+            with suppress(InputError):
+                return _contents(sections, 4.1, binary, stem)
+        raise
 
+
+def _contents(
+    sections: dict[str, bytes], version: float, binary: Binary | None, stem: str
+) -> Contents:
     def numbers(name: str) -> Numbers:
         if name not in sections:
             raise InputError(f"it has no section ${name}: it is truncated, or holds no mesh")
@@ -70,11 +83,12 @@ def read_gmsh(data: bytes, stem: str = "") -> Contents:
             raise InputError(_ONE_PIECE)
     else:
         homes: Groups = {}
+        is_early = version == 4
         for name in ("Entities", "PartitionedEntities"):
             if name in sections:
-                groups |= _entities(numbers(name), None if name == "Entities" else homes)
-        tags, points = _nodes_4(numbers("Nodes"))
-        blocks = list(_elements_4(numbers("Elements"), groups))
+                groups |= _entities(numbers(name), None if name == "Entities" else homes, is_early)
+        tags, points = _nodes_4(numbers("Nodes"), is_early)
+        blocks = list(_elements_4(numbers("Elements"), groups, is_early))
         elements = [block for _, block in blocks]
         held = {
             k
@@ -90,7 +104,9 @@ def read_gmsh(data: bytes, stem: str = "") -> Contents:
         raise InputError(f"it lists the vertex {repeated[0]} twice")
     elements = [replace(block, nodes=_numbered(tags, block.nodes)) for block in elements]
     dimension = max((dimension for dimension, _ in groups), default=0)
-    return Contents(points[order], elements, _names(sections.get("PhysicalNames", b"")), dimension)
+    rows = _NAME.findall(decoded(sections.get("PhysicalNames", b"")).replace("\r", "\n"))
+    names = [(int(own), name, int(tag)) for own, tag, name in rows]
+    return named(Contents(points[order], elements, dimension=dimension), names)
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
@@ -98,43 +114,37 @@ def _sections(data: bytes) -> dict[str, bytes]:
         data = data.decode("utf-16", errors="replace").encode()
     sections: dict[str, bytes] = {}
     if (at := data.find(b"$MeshFormat")) < 0:
+        if data.lstrip().startswith(b"$NOD"):
+            raise InputError("it has Gmsh's format 1. Save it as version 4.1 or 2.2.")
         raise InputError("it is no Gmsh mesh of version 2.2 or 4.1: $MeshFormat is missing")
     while opening := _OPENING.search(data, at):
         name, closing = opening[1].decode(), b"$End" + opening[1]
         if (end := data.find(closing, opening.end())) < 0:
             raise InputError(f"it is truncated: its section ${name} has no end")
-        if name in sections:
-            raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
+        text = data[opening.end() : end]
         if name in _NEEDED + _NEEDED_IF_THERE:
-            sections[name] = data[opening.end() : end]
+            # A view that is appended has its own header, and may repeat the mesh.
+            if sections.setdefault(name, text) != text and name != "MeshFormat":
+                raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
         at = end + len(closing)
     if "MeshFormat" not in sections:
         raise InputError("its first line holds more than $MeshFormat")
     return sections
 
 
-def _format(section: bytes) -> tuple[int, Binary | None]:
-    header = re.match(rb"\s*([\d.]+)\s+([01])\s+([48])\s*", section)
+def _format(section: bytes) -> tuple[float, Binary | None]:
+    header = re.match(rb"\s*(\d+\.?\d*)\s+([01])\s+([48])\s*", section)
     if header is None:
         raise InputError("its section $MeshFormat is damaged")
-    version = header[1].decode()
-    if version not in ("2", "2.0", "2.1", "2.2", "4.1"):
-        raise InputError(f"it has Gmsh's format {version}. Save it as version 4.1 or 2.2.")
+    if (version := float(header[1])) not in (2, 2.1, 2.2, 4, 4.1):
+        raise InputError(f"it has Gmsh's format {version:g}. Save it as version 4.1 or 2.2.")
+    version = 2 if version < 3 else version
     if header[2] == b"0":
-        return int(version[0]), None
-    return int(version[0]), (
+        return version, None
+    return version, (
         "<" if section.startswith(b"\x01", header.end()) else ">",
         int(header[3]),
     )
-
-
-def _names(section: bytes) -> dict[tuple[int, str], int]:
-    try:
-        text = section.decode()
-    except UnicodeDecodeError:
-        text = section.decode("cp1252", errors="replace")
-    rows = _NAME.findall(text.replace("\r", "\n"))
-    return {(int(dimension), name): int(tag) for dimension, tag, name in rows}
 
 
 def _numbered(tags: Indices, nodes: Indices) -> Indices:
@@ -199,7 +209,7 @@ def _run(values: Indices, width: int, header: slice) -> Indices:
     return rows
 
 
-def _entities(numbers: Numbers, homes: Groups | None) -> Groups:
+def _entities(numbers: Numbers, homes: Groups | None, is_early: bool) -> Groups:
     """Read plain entities, or partitioned ones, whose partitions are then put into `homes`."""
     if homes is not None:
         numbers.size()
@@ -211,7 +221,7 @@ def _entities(numbers: Numbers, homes: Groups | None) -> Groups:
             if homes is not None:
                 parent_dimension = numbers.integers(2)[0]
                 homes[dimension, tag] = numbers.integers(numbers.size()).tolist()
-            numbers.reals(6 if dimension else 3)
+            numbers.reals(6 if dimension or is_early else 3)
             physical = np.abs(numbers.integers(numbers.size())).tolist()
             # A cut between two partitions carries the groups of what it cuts.
             groups[dimension, tag] = physical if parent_dimension == dimension else []
@@ -221,34 +231,42 @@ def _entities(numbers: Numbers, homes: Groups | None) -> Groups:
     return groups
 
 
-def _nodes_4(numbers: Numbers) -> tuple[Indices, Array]:
-    blocks, total, _, _ = numbers.sizes(4).tolist()
+def _nodes_4(numbers: Numbers, is_early: bool) -> tuple[Indices, Array]:
+    """The blocks have their own counts. Some releases of Gmsh get the total wrong."""
+    blocks = numbers.sizes(2 if is_early else 4)[0]
     tags: list[Indices] = [np.empty(0, dtype=int)]
     points = [np.empty((0, 3))]
     for _ in range(blocks):
-        (dimension, _, is_parametric), count = numbers.integers(3).tolist(), numbers.size()
+        (dimension, _, is_parametric), count = _block(numbers, is_early)
         width = 3 + (dimension % 4 if is_parametric else 0)
-        tags.append(numbers.sizes(count))
-        points.append(numbers.reals(count * width).reshape(count, width)[:, :3])
-    _finish(numbers, total - sum(map(len, tags)))
+        if is_early:
+            own, rows = numbers.tagged_points(count, width)
+        else:
+            own, rows = numbers.sizes(count), numbers.reals(count * width).reshape(count, width)
+        tags.append(own)
+        points.append(rows[:, :3])
+    numbers.finish()
     return np.concatenate(tags), np.concatenate(points)
 
 
-def _elements_4(numbers: Numbers, groups: Groups) -> Iterator[tuple[tuple[int, int], Elements]]:
-    blocks, left, _, _ = numbers.sizes(4).tolist()
+def _elements_4(
+    numbers: Numbers, groups: Groups, is_early: bool
+) -> Iterator[tuple[tuple[int, int], Elements]]:
+    blocks, left = numbers.sizes(2 if is_early else 4)[:2].tolist()
     for _ in range(blocks):
-        (dimension, tag, number), count = numbers.integers(3).tolist(), numbers.size()
+        (dimension, tag, number), count = _block(numbers, is_early)
         kind, nodes = _type(number)
-        rows = numbers.sizes(count * (1 + nodes)).reshape(count, 1 + nodes)
+        read = numbers.integers if is_early else numbers.sizes
+        rows = read(count * (1 + nodes)).reshape(count, 1 + nodes)
         for marker in groups.get((dimension, tag)) or [0]:
             yield (dimension, tag), Elements(kind, rows[:, 1:], np.full(count, marker or NONE))
         left -= count
-    _finish(numbers, left)
-
-
-def _finish(numbers: Numbers, missing: int) -> None:
     numbers.finish()
-    if missing:
-        raise (
-            numbers.too_short() if missing > 0 else numbers.error("holds more than its count says")
-        )
+    if left:
+        raise numbers.too_short() if left > 0 else numbers.error("holds more than its count says")
+
+
+def _block(numbers: Numbers, is_early: bool) -> tuple[list[int], int]:
+    """Read the dimension and the tag of a block's entity with a third number, and its count."""
+    first, second, third = numbers.integers(3).tolist()
+    return [second, first, third] if is_early else [first, second, third], numbers.size()

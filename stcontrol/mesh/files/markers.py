@@ -7,8 +7,8 @@ import numpy as np
 
 from ..simplices import Indices
 
-NONE = -1
-"""The marker of a cell or a facet that has none."""
+NONE = -(2**62)
+"""The marker of a cell or a facet that has none. A file may hold other negative ones."""
 
 # The names under which Gmsh, meshio, FEniCS, cashocs and OpenGeoSys store them, likeliest first.
 _KNOWN = (
@@ -40,7 +40,7 @@ def markers_among(arrays: Mapping[str, Any], cells: int, warn: Callable[[str], N
         return np.full(cells, NONE)
     markers = scalars[names[0]]
     # FEniCS gives what is unmarked the largest size_t.
-    is_none = (markers < 0) | (markers.astype(float) == 2**32 - 1) | (markers >= 2.0**63 - 2**10)
+    is_none = (markers.astype(float) == 2**32 - 1) | (markers >= 2.0**63 - 2**10)
     return np.where(is_none, NONE, np.where(is_none, 0, markers).astype(np.int64))
 
 

@@ -1,5 +1,6 @@
-"""What the formats in XML have in common."""
+"""What the formats in text and in XML have in common."""
 
+import codecs
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,16 @@ from xml.etree import ElementTree
 import numpy as np
 
 from ...errors import InputError
+
+
+def decoded(data: bytes) -> str:
+    """Return the text, as an editor on any system may have saved it."""
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", errors="replace")
+    try:
+        return data.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
 
 
 def parsed(text: bytes, root_tag: str) -> ElementTree.Element:

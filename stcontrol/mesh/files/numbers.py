@@ -45,12 +45,12 @@ class Numbers:
             raise self.error("does not begin with a count")
         return int(line)
 
-    def tagged_points(self, count: int) -> tuple[Indices, Array]:
-        """Read rows of one int and three doubles."""
+    def tagged_points(self, count: int, width: int = 3) -> tuple[Indices, Array]:
+        """Read rows of one int and so many doubles."""
         if self._binary:
-            rows = self._take([("tag", "i4"), ("point", "f8", 3)], count)
+            rows = self._take([("tag", "i4"), ("point", "f8", width)], count)
             return self.whole(rows["tag"]), np.asarray(rows["point"], dtype=float)
-        rows = self.reals(4 * count).reshape(-1, 4)
+        rows = self.reals((1 + width) * count).reshape(-1, 1 + width)
         return self.whole(rows[:, 0]), rows[:, 1:]
 
     def remaining_integers(self) -> Indices:

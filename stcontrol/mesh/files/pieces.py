@@ -7,8 +7,9 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...errors import InputError
-from ..simplices import Array, Indices, Simplices, components, distinct
+from ..simplices import Array, Indices, Simplices, components, distinct, single_slack
 from .contents import Contents, Elements, dimension_of
+from .markers import NONE
 
 
 def joined(pieces: Sequence[Contents]) -> Contents:
@@ -54,6 +55,8 @@ def facets_for(mesh: Simplices, other: Contents) -> tuple[Indices, Indices]:
     blocks = [block for block in other.elements if dimension_of(block.kind) == axes - 1]
     if not any(np.any(block.markers >= 0) for block in blocks):
         kind = ("points", "lines", "triangles")[axes - 1]
+        if any(np.any(block.markers != NONE) for block in blocks):
+            raise InputError(f"the markers of its {kind} are negative. Number them from 1.")
         raise InputError(f"it has no {kind} with markers, which are an array of integers on them")
     facets = np.concatenate([_corners(block)[block.markers >= 0] for block in blocks])
     markers = np.concatenate([block.markers[block.markers >= 0] for block in blocks])
@@ -66,7 +69,9 @@ def facets_for(mesh: Simplices, other: Contents) -> tuple[Indices, Indices]:
     tree = KDTree(_scaled(mesh.points, mesh.points))
     # One of the files may be in single precision.
     distances, nearest = tree.query(_scaled(other.points[facets, :axes], mesh.points))
-    return np.where(distances < 1e-6, nearest, -1), markers
+    lower, upper = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    slack = 1e-6 + np.max(single_slack(lower, upper) / (upper - lower))
+    return np.where(distances < slack, nearest, -1), markers
 
 
 def _corners(block: Elements) -> Indices:

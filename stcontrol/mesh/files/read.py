@@ -16,11 +16,14 @@ from ...progress import building
 from ...ranks import checked_comm, together, warn
 from ..capacity import check_capacity
 from ..scatter import scatter
-from ..simplices import Indices, Simplices, row_order
+from ..simplices import Indices, Simplices, row_order, single_slack
 from . import by_meshio
-from .contents import Contents, simplices_of, with_facets
+from .abaqus import read_abaqus
+from .contents import Contents, simplices_of, with_facets, without_signs
 from .dolfin import read_dolfin
 from .gmsh import read_gmsh
+from .med import read_med
+from .netgen import read_netgen
 from .pieces import facets_for
 from .soundness import check_cells, check_end_faces
 from .vtu import read_vtu
@@ -31,6 +34,9 @@ _READERS = {
     **dict.fromkeys((".vtu", ".pvtu", ".pvd"), read_vtu),
     **dict.fromkeys((".xdmf", ".xmf"), read_xdmf),
     **dict.fromkeys((".xml", ".xml.gz"), read_dolfin),
+    **dict.fromkeys((".vol", ".vol.gz"), read_netgen),
+    ".inp": read_abaqus,
+    ".med": read_med,
 }
 
 
@@ -41,7 +47,7 @@ def read_mesh(
     comm: MPI.Comm = fd.COMM_WORLD,
     progress: bool = True,
 ) -> fd.MeshGeometry:
-    """Return the mesh of Q in a file of Gmsh, VTK, XDMF or meshio. Time is the last coordinate.
+    """Return the mesh of Q in a file of Gmsh, VTK, Abaqus or others. Time is the last coordinate.
 
     Physical groups become markers, which `Problem.boundary` takes by number or by name.
 
@@ -105,6 +111,7 @@ def _read(names: list[str], remarks: list[str], *, has_time: bool) -> Simplices:
                 "it holds lines and no triangles or tetrahedra. If they are a mesh of Ω, pass "
                 "the file to cylinder_mesh."
             )
+        mesh = _with_level_ends(mesh) if has_time else mesh
         surface = check_cells(mesh, remark)
         if has_time:
             check_end_faces(mesh, surface)
@@ -126,6 +133,16 @@ def _about(name: str, remarks: list[str]) -> Iterator[Callable[[str], None]]:
         raise InputError(f"{name}: {error}") from None
 
 
+def _with_level_ends(mesh: Simplices) -> Simplices:
+    """Let times that single precision alone parts from the first or the last be that."""
+    points = mesh.points.copy()
+    if np.array_equal(points.astype(np.float32), points):
+        ends = (times := points[:, -1]).min(), times.max()
+        for end in ends:
+            times[np.abs(times - end) <= single_slack(*ends)] = end
+    return replace(mesh, points=points)
+
+
 def _without_filling(mesh: Simplices, surface: Indices) -> Simplices:
     """FEniCS lists every facet, with 0 for the unmarked. Then keep that on the surface alone."""
     groups = dict(mesh.facet_groups)
@@ -144,7 +161,7 @@ def _contents(path: Path, warn: Callable[[str], None]) -> Contents:
             start = file.read(4096)
         if not start or (start.isspace() and len(start) < 4096):
             raise InputError("the file is empty")
-        return _by_format(path, start, warn)
+        return without_signs(_by_format(path, start, warn), warn)
     except InputError:
         raise
     except BlockingIOError:
@@ -162,8 +179,6 @@ def _by_format(path: Path, start: bytes, warn: Callable[[str], None]) -> Content
     if name.endswith(_GMSH):
         if start.lstrip().startswith(b"("):
             return by_meshio.read_by_meshio(path, "ansys", warn)
-        if start.split()[:2] == [b"$MeshFormat", b"4.0"]:
-            return by_meshio.read_by_meshio(path, "gmsh", warn)
         return read_gmsh(path.read_bytes(), path.stem)
     for suffix, read in _READERS.items():
         if name.endswith(suffix):

@@ -30,7 +30,12 @@ _KINDS = {
     **dict.fromkeys((11, 12, 25, 29, 72), "hexahedral"),
 }
 _IF_SO_MANY_NODES = {(2, 1): "vertex", (4, 2): "line", (7, 3): "triangle"}
-_UNPACKERS = {"vtkZLibDataCompressor": zlib.decompress, "vtkLZMADataCompressor": lzma.decompress}
+# Each takes a block and the most bytes that it may hold.
+_UNPACKERS: dict[str, Callable[[bytes | memoryview, int], bytes]] = {
+    "vtkZLibDataCompressor": lambda block, _: zlib.decompress(block),
+    "vtkLZMADataCompressor": lambda block, _: lzma.decompress(block),
+    "vtkLZ4DataCompressor": lambda block, most: _from_lz4(block, most),
+}
 _LISTS = ("Collection", "PUnstructuredGrid", "UnstructuredGrid")  # Each refers to later ones only.
 
 
@@ -141,8 +146,16 @@ class _File:
                 raise InputError("it has an array that is truncated")
             return data[size.itemsize : size.itemsize + count]
         if compressor not in _UNPACKERS:
-            raise InputError(f"it is packed by {compressor}. Save it with ZLib, LZMA or none.")
-        lengths = np.frombuffer(data, size, 3 + count)[3:].tolist()
+            raise InputError(f"it is packed by {compressor}. Save it with ZLib, LZ4 or none.")
+        _, most, _, *lengths = np.frombuffer(data, size, 3 + count).tolist()
         ends = np.cumsum([size.itemsize * (3 + count), *lengths])
-        unpack: Callable[[bytes | memoryview], bytes] = _UNPACKERS[compressor]  # type: ignore[assignment]
-        return b"".join(unpack(data[ends[i] : ends[i + 1]]) for i in range(count))
+        blocks = (data[ends[i] : ends[i + 1]] for i in range(count))
+        return b"".join(_UNPACKERS[compressor](block, most) for block in blocks)
+
+
+def _from_lz4(block: bytes | memoryview, most: int) -> bytes:
+    try:
+        import lz4.block  # Here, so that an environment without it reads all other files.
+    except ImportError:
+        raise InputError("it is packed by LZ4, which needs a package: pip install lz4") from None
+    return bytes(lz4.block.decompress(block, uncompressed_size=most))

@@ -10,10 +10,10 @@ from operator import itemgetter
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-import h5py
 import numpy as np
 
 from ...errors import InputError
+from ...paths import open_hdf5
 from ..simplices import Array, Indices
 from .contents import OTHER_CELLS, Contents, Elements, dimension_of
 from .markers import markers_among
@@ -173,7 +173,7 @@ class _File:
         text, encoding = (item.text or "").strip(), item.get("Format", "XML").upper()
         if encoding == "HDF":
             name, _, dataset = text.rpartition(":")
-            with referred_to(path := self._folder / name), h5py.File(path, "r") as file:
+            with referred_to(path := self._folder / name), open_hdf5(path) as file:
                 return np.asarray(file[dataset][()])
         declared = item.get("NumberType", item.get("DataType"))
         if declared is None:  # DOLFINx declares no type for its markers.

@@ -1,7 +1,7 @@
 """The force Σ qⱼ(t) sⱼ(x). A piece is one actuator in one interval, and the first rank owns all.
 
-Each cell feels the shapes at its centre, times the mean of their amplitudes over it. So the
-intervals need not follow the mesh, and the Function of the control is that force, in DG0.
+Each cell feels the means of the shapes over it, times those of their amplitudes. So neither the
+shapes nor the intervals need follow the mesh, and the Function of the control is that force, in DG0.
 """
 
 from functools import cached_property
@@ -10,29 +10,30 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 from ufl import Form
-from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from ...backend.numbering import cell_subset
-from ...backend.versions import coordinate_count
 from ...errors import InputError
 from ...linear.rows import Sparse, delivered, packed
 from ...mesh.capacity import fits
 from ...mesh.domain import Domain
 from ...mesh.graph import global_numbers
 from ...mesh.simplices import Indices
-from ...mesh.slabs import columns_of_cells, overlaps, time_levels
+from ...mesh.slabs import overlaps, time_levels
 from ...problem.controls import Actuators
-from ...problem.data import evaluate
-from ...problem.sampled import Sampled
+from ...problem.data import Kind
+from ..fine_data import Probe, cells_of, unresolved
 from ..measured import Flags
-from ..mesh_data import MeshData
+from ..mesh_data import MeshData, checked_values
 from ..unknowns import Array
 from .cells import Cells
 from .grouping import Grouping
 from .pieces import Pieces
 
 _SEVERAL_STEPS = 1.9
+# An actuator stands where its shape has this share of its peak. Its tails may reach other ones.
+_CORE = 0.9
+# Far more intervals than steps cannot be told apart by the state, and each costs a pass in Python.
+_FEW_INTERVALS, _MOST_INTERVALS_A_STEP = 10_000, 100
 
 
 class _Interval(NamedTuple):
@@ -59,17 +60,17 @@ class Amplitudes(Pieces):
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)
         self.measures = np.repeat(np.diff(self.times), self.shape[1])[self._owned]
-        self._shapes, rows = _shapes(actuators, data)
+        self._shapes, rows, self._unresolved = _shapes(actuators, data)
         self._intervals = [
             _Interval(cells, shares if within is None else shares * within[cells], rows[cells])
             for cells, shares in overlaps(domain, self.times)
         ]
-        self.unresolved: list[str] = []
         self._sizes = self._weighed(carrier.measures, np.abs(self._shapes))
         if not self._sizes.any(axis=0).all():
             raise InputError(
-                f"Actuators shapes[{self._sizes.any(axis=0).argmin()}] is zero at the centre of "
-                f"every cell of this mesh{' within control_region' * (within is not None)}"
+                f"Actuators shapes[{self._sizes.any(axis=0).argmin()}] is zero in "
+                f"every cell of this mesh{' within control_region' * (within is not None)}, or far "
+                "narrower than they are"
             )
         self.force = float(self._sizes.sum())
 
@@ -112,17 +113,30 @@ class Amplitudes(Pieces):
     def collect(self, nodal: Array) -> Array:
         return self._weighed(nodal, self._shapes).ravel()[self._owned]
 
-    def sample(self, name: str, datum: Any) -> Array:
-        """That is its mean over the interval, weighted by the modulus of the shape."""
-        values = self._data.at_centres(name, datum)
-        size = self.domain.largest(values) or 1
-        return self._means(values / size).round(13) * size  # So that a Constant stays exact.
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
+        """That is its mean over the interval, weighted by the modulus of the shape.
+
+        A datum that jumps in space has a value for each actuator, so only the shape's core counts.
+        """
+        values = self._data.at_centres(name, datum, kind)
+        means = self._means(values, np.abs(self._shapes))
+        if not self._data.only_centres and Probe(datum, self.domain, kind).jumps_in_space:
+            cores = self._cores()  # A region that moves may leave an interval with the tails alone.
+            has_core = self._weighed(self._carrier.measures, cores).ravel() > 0
+            means = np.where(has_core, self._means(values, cores), means)
+        return _without_round_off(means, values, self.domain)[self._owned]
+
+    def missed(self, region: Any) -> list[str]:
+        return self._unresolved + self._carrier.missed(region)
 
     def region(self, name: str, region: Any) -> Flags:
         return self._sizes.ravel()[self._owned] > 0
 
     def centres(self) -> Array:
-        return np.column_stack(list(map(self._means, self.domain.centres().T)))
+        weights = np.abs(self._shapes)
+        return np.column_stack(
+            [self._means(k, weights)[self._owned] for k in self.domain.centres().T]
+        )
 
     def deviations(self, p: Array) -> list[Array]:
         """There are none where the intervals belong to the problem, and not to the mesh."""
@@ -183,49 +197,93 @@ class Amplitudes(Pieces):
                 row[:] = (shares * values[cells]) @ shapes[rows]
         return np.asarray(self.domain.comm.allreduce(sums))
 
-    def _means(self, values: Array) -> Array:
-        sums = self._weighed(values * self._carrier.measures, np.abs(self._shapes))
-        return (sums / np.where(self._sizes > 0, self._sizes, 1)).ravel()[self._owned]
+    def _means(self, values: Array, weights: Array) -> Array:
+        """Return the weighted means of the finite values on all ranks, or else the infinite one."""
+        measures, is_finite = self._carrier.measures, np.isfinite(values)
+        sums = self._weighed(np.where(is_finite, values, 0) * measures, weights)
+        sizes = self._weighed(is_finite * measures, weights)
+        means = sums / np.where(sizes > 0, sizes, 1)
+        if self.domain.anywhere(~is_finite):
+            signs = self._weighed(np.where(is_finite, 0, np.sign(values)), weights)
+            means = np.where((sizes == 0) & (signs != 0), np.copysign(np.inf, signs), means)
+        return means.ravel()
+
+    def _cores(self) -> Array:
+        """Return the moduli of the shapes near their peaks within the region, and zero elsewhere."""
+        is_used = np.zeros(len(self._shapes), dtype=bool)
+        for _, shares, rows in self._intervals:
+            is_used[rows[shares > 0]] = True
+        sizes = np.abs(self._shapes) * is_used[:, None]
+        peaks = np.max(self.domain.comm.allgather(sizes.max(axis=0, initial=0)), axis=0)
+        return np.where(sizes >= _CORE * peaks, sizes, 0)
 
 
 def _interval_ends(steps: Any, domain: Domain) -> Array:
     first, last = domain.lower[-1], domain.upper[-1]
+    count = len(steps) - 1 if isinstance(steps, tuple) else steps or 0
+    if count > _FEW_INTERVALS and count > _MOST_INTERVALS_A_STEP * (own := _own_steps(domain)):
+        raise InputError(
+            f"Actuators steps: {count:,} intervals are far more than the {own} time steps of this "
+            "mesh can tell apart"
+        )
     if isinstance(steps, tuple):
-        if max(abs(steps[0] - first), abs(steps[-1] - last)) > domain.slack:
+        if max(abs(steps[0] - first), abs(steps[-1] - last)) > domain.leeway:
             raise InputError(
-                f"Actuators steps go from t = {steps[0]:g} to {steps[-1]:g}, and the mesh from "
-                f"{first:g} to {last:g}"
+                f"Actuators steps go from t = {steps[0]:.9g} to {steps[-1]:.9g}, and the mesh from "
+                f"{first:.9g} to {last:.9g}"
             )
-        return np.array(steps)
+        return _snapped(np.array([first, *steps[1:-1], last]), domain)
     if steps is None and (levels := time_levels(domain)) is not None:
         return levels
-    if steps is None:
-        total = domain.comm.allreduce(domain.cell_extents([-1]).sum())
-        steps = int((last - first) * domain.dg0.dim() / total + 0.5001)
-    return np.linspace(first, last, steps + 1)
+    return np.linspace(first, last, (steps or _own_steps(domain)) + 1)
 
 
-def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices]:
-    """Return a table with a column for each shape, and the row of each owned cell in it."""
-    domain, named = (
-        data.domain,
-        {f"Actuators shapes[{j}]": s for j, s in enumerate(actuators.shapes)},
-    )
-    first, rows = columns_of_cells(domain)
-    if any(_may_change(shape, domain) for shape in actuators.shapes):
-        first = rows = np.arange(len(rows))
+def _own_steps(domain: Domain) -> int:
+    """Return how many cells of the average length fill the time."""
+    total = domain.comm.allreduce(domain.cell_extents([-1]).sum())
+    return int(domain.lengths[-1] * domain.dg0.dim() / total + 0.5001)
+
+
+def _snapped(ends: Array, domain: Domain) -> Array:
+    """Move the ends onto the mesh's levels of time, where single precision alone parts them."""
+    if (levels := time_levels(domain)) is None:
+        return ends
+    nearest = _nearest(levels, ends)
+    gaps = np.abs(nearest - ends)
+    is_near = gaps <= min(domain.leeway, np.diff(ends).min() / 4)
+    return np.where(is_near & (gaps > domain.slack), nearest, ends)
+
+
+def _nearest(known: Array, wanted: Array) -> Array:
+    """Return for each wanted number the nearest of some rising ones."""
+    return known[np.searchsorted(known[1:] / 2 + known[:-1] / 2, wanted)]
+
+
+def _without_round_off(means: Array, values: Array, domain: Domain) -> Array:
+    """Let a mean of equal values be exactly that value."""
+    known, result = np.unique(values[np.isfinite(values)]), means.copy()
+    for nearest in domain.comm.allgather(_nearest(known, means) if len(known) else np.nan):
+        result = np.where(np.isclose(nearest, means, rtol=1e-12, atol=0), nearest, result)
+    return result
+
+
+def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices, list[str]]:
+    """Return a table with a column for each shape, the row of each owned cell in it, and warnings."""
+    domain, warnings = data.domain, []
+    named = {f"Actuators shapes[{j}]": shape for j, shape in enumerate(actuators.shapes)}
+    for name, shape in named.items():
+        data(name, shape, x=domain.x)  # This checks it.
+    probes = [Probe(shape, domain, x=domain.x) for shape in named.values()]
+    cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
     if not fits(40 * len(named) * domain.comm.allreduce(len(first) + domain.owned), domain.comm):
         raise InputError(f"Actuators: {len(named):,} shapes on this mesh would not fit in memory")
-    table, subset = np.empty((len(named), len(first))), cell_subset(domain.mesh, first)
-    for (name, shape), values in zip(named.items(), table, strict=True):
-        values[:] = data.at_centres(name, shape, (first, subset), x=domain.x)
+    table = np.empty((len(named), len(first)))
+    for (name, shape), probe, values in zip(named.items(), probes, table, strict=True):
+        if probe.may_vary_in_a_cell and not data.only_centres:
+            values[:], doubt = probe.means(cells)
+            checked_values(name, values, "scalar", domain, lambda: cells.corners.mean(axis=1))
+            warnings += unresolved(name, doubt)
+        else:
+            values[:] = data.at_centres(name, shape, x=domain.x)[first]
         values[np.abs(values) < 1e-15 * domain.largest(values)] = 0
-    return np.ascontiguousarray(table.T), rows
-
-
-def _may_change(shape: Any, domain: Domain) -> bool:
-    """Return whether a shape holds measured data with an axis for time."""
-    if isinstance(shape, Sampled):
-        return len(shape.axes) > domain.dimension
-    functions = extract_coefficients(evaluate("shape", shape, x=domain.x))
-    return any(coordinate_count(k.function_space().mesh()) > domain.dimension for k in functions)
+    return np.ascontiguousarray(table.T), rows, warnings

@@ -9,6 +9,8 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...backend.numbering import cell_nodes, summed, with_halo
+from ...problem.data import Kind
+from ..fine_data import lost_region
 from ..measured import Flags
 from ..mesh_data import MeshData
 from ..unknowns import Array
@@ -45,8 +47,15 @@ class Cells(LocalPieces):
     def collect(self, nodal: Array) -> Array:
         return nodal
 
-    def sample(self, name: str, datum: Any) -> Array:
-        return self._data.at_centres(name, datum)
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
+        return self._data.at_centres(name, datum, kind)
+
+    def missed(self, region: Any) -> list[str]:
+        if region is None:
+            return []
+        return lost_region(
+            "control_region", region, self.region("control_region", region), self.domain
+        )
 
     def region(self, name: str, region: Any) -> Flags:
         return self._data.region(name, region)

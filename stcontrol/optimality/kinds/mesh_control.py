@@ -163,7 +163,7 @@ def _costs(part: Part, pieces: Pieces) -> tuple[Piecewise, Piecewise, Piecewise,
     def piecewise(name: str, datum: Any, default: float = 0) -> Piecewise:
         if datum is None or isinstance(datum, float):
             return default if datum is None else datum
-        return pieces.sample(name, datum)
+        return pieces.sample(name, datum, "bound" if default else "scalar")
 
     mu = piecewise("mu", part.mu)
     lower = piecewise("bounds[0]", part.bounds[0], -math.inf)
@@ -173,6 +173,8 @@ def _costs(part: Part, pieces: Pieces) -> tuple[Piecewise, Piecewise, Piecewise,
         lower, upper = np.where(inside, lower, 0.0), np.where(inside, upper, 0.0)
     if place := pieces.place(mu < 0):
         raise InputError(f"mu is negative near {place}")
+    if place := pieces.place(np.isposinf(lower) | np.isneginf(upper)):
+        raise InputError(f"bounds: no finite control lies within them near {place}")
     if place := pieces.place(lower > upper):
         raise InputError(f"bounds cross near {place}: the lower bound exceeds the upper")
     return part.rho, mu, lower, upper

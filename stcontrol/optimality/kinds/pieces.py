@@ -13,6 +13,7 @@ from ...linear.rows import Sparse, delivered
 from ...mesh.domain import Domain
 from ...mesh.graph import global_numbers
 from ...mesh.simplices import Indices
+from ...problem.data import Kind
 from ..measured import Flags
 from ..unknowns import Array
 from .grouping import Grouping, grouped
@@ -51,7 +52,7 @@ class Pieces(ABC):
         """Apply the transpose of `write`."""
 
     @abstractmethod
-    def sample(self, name: str, datum: Any) -> Array:
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
         """Return a datum of (x, t) on each piece."""
 
     @abstractmethod
@@ -73,6 +74,10 @@ class Pieces(ABC):
     @abstractmethod
     def shared_out(self, values: Array) -> Array:
         """Spread an amount for each piece over the owned vertices."""
+
+    @abstractmethod
+    def missed(self, region: Any) -> list[str]:
+        """Return a warning for each datum of B, and for its region, that the mesh does not resolve."""
 
     def schedule(self, z: Array) -> Array | None:
         """Return on all ranks a row for each span of time, if z may follow the mesh's steps."""

@@ -11,11 +11,15 @@ from ufl.core.expr import Expr
 from ...backend.numbering import summed, surface_facets, with_halo
 from ...errors import InputError
 from ...mesh.calculus import upright
+from ...mesh.means import Simplices
 from ...mesh.slabs import time_levels
 from ...problem.controls import WallControl
+from ...problem.data import Kind
 from ...problem.sampled import Sampled
 from ..component import Component
+from ..fine_data import Probe, lost_power, lost_region
 from ..measured import Flags, on_grid
+from ..mesh_data import checked_values
 from ..unknowns import Array
 from ..walls import controlled_facets
 from .pieces import LocalPieces
@@ -36,7 +40,7 @@ class WallFacets(LocalPieces):
         self._mask, self._gain_field = fd.Function(self.space), fd.Function(self.space)
         self._mask.dat.data_wo[self._nodes] = 1
         self.measures = self._integrals(fd.Constant(1))
-        gain = control.gain
+        gain = self._given_gain = control.gain
         self._gain = gain if isinstance(gain, float) else self.sample("WallControl gain", gain)
         self._gain_field.dat.data_wo[self._nodes] = self._gain
         stiffness = with_halo(domain.p1, np.full(domain.owned, component.stiffness))
@@ -84,16 +88,26 @@ class WallFacets(LocalPieces):
     def collect(self, nodal: Array) -> Array:
         return nodal[self._nodes]
 
-    def sample(self, name: str, datum: Any) -> Array:
-        value = self._data(name, datum, needed=self.touched, on_facets=True)
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
+        value = self._data(name, datum, kind=kind, needed=self.touched, on_facets=True)
         if isinstance(datum, Sampled):
-            return on_grid(datum, self.centres()[:, : len(datum.axes)], self.domain)
-        if isinstance(value, fd.Function) and value.function_space() == self.space:
-            return self.collect(value.dat.data_ro)
-        values = self._integrals(value + fd.Constant(0)) / self.measures
-        if place := self.place(~np.isfinite(values)):
-            raise InputError(f"{name} evaluates to NaN or infinity near {place}")
-        return values
+            values = on_grid(datum, self.centres()[:, : len(datum.axes)])
+        elif isinstance(value, fd.Function) and value.function_space() == self.space:
+            values = self.collect(value.dat.data_ro)
+        else:
+            values = self._integrals(value + fd.Constant(0)) / self.measures
+        return checked_values(name, values, kind, self.domain, self.centres)
+
+    def missed(self, region: Any) -> list[str]:
+        domain, texts = self.domain, []
+        corners = domain.surface_corners()[self._chosen]
+        facets = Simplices(corners, self.measures, np.ones(len(corners)))
+        if (gain := Probe(self._given_gain, domain)).may_vary_in_a_cell:
+            texts += lost_power("WallControl gain", gain, facets, self._gain, domain)
+        if region is not None:
+            inside = self.region("control_region", region)
+            texts += lost_region("control_region", region, inside, domain, (facets, self.vertices))
+        return texts
 
     def region(self, name: str, region: Any) -> Flags:
         domain = self.domain
