@@ -31,7 +31,7 @@ KNOWN = {31: 28.9, 53: 0.755, 119: 17.7, 147: 0.132, 171: 0.985}
 
 @dataclass(frozen=True)
 class Ending:
-    """A solution or the last iterate, its J in the front's own units, and the steps on all levels."""
+    """A solution or the last iterate, its J in the front's units, and the steps on all levels."""
 
     solution: stc.Solution
     objective: float
@@ -63,7 +63,7 @@ def sweep(seeds: range) -> list[Goal]:
         front, units, start = random_front(seed), Units.drawn(seed), time.perf_counter()
         ending = attempt(front, units)
         seconds, found = time.perf_counter() - start, ending.solution
-        free, change = attempt(front, units, is_free=True), None
+        free, change = attempt(front, units, is_free=True, scheme=found.scheme), None
         if found.converged and not ending.has_warned:
             finer = attempt(front, units, FINER, initial_guess=found)
             change = finer.objective / ending.objective - 1

@@ -91,7 +91,7 @@ def cured(
 
 
 def warn_unless_confirmed(solver: Solver, system: System) -> None:
-    """Give the warnings of a solution. "auto" first asks a finer mesh, where that can settle one."""
+    """Give the warnings of a solution. "auto" first asks a finer mesh, if that can settle one."""
     doubt, domain = doubt_of_the_mesh(system), system.domain
     nodes = 2 ** (domain.dimension + 1) * domain.p1.dim() * system.problem.components
     if doubt and doubt.is_about_j and solver.is_automatic and nodes <= _MOST_NODES:

@@ -115,7 +115,7 @@ def critical_mu(
 
 
 def _warn_of_the_control(coefficients: Coefficients) -> None:
-    """The problem that is solved has a control on the cells in its place, and knows nothing of it."""
+    """The problem that is solved has a control on the cells instead, and cannot warn of this."""
     if coefficients.problem.control is not None:
         for text in coefficients.missed_control():
             warn(coefficients.domain.comm, text)

@@ -55,7 +55,7 @@ def sparsity_path(
             same["mus"] = values = _checked(mus)
         first = replace(problem, mu=max(values))
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
-        current, stages = watched(solver), []
+        current, stages = watched(solver), list[_Stage]()
         try:
             for mu in sorted(set(values), reverse=True):
                 log.say(f"mu = {mu:g}")

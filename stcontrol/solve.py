@@ -57,7 +57,7 @@ def solve(
         start = checked_start(initial_guess, problem, domain)
         file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
         with resumable(file, log):
-            earlier = initial_guess and initial_guess.parameters
+            earlier = initial_guess.parameters if initial_guess else None
             solution, system = solve_in_a_scheme(
                 solver, domain, start, earlier, refinements=refinements, file=file
             )

@@ -58,8 +58,8 @@ _TRUSTED = 0.7, 0.25
 class Solver:
     """The checked arguments of a call, for solves on its mesh and on others.
 
-    One that `is_automatic` solves in "consistent", and its `upwinded` twin in "upwind". `watch` sees
-    Newton's method before it begins on the final mesh, and after each step on any.
+    One that `is_automatic` solves in "consistent", and its `upwinded` twin in "upwind". `watch`
+    sees Newton's method before it begins on the final mesh, and after each step on any.
     """
 
     def __init__(
@@ -197,7 +197,7 @@ class Solver:
         return self._solution(newton, newton.error.converged)
 
     def failure(self, outcome: Outcome, newton: Newton[System], last: Solution) -> ConvergenceError:
-        """Return the error for a solve that has ended with `last`. It moves the system's iterate."""
+        """Return the error for a solve that has ended with `last`. It moves the iterate."""
         system, best = newton.system, None
         message = explain(outcome, newton, *suspicions(system, newton.error.relative))
         newton.free()

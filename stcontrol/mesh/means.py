@@ -11,12 +11,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .domain import Domain
 from .simplices import Array, Indices, distinct
 from .slabs import place_keys
 
-# Two rules agree on a simplex if they differ by this share of the larger of its mean and the whole's.
+# Two rules agree on a simplex if they differ by this share of its mean, or of the overall mean.
 _AGREED = 1e-3
 # The first rule has about this share of the points that a later one may have.
 _FIRST = 0.1
@@ -57,7 +58,8 @@ def means(
         rule = _lattice(corners.shape[1], order)
         return by_rule(domain, corners[chosen], function, rule, at_once=at_once) / len(rule)
 
-    order, chosen = 1, np.arange(len(corners))
+    order = 1
+    chosen: Indices = np.arange(len(corners))
     while fits(2 * order, chosen, _FIRST):
         order *= 2
     found, doubts = by_lattice(order // 2, chosen), np.zeros(len(corners))
@@ -106,7 +108,7 @@ def _lattice(corners: int, order: int) -> Array:
     return np.column_stack([np.ones(len(points)), points])
 
 
-def _with_neighbours(domain: Domain, corners: Array, flags: Array) -> Indices:
+def _with_neighbours(domain: Domain, corners: Array, flags: NDArray[np.bool_]) -> Indices:
     """Return the simplices that have a corner at the same x as a flagged one has."""
     keys = place_keys(domain, corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
     flagged = np.concatenate(domain.comm.allgather(distinct(keys[flags].ravel())))

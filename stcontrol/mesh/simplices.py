@@ -13,7 +13,7 @@ Indices = NDArray[np.integer]
 
 
 def single_slack(lower: Any, upper: Any) -> Any:
-    """Return how far single precision moves a number in this range, or at most a thousandth of it."""
+    """Return how far single precision moves a number in this range: at most 0.1 % of that."""
     rounding = 2 * float(np.finfo(np.float32).eps) * np.maximum(np.abs(lower), np.abs(upper))
     return np.minimum(rounding, 1e-3 * (upper - lower))
 

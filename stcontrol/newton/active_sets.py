@@ -54,7 +54,7 @@ class Sets:
 def has_few_pieces(system: System) -> bool:
     """Return whether the pieces that can move are fewer than the nodes, and form no groups.
 
-    Of more pieces, many patterns load no node at all. The sets then cycle, and the descent is faster.
+    With more pieces many patterns load no node. The sets then cycle, and the descent is faster.
     """
     control = system.control
     is_open = np.broadcast_to(np.less(*control.bounds), len(control.measures))

@@ -27,7 +27,7 @@ _MEMORY = 5  # A step is held against the largest of so many merits.
 _MOST_RETURNS, _MOST_FAILURES = 4, 5
 # A change of J below this share of its scale drowns in the error of the linear solver.
 _NOISE = 1e-9
-# On the hardest fronts three corrections of a trial take a third of the steps, and more gain nothing.
+# On the hardest fronts three corrections leave a third of the steps, and more gain nothing.
 _CORRECTIONS, _CORRECTION_RTOL = 3, 1e-2
 
 

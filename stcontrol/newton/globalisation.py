@@ -1,10 +1,10 @@
 """Reach a solution from any start.
 
-Plain Newton steps come first, which is all that a good start or a mild problem needs. A control with
-few pieces turns to `active_sets` when they get short. If they stall, or if fronts are to be found
-from a cold start, a given control gets its state by `marching`, and any other problem goes through
-`descent`. If that is trapped where the state equation cannot hold, plain steps from a marched state
-are the last resort.
+Plain Newton steps come first, which is all that a good start or a mild problem needs. A control
+with few pieces turns to `active_sets` when they get short. If they stall, or if fronts are to be
+found from a cold start, a given control gets its state by `marching`, and any other problem goes
+through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
+marched state are the last resort.
 """
 
 from enum import Enum, auto

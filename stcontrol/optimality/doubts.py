@@ -55,7 +55,7 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
 def warn_of(system: System, doubt: Doubt | None) -> None:
     """Warn of this doubt, of convection, of round-off, and of data that the cells miss."""
     convection = too_fast(system)
-    texts = convection and f"The result may oscillate. {convection}", doubt and doubt.text
+    texts = convection and f"The result may oscillate. {convection}", doubt.text if doubt else None
     for text in filter(None, (*texts, lost_digits(system), *system.coefficients.missed_data())):
         warn(system.comm, text)
 

@@ -29,9 +29,11 @@ _TIP = 1e-3
 
 
 class Probe:
-    """A checked scalar datum of x or of (x, t), as a function of points. A condition gives 0 or 1."""
+    """A checked scalar datum of x or (x, t), as a function of points. A condition gives 0 or 1."""
 
-    def __init__(self, datum: Any, domain: Domain, kind: data.Kind = "scalar", **variables: Expr):
+    def __init__(
+        self, datum: Any, domain: Domain, kind: data.Kind = "scalar", **variables: Expr
+    ) -> None:
         self._domain, self._grid, value = domain, None, ufl.zero()
         if isinstance(datum, Sampled):
             self._grid = datum
@@ -82,16 +84,17 @@ class Probe:
     def means(self, simplices: Simplices, *, as_mask: bool = False) -> tuple[Array, float]:
         """Return the means, of the values or of where they exceed ½, and the share in doubt."""
         budget = _POINTS_OF_A_SEARCH if self.functions else _POINTS_OF_A_FORMULA
-        function = (lambda points: (self(points) > 0.5) * 1.0) if as_mask else self
+
+        def function(points: Array) -> Array:
+            return (self(points) > 0.5).astype(float) if as_mask else self(points)
+
         return means(self._domain, simplices, function, budget, at_once=bool(self.functions))
 
 
 def cells_of(domain: Domain, *, is_steady: bool) -> tuple[Simplices, Indices, Indices]:
-    """Return the cells that differ for such a datum, their numbers, and which of them each cell is."""
+    """Return the cells that differ for such a datum, their numbers, and which each cell equals."""
     (points, cells), volumes = domain.geometry(), domain.cell_volumes()
-    first = rows = np.arange(len(cells))
-    if is_steady:
-        first, rows = columns_of_cells(domain)
+    first, rows = columns_of_cells(domain) if is_steady else (np.arange(len(cells)),) * 2
     copies = np.bincount(rows, minlength=len(first)).astype(float)
     if 2 * domain.comm.allreduce(len(first)) <= domain.dg0.dim():
         copies *= domain.longest_time_step() / domain.lengths[-1]
@@ -136,7 +139,7 @@ def lost_region(
     domain: Domain,
     facets: tuple[Simplices, Indices] | None = None,
 ) -> list[str]:
-    """Look for parts of a region that touch none of the cells, or `facets`, that are `inside` it."""
+    """Look for parts of a region that touch no cell, or none of the `facets`, `inside` it."""
     if isinstance(region, tuple):
         return []
     probe = Probe(region, domain, "scalar" if isinstance(region, Expr) else "condition")
@@ -157,7 +160,8 @@ def lost_region(
     place = domain.place(
         np.ones(len(lost), dtype=bool), domain.vertices()[vertices[lost]].mean(axis=1)
     )
+    piece = "facet" if facets else "cell"
     return [
-        f"A part of {name} is lost, since it holds the centre of no {'facet' if facets else 'cell'}: "
-        f"{missing / whole:.1%} of it, near {place}. Use a finer mesh, or one that follows its border."
+        f"A part of {name} is lost, since it holds the centre of no {piece}: {missing / whole:.1%} "
+        f"of it, near {place}. Use a finer mesh, or one that follows its border."
     ]

@@ -131,9 +131,9 @@ def _panels(
 def _at_the_end(target: fd.Function, state: fd.Function, ax: Axes) -> None:
     """Draw both over x at the last time, for d = 1."""
     domain = domain_of(state)
-    ends = [(x, domain.upper[-1]) for x in (domain.lower[0], domain.upper[0])]
+    left, right = ((x, domain.upper[-1]) for x in (domain.lower[0], domain.upper[0]))
     for field, name, style in (target, "target", "--"), (state, "state", "-"):
-        line(field, *ends, ax, title="at the last time", label=name, linestyle=style)
+        line(field, left, right, ax, title="at the last time", label=name, linestyle=style)
         curve = ax.lines[-1]
         curve.set_xdata(domain.lower[0] + np.asarray(curve.get_xdata()))
     ax.set(xlim=(domain.lower[0], domain.upper[0]), xlabel="$x$", ylabel="")

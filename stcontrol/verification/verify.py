@@ -95,7 +95,7 @@ def _checks(system: System, failure: str | None, seed: int, log: Progress) -> li
 
 
 def _solved(system: System, scheme: str) -> tuple[System, str | None]:
-    """Return the system that `solve` chooses at its solution. Or else at the cold start, and why."""
+    """Return the system that `solve` chooses, at its solution or else at the cold start."""
     try:
         found = solve(system.problem, system.domain.mesh, scheme=scheme, progress=False)
     except ConvergenceError as error:

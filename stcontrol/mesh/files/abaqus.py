@@ -31,7 +31,7 @@ _TYPES = {
 }
 _BEAMS = re.compile(r"(?:B|PIPE)[23]([123])[A-Z]*")
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING.|DASHPOT.|CONN[23]D2|D?GAP.*")
-_FACES = {
+_FACES: dict[str, dict[str, tuple[int, ...]]] = {
     "tetra": {"S1": (0, 1, 2), "S2": (0, 1, 3), "S3": (1, 2, 3), "S4": (0, 2, 3)},
     "triangle": {f"{k}{i + 1}": (i, (i + 1) % 3) for k in "SE" for i in range(3)},
     "line": {"S1": (0,), "S2": (1,), "END1": (0,), "END2": (1,)},
@@ -134,7 +134,7 @@ class _Model:
             points.append(_placed(own, self._moves.get(key, [])))
             for number, corners in scope.elements.items():
                 cells[key, number] = tuple(index.get(k, -1) for k in corners)
-        blocks, names = _blocks(list(cells.values()), NONE), {}
+        blocks, names = _blocks(list(cells.values()), NONE), dict[tuple[int, str], int]()
         for marker, (name, members) in enumerate(self._groups(scopes, cells).items()):
             blocks += (own_blocks := _blocks(members, marker))
             names |= {(dimension_of(block.kind), name): marker for block in own_blocks}

@@ -53,7 +53,7 @@ def dimension_of(kind: str) -> int:
 
 
 def named(contents: Contents, names: Iterable[tuple[int, str, int]]) -> Contents:
-    """Add names, each as (dimension, name, marker). One that several have gets a new one for all."""
+    """Add names, each as (dimension, name, marker). A shared name gets a marker for the union."""
     groups: dict[tuple[int, str], set[int]] = {}
     for dimension, name, marker in names:
         groups.setdefault((dimension, name), set()).add(marker)
@@ -72,7 +72,7 @@ def named(contents: Contents, names: Iterable[tuple[int, str, int]]) -> Contents
 
 
 def without_signs(contents: Contents, warn: Callable[[str], None]) -> Contents:
-    """Deal with negative markers. Salome counts its groups −1, −2, …, and others mean none by −1."""
+    """Deal with negative markers: Salome counts its groups −1, −2, …, and others mean none."""
     found = {k for block in contents.elements for k in distinct(block.markers).tolist()} - {NONE}
     if not (negative := sorted((k for k in found if k < 0), reverse=True)):
         return contents

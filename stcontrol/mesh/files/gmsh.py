@@ -122,10 +122,10 @@ def _sections(data: bytes) -> dict[str, bytes]:
         if (end := data.find(closing, opening.end())) < 0:
             raise InputError(f"it is truncated: its section ${name} has no end")
         text = data[opening.end() : end]
-        if name in _NEEDED + _NEEDED_IF_THERE:
-            # A view that is appended has its own header, and may repeat the mesh.
-            if sections.setdefault(name, text) != text and name != "MeshFormat":
-                raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
+        is_needed = name in _NEEDED + _NEEDED_IF_THERE
+        # A view that is appended has its own header, and may repeat the mesh.
+        if is_needed and sections.setdefault(name, text) != text and name != "MeshFormat":
+            raise InputError(f"it has the section ${name} twice. Save it again with Gmsh.")
         at = end + len(closing)
     if "MeshFormat" not in sections:
         raise InputError("its first line holds more than $MeshFormat")

@@ -1,7 +1,7 @@
 """The force Σ qⱼ(t) sⱼ(x). A piece is one actuator in one interval, and the first rank owns all.
 
 Each cell feels the means of the shapes over it, times those of their amplitudes. So neither the
-shapes nor the intervals need follow the mesh, and the Function of the control is that force, in DG0.
+shapes nor the intervals need follow the mesh. The Function of the control is that force, in DG0.
 """
 
 from functools import cached_property
@@ -209,7 +209,7 @@ class Amplitudes(Pieces):
         return means.ravel()
 
     def _cores(self) -> Array:
-        """Return the moduli of the shapes near their peaks within the region, and zero elsewhere."""
+        """Return the moduli of the shapes near their peaks in the region, and zero elsewhere."""
         is_used = np.zeros(len(self._shapes), dtype=bool)
         for _, shares, rows in self._intervals:
             is_used[rows[shares > 0]] = True
@@ -268,7 +268,7 @@ def _without_round_off(means: Array, values: Array, domain: Domain) -> Array:
 
 
 def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices, list[str]]:
-    """Return a table with a column for each shape, the row of each owned cell in it, and warnings."""
+    """Return a table with a column for each shape, each owned cell's row in it, and warnings."""
     domain, warnings = data.domain, []
     named = {f"Actuators shapes[{j}]": shape for j, shape in enumerate(actuators.shapes)}
     for name, shape in named.items():

@@ -77,7 +77,7 @@ class Pieces(ABC):
 
     @abstractmethod
     def missed(self, region: Any) -> list[str]:
-        """Return a warning for each datum of B, and for its region, that the mesh does not resolve."""
+        """Return a warning for each datum of B, or region, that the mesh cannot resolve."""
 
     def schedule(self, z: Array) -> Array | None:
         """Return on all ranks a row for each span of time, if z may follow the mesh's steps."""
