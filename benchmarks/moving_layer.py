@@ -16,7 +16,7 @@ import stcontrol as stc
 from stcontrol.adaptivity.run import Limits, Run
 from stcontrol.mesh.domain import Domain
 from stcontrol.progress import Progress
-from stcontrol.solve import Solver
+from stcontrol.solver import Solver
 
 RHO, MU, BOUNDS, WIDTH = 1e-2, 0.01, (-5, 5), 0.04
 

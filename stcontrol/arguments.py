@@ -14,9 +14,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from .errors import InputError
 
-_LONGEST_RANGE = (
-    10**6
-)  # Of markers or components. A longer one is a slip, and would fill the memory.
+# A longer range of markers or components is a slip, and would fill the memory.
+_LONGEST_RANGE = 10**6
 
 
 def unwrapped(value: object) -> object:

@@ -37,6 +37,31 @@ def rod(**changes):
     return stc.Problem(**settings | changes)
 
 
+def pair(unit=1.0, **changes):
+    """The coupling is not symmetric, and the second component has this unit and no diffusion."""
+    s = fd.Constant(unit)
+    settings = {
+        "components": 2,
+        "controlled": [1, 0],
+        "reaction": lambda u: [cubic(u[0]) + (2 + u[0]) * u[1] / s, u[1] - 3 * s * u[0]],
+        "diffusion": [0.5, 0],
+        "initial": [0.3, lambda x: s * x[0]],
+        "boundary": [stc.Dirichlet(0.3), None],
+        "target": [rod().target, None],
+        "rho": [1e-3, 1e-4 / unit**2],
+        "mu": [5e-3, 5e-4 / unit],
+        "bounds": [(-4, 6), (-5 * unit, None)],
+    }
+    return stc.Problem(**settings | changes)
+
+
+def bent(n=8, comm=fd.COMM_WORLD):
+    mesh = stc.box_mesh(n, (1,), comm=comm)
+    x, t = mesh.coordinates.dat.data.T
+    x[:], t[:] = x + 0.1 * np.sin(np.pi * x) * t, t + 0.4 / n * np.sin(9 * x) * np.sin(np.pi * t)
+    return mesh
+
+
 def once(work):
     """Return on all ranks what the first has done."""
     return fd.COMM_WORLD.bcast(on_first_rank(fd.COMM_WORLD, work))

@@ -98,12 +98,10 @@ def arrays_error(mesh):
     system.move_to(system.values * [1, 20])  # Far enough from zero for a control.
     (k,), control, z = system.coefficients.components, system.control, system.fields[0]
     (u, p), v = system.iterate, fd.TestFunction(system.domain.p1)
-    midpoint = terms.observation(k, u, v, fd.dx(degree=1)) + terms.final_observation(k, u, v)
     square = terms.observation(k, u, u, k.dx) + terms.final_observation(k, u, u)
     ones = fd.TestFunction(control.space)
     pairs = [
-        (system.coupling()[:, 0], control.force(z, v)),
-        (system.coupling()[:, 1], midpoint),
+        (control.load(system.z), control.force(z, v)),
         (system.p_mean * control.measures, control.force(ones, p)),
         (system.observed_square(system.values[:, 0]), square),
         (

@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import pytest
 from built_problems import PULSE
-from cases import cubic, once, rod, solve, values
+from cases import bent, cubic, once, pair, rod, solve, values
 from fast_paths import distance
 from own_controls import OwnControls
 
@@ -21,31 +21,6 @@ from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.jacobian import Jacobian
 
 WAVE = rod().target
-
-
-def pair(unit=1.0, **changes):
-    """The coupling is not symmetric, and the second component has this unit and no diffusion."""
-    s = fd.Constant(unit)
-    settings = {
-        "components": 2,
-        "controlled": [1, 0],
-        "reaction": lambda u: [cubic(u[0]) + (2 + u[0]) * u[1] / s, u[1] - 3 * s * u[0]],
-        "diffusion": [0.5, 0],
-        "initial": [0.3, lambda x: s * x[0]],
-        "boundary": [stc.Dirichlet(0.3), None],
-        "target": [WAVE, None],
-        "rho": [1e-3, 1e-4 / unit**2],
-        "mu": [5e-3, 5e-4 / unit],
-        "bounds": [(-4, 6), (-5 * unit, None)],
-    }
-    return stc.Problem(**settings | changes)
-
-
-def bent(n=8, comm=fd.COMM_WORLD):
-    mesh = stc.box_mesh(n, (1,), comm=comm)
-    x, t = mesh.coordinates.dat.data.T
-    x[:], t[:] = x + 0.1 * np.sin(np.pi * x) * t, t + 0.4 / n * np.sin(9 * x) * np.sin(np.pi * t)
-    return mesh
 
 
 @pytest.mark.parametrize(

@@ -286,7 +286,8 @@ def test_marker_zero_is_a_region_and_is_saved(tmp_path):
     )
 
 
-BOTH = "vtk vtu xdmf xml mesh meshb inp bdf avs mdpa med h5m hmf vol vol.gz post dato.gz dat"
+LISTED = ["msh", "vtk", "vtu", "xdmf", "xml", "mesh", "meshb", "inp", "med", "vol", "vol.gz"]
+BOTH = " ".join(LISTED[1:]) + " bdf avs mdpa h5m hmf post dato.gz dat"
 SUFFIXES = {1: f"{BOTH} obj off ply stl wkt", 2: f"{BOTH} ele f3grid lb8.ugrid cgns"}
 
 
@@ -299,7 +300,9 @@ def test_every_format_of_meshio(tmp_path, d, suffix, options):
     mesh, path = box(2, d, is_bent=False), tmp_path / f"a.{suffix}"
     points = np.pad(mesh.points, [(0, 0), (0, 2 - d)])
     meshio.write(path, meshio.Mesh(points, {("triangle", "tetra")[d - 1]: mesh.cells}), **options)
-    assert sizes(read(path))["whole"] == pytest.approx(1)
+    is_listed = suffix in LISTED and options.get("file_format") != "ansys"
+    with nullcontext() if is_listed else pytest.warns(UserWarning, match="is read by meshio"):
+        assert sizes(read(path))["whole"] == pytest.approx(1)
     data = path.read_bytes()
     for length in range(1, len(data), 1 + len(data) // 40):  # No reader may wait for the rest.
         path.write_bytes(data[:length])
@@ -315,7 +318,8 @@ def test_su2(tmp_path):
     (path := tmp_path / "a.su2").write_text(
         text + "NMARK= 1\nMARKER_TAG= 4\nMARKER_ELEMS= 1\n3 0 3\n"
     )
-    assert sizes(read(path)) == {"whole": 2, 0: 2, 4: 1}
+    with pytest.warns(UserWarning, match="is read by meshio"):
+        assert sizes(read(path)) == {"whole": 2, 0: 2, 4: 1}
 
 
 @pytest.mark.parametrize("suffix", ["inp", "med"])

@@ -1,6 +1,7 @@
 """Fronts over long horizons: marching, the descent, the best state of a failure, and warnings."""
 
 import pickle
+import warnings
 from dataclasses import replace
 
 import firedrake as fd
@@ -10,7 +11,9 @@ import pytest
 from cases import solve
 from field_problems import PUBLISHED
 from front_stepper import Stepper
-from random_fronts import Front, profile, random_front
+from fronts import MOVING, SCHLOEGL
+from random_fronts import profile, random_front
+from units import Units
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
@@ -20,24 +23,6 @@ from stcontrol.newton.marching import march
 from stcontrol.optimality.system import System
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
-# Schlögl's front has this shape for all times, and moves at the speed 1/√8.
-STANDING = (0, 1, 0, 10, 0, 2**0.5, 0, 0)
-MOVING = (0, 1, 0, 10, 8**-0.5, 2**0.5, 0, 0)
-SCHLOEGL = Front(
-    "bistable",
-    (40,),
-    50,
-    (60, 40),
-    1,
-    (0.25, -1.25, 1),
-    STANDING,
-    STANDING,
-    1,
-    0.05,
-    (-0.2, 0.2),
-    "",
-)
 
 
 def distance(first, second):
@@ -155,11 +140,16 @@ def coarser(seed, share):
     return replace(front, steps=tuple(int(np.ceil(share * n)) for n in front.steps))
 
 
-def test_an_optimum_that_lives_on_stripes_comes_with_a_warning():
+def test_an_optimum_that_lives_on_stripes_is_cured_or_comes_with_a_warning():
     """The control can only lower u, and stripes in time hold u at the unstable zero for free."""
     case = coarser(31, 0.5).case()
     with pytest.warns(RuntimeWarning, match="alternates from one time step"):
-        solve(case.problem, case.mesh)
+        striped = solve(case.problem, case.mesh, scheme="consistent")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # This mesh has half the steps that the front needs.
+        found = solve(case.problem, case.mesh)
+    assert (striped.scheme, found.scheme) == ("consistent", "upwind")
+    assert striped.objective < 10 and found.objective == pytest.approx(28.9, rel=0.05)
 
 
 def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
@@ -180,6 +170,7 @@ def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
 
 @pytest.mark.parametrize("seed", [9, 10, 11])
 def test_quick_part_of_the_sweep(seed):
-    ending, free = (front_sweep.attempt(coarser(seed, 0.5), is_free=k) for k in (False, True))
+    front, units = coarser(seed, 0.5), Units.drawn(seed)
+    ending, free = (front_sweep.attempt(front, units, is_free=k) for k in (False, True))
     assert ending.solution.converged and ending.steps <= 50 and free.steps <= 5
     assert ending.solution.objective <= free.solution.objective * (1 + 1e-4)

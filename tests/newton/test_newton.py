@@ -146,7 +146,7 @@ def test_a_solution_on_too_long_time_steps_comes_with_a_warning():
 
 @pytest.mark.parametrize("seed", [1, 6, 11, 14, 21, 35, 36, 61, 94, 3, 53, 59, 158])
 def test_quick_part_of_the_sweep(seed):
-    case = random_case(seed)
+    case = random_case(seed).in_random_units(seed)
     ending, solution = robustness.attempt(case)
     assert ending == robustness.CONVERGED, case.description
     assert solution.residual <= 1e-5

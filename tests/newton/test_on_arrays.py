@@ -38,7 +38,7 @@ class Ode:
 
     comm, volume, duration, attention, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
     is_solved_cold, is_linear, is_variational, failure = False, False, True, None
-    sizes, units, along = 1.0, np.ones(2), None
+    sizes, units, stiffness, along = 1.0, np.ones(2), 1.0, None
     growth, has_fronts, longest_step = 0.0, False, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
@@ -47,7 +47,7 @@ class Ode:
         self.step = np.eye(n) - np.eye(n, k=-1)
         self.load = Unknowns(0.0, -self.h * self.target).array()
         self.cold_start, self.masses = 0 * self.load, np.full(n, self.h)
-        self.pinned = self.cold_start != 0
+        self.origin, self.pinned = self.cold_start, self.cold_start != 0
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
 
@@ -89,7 +89,7 @@ class Ode:
     def follow_sets(self):
         pass  # `solve` reads the gain anew.
 
-    def solve(self, right, rtol, insist):
+    def solve(self, right, rtol, insist, again=False):
         block = np.kron(np.diag(self.gain * self.control.measures / 4), np.ones((2, 2)))
         block += np.diag(self.slack)
         lower = [-self.weight * np.diag(self.curvature), self.weight * self.forward.T]
@@ -112,7 +112,7 @@ class Ode:
 class OneStep:
     """The windows of that ODE."""
 
-    comm, first, last, sizes = MPI.COMM_SELF, 0.0, 1.0, 1.0
+    comm, first, last, sizes, offset = MPI.COMM_SELF, 0.0, 1.0, 1.0, 0.0
 
     def __init__(self, system, z):
         self.system, self.load, self.initial = system, system.control.load(z), 0 * system.target

@@ -108,7 +108,9 @@ def test_pins(scheme):
     in_time = scheme == "paper"
     assert np.array_equal(system.pinned[:, 0], (x == 0) | (in_time & (t == 0)))
     assert np.array_equal(system.pinned[:, 1], (x == 0) | (in_time & (t == 1)))
-    assert np.array_equal(system.cold_start[:, 0], np.where(x == 0, 1, 2 * (in_time & (t == 0))))
+    start, is_pinned = system.whole_values[:, 0], system.pinned[:, 0]
+    assert np.array_equal(start[is_pinned], np.where(x == 0, 1, 2)[is_pinned])
+    assert set(start[~is_pinned]) == {2}  # The offset is the initial value.
 
 
 def test_the_control_follows_the_cell_mean_of_the_adjoint():

@@ -1,5 +1,6 @@
 """The pictures show the right colours at the right places, and keep text as it is."""
 
+import itertools
 from dataclasses import replace
 
 import firedrake as fd
@@ -7,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import rod, solve, unmarked
+from kinds import tissue
 from matplotlib.colors import to_rgb
 from PIL import Image
 
@@ -177,3 +179,30 @@ def test_the_background_does_not_show_through_tiny_triangles():
     _, ax = plt.subplots(figsize=(1.5, 1.5), subplot_kw={"facecolor": "lime"})
     plotting.cut(field.assign(0.01), 0.4, ax, colorbar=False, limits=(0, 1))
     assert not np.ptp(colours(ax, np.random.default_rng(0).uniform(0.1, 0.9, (500, 2))), 0).any()
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "limits"),
+    [(37, 43, (37, 43)), (-9, -8, (-9, -8)), (0.01, 2, (0, 2)), (-1, 3, (-3, 3)), (5, 5, (0, 5))],
+)
+def test_colours_span_a_range_that_leaves_zero_out(least, most, limits):
+    ramp = field(stc.box_mesh(2, (1,)), "P", 1, lambda x, t: least + (most - least) * x)
+    assert plotting.common_limits(ramp) == pytest.approx(limits)
+
+
+def test_the_overview_of_a_temperature(tmp_path):
+    found = solve(tissue(), stc.box_mesh((25, 120), (0.1,), 1800))
+    found.save(tmp_path / "a.h5")
+    for solution in found, stc.load(tmp_path / "a.h5"):
+        target, state, *_ = solution.plot().axes
+        assert 309.9 < state.collections[0].get_clim()[0] < 310.1
+        outside, inside = colours(target, [(0.01, 900), (0.048, 900)])
+        assert np.ptp(outside) < 0.01 < 0.2 < np.ptp(inside)  # Grey, and a colour.
+    figure = found.plot(limits=(300, 320))
+    assert [ax.collections[0].get_clim() for ax in figure.axes[:2]] == [(300, 320)] * 2
+    figure.canvas.draw()
+    for ax in figure.axes:
+        boxes = [k.get_window_extent() for k in ax.get_xticklabels() if k.get_text()]
+        assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
+    ax = plotting.line(found.state, (0.05, 600), (0.05, 1800))
+    assert ax.get_xlabel() == "$t$" and ax.lines[0].get_xdata()[0] == 600

@@ -165,3 +165,24 @@ def test_our_own_client_follows_the_users_mirror_and_proxy():
         assert script.channel(settings) == f"{mirror}/conda-forge"
     settings = {"proxy_servers": {"https": mirror}, "ssl_verify": __file__}
     assert script.network(settings) == {"HTTPS_PROXY": mirror, "SSL_CERT_FILE": __file__}
+
+
+def test_no_wheel_that_links_our_mpi_passes_through_pips_cache(system):
+    assert system.run(stand_ins={"conda": system.client})[0] == 0
+    calls = [k for k in system.calls.read_text().splitlines() if "libsupermesh" in k]
+    assert calls and all("--no-cache-dir" in call for call in calls)
+
+
+def test_each_kind_of_processor_has_its_own_kernels(tmp_path, monkeypatch):
+    spec = importlib.util.spec_from_file_location("kernel_cache", SCRIPTS / "kernel_cache.py")
+    spec.loader.exec_module(script := importlib.util.module_from_spec(spec))
+    monkeypatch.setattr(os, "environ", {})
+
+    def folder(flags, speed=2000):
+        (path := tmp_path / "cpuinfo").write_text(f"cpu MHz : {speed}\nflags : {flags}\n")
+        script.choose(path)
+        return os.environ["PYOP2_CACHE_DIR"]
+
+    assert folder("avx2") == folder("avx2", speed=3000) != folder("avx2 avx512f")
+    os.environ["PYOP2_CACHE_DIR"] = "the user's"
+    assert folder("avx2") == "the user's"

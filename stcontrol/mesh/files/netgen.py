@@ -14,11 +14,8 @@ Rows = list[list[str]]
 
 _OF_THE_MESH = "surfaceelements", "volumeelements", "edgesegments", "points", "pointelements"
 _COUNTED = *_OF_THE_MESH, "materials", "bcnames", "edgedescriptors", "identifications"
-_SEGMENTS = {
-    "edgesegments": 2,
-    "edgesegmentsgi": 1,
-    "edgesegmentsgi2": 2,
-}  # The first node's column
+# The column of a segment's first node
+_SEGMENTS = {"edgesegments": 2, "edgesegmentsgi": 1, "edgesegmentsgi2": 2}
 
 
 def read_netgen(path: Path, _: Callable[[str], None]) -> Contents:

@@ -1,0 +1,75 @@
+"""The scheme "auto", on heaters in a slab of tissue whose schedule zigzags in "consistent"."""
+
+from dataclasses import replace
+
+import firedrake as fd
+import numpy as np
+import pytest
+from cases import rod, solve
+from hypothesis import given
+from hypothesis import strategies as st
+from kinds import tissue
+
+import stcontrol as stc
+from stcontrol.optimality.stripes import zigzag
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def slab(steps=30):
+    base = fd.IntervalMesh(25, 0.1)
+    base.coordinates.dat.data[:] += 1e-3 * np.sin(np.pi * base.coordinates.dat.data_ro / 0.1)
+    return stc.cylinder_mesh(base, 1800, steps)
+
+
+def variation(solution):
+    return np.abs(np.diff(solution.amplitudes[4:], axis=0)).sum()
+
+
+@given(st.lists(st.integers(0, 9), min_size=6, max_size=30), st.integers(1, 5))
+def test_a_zigzag_is_what_turns_twice_in_a_row(steps, size):
+    rising = np.cumsum(steps, dtype=float)
+    pulse = np.concatenate([rising, rising[::-1]])
+    assert zigzag(pulse[:, None]) == 0
+    assert zigzag(10 + size * (-1.0) ** np.arange(len(steps))[:, None]) >= 0.5
+
+
+@pytest.mark.ranks
+def test_a_schedule_that_zigzags_is_cured_and_replays(folder):
+    problem, mesh, options = tissue(), slab(), {"checkpoint": folder / "run.h5"}
+    with pytest.warns(RuntimeWarning, match="control alternates.*scheme='upwind'"):
+        obeyed = solve(problem, mesh, scheme="consistent")
+    found = solve(problem, mesh, **options)
+    assert (obeyed.scheme, found.scheme) == ("consistent", "upwind")
+    assert variation(found) < 1.5 < 20 < variation(obeyed)
+    assert found.objective == pytest.approx(solve(problem, mesh, scheme="upwind").objective, 1e-5)
+    replayed = stc.simulate(problem, mesh, found.control, progress=False)
+    assert fd.errornorm(found.state, replayed) < 1e-6 * fd.norm(replayed)
+
+    again = solve(problem, mesh, callback=pytest.fail, **options)
+    assert (again.scheme, again.objective) == ("upwind", found.objective)
+    with pytest.raises(stc.InputError, match="differs in scheme"):
+        solve(problem, mesh, scheme="consistent", **options)
+    assert not solve(problem, mesh, initial_guess=found).history
+
+
+def test_paths_and_verify_take_the_same_scheme():
+    problem, mesh = tissue(), slab()
+    last = stc.sparsity_path(problem, mesh, [1e-5, 0], progress=False)[-1]
+    assert last.scheme == "upwind"
+    assert last.objective == pytest.approx(solve(problem, mesh).objective, rel=1e-4)
+    report = stc.verification.verify(problem, mesh, progress=False)
+    assert report.passed and "upwind" in str(report), report
+
+
+def test_amplitudes_that_last_for_several_steps_need_no_upwinding():
+    found = solve(tissue(), slab(120))
+    assert found.scheme == "consistent" and variation(found) < 1.5
+
+
+def test_convection_that_outruns_diffusion_is_upwinded():
+    problem, mesh = rod(velocity=(1.0,), diffusion=1e-3), stc.box_mesh(12, (1,))
+    assert solve(problem, mesh).scheme == "upwind"
+    assert solve(replace(problem, diffusion=0.1), mesh).scheme == "consistent"
+    with pytest.warns(RuntimeWarning, match="Peclet"):
+        solve(problem, mesh, scheme="consistent")
