@@ -1,7 +1,7 @@
 """Solve seeded random problems with default settings and in random units, and count how they end.
 
 Exits with status 1 if one fails for any reason but a mesh that is too coarse in time. With
---controls it also fails if shorter steps change J by 5 % for a control that came with no warning.
+--controls it also fails if shorter steps change J by 5 % for a schedule that had no warning.
 With --meshes it fails if one MPI rank and three differ, and starts mpiexec itself.
 """
 
@@ -112,7 +112,7 @@ def main() -> int:
         case, start = draw(seed).in_random_units(seed), time.perf_counter()
         ending, solution = attempt(case)
         work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
-        if args.controls and solution.converged:
+        if args.controls and solution.converged and case.problem.control is not None:
             work += f"  replayed {(change := change_on_replay(case, solution)):+7.1%}"
             ending = WRONG if ending == CONVERGED and abs(change) > CONFIRMED else ending
         endings[ending] += 1

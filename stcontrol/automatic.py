@@ -1,7 +1,7 @@
 """The scheme "auto": "consistent", or "upwind" where that cures stripes which matter.
 
 Either has the exact adjoint. Upwinding costs accuracy where the mesh is merely coarse, so it is
-kept only if the stripes go. A result that is still in doubt is held against a finer mesh.
+kept only if the stripes go.
 """
 
 import copy
@@ -9,11 +9,11 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from .errors import ConvergenceError, InputError
+from .errors import ConvergenceError
 from .mesh.domain import Domain
 from .mesh.transfer import Nodal
 from .newton.iteration import Newton
-from .optimality.doubts import doubt_of_the_mesh, is_convective, warn_of
+from .optimality.doubts import is_convective
 from .optimality.stripes import Stripes
 from .optimality.system import System
 from .results.solution import UPWINDED, Solution
@@ -21,10 +21,6 @@ from .solver import Solver
 
 # A descent is looked at after every so many steps. Most have ended by then.
 _LONG = 25
-# The finer mesh may have about so many nodes, on which a few steps take seconds.
-_MOST_NODES = 300_000
-# It confirms a J that it changes by less than this share.
-_CONFIRMED = 0.05
 
 
 class NeedsUpwinding(Exception):
@@ -88,20 +84,6 @@ def cured(
     if file is not None:
         file.save(solution, is_on_final_mesh=True)
     return solution, system
-
-
-def warn_unless_confirmed(solver: Solver, system: System) -> None:
-    """Give the warnings of a solution. "auto" first asks a finer mesh, if that can settle one."""
-    doubt, domain = doubt_of_the_mesh(system), system.domain
-    nodes = 2 ** (domain.dimension + 1) * domain.p1.dim() * system.problem.components
-    if doubt and doubt.is_about_j and solver.is_automatic and nodes <= _MOST_NODES:
-        solver.log.say("Holding J against a finer mesh")
-        with suppress(InputError):  # The mesh cannot be refined, or not into one that suits.
-            if (finer := solver.finer_objective(system)) is not None:
-                change = finer / system.objective - 1
-                solver.log.say(f"  J changes by {change:+.1%}")
-                doubt = doubt.measured(change) if abs(change) > _CONFIRMED else None
-    warn_of(system, doubt)
 
 
 def watched(solver: Solver) -> Solver:

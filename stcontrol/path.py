@@ -9,7 +9,8 @@ import firedrake as fd
 import numpy as np
 
 from . import arguments
-from .automatic import NeedsUpwinding, cured, warn_unless_confirmed, watched
+from .automatic import NeedsUpwinding, cured, watched
+from .confirmation import warn_unless_confirmed
 from .errors import ConvergenceError, InputError
 from .mesh.levels import coarser_levels
 from .mesh.transfer import Nodal

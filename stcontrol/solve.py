@@ -6,7 +6,8 @@ from typing import Any
 import firedrake as fd
 
 from . import arguments
-from .automatic import solve_in_a_scheme, warn_unless_confirmed
+from .automatic import solve_in_a_scheme
+from .confirmation import warn_unless_confirmed
 from .io.checkpoint import resumable
 from .paths import PathLike
 from .problem.posing import posed

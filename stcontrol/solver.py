@@ -168,15 +168,11 @@ class Solver:
         system = System(self._for_another_mesh(level), level, self._scheme)
         return self._newton(system, _COARSE_RTOL, _COARSE_STEPS)
 
-    def finer_objective(self, system: System) -> float | None:
-        """Return J on the refined mesh, if a few steps from this solution find it."""
-        domain = system.domain
-        (finer,) = finer_domains(domain, 1, self._problem.components)
-        refined = System(system.problem, finer, system.scheme)
-        newton = Newton(refined, Jacobian(refined, self.parameters), _COARSE_RTOL, _FINER_STEPS)
-        begin(newton, Nodal(domain, system.whole_values, is_level=False))
-        is_solved = converge(newton) is Outcome.CONVERGED
-        return solution_of(refined, True, 0, ()).objective if is_solved else None
+    def settles(self, finer: System, solved: System) -> bool:
+        """Return whether a few steps take a system on a finer mesh from a solution to its own."""
+        newton = Newton(finer, Jacobian(finer, self.parameters), _COARSE_RTOL, _FINER_STEPS)
+        begin(newton, Nodal(solved.domain, solved.whole_values, is_level=False))
+        return converge(newton) is Outcome.CONVERGED
 
     def _for_another_mesh(self, level: Domain) -> Problem:
         problem = self._problem

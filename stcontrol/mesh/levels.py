@@ -131,6 +131,18 @@ def _named_as(domain: Domain, level: Domain) -> Domain:
     return level
 
 
+def with_shorter_steps(domain: Domain, factor: int) -> Domain | None:
+    """Return a box or a cylinder with each time step cut into so many. Others have no steps."""
+    if cylinder := domain.kept.get(Cylinder):
+        places = np.arange(factor * (len(cylinder.times) - 1) + 1) / factor
+        times = np.interp(places, range(len(cylinder.times)), cylinder.times)
+        return _level(domain, replace(cylinder, times=tuple(times.tolist())))
+    if (box := find_box(domain)) is None or all_markers(domain.mesh, CELL_LABEL):
+        return None
+    *in_space, in_time = box.divisions
+    return _level(domain, replace(box, divisions=(*in_space, factor * in_time)))
+
+
 def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list[Domain]:
     """Return the mesh refined once, twice, and so on up to `refinements` times."""
     if not refinements:

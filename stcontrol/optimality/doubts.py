@@ -15,8 +15,6 @@ from .stripes import Stripes
 from .system import System, unknowns_in
 from .unknowns import Unknowns
 
-# A J below this share of that for the offset is as good as zero, whatever its own error.
-_NEGLIGIBLE = 1e-8
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
 
@@ -100,7 +98,7 @@ def striped(system: System, stripes: Stripes) -> str | None:
             "The control alternates from one time step to the next, which the state does not "
             f"feel. {advice}. A larger rho, or Actuators with longer steps, resist that too."
         )
-    if stripes.are_in_the_state:
+    if stripes.are_in_the_state and system.has_fronts:
         return (
             "The solution alternates from one time step to the next, as where the state lingers "
             f"at an unstable value or the control is a short pulse. {advice}."
@@ -132,7 +130,7 @@ def _too_narrow(system: System) -> str | None:
 def _too_rough(system: System) -> str | None:
     """Look for data that P1 misses by so much that it shows in J."""
     k, objective = system.coefficients, system.objective
-    if objective <= _NEGLIGIBLE * system.tracking_at_zero:
+    if system.is_negligible:
         return None
     each = k.each(*unknowns_in(system.iterate))
     jumps = (c.on_face("start", abs((u - c.initial) * p), c.ds_data) for c, u, p in each)

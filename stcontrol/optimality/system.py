@@ -27,6 +27,8 @@ from .windows import Windows
 
 # A horizon is long once a perturbation can grow by e to this power.
 _LONG = 2
+# A J below this share of that for the offset is as good as zero, whatever its own error.
+_NEGLIGIBLE = 1e-8
 
 
 def unknowns_in(value: Expr) -> Unknowns:
@@ -124,6 +126,11 @@ class System:
     def objective(self) -> float:
         """J at the iterate."""
         return self.tracking(Unknowns.of(self.values).state) + self.control.cost(self.z)
+
+    @property
+    def is_negligible(self) -> bool:
+        """Whether J is as good as zero."""
+        return self.objective <= _NEGLIGIBLE * self.tracking_at_zero
 
     def windows(self, z: Array) -> Windows:
         self.control.write(z, self._windows.z)

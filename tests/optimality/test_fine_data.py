@@ -58,7 +58,7 @@ def test_so_does_one_that_is_measured_or_a_function():
 def test_a_source_that_the_rule_misses_comes_with_a_warning():
     problem = replace(INSULATED, source=lambda x, t: narrow(0.513)(x))
     with pytest.warns(RuntimeWarning, match="does not resolve source"):
-        solve(problem, bent(8))
+        solve(problem, mesh_for("time"))
     solve(problem, stc.box_mesh((200, 8), (1,)))
 
 

@@ -57,6 +57,8 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
     ends = np.cumsum([0, *map(len, mesh.cells)])
     arrays = {k: np.concatenate(list(map(np.ravel, v))) for k, v in mesh.cell_data.items() if v}
     markers, names = markers_among(arrays, ends[-1], warn), names_among(mesh.field_data)
+    if format_name == "obj":  # meshio gives −1 to the faces outside all groups.
+        markers[markers == -1] = NONE
     if format_name not in _TRUSTED:
         warn(
             f"the format {format_name} is read by meshio, which may drop blocks or misplace sets. "

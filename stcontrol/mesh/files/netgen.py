@@ -54,7 +54,7 @@ def read_netgen(path: Path, _: Callable[[str], None]) -> Contents:
         names = [k for k in names if k[0] != 1]
         names += [(1, " ".join(row[8:]), i + 1) for i, row in enumerate(edges)]
     points = np.array([row[:3] for row in sections["points"]], dtype=float)
-    contents = Contents(points, elements, dimension=dimension)
+    contents = Contents(points, elements)
     return named(contents, [k for k in names if k[1] not in ("", "default")])
 
 
