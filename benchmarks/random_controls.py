@@ -9,6 +9,7 @@ from random_problems import Case, random_case
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.levels import with_shorter_steps
 
 
 def with_a_control(seed: int) -> Case:
@@ -47,16 +48,12 @@ def with_a_control(seed: int) -> Case:
 
 
 def replayed(case: Case, solution: stc.Solution) -> float:
-    """Return J for the solution's control on a box with four times the steps in time."""
-    problem, control, (*sides, duration) = (
-        case.problem,
-        solution.control,
-        Domain.of(case.mesh).lengths,
-    )
+    """Return J for the solution's control on the same Ω, with four times the steps in time."""
+    problem, control = case.problem, solution.control
     if isinstance(problem.control, stc.Actuators):
         actuators = replace(problem.control, steps=solution.times)
         problem, control = replace(problem, control=actuators), solution.amplitudes
-    mesh = stc.box_mesh((*case.steps[:-1], 4 * case.steps[-1]), sides, duration)
+    mesh = with_shorter_steps(Domain.of(case.mesh), 4).mesh
     scheme = "paper" if case.scheme == "paper" else "auto"
     state = stc.simulate(problem, mesh, control, scheme=scheme, progress=False)
     return solution.objective - _tracking(problem, solution.state) + _tracking(problem, state)

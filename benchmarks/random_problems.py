@@ -44,7 +44,6 @@ class Case:
     mesh: fd.MeshGeometry
     scheme: str
     description: str
-    steps: tuple[int, ...] = ()
     sizes: tuple[float, ...] = (1.0,)
 
     def in_random_units(self, seed: int) -> "Case":
@@ -105,7 +104,7 @@ def random_case(seed: int, with_terms: bool = False, is_slow: bool = False) -> C
         problem, terms = _widened(problem, rng, np.array([*sides, duration]), n, scheme)
         description += terms
     mesh = jitter(mesh, n, seed) if seed % 2 else mesh
-    return Case(problem, mesh, scheme, description, (n,) * (d + 1), (height,))
+    return Case(problem, mesh, scheme, description, (height,))
 
 
 def _widened(

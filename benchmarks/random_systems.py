@@ -103,4 +103,4 @@ def random_system(seed: int) -> Case:
         f"unit={unit:.0e} rho={rho:.1e} mu={mu:.1e} bound={bound:.1e}"
     )
     mesh = stc.box_mesh(steps, (side,) * d, duration)
-    return Case(problem, mesh, "auto", description, steps, (1, unit))
+    return Case(problem, mesh, "auto", description, (1, unit))

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from kinds import tissue
 
 import stcontrol as stc
+from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality.stripes import zigzag
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -73,3 +74,22 @@ def test_convection_that_outruns_diffusion_is_upwinded():
     assert solve(replace(problem, diffusion=0.1), mesh).scheme == "consistent"
     with pytest.warns(RuntimeWarning, match="Peclet"):
         solve(problem, mesh, scheme="consistent")
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "control", [stc.Actuators([1]), stc.WallControl(2)], ids=["heater", "wall"]
+)
+def test_a_schedule_that_shorter_steps_do_not_confirm_comes_with_a_warning(control):
+    """The state follows each jump of the control at once, which long steps smooth over."""
+    problem = stc.Problem(
+        control=control,
+        target=lambda x, t: fd.sin(fd.pi * t),
+        diffusion=1e3,
+        boundary=stc.Robin(100),
+        rho=1e-6,
+    )
+    for mesh in jitter(stc.box_mesh(6, (1,)), 6), stc.box_mesh(6, (1,)):
+        with pytest.warns(RuntimeWarning, match=r"4 times the steps in time.* by \+"):
+            solve(problem, mesh)
+    solve(problem, stc.box_mesh((6, 64), (1,)))

@@ -1,5 +1,6 @@
 """Meshes of Ω × (0, T), from a mesh of Ω."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -106,6 +107,37 @@ def cylinder_mesh(
     times = np.linspace(0, final_time, count + 1) if times is None else times
     with building(cells * corners * count, comm, progress):
         return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
+
+
+def first_face(whole: Simplices) -> Simplices | None:
+    """Return the mesh of Ω at the first time, if that and its markers last as long as Q does."""
+    times = whole.points[:, -1]
+    duration = np.ptp(times)
+    is_first = times <= times.min() + 1e-9 * duration
+    number = np.cumsum(is_first, dtype=whole.cells.dtype) - 1
+
+    def feet(rows: Indices) -> tuple[Indices, Indices]:
+        """Return which simplices stand on that face with a facet, and those facets."""
+        stands = is_first[rows].sum(axis=1) == rows.shape[1] - 1
+        corners = rows[stands][is_first[rows[stands]]]
+        return stands, number[corners].reshape(-1, rows.shape[1] - 1)
+
+    stands, cells = feet(whole.cells)
+    row = np.cumsum(stands) - 1
+    walls = {
+        m: k[np.ptp(times[k], axis=1) > 1e-9 * duration] for m, k in whole.facet_groups.items()
+    }
+    base = Simplices(
+        whole.points[is_first, :-1],
+        cells,
+        {m: feet(k)[1] for m, k in walls.items() if len(k)},
+        {m: row[k[stands[k]]] for m, k in whole.cell_groups.items()},
+        whole.names,
+    )
+    pairs = [(whole.cells, cells), *((walls[m], k) for m, k in base.facet_groups.items())]
+    pairs += [(whole.cells[whole.cell_groups[m]], cells[k]) for m, k in base.cell_groups.items()]
+    lasts = (math.isclose(whole.measure(a), duration * base.measure(b)) for a, b in pairs)
+    return base if all(lasts) else None
 
 
 def _checked_times(steps: tuple[object, ...], final_time: float) -> Array:

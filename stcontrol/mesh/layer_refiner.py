@@ -1,16 +1,15 @@
 """A row of ever finer cylinders: Ω's mesh is bisected, and steps in time are halved."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..ranks import collect, on_first_rank
 from .bisection import refine
-from .cylinder import Cylinder, Section
+from .cylinder import Cylinder, Section, first_face
 from .domain import Domain
 from .gather import gather
+from .locate import located
 from .simplices import Array, Indices, Simplices, distinct
 from .slabs import prisms, time_levels
 from .transfer import interpolation
@@ -62,29 +61,9 @@ class LayerRefiner:
     def _cut(self) -> tuple[Simplices, Indices, Indices]:
         """Return the mesh of Ω, and for each cell its column there and its step."""
         assert self._whole is not None
-        whole, steps = self._whole, len(self._times) - 1
-        order, size = whole.by_position(), len(whole.points) // (steps + 1)
-        levels, places = np.divmod(np.argsort(order).astype(whole.cells.dtype), size)
-
-        def feet(rows: Indices) -> Indices:
-            standing = np.sort(places[rows[np.ptp(levels[rows], axis=1) > 0]], axis=1)
-            return standing[np.diff(standing, prepend=-1) > 0].reshape(-1, rows.shape[1] - 1)
-
-        def lasting(rows: Indices, total: int, marker: int) -> Indices:
-            if len(rows := np.unique(rows, axis=0)) * steps * total != counts[marker]:
-                raise InputError(
-                    f"{self._why} cannot be adapted, as marker {marker} changes in time"
-                )
-            return rows
-
-        cells, columns = np.unique(feet(whole.cells), axis=0, return_inverse=True)
-        walls = {m: rows for m, k in whole.facet_groups.items() if len(rows := feet(k))}
-        counts = {m: len(rows) for m, rows in walls.items()}
-        walls = {m: lasting(rows, rows.shape[1], m) for m, rows in walls.items()}
-        counts = {m: len(rows) for m, rows in whole.cell_groups.items()}
-        regions = {
-            m: lasting(columns.ravel()[k], cells.shape[1], m) for m, k in whole.cell_groups.items()
-        }
-        points = whole.points[order[:size], :-1]
-        base = replace(whole, points=points, cells=cells, facet_groups=walls, cell_groups=regions)
-        return base, columns.ravel(), levels[whole.cells].min(axis=1)
+        if (base := first_face(self._whole)) is None:
+            raise InputError(f"{self._why} cannot be adapted, as a marker changes in time")
+        base, _ = base.renumbered(base.by_position())
+        centres = self._whole.points[self._whole.cells].mean(axis=1)
+        columns, _ = located(base, centres[:, :-1], most=len(base.cells))
+        return base, columns, np.searchsorted(self._times, centres[:, -1]) - 1

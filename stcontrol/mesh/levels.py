@@ -21,12 +21,13 @@ from ..errors import InputError
 from ..ranks import on_first_rank
 from .box import Box, find_box
 from .capacity import check_capacity
-from .cylinder import Cylinder
+from .cylinder import Cylinder, Section, first_face
 from .domain import Domain, once_per_mesh
 from .gather import gather
 from .markers import marker_names, set_names
 from .scatter import scatter
 from .simplices import Simplices
+from .slabs import step_ends
 from .thinning import FEWEST_VERTICES, thinned
 from .transfer import forget_transfers
 
@@ -131,16 +132,22 @@ def _named_as(domain: Domain, level: Domain) -> Domain:
     return level
 
 
+@once_per_mesh
 def with_shorter_steps(domain: Domain, factor: int) -> Domain | None:
-    """Return a box or a cylinder with each time step cut into so many. Others have no steps."""
-    if cylinder := domain.kept.get(Cylinder):
-        places = np.arange(factor * (len(cylinder.times) - 1) + 1) / factor
-        times = np.interp(places, range(len(cylinder.times)), cylinder.times)
-        return _level(domain, replace(cylinder, times=tuple(times.tolist())))
-    if (box := find_box(domain)) is None or all_markers(domain.mesh, CELL_LABEL):
+    """Return the cylinder over the first face, with so many times the steps in time.
+
+    There is none if the wall or a marker moves, or if that face does not stand for the mesh. The
+    first rank holds all of it, so it is for small meshes.
+    """
+    if not (domain.has_plain_coordinates() and domain.has_upright_walls()):
         return None
-    *in_space, in_time = box.divisions
-    return _level(domain, replace(box, divisions=(*in_space, factor * in_time)))
+    whole, ends = gather(domain.mesh), step_ends(domain)
+    base = on_first_rank(domain.comm, lambda: whole and first_face(whole))
+    vertices = domain.comm.bcast(len(base.points) if base else 0)
+    if not 0.5 < vertices * len(ends) / domain.p1.dim() < 2:
+        return None
+    times = np.interp(np.arange(factor * (len(ends) - 1) + 1) / factor, range(len(ends)), ends)
+    return Cylinder((Section(vertices, base),), tuple(times.tolist())).domain(domain.comm)
 
 
 def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list[Domain]:

@@ -1,5 +1,6 @@
 """A whole mesh with its markers, as plain arrays on one MPI rank."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,6 +45,12 @@ class Simplices:
         first, *others = self.cells.T
         edges = [[axis[other] - axis[first] for axis in self.points.T] for other in others]
         return _determinant(edges)
+
+    def measure(self, rows: Indices) -> float:
+        """Return the total size of the simplices, of any one dimension, with these vertices."""
+        edges = self.points[rows[:, 1:]] - self.points[rows[:, :1]]
+        sizes = np.abs(np.linalg.qr(edges.swapaxes(1, 2), mode="r").diagonal(axis1=1, axis2=2))
+        return float(sizes.prod(axis=1).sum() / math.factorial(rows.shape[1] - 1))
 
     def mean_extents(self) -> Array:
         """Return how far the average cell reaches along each axis."""

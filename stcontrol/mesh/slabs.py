@@ -26,6 +26,15 @@ def time_levels(domain: Domain, simplices: Indices | None = None) -> Array | Non
     return levels
 
 
+def step_ends(domain: Domain) -> Array:
+    """Return the levels of time, or else those of equal steps as long as the average cell."""
+    if (levels := time_levels(domain)) is not None:
+        return levels
+    total = domain.comm.allreduce(domain.cell_extents([-1]).sum())
+    count = int(domain.lengths[-1] * domain.dg0.dim() / total + 0.5001)
+    return np.linspace(domain.lower[-1], domain.upper[-1], count + 1)
+
+
 def prisms(domain: Domain, simplices: Indices) -> tuple[Indices, int] | None:
     """Number the simplices by the simplex of Ω over which they stand, and count those.
 

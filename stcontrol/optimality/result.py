@@ -29,8 +29,10 @@ def solution_of(
     k, control, z = system.coefficients, system.control, system.z
     with phase("result"), np.errstate(all="ignore"):
         (u, p), parameters = Unknowns.of(system.values), _parameters(system.problem)
+        state = k.nodal_offset + u
+        u = state - k.nodal_offset  # So a saved state, which is rounded, has the same J.
         fields = {
-            "state": field(k.space, k.nodal_offset + u),
+            "state": field(k.space, state),
             "adjoint": field(k.space, p),
             "target": field(k.space, by_node([c.whole_target for c in k.components])),
             "control": control.field(z),

@@ -18,7 +18,7 @@ from ...mesh.capacity import fits
 from ...mesh.domain import Domain
 from ...mesh.graph import global_numbers
 from ...mesh.simplices import Indices
-from ...mesh.slabs import overlaps, time_levels
+from ...mesh.slabs import overlaps, step_ends, time_levels
 from ...problem.controls import Actuators
 from ...problem.data import Kind
 from ..fine_data import Probe, cells_of, unresolved
@@ -219,9 +219,13 @@ class Amplitudes(Pieces):
 
 
 def _interval_ends(steps: Any, domain: Domain) -> Array:
+    if steps is None:
+        return step_ends(domain)
     first, last = domain.lower[-1], domain.upper[-1]
-    count = len(steps) - 1 if isinstance(steps, tuple) else steps or 0
-    if count > _FEW_INTERVALS and count > _MOST_INTERVALS_A_STEP * (own := _own_steps(domain)):
+    count = len(steps) - 1 if isinstance(steps, tuple) else steps
+    if count > _FEW_INTERVALS and count > _MOST_INTERVALS_A_STEP * (
+        own := len(step_ends(domain)) - 1
+    ):
         raise InputError(
             f"Actuators steps: {count:,} intervals are far more than the {own} time steps of this "
             "mesh can tell apart"
@@ -233,15 +237,7 @@ def _interval_ends(steps: Any, domain: Domain) -> Array:
                 f"{first:.9g} to {last:.9g}"
             )
         return _snapped(np.array([first, *steps[1:-1], last]), domain)
-    if steps is None and (levels := time_levels(domain)) is not None:
-        return levels
-    return np.linspace(first, last, (steps or _own_steps(domain)) + 1)
-
-
-def _own_steps(domain: Domain) -> int:
-    """Return how many cells of the average length fill the time."""
-    total = domain.comm.allreduce(domain.cell_extents([-1]).sum())
-    return int(domain.lengths[-1] * domain.dg0.dim() / total + 0.5001)
+    return np.linspace(first, last, steps + 1)
 
 
 def _snapped(ends: Array, domain: Domain) -> Array:
