@@ -13,7 +13,7 @@ import numpy as np
 from units import Units
 
 import stcontrol as stc
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 REACTIONS: dict[str, Callable[[Any], Any] | None] = {
     "none": None,

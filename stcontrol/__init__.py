@@ -12,10 +12,10 @@ from .adaptivity.run import solve_adaptive
 from .errors import ConvergenceError, InputError
 from .fixed_control import critical_mu, simulate
 from .io.storage import load
-from .mesh.box import box_mesh
-from .mesh.cylinder import cylinder_mesh
 from .mesh.files.read import read_mesh
 from .mesh.markers import marker_names
+from .mesh.shapes.box import box_mesh
+from .mesh.shapes.cylinder import cylinder_mesh
 from .path import sparsity_path
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.controls import Actuators, WallControl

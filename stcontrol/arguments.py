@@ -46,8 +46,8 @@ def number(value: Any) -> object:
         return math.nan
 
 
-def real(name: str, value: object, *, allow_infinite: bool = False) -> float:
-    """Return `value` as a float that is not NaN."""
+def real(name: str, value: object) -> float:
+    """Return `value` as a finite float."""
     value = number(value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name}={value!r}: expected a real number")
@@ -57,7 +57,7 @@ def real(name: str, value: object, *, allow_infinite: bool = False) -> float:
         raise InputError(f"{name}: the number is too large for a float") from None
     if math.isnan(result):
         raise InputError(f"{name}=nan: expected a number, not NaN")
-    if math.isinf(result) and not allow_infinite:
+    if math.isinf(result):
         raise InputError(f"{name}={result}: expected a finite number")
     return result
 

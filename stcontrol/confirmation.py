@@ -3,17 +3,12 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from .errors import InputError
 from .mesh.domain import Domain
-from .mesh.functions import components_of
 from .mesh.levels import finer_domains, with_shorter_steps
 from .optimality.doubts import Doubt, doubt_of_the_mesh, warn_of
-from .optimality.kinds.actuators import Amplitudes
 from .optimality.stripes import Stripes
 from .optimality.system import System
-from .problem.controls import Actuators
 from .solver import Solver
 
 # A finer mesh may have about so many nodes. Those take seconds, and are worth it for a suspicion.
@@ -40,7 +35,7 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
         with suppress(InputError):  # The mesh cannot be refined, or not into one that suits.
             finer = System(system.problem, _halved(system), system.scheme)
             if solver.settles(finer, system):
-                change = finer.objective / system.objective - 1
+                change = finer.value / system.value - 1
                 solver.log.say(f"  J changes by {change:+.1%}")
                 doubt = doubt.measured(change) if abs(change) > _CONFIRMED else None
     warn_of(system, doubt or _doubt_of_the_schedule(solver, system))
@@ -48,7 +43,7 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
 
 def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
     """Look for a control of a wall or of actuators that does not do what the mesh says it does."""
-    if system.problem.control is None or not system.attention or system.is_negligible:
+    if not system.control.operator.first.is_scheduled or not system.weight or system.is_negligible:
         return None
     domain, estimate = system.domain, Stripes.of(system).change
     nodes = _SHORTER * domain.p1.dim() * system.problem.components
@@ -71,19 +66,16 @@ def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
 
 def _replayed(solver: Solver, system: System, domain: Domain) -> float | None:
     """Return the share by which J changes if the control acts on this mesh, and has a state."""
-    problem, kind = replace(system.problem, mu=0, sparsity="spacetime"), system.control.kind
-    if isinstance(kind, Amplitudes) and isinstance(problem.control, Actuators):
-        problem = replace(problem, control=replace(problem.control, steps=kind.times))
-    finer, z = System(problem, domain, system.scheme), system.z
-    if not isinstance(kind, Amplitudes):
-        entries = components_of(system.control.field(z))
-        pairs = zip(finer.control.pieces.values(), entries, strict=True)
-        z = np.concatenate([pieces.sample("control", entry) for pieces, entry in pairs])
-    finer.control.bounds = z, z
+    operator = system.control.operator
+    control = operator.first.restated(system.problem.control)
+    problem = replace(system.problem, control=control, mu=0, sparsity="spacetime")
+    finer = System(problem, domain, system.scheme)
+    z = finer.control.operator.carried(operator, system.iterate.z)
+    finer.set_penalty(finer.control.penalty.fixed_at(z))
     if not solver.settles(finer, system):
         return None
-    tracking = [k.objective - k.control.cost(k.z) for k in (system, finer)]
-    return (tracking[1] - tracking[0]) / system.objective
+    before, after = (k.objective.value_at(k.iterate.u) for k in (system, finer))
+    return (after - before) / abs(system.value)
 
 
 def _halved(system: System) -> Domain:

@@ -12,7 +12,7 @@ from .errors import InputError
 from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
-from .optimality.kinds.actuators import Amplitudes
+from .optimality.controls.actuators import Amplitudes
 from .optimality.pins import AUTO, check_scheme
 from .problem import data
 from .problem.components import Each, entry, shared
@@ -50,6 +50,7 @@ def simulate(
             observation_region=None,
             terminal_target=0,
             terminal_weight=0,
+            _costs=(),
             rho=1,
             mu=0,
             bounds=(None, None),
@@ -60,7 +61,7 @@ def simulate(
         with together(domain.comm):
             given = _by_component(problem, control)
     with posed(problem, mesh, progress, **given):
-        pieces = Coefficients(problem, domain).control.pieces.values()
+        pieces = Coefficients(problem, domain).control.operator.parts.values()
         for own, (name, datum) in zip(pieces, given.items(), strict=True):
             own.sample(name, datum)  # For an error with its name.
     pairs = {c: (datum, datum) for c, datum in zip(problem.controlled, given.values(), strict=True)}
@@ -96,8 +97,8 @@ def critical_mu(
             check_scheme(scheme, problem)
         coefficients = Coefficients(problem, domain, scheme)
         control = coefficients.control
-        lower, upper = control.bounds
-        if place := control.place(np.greater(lower, 0) | np.less(upper, 0)):
+        lower, upper = control.penalty.bounds
+        if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
         found = solve(
             replace(problem, mu=0, bounds=(0, 0), control=None, sparsity="spacetime"),
@@ -111,7 +112,9 @@ def critical_mu(
         if UPWINDED in found.parameters:
             control = Coefficients(problem, domain, found.scheme).control
         _warn_of_the_control(coefficients)
-        return control.critical_mu(control.means(found.adjoint.dat.data_ro.ravel()))
+        return control.penalty.critical_mu(
+            control.operator.means(found.adjoint.dat.data_ro.ravel())
+        )
 
 
 def _warn_of_the_control(coefficients: Coefficients) -> None:
@@ -159,13 +162,13 @@ def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any
                 f"(intervals, {', '.join(map(str, shape))}), or solution.control"
             )
     coefficients = Coefficients(problem, domain)
-    found = coefficients.control
-    assert isinstance(found.kind, Amplitudes)
-    if amplitudes.ndim and len(amplitudes) != found.kind.shape[0]:
+    found = coefficients.control.operator
+    assert isinstance(found.first, Amplitudes)
+    if amplitudes.ndim and len(amplitudes) != found.first.shape[0]:
         raise InputError(
             f"control has {len(amplitudes)} intervals, and the Actuators have "
-            f"{found.kind.shape[0]} on this mesh. Give them steps=solution.times."
+            f"{found.first.shape[0]} on this mesh. Give them steps=solution.times."
         )
     _warn_of_the_control(coefficients)
-    table = np.broadcast_to(amplitudes, (found.kind.shape[0], *shape)).reshape(-1, count)
+    table = np.broadcast_to(amplitudes, (found.first.shape[0], *shape)).reshape(-1, count)
     return plain, found.field(table.T.ravel()[: len(found.measures)])

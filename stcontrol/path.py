@@ -1,8 +1,10 @@
 """Solve one problem for a row of values of μ."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -16,17 +18,20 @@ from .mesh.levels import coarser_levels
 from .mesh.transfer import Nodal
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
-from .newton.nesting import begin
+from .newton.nesting import Start, climb
 from .optimality.system import System
 from .optimality.unknowns import Array
 from .problem.posing import posed
 from .problem.problem import Problem
-from .progress import Callback, Progress
+from .progress import Callback
 from .ranks import together
 from .results.solution import Solution
 from .solver import Solver, fewest_vertices, trusted_steps
 
+# A start from the coarser meshes that needs more steps is no better than a secant's.
 _FEW_STEPS = 2
+# A secant goes at most so many times its own length, and at most to this fraction of μ.
+_FARTHEST = 2
 
 
 def sparsity_path(
@@ -56,65 +61,28 @@ def sparsity_path(
             same["mus"] = values = _checked(mus)
         first = replace(problem, mu=max(values))
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
-        current, stages = watched(solver), list[_Stage]()
+        path = _Path(watched(solver))
         try:
             for mu in sorted(set(values), reverse=True):
                 log.say(f"mu = {mu:g}")
                 try:
-                    stages = stages or _stages(current)
-                    outcome = _climb(stages, mu, log)
+                    outcome = path.solve(mu)
                 except NeedsUpwinding:
-                    _free(stages)
-                    outcome = _climb(stages := _stages(current := solver.upwinded()), mu, log)
-                newton = stages[-1].newton
-                solution, system = current.result_of(newton), newton.system
+                    path = path.upwinded()
+                    outcome = path.solve(mu)
+                newton = path.stages[-1].newton
+                solution = path.solver.result_of(newton)
                 if outcome is not Outcome.CONVERGED:
-                    error = current.failure(outcome, newton, solution)
+                    error = path.solver.failure(outcome, newton, solution)
                     before = tuple(solved.values())
                     raise ConvergenceError(f"mu={mu:g}: {error}", solution, before, error.best)
-                solved[mu], system = cured(current.with_mu(mu), solution, system)
+                solved[mu], system = cured(path.solver.with_mu(mu), solution, newton.system)
                 if system is not newton.system:  # A smaller μ would stripe no less.
-                    _free(stages)
-                    current, stages = solver.upwinded(), []
+                    path = path.upwinded()
                 warn_unless_confirmed(solver, system)
         finally:
-            _free(stages)
+            path.free()
     return [solved[mu] for mu in values]
-
-
-def _stages(solver: Solver) -> list["_Stage"]:
-    """Return one for each mesh, coarsest first."""
-    final, stages = _Stage(solver.final_newton()), []
-    solver.watch(final.newton)
-    system = final.newton.system
-    for level in coarser_levels(solver.domain, trusted_steps(system), fewest_vertices(system)):
-        with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
-            stages.append(_Stage(solver.coarse_newton(level)))
-    return [*stages, final]
-
-
-def _free(stages: list["_Stage"]) -> None:
-    for stage in stages:
-        stage.newton.free()
-
-
-def _climb(stages: list["_Stage"], mu: float, log: Progress) -> Outcome:
-    """Solve on each mesh from the finest that can extrapolate, or else from the coarsest.
-
-    The last mesh extrapolates only once the coarser ones have given it a poor start.
-    """
-    final = stages[-1]
-    final.had_poor_start |= len(final.newton.history) > _FEW_STEPS
-    for first in reversed(range(len(stages) if final.had_poor_start else len(stages) - 1)):
-        if start := stages[first].secant(mu):
-            break
-    else:
-        first, start = 0, stages[0].start(mu, None)
-    needed = stages[first:]
-    for number, stage in enumerate(needed):
-        log.mesh(number + 1, len(needed), stage.domain.p1.dim())
-        outcome = stage.solve(mu, stage.start(mu, needed[number - 1]) if number else start)
-    return outcome
 
 
 def _checked(mus: object) -> list[float]:
@@ -133,43 +101,102 @@ class _Stage:
     """
 
     def __init__(self, newton: Newton[System]) -> None:
-        self.newton, self.domain = newton, newton.system.domain
+        self.newton = newton
+        self.domain = newton.system.domain
         self.known: dict[float, Array] = {}
-        self.had_poor_start = self._was_active = self._follows_active = False
+        self._with_a_control: set[float] = set()
+
+    def prepared(self, mu: float) -> Newton[System]:
+        """Return its Newton's method, for a μ below all earlier ones."""
+        self.known = dict(list(self.known.items())[-1:])
+        self.newton.system.set_mu(mu)
+        self.newton.reuse()
+        return self.newton
+
+    def record(self, mu: float) -> None:
+        """Keep the iterate as the solution for this μ."""
+        system = self.newton.system
+        self.known[mu] = system.whole_values
+        if self.domain.anywhere(system.iterate.z != 0):
+            self._with_a_control.add(mu)
 
     def secant(self, mu: float) -> Nodal | None:
         """Extrapolate the last two solutions, if μ is close and both have a control."""
-        if len(self.known) < 2 or not self._follows_active:
+        if len(self._with_a_control.intersection(self.known)) < 2:
             return None
         (older, first), (last, second) = self.known.items()
         share = (last - mu) / (older - last)
-        if share > 2 or mu < last / 2:
+        if share > _FARTHEST or mu < last / _FARTHEST:
             return None
         return Nodal(self.domain, second + share * (second - first), is_level=False)
 
-    def start(self, mu: float, coarser: "_Stage | None") -> Nodal | None:
-        """Return the last solution, plus what the new μ has changed on the coarser mesh."""
-        last = min(self.known, default=None)
-        if coarser is None or mu not in coarser.known:
-            return None if last is None else Nodal(self.domain, self.known[last], is_level=False)
-        if last is None or last not in coarser.known:
-            return Nodal(coarser.domain, coarser.known[mu], is_level=True)
-        change = Nodal(coarser.domain, coarser.known[mu] - coarser.known[last], is_level=True)
-        values = self.known[last] + change.carried(self.newton.system)
-        return Nodal(self.domain, values, is_level=False)
+    def last(self) -> Nodal | None:
+        """Return the last solution, if there is one."""
+        return Nodal(self.domain, self.known[min(self.known)], False) if self.known else None
 
-    def solve(self, mu: float, start: Nodal | None) -> Outcome:
-        """Solve for a μ below all earlier ones."""
-        newton, system = self.newton, self.newton.system
-        last = min(self.known, default=None)
-        self.known = {} if last is None else {last: self.known[last]}
-        system.set_mu(mu)
-        newton.history.clear()
-        begin(newton, start)
-        newton.keep_matrix_from(None if last is None else self.known[last] - system.origin)
-        outcome = converge(newton, keep=True)
-        is_solved = outcome is Outcome.CONVERGED
-        self.known = self.known | {mu: system.whole_values} if is_solved else {}
-        self._follows_active = self._was_active
-        self._was_active = self.domain.anywhere(system.z != 0)
+    def start_from(self, coarser: "_Stage") -> Array:
+        """Return the last solution, plus what the new μ has changed on the coarser mesh."""
+        system = self.newton.system
+        last = min(self.known, default=math.nan)
+        latest = coarser.known[min(coarser.known)]
+        if last not in coarser.known:
+            return Nodal(coarser.domain, latest, is_level=True)(system)
+        change = Nodal(coarser.domain, latest - coarser.known[last], is_level=True).carried(system)
+        return Nodal(self.domain, self.known[last] + change, is_level=False)(system)
+
+
+class _Path:
+    """The `stages` of one scheme, coarsest first. They are built at the first solve."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
+        self.stages: list[_Stage] = []
+        self._had_poor_start = False
+
+    def solve(self, mu: float) -> Outcome:
+        """Solve on each mesh from the finest that can extrapolate, or else from the coarsest.
+
+        The last mesh extrapolates only once the coarser ones have given it a poor start.
+        """
+        self.stages = stages = self.stages or self._new_stages()
+        final = stages[-1]
+        self._had_poor_start |= len(final.newton.history) > _FEW_STEPS
+        for first in reversed(range(len(stages) if self._had_poor_start else len(stages) - 1)):
+            if start := stages[first].secant(mu):
+                break
+        else:
+            first, start = 0, stages[0].last()
+        of = {stage.newton.system: stage for stage in stages}
+
+        def keep(newton: Newton[System]) -> Start[System]:
+            of[newton.system].record(mu)
+            return lambda system: of[system].start_from(of[newton.system])
+
+        levels = [(k.domain.p1.dim(), partial(k.prepared, mu)) for k in stages[first:-1]]
+        found = climb(levels, start, self.solver.log, keep) or final.last()
+        self.solver.log.mesh(len(levels) + 1, len(levels) + 1, final.domain.p1.dim())
+        final.prepared(mu).begin(found)
+        outcome = converge(final.newton)
+        final.record(mu)
         return outcome
+
+    def upwinded(self) -> "_Path":
+        """Free this path, and return the one to which "auto" turns."""
+        self.free()
+        return _Path(self.solver.upwinded())
+
+    def free(self) -> None:
+        """Give back the memory of all matrices."""
+        for stage in self.stages:
+            stage.newton.free()
+
+    def _new_stages(self) -> list[_Stage]:
+        solver = self.solver
+        final = _Stage(solver.final_newton())
+        solver.watch(final.newton)
+        system = final.newton.system
+        stages = []
+        for level in coarser_levels(solver.domain, trusted_steps(system), fewest_vertices(system)):
+            with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
+                stages.append(_Stage(solver.coarse_newton(level)))
+        return [*stages, final]

@@ -14,7 +14,6 @@ from .backend.phases import phase
 from .errors import ConvergenceError, InputError
 from .io.checkpoint import Checkpoint
 from .linear.solver import checked_parameters
-from .mesh.box import find_box
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.functions import field
@@ -26,14 +25,18 @@ from .mesh.levels import (
     forget_large_levels,
     levels_within,
 )
+from .mesh.shapes.box import find_box
 from .mesh.snapshot import as_computed
 from .mesh.transfer import Nodal
 from .newton.diagnosis import explain
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
-from .newton.nesting import begin, climb
+from .newton.nesting import climb
+from .newton.settings import SETTINGS
 from .newton.true_states import least_true_state
 from .optimality.causes import suspicions
+from .optimality.controls.joined import needs_layers
+from .optimality.controls.penalty import Linearised
 from .optimality.jacobian import Jacobian
 from .optimality.mesh_data import MeshData
 from .optimality.pins import AUTO, check_scheme
@@ -45,14 +48,10 @@ from .progress import Progress
 from .ranks import are_same_ranks, together
 from .results.solution import UPWINDED, Solution, check_solution
 
-# A coarser mesh only gives a start, so it needs neither the user's accuracy nor a long search.
-_COARSE_RTOL = 1e-4
+# An adaptive run tightens rtol with its mesh, but not into round-off.
 _TIGHTEST_SHARED = 1e-8
-_COARSE_STEPS = 200
-# A finer mesh on which the solution must travel further than this does not confirm it.
+# A finer mesh on which the solution must travel for more steps does not confirm it.
 _FINER_STEPS = 40
-# The longest steps of a coarser mesh, in widths of a front and in times of the reaction.
-_TRUSTED = 0.7, 0.25
 
 
 class Solver:
@@ -132,7 +131,7 @@ class Solver:
             start = _resumed(file, newton)
         has_begun = start is not None or system.is_solved_cold
         if has_begun:
-            begin(newton, start)
+            newton.begin(start)
         if not (has_begun and newton.error.converged):
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
@@ -147,7 +146,7 @@ class Solver:
             if coarse or not has_begun:
                 found = climb(coarse, start, log, partial(self._keep_level, file))
                 log.mesh(len(coarse) + 1, len(coarse) + 1, finest.p1.dim())
-                begin(newton, found)
+                newton.begin(found)
                 del found
                 forget_large_levels(domain)
         steps_before, outcome = len(newton.history), converge(newton)
@@ -166,12 +165,12 @@ class Solver:
         """Return Newton's method on a mesh that only gives a start."""
         level = coarser.domain()
         system = System(self._for_another_mesh(level), level, self._scheme)
-        return self._newton(system, _COARSE_RTOL, _COARSE_STEPS)
+        return self._newton(system, SETTINGS.coarse_rtol, SETTINGS.coarse_steps)
 
     def settles(self, finer: System, solved: System) -> bool:
         """Return whether a few steps take a system on a finer mesh from a solution to its own."""
-        newton = Newton(finer, Jacobian(finer, self.parameters), _COARSE_RTOL, _FINER_STEPS)
-        begin(newton, Nodal(solved.domain, solved.whole_values, is_level=False))
+        newton = Newton(finer, Jacobian(finer, self.parameters), SETTINGS.coarse_rtol, _FINER_STEPS)
+        newton.begin(Nodal(solved.domain, solved.whole_values, is_level=False))
         return converge(newton) is Outcome.CONVERGED
 
     def _for_another_mesh(self, level: Domain) -> Problem:
@@ -203,9 +202,9 @@ class Solver:
         ):
             values, z = found
             newton.restart(values)
-            system.hold(z, 0 * z)
+            system.hold(Linearised(z, 0 * z))
             best = self._solution(newton, converged=False)
-            if system.control.has_choice():
+            if system.control.penalty.count_free():
                 message += (
                     f"\n- error.best obeys the state equation, and has J = {best.objective:.6g}."
                 )
@@ -245,15 +244,15 @@ def trusted_steps(system: System) -> Steps:
     """
     if not system.has_fronts:
         return math.inf, math.inf
-    if not system.control.has_choice():
+    if not system.control.penalty.count_free():
         return 0, 0
     width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
-    return _TRUSTED[0] * width, _TRUSTED[1] / system.growth
+    return SETTINGS.front_width * width, SETTINGS.front_time / system.growth
 
 
 def fewest_vertices(system: System) -> float:
     """Return how far a mesh may be thinned out. That would break up the groups of its cells."""
-    return math.inf if system.control.groups is not None and system.control.is_local else 0
+    return math.inf if needs_layers(system.control) else 0
 
 
 def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 import stcontrol as stc
 from stcontrol.backend import petsc_c
 from stcontrol.io import layout
-from stcontrol.mesh.gather import gather
+from stcontrol.mesh.parallel.gather import gather
 from stcontrol.ranks import on_first_rank
 
 solve = partial(stc.solve, progress=False)

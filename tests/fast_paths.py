@@ -9,7 +9,7 @@ from stcontrol.adaptivity.indicator import squared_jumps
 from stcontrol.backend.versions import coordinate_count
 from stcontrol.linear.multigrid import hierarchy
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.graph import global_numbers
+from stcontrol.mesh.parallel.graph import global_numbers
 from stcontrol.optimality import terms
 from stcontrol.optimality.equations import derivative
 from stcontrol.optimality.jacobian import Jacobian

@@ -14,8 +14,8 @@ from own_terms import TERMS, OwnTerms
 import stcontrol as stc
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.gather import gather
-from stcontrol.mesh.jitter import jitter
+from stcontrol.mesh.parallel.gather import gather
+from jitter import jitter
 from stcontrol.mesh.levels import _refined_on_first_rank
 from stcontrol.results import planes
 from stcontrol.results.lines import along_line

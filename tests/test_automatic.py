@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from kinds import tissue
 
 import stcontrol as stc
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.stripes import zigzag
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

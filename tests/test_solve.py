@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stcontrol as stc
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 SCHEMES = ["paper", "consistent"]
 

@@ -15,7 +15,7 @@ from own_controls import OwnControls
 import stcontrol as stc
 from stcontrol.mesh import capacity
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.jacobian import Jacobian

@@ -13,9 +13,10 @@ from stcontrol.backend import plex
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.linear import multigrid
 from stcontrol.linear import solver as linear_solver
-from stcontrol.mesh import box, capacity, levels, transfer
+from stcontrol.mesh.shapes import box
+from stcontrol.mesh import capacity, levels, transfer
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.newton import nesting
 
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 from scripting import SCHEMES, finish, parse, say, steps
 
 import stcontrol as stc
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 FIELDS = {"state": 2, "adjoint": 2, "control": 1}  # With the expected rates.
 RATE_SLACK = 0.2

@@ -1,7 +1,7 @@
 """Layers at the first and the last time that are thinner than the cells there.
 
 Where the control is free, a miss of u(0) = u₀ or of p(T) = w (u − u_T) dies away at the rate
-λ = √(χ gain), which is 1/√ρ on cells. A mesh with λh > 1 shows no trace of such a layer but the
+λ = √(χ slope), which is 1/√ρ on cells. A mesh with λh > 1 shows no trace of such a layer but the
 miss itself, since those conditions hold only weakly.
 """
 
@@ -17,26 +17,27 @@ from ..optimality.unknowns import Array, Unknowns, by_node
 
 def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Array, Array]:
     """Return what they add to ‖u − u_h‖² and to J − J_h, at each owned vertex."""
-    k, domain, control = system.coefficients, system.domain, system.control
-    misses, areas = Form([]), Form([])
+    k, domain, operator = system.coefficients, system.domain, system.control.operator
+    jumps, areas = Form([]), Form([])
     tests = unknowns_in(fd.TestFunction(system.space))
-    for c, u, p, v, q in k.each(*unknowns_in(system.iterate), *tests):
+    for c, u, p, v, q in k.each(*system.at, *tests):
         last = p if c.terminal_target is None else p - c.terminal_weight * (u - c.terminal_target)
-        misses += c.on_face("start", (u - c.initial) * v, c.ds_data)
-        misses += c.on_face("end", last * q, c.ds_data)
+        jumps += c.on_face("start", (u - c.initial) * v, c.ds_data)
+        jumps += c.on_face("end", last * q, c.ds_data)
         areas += c.on_face("start", v, c.ds_data) + c.on_face("end", q, c.ds_data)
-    miss, area = assembled(misses), assembled(areas)
-    miss, area = np.where(area > 0, miss, 0), np.where(area > 0, area, 1)
+    jump, area = assembled(jumps), assembled(areas)
+    jump, area = np.where(area > 0, jump, 0), np.where(area > 0, area, 1)
 
     masses, count = system.masses, len(k.components)
-    observed = by_node([domain.cell_load(c.weights) for c in k.components]) / masses
+    observed = by_node([domain.cell_load(c.is_observed) for c in k.components]) / masses
     weight = np.tile([c.part.final_weight for c in k.components], domain.owned)
-    gain = np.abs(control.load(system.gain * control.means(np.ones(len(masses))))) / masses
-    rate = np.sqrt(observed * gain)[:, None]
+    slope = system.iterate.control.slope
+    block = np.abs(operator.load(slope * operator.means(np.ones(len(masses))))) / masses
+    rate = np.sqrt(observed * block)[:, None]
     step = 2 * masses[:, None] / area
     # A layer that the cells resolve is counted elsewhere, so its width 1/λ fades out.
     width = np.minimum(rate * step, 1) ** 2 * step / np.maximum(rate * step, 1)
-    first, last = Unknowns.of(miss**2 / area * width / 2)
-    pull = rate[:, 0] / (1 + weight * rate[:, 0])
-    squares, change = first + last * pull**2, first - last * pull * rate[:, 0]
+    first, last = Unknowns.of(jump**2 / area * width / 2)
+    decay = rate[:, 0] / (1 + weight * rate[:, 0])
+    squares, change = first + last * decay**2, first - last * decay * rate[:, 0]
     return squares.reshape(-1, count).sum(axis=1), change.reshape(-1, count).sum(axis=1)

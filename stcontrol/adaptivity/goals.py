@@ -1,4 +1,4 @@
-"""The error in J, or of u in L², by weighted residuals.
+"""The error in J, or of u in L², by the dual-weighted residual method.
 
 With the `recovery` E_u and E_p of what P1 misses, the residuals c and a of the state and the
 adjoint equation, and φ(p) = min (cost of z + p z),
@@ -28,6 +28,7 @@ from ..mesh.calculus import apart, joined, spatial_gradient
 from ..mesh.functions import field
 from ..optimality import equations
 from ..optimality.component import Component
+from ..optimality.controls.operator import LocalOperator
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns
@@ -35,7 +36,7 @@ from ..problem.conditions import Dirichlet
 from .end_layers import end_layers
 from .group_norms import control_at
 from .recovery import Recovery
-from .within_cells import Miss, misses
+from .within_cells import Oscillation, oscillations
 
 GOALS = ("energy", "state", "objective")
 # The estimate itself is off by up to about this share of its parts' moduli. A smaller sum is luck.
@@ -57,13 +58,13 @@ class Estimate:
     power: int
     change: float = 0
 
-    def held_against(self, drift: float, gain: float) -> "Estimate":
-        """Allow for the `drift` of J_h + `change` since a mesh with `gain` times the error.
+    def held_against(self, drift: float, factor: float) -> "Estimate":
+        """Allow for the `drift` of J_h + `change` since a mesh with `factor` times the error.
 
         That sum would stay put if the estimate were exact. It moves where the solution is rough.
         Half of what extrapolation makes of it counts, since its own error mostly falls faster.
         """
-        rest = drift / max(gain - 1, 0.5) / 2
+        rest = drift / max(factor - 1, 0.5) / 2
         return replace(self, total=max(self.total, abs(self.change + rest)))
 
 
@@ -79,7 +80,7 @@ def estimate(goal: str, system: System, solver_parameters: Mapping[str, Any]) ->
     in_time = np.zeros(found.in_data[1].shape)
     in_time[:, -1, -1] = 1
     sources = [*zip(columns, hessians, strict=True), found.in_data, (found.at_ends, in_time)]
-    for c, pieces, own in system.control.each(found.in_control):
+    for c, pieces, own in system.control.operator.each(found.in_control):
         slope = weights.gradients[2 * c + 1]
         sources.append((pieces.shared_out(own), slope[:, :, None] * slope[:, None, :]))
     return Estimate(found.total, sources, 1 + (goal == "state"), found.change)
@@ -103,7 +104,7 @@ class _Weights:
         self.system, self.recovery = system, Recovery(system.domain)
         columns = system.whole_values.reshape(-1, system.space.block_size).T
         self.gradients = list(map(self.recovery.gradient, columns))
-        self.at, self.hats = unknowns_in(system.iterate), unknowns_in(fd.TestFunction(system.space))
+        self.at, self.hats = system.at, unknowns_in(fd.TestFunction(system.space))
         self.missing = unknowns_in(ufl.as_vector(list(map(self.recovery.missing, self.gradients))))
         pairs = zip(self.hats, reversed(self.missing), strict=True)
         self.local = Unknowns(
@@ -118,10 +119,10 @@ class _Weights:
         form = Form([])
         for c, u, p, v, q in self.system.coefficients.each(*fields, *tests):
             for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
-                form += c.along(wall, _flux(c, u) * v + _flux(c, p) * q)
+                form += c.on_facets(wall, _flux(c, u) * v + _flux(c, p) * q)
         return form
 
-    def in_data(self, density: Callable[[Miss], Expr]) -> Source:
+    def in_data(self, density: Callable[[Oscillation], Expr]) -> Source:
         """Return what the data do within cells, as a source with this density."""
         domain = self.system.domain
         cell, volumes = fd.TestFunction(domain.dg0), domain.cell_volumes()
@@ -129,11 +130,11 @@ class _Weights:
             np.zeros(domain.owned),
             np.zeros((domain.owned, *[domain.dimension + 1] * 2)),
         )
-        for miss in misses(self.system):
-            if not (form := miss.integral(density(miss) * cell)).arguments():
+        for data in oscillations(self.system):
+            if not (form := data.integral(density(data) * cell)).arguments():
                 continue
             total += (part := domain.cell_load(fd.assemble(form).dat.data_ro / volumes))
-            nodal = np.nan_to_num(domain.at_vertices(miss.datum), posinf=0, neginf=0)
+            nodal = np.nan_to_num(domain.at_vertices(data.datum), posinf=0, neginf=0)
             slope = self.recovery.gradient(nodal, 0)
             lengths = np.linalg.norm(slope * domain.lengths, axis=1, keepdims=True)
             slope *= np.sqrt(np.abs(part))[:, None] / np.where(lengths > 0, lengths, 1)
@@ -150,14 +151,12 @@ class _Weights:
 def _of_the_objective(weights: _Weights) -> _Parts:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
-    form = equations.state_residual(k, u, system.fields[0], v) + equations.adjoint_residual(
-        k, u, p, q
-    )
+    form = equations.state_residual(k, u, system.z, v) + equations.adjoint_residual(k, u, p, q)
     whole = joined([c.offset + u_c for c, u_c in k.each(u)])
     form -= weights.through_walls(Unknowns(whole, p), weights.local)
     for i, (c, u_c, p_c, v_c, q_c) in enumerate(k.each(u, p, *weights.hats)):
         for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
-            form += c.along(wall, 2 * _flux(c, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c)
+            form += c.on_facets(wall, 2 * _flux(c, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c)
         if c.drift is not None and c.transport.slowest:  # Upwinding leaves out the diffusion.
             *slope, _ = weights.recovery.as_field(weights.gradients[2 * i])
             flow = c.transport.cellwise * ufl.as_vector(slope)
@@ -165,10 +164,10 @@ def _of_the_objective(weights: _Weights) -> _Parts:
             form -= 2 * spread * (c.tested(p_c) - p_c) * v_c * c.dx
     parts = -weights.assembled(_exactly(form)) / 2
 
-    adjoint = Unknowns.of(system.values).adjoint
-    in_control = _own_error(system, control.deviations(adjoint))
+    adjoint = system.iterate.p
+    in_control = _own_error(system, control.operator.deviations(adjoint))
     left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
-    in_data = weights.in_data(lambda miss: miss.cost)
+    in_data = weights.in_data(lambda data: data.cost)
     _, at_ends = end_layers(system, weights.assembled)
     every = np.concatenate([parts.ravel(), in_control, in_data[0], at_ends])
     sums = every.sum() + left_over, np.abs(every).sum(), in_data[0] @ in_data[0]
@@ -180,19 +179,19 @@ def _of_the_objective(weights: _Weights) -> _Parts:
 
 def _own_error(system: System, deviations: list[Array]) -> Array:
     """Return ∫ φ(p) − φ(p̄) on each piece, by Simpson's rule, as φ′ = z."""
-    control, total = system.control, np.zeros(len(system.z))
+    control, total = system.control, np.zeros(len(system.iterate.z))
     if deviations:
-        halves = control_at(control, system.p_mean, [k / 2 for k in deviations])
-        wholes = control_at(control, system.p_mean, deviations)
+        halves = control_at(control, system.iterate.p_mean, [k / 2 for k in deviations])
+        wholes = control_at(control, system.iterate.p_mean, deviations)
         for half, whole, k in zip(halves, wholes, deviations, strict=True):
-            total += (4 * half + whole - 5 * system.z) * k / (6 * len(deviations))
-    return np.asarray(control.measures * total)
+            total += (4 * half + whole - 5 * system.iterate.z) * k / (6 * len(deviations))
+    return np.asarray(control.operator.measures * total)
 
 
 def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
     system, (v, q) = weights.system, weights.hats
-    k, control, gain = system.coefficients, system.control, system.fields[1]
-    jacobian, weight = Jacobian(system, parameters), control.price**-0.5
+    k, control, slope = system.coefficients, system.control, system.slope
+    jacobian, weight = Jacobian(system, parameters), control.effective_rho**-0.5
     jacobian.assemble(weight)
 
     def solved(rows: Array) -> Unknowns:
@@ -203,18 +202,18 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
 
     def linearised(trial: Unknowns, test: Unknowns) -> Form:
         exact = fd.Constant((0.0, 0.0, *k.sizes))
-        return _exactly(equations.derivative(k, weights.at, gain, trial, test, exact))
+        return _exactly(equations.derivative(k, weights.at, slope, trial, test, exact))
 
-    def tested(miss: Miss, by: Unknowns) -> Expr:
-        v_c, q_c = (apart(k)[miss.component] for k in by)
-        return miss.force * v_c + miss.pull * q_c
+    def tested(data: Oscillation, by: Unknowns) -> Expr:
+        v_c, q_c = (apart(k)[data.component] for k in by)
+        return data.force * v_c + data.load * q_c
 
-    flat = control.block(gain, weights.at.adjoint, v)
+    flat = control.operator.block(slope, weights.at.adjoint, v)
     defect = _exactly(flat) - flat + linearised(weights.missing, weights.hats)
     right = -weights.assembled(defect) - system.residual()
-    Unknowns.of(right).state[:] += control.load(_beyond_the_gain(weights))
-    for miss in misses(system):
-        right += weights.assembled(miss.integral(tested(miss, weights.hats)))
+    Unknowns.of(right).state[:] += control.operator.load(_beyond_the_slope(weights))
+    for data in oscillations(system):
+        right += weights.assembled(data.integral(tested(data, weights.hats)))
     shift = solved(right).state
     error, dx = weights.missing.state + shift, k.components[0].dx_data
     dual = solved(weights.assembled(fd.inner(error, q) * dx))
@@ -224,19 +223,23 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
         own + weights.through_walls(dual, weights.local) - linearised(dual, weights.local)
     )
     by_dual = system.domain.at_vertices(dual.adjoint).ravel()
-    pairs = list(
-        zip(*map(control.deviations, (Unknowns.of(system.values).adjoint, by_dual)), strict=True)
-    )
-    spread = sum((a * b for a, b in pairs), np.zeros(len(system.z))) / max(len(pairs), 1)
+    pairs = list(zip(*map(control.operator.deviations, (system.iterate.p, by_dual)), strict=True))
+    spread = sum((a * b for a, b in pairs), np.zeros(len(system.iterate.z))) / max(len(pairs), 1)
     at_ends, _ = end_layers(system, weights.assembled)
     total = math.sqrt(
         fd.assemble(fd.inner(error, error) * dx) + system.comm.allreduce(at_ends.sum())
     )
-    in_data = weights.in_data(lambda miss: tested(miss, Unknowns(*reversed(dual))))
-    return _Parts(total, parts, control.measures * system.gain * spread, in_data, at_ends)
+    in_data = weights.in_data(lambda data: tested(data, Unknowns(*reversed(dual))))
+    return _Parts(
+        total,
+        parts,
+        control.operator.measures * system.iterate.control.slope * spread,
+        in_data,
+        at_ends,
+    )
 
 
-def _beyond_the_gain(weights: _Weights) -> Array:
+def _beyond_the_slope(weights: _Weights) -> Array:
     """Return the mean error of z on each piece, less what the sparse block makes of E_p.
 
     It comes from the edges of the sets, from the norms of groups, and from actuators.
@@ -245,10 +248,11 @@ def _beyond_the_gain(weights: _Weights) -> Array:
     load = weights.assembled(
         _exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx)
     )
-    missing = control.means(Unknowns.of(load).state / system.masses)
-    deviations = control.deviations(Unknowns.of(system.values).adjoint) or [0 * missing]
-    z = np.mean(control_at(control, system.p_mean + missing, deviations), axis=0)
-    return np.asarray(z - system.z + control.is_local * system.gain * missing)
+    missing = control.operator.means(Unknowns.of(load).state / system.masses)
+    deviations = control.operator.deviations(system.iterate.p) or [0 * missing]
+    z = np.mean(control_at(control, system.iterate.p_mean + missing, deviations), axis=0)
+    is_local = isinstance(control.operator.first, LocalOperator)
+    return np.asarray(z - system.iterate.z + is_local * system.iterate.control.slope * missing)
 
 
 def _flux(c: Component, w: Expr) -> Expr:

@@ -17,14 +17,14 @@ from ufl.core.expr import Expr
 
 from ..backend.numbering import cell_facets, owned_cells
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array
 from ..mesh.calculus import apart, spatial_gradient, time_derivative, upright
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise
-from ..mesh.simplices import Array
 from ..mesh.snapshot import as_computed
 from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
-from ..optimality.kinds.wall import WallFacets
+from ..optimality.controls.wall import WallFacets
 from ..problem.conditions import Dirichlet
 from ..problem.controls import WallControl
 from ..problem.posing import posed
@@ -40,16 +40,16 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         _check_match(problem, solution)
         k = Coefficients(replace(problem, sparsity="spacetime"), domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
-        squares, (values, slopes, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
+        squares, (values, jacobian, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
         controls = dict(zip(problem.controlled, apart(z), strict=True))
         for i, (c, u_c, p_c) in enumerate(k.each(u, p)):
-            size, pieces = k.sizes[i], k.control.pieces.get(i)
-            weights = np.array([size**-2, size**2 / k.control.price])
-            pull = sum(row[i] * p_a for row, p_a in zip(slopes, apart(p), strict=True))
+            size, pieces = k.sizes[i], k.control.operator.parts.get(i)
+            weights = np.array([size**-2, size**2 / k.control.effective_rho])
+            reaction = sum(row[i] * p_a for row, p_a in zip(jacobian, apart(p), strict=True))
             force, flux = controls.get(i, 0), 0
             if isinstance(pieces, WallFacets):
                 force, flux = 0, pieces.tested(force)
-            form = _residuals(c, u_c, p_c, (force - values[i], pull, flux), h, weights)
+            form = _residuals(c, u_c, p_c, (force - values[i], reaction, flux), h, weights)
             own = fd.assemble(form).dat.data_ro
             if c.transport.slowest:
                 jumps = squared_jumps(domain, [u_c, p_c], c.transport.cellwise) @ weights
@@ -102,7 +102,7 @@ def _residuals(
     k: Component, u: Expr, p: Expr, coupling: tuple[Expr, Expr, Expr], h: Expr, weights: Array
 ) -> ufl.Form:
     """`coupling` is what z − R gives this component, its share of p R′, and z's flux."""
-    mesh, (force, pull, control), scales = k.domain.mesh, coupling, fd.Constant(weights)
+    mesh, (force, reaction, control), scales = k.domain.mesh, coupling, fd.Constant(weights)
     cell = fd.TestFunction(k.domain.dg0)
     *space, _ = fd.FacetNormal(mesh)
     normal, diffusion = ufl.as_vector(space), k.transport.cellwise
@@ -118,7 +118,7 @@ def _residuals(
         return scales[0] * state**2 + scales[1] * adjoint**2
 
     inside = weighed(
-        force + k.source - state_rate, k.observed * (unknown - k.target) + adjoint_rate - pull
+        force + k.source - state_rate, k.observed * (unknown - k.target) + adjoint_rate - reaction
     )
     form = h**2 * inside * cell * k.dx_data
     for wall in k.walls:
@@ -133,5 +133,5 @@ def _residuals(
                 load - ufl.dot(diffusion * spatial_gradient(w), normal)
                 for w, load in zip((u, p), given, strict=True)
             )
-            form += k.along(wall, h * weighed(*misfits) * cell)
+            form += k.on_facets(wall, h * weighed(*misfits) * cell)
     return form

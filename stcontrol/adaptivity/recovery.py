@@ -1,4 +1,6 @@
-"""What a P1 function misses of a smooth one, guessed from its averaged gradient."""
+"""Gradient recovery: what a P1 function misses of a smooth one, by its averaged gradient."""
+
+import math
 
 import firedrake as fd
 import numpy as np
@@ -6,9 +8,9 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..backend.assembly import assembler
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.functions import field
-from ..mesh.simplices import Array
 
 _CORRECTIONS = 1
 
@@ -44,6 +46,13 @@ class Recovery:
         """Return the second derivatives at each owned vertex."""
         rows = np.stack([self.gradient(column, 0) for column in gradient.T], axis=1)
         return np.asarray(rows + rows.swapaxes(1, 2)) / 2
+
+    def smoothed(self, values: Array) -> Array:
+        """Return the mean over the cells at each owned vertex, of each entry of a P1 field."""
+        domain = self._domain
+        columns = values.reshape(len(values), math.prod(values.shape[1:])).T
+        loads = np.column_stack([domain.cell_load(domain.cell_means(k)) for k in columns])
+        return np.reshape(loads / self.masses[:, None], values.shape)
 
     def as_field(self, gradient: Array) -> fd.Function:
         """Return a gradient as a Function."""

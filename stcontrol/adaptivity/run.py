@@ -19,9 +19,9 @@ from ..errors import ConvergenceError, InputError
 from ..io.checkpoint import Checkpoint, resumable
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
-from ..mesh.layer_refiner import LayerRefiner
-from ..mesh.refiner import Refiner
-from ..mesh.remesher import Remesher
+from ..mesh.refinement.layer_refiner import LayerRefiner
+from ..mesh.refinement.refiner import Refiner, Request
+from ..mesh.refinement.remesher import Remesher
 from ..mesh.transfer import Nodal
 from ..optimality.doubts import doubt_of_the_mesh, warn_of
 from ..optimality.system import System
@@ -172,7 +172,7 @@ class Run:
         self._file, self._found = file, _NO_ESTIMATE
         self._before: float | None = None  # The J that the level before has estimated.
         with self._timed("refine"):
-            self._refiner: Refiner | LayerRefiner
+            self._refiner: Refiner
             if problem.sparsity != "spacetime" and not isinstance(problem.control, Actuators):
                 self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
             elif limits.goal == "energy":
@@ -210,11 +210,7 @@ class Run:
             return False
         size = self.solution.objective
         if self._limits.goal == "state":
-            size = math.sqrt(
-                self._comm.allreduce(
-                    self.system.masses @ Unknowns.of(self.system.values).state ** 2
-                )
-            )
+            size = math.sqrt(self._comm.allreduce(self.system.masses @ self.system.iterate.u**2))
         return self._levels[-1].estimate <= _ACCURATE * size
 
     def _resume(self, file: Checkpoint, cut_back_to: float | None) -> None:
@@ -271,7 +267,7 @@ class Run:
         metrics, asked = sizing.metrics(remesher.domain, found, remesher.units, least, wanted)
         if _LEAST_GROWTH * asked > limits.vertices:
             self.ending = _FULL
-        more, cells = remesher.follow(metrics, min(limits.vertices, 1.3 * wanted))
+        more, cells = remesher.propose(Request(metrics, most=min(limits.vertices, 1.3 * wanted)))
         if more > limits.vertices:
             self.ending = _FULL
         return cells if more <= limits.vertices else None
@@ -281,14 +277,16 @@ class Run:
         dimension, limit = self._refiner.domain.dimension, self._limits.vertices
         marking = Marking(self._squares, dimension + 1, self._comm)
         threshold = marking.dorfler(self._limits.fraction)
-        units = self.system.units * Unknowns(1, math.sqrt(self.system.control.price)).array()
+        units = (
+            self.system.units * Unknowns(1, math.sqrt(self.system.control.effective_rho)).array()
+        )
         fields = (self.system.whole_values / units).reshape(-1, self.system.space.block_size)
         size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
                 return None
-            more, cells = self._refiner.propose(marking.bisections(threshold), metrics)
+            more, cells = self._refiner.propose(Request(metrics, marking.bisections(threshold)))
             if attempt == 1 and _LAST_GROWTH * more <= limit:
                 break
             self.ending = _FULL
@@ -358,8 +356,8 @@ class Run:
         """Estimate the goal's error, and return each cell's share of it."""
         domain, found = system.domain, goals.estimate(goal, system, self._solver.parameters)
         if goal == "objective" and self._before is not None:
-            gain = (domain.p1.dim() / self._levels[-1].vertices) ** (2 / (domain.dimension + 1))
-            found = found.held_against(objective + found.change - self._before, gain)
+            factor = (domain.p1.dim() / self._levels[-1].vertices) ** (2 / (domain.dimension + 1))
+            found = found.held_against(objective + found.change - self._before, factor)
         self._found = found
         density = sum(np.abs(part) for part, _ in found.sources) / domain.cell_load(1.0)
         return np.asarray(domain.cell_means(density) * domain.cell_volumes())

@@ -10,9 +10,10 @@ import itertools
 import numpy as np
 
 from ..backend.numbering import cell_nodes
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
-from ..mesh.simplices import Array
 from .goals import Estimate
+from .recovery import Recovery
 
 # From one mesh to the next a length changes by a factor between these.
 _FACTORS = 0.3, 1.6
@@ -31,19 +32,19 @@ def metrics(
     That is `most`, unless half the error lies in cells that cannot shrink further in one level.
     `units` are the extents of a cell of the first mesh.
     """
-    masses, axes = domain.cell_load(1.0), domain.dimension + 1
+    recovery = Recovery(domain)
+    masses = recovery.masses
+    axes = domain.dimension + 1
     frame = np.linalg.cholesky(_edges(domain))
     inverse, density = np.linalg.inv(frame), np.zeros(frame.shape)
-    sizes = [_smoothed(domain, np.abs(part) / masses, masses) for part, _ in found.sources]
+    sizes = [recovery.smoothed(np.abs(part) / masses) for part, _ in found.sources]
     scale = np.maximum(sum(sizes), 1e-300) ** (1 / found.power - 1)
     for size, (_, matrix) in zip(sizes, found.sources, strict=True):
         values, directions = np.linalg.eigh(_turned(matrix, frame))
         values = np.abs(values) + 1e-3 * np.abs(values).max(axis=1, keepdims=True) + 1e-300
         values *= (scale * size / values.sum(axis=1))[:, None]
         density += (directions * values[:, None]) @ directions.swapaxes(1, 2)
-    density = _turned(density, inverse)
-    for i, j in itertools.combinations_with_replacement(range(axes), 2):
-        density[:, i, j] = density[:, j, i] = _smoothed(domain, density[:, i, j], masses)
+    density = recovery.smoothed(_turned(density, inverse))
     in_space = density[:, :-1, :-1]
     in_time = density[:, -1, -1] * (units[-1] / units[:-1].max()) ** 2
     floor = np.trace(in_space, axis1=1, axis2=2) / _MOST_IN_SPACE**2 + in_time / _FLATTEST**2
@@ -84,10 +85,6 @@ def _edges(domain: Domain) -> Array:
         products = 2 * np.einsum("ck,ck->c", offsets[i], offsets[j])
         result[:, i, j] = result[:, j, i] = domain.cell_load(weights * products) / counts
     return result
-
-
-def _smoothed(domain: Domain, values: Array, masses: Array) -> Array:
-    return np.asarray(domain.cell_load(domain.cell_means(values)) / masses)
 
 
 def _turned(matrices: Array, by: Array) -> Array:

@@ -4,12 +4,11 @@ The error of a P1 function along an edge e goes as eᵀ|H|e, where H is the Hess
 So |H| is the metric, with its eigenvalues held within a fixed ratio, which bounds the cells' shape.
 """
 
-import firedrake as fd
 import numpy as np
 
-from ..backend.assembly import assembler
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
-from ..mesh.simplices import Array
+from .recovery import Recovery
 
 MOST_STRETCH = 3  # On the turning wave 2 leaves a tenth more error, and 4 gains nothing.
 
@@ -20,27 +19,13 @@ def metrics(domain: Domain, fields: Array, size: float, units: Array) -> Array:
     `fields` has a column for each P1 function that the mesh shall suit. `size` is what counts
     as large for them.
     """
-    axes, dx = len(units), fd.dx(domain=domain.mesh, degree=1)
-    masses = domain.cell_load(1.0)[:, None]
-    space = fd.VectorFunctionSpace(domain.mesh, "P", 1)
-    scalar, vector, test = fd.Function(domain.p1), fd.Function(space), fd.TestFunction(space)
-    gradient = assembler(fd.inner(fd.grad(scalar), test) * dx)
-    mean = assembler(fd.inner(vector, test) * dx)
-
-    def slopes(values: Array) -> Array:
-        scalar.dat.data[:] = values
-        return np.asarray(gradient() / masses * units)
-
-    def smoothed(values: Array) -> Array:
-        vector.dat.data[:] = values
-        return np.asarray(mean() / masses)
-
+    recovery = Recovery(domain)
+    axes = len(units)
     squares = np.zeros((len(fields), axes, axes))
     for field in fields.T:
-        hessians = np.stack([slopes(slope) for slope in slopes(field).T], axis=1)
-        hessians += hessians.transpose(0, 2, 1)
+        hessians = 2 * recovery.hessian(recovery.gradient(field, 0)) * np.outer(units, units)
         squares += hessians @ hessians
-    squares = np.stack([smoothed(squares[:, i]) for i in range(axes)], axis=1)
+    squares = recovery.smoothed(squares)
     values, directions = np.linalg.eigh(squares)
     # Where the fields are all but linear or zero, round-off would choose the directions.
     values = np.maximum(values, 1e-12 * max(domain.largest(values), size**2) or 1)

@@ -1,4 +1,4 @@
-"""What the discrete problem misses of the data within its cells.
+"""Data oscillation: what the discrete problem misses of the data within its cells.
 
 Regions, μ and bounds are taken at centres, shapes as means, and targets and sources by a rule for
 smooth functions. Where such a datum jumps within a cell, that error is of first order, and no
@@ -18,24 +18,24 @@ from ufl.core.expr import Expr
 
 from ..mesh.functions import field
 from ..optimality.component import Component
-from ..optimality.kinds.actuators import Amplitudes
-from ..optimality.kinds.pieces import LocalPieces
-from ..optimality.kinds.wall import WallFacets
-from ..optimality.system import System, unknowns_in
+from ..optimality.controls.actuators import Amplitudes
+from ..optimality.controls.operator import LocalOperator
+from ..optimality.controls.wall import WallFacets
+from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
 from ..problem.data import Kind, capped
 from ..problem.sampled import Sampled
-from .group_norms import Slope, slopes
+from .group_norms import Shrinkage, shrinkages
 
 _FINE_DEGREES = 12, 8  # For d = 1 and 2. Each rule has three to five times the points of ours.
 
 
 @dataclass(frozen=True)
-class Miss:
+class Oscillation:
     """What the true data add for one `component`, each under this `integral`.
 
-    That is a `cost` in the Lagrangian, a `force` on the right of the state equation, and a `pull`
+    That is a `cost` in the Lagrangian, a `force` on the right of the state equation, and a `load`
     on that of the adjoint. The `datum` changes fastest in the direction in which to refine.
     """
 
@@ -43,55 +43,55 @@ class Miss:
     integral: Callable[[Expr], Form]
     cost: Expr
     force: Expr
-    pull: Expr
+    load: Expr
     datum: Expr
 
 
-def misses(system: System) -> Iterator[Miss]:
-    """Yield a Miss for each kind of datum that is given by a formula."""
+def oscillations(system: System) -> Iterator[Oscillation]:
+    """Yield an Oscillation for each kind of datum that is given by a formula."""
     k, control, domain = system.coefficients, system.control, system.domain
     fine = fd.dx(domain=domain.mesh, degree=_FINE_DEGREES[domain.dimension - 1])
-    in_groups = dict(slopes(control, system.p_mean))
-    for i, (c, u, p) in enumerate(k.each(*unknowns_in(system.iterate))):
-        part, pieces, error = c.part, control.pieces.get(i), u - c.target
+    in_groups = dict(shrinkages(control, system.iterate.p_mean))
+    for i, (c, u, p) in enumerate(k.each(*system.at)):
+        part, pieces, error = c.part, control.operator.parts.get(i), u - c.target
         if _is_formula(part.target) or _is_formula(part.source):
-            cost, pull = c.observed * error**2 / 2 + p * c.source, c.observed * error
+            cost, load = c.observed * error**2 / 2 + p * c.source, c.observed * error
             between_rules = partial(lambda dx, f: f * fine - f * dx, c.dx_data)
-            yield Miss(i, between_rules, cost, c.source, pull, cost)
+            yield Oscillation(i, between_rules, cost, c.source, load, cost)
         if part.target is not None and _is_formula(part.observation_region):
             inside = c.datum.indicator("observation_region", part.observation_region)
-            pull = (inside - c.observed) * error
-            yield Miss(i, lambda f: f * fine, pull * error / 2, 0, pull, inside)
+            load = (inside - c.observed) * error
+            yield Oscillation(i, lambda f: f * fine, load * error / 2, 0, load, inside)
         if isinstance(pieces, Amplitudes):
-            (z,) = (own for j, _, own in control.each(system.z) if j == i)
+            (z,) = (own for j, _, own in control.operator.each(system.iterate.z) if j == i)
             actuators = k.problem.control
             assert isinstance(actuators, Actuators)
             for shape, force in _of_shapes(actuators, c, pieces, z):
-                yield Miss(i, lambda f: f * fine, force * p, force, 0, shape)
+                yield Oscillation(i, lambda f: f * fine, force * p, force, 0, shape)
             if actuators.steps is None and len(pieces.times) > 2:
                 force = _between_steps(pieces, z)  # Its cost is part of the control's own error.
-                yield Miss(i, lambda f: f * fine, 0, force, 0, domain.t)
-        elif isinstance(pieces, LocalPieces):
+                yield Oscillation(i, lambda f: f * fine, 0, force, 0, domain.t)
+        elif isinstance(pieces, LocalOperator):
             gain = getattr(k.problem.control, "gain", 1.0)
             data = part.mu, *part.bounds, part.control_region, gain
             if i in in_groups or any(map(_is_formula, data)):
                 true, taken = (
-                    _formula(c, pieces, p, gain, slope, exact)
-                    for slope, exact in zip(
+                    _formula(c, pieces, p, gain, shrinkage, exact)
+                    for shrinkage, exact in zip(
                         in_groups.get(i, [None] * 2), (True, False), strict=True
                     )
                 )
                 integral = partial(_by_rule, pieces, fine.metadata())
                 # A wall's data have no values within the cells, and so give no direction.
                 datum = fd.Constant(0) if isinstance(pieces, WallFacets) else true[0]
-                yield Miss(i, integral, true[0] - taken[0], true[1] - taken[1], 0, datum)
+                yield Oscillation(i, integral, true[0] - taken[0], true[1] - taken[1], 0, datum)
 
 
 def _is_formula(datum: Any) -> bool:
     return callable(datum) and not isinstance(datum, Expr | Sampled)
 
 
-def _by_rule(pieces: LocalPieces, rule: dict[str, int], integrand: Expr) -> Form:
+def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Form:
     return Form([k.reconstruct(metadata=rule) for k in pieces.integral(integrand).integrals()])
 
 
@@ -118,7 +118,12 @@ def _between_steps(pieces: Amplitudes, z: Array) -> Expr:
 
 
 def _formula(
-    c: Component, pieces: LocalPieces, p: Expr, gain: Any, slope: Slope | None, exact: bool
+    c: Component,
+    pieces: LocalOperator,
+    p: Expr,
+    gain: Any,
+    shrinkage: Shrinkage | None,
+    exact: bool,
 ) -> tuple[Expr, Expr]:
     """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres."""
     options: dict[str, Any] = (
@@ -134,8 +139,8 @@ def _formula(
         return pieces.function(capped(pieces.sample("control", datum, kind)))
 
     rho, mu, gain = fd.Constant(part.rho), value(part.mu), value(gain)
-    if slope is not None:
-        rho, mu = 1 / slope.s, fd.Constant(0)
+    if shrinkage is not None:
+        rho, mu = 1 / shrinkage.s, fd.Constant(0)
     z = (ufl.max_value(-mu, ufl.min_value(gain * p, mu)) - gain * p) / rho
     for bound, clip in zip(part.bounds, (ufl.max_value, ufl.min_value), strict=True):
         if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
@@ -144,4 +149,6 @@ def _formula(
         z *= c.datum.indicator("control_region", region)
     elif region is not None:
         z *= pieces.function(pieces.region("control_region", region))
-    return (rho / 2 * z + gain * p) * z + (mu * abs(z) if slope is None else slope.cost), gain * z
+    return (rho / 2 * z + gain * p) * z + (
+        mu * abs(z) if shrinkage is None else shrinkage.cost
+    ), gain * z

@@ -10,10 +10,9 @@ from ufl.algorithms import extract_coefficients
 from ufl.classes import Condition, Conditional
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
-from ..mesh.simplices import Array
 from ..optimality.coefficients import Coefficients
-from ..optimality.kinds.actuators import Amplitudes
 from ..problem.problem import Problem
 
 _PRIME = 2**31 - 1
@@ -35,6 +34,8 @@ def zones(problem: Problem, domain: Domain) -> Array:
     if conditions := [c for c in dict.fromkeys(conditions) if not extract_coefficients(c)]:
         code = sum(ufl.conditional(c, pow(2, i, _PRIME), 0) for i, c in enumerate(conditions))
         columns.append(fd.Function(domain.dg0).interpolate(code).dat.data_ro)
-    if isinstance(k.control.kind, Amplitudes) and getattr(problem.control, "steps", None):
-        columns.append(np.searchsorted(k.control.kind.times, centres[:, -1]))
+    if (times := k.control.operator.first.times) is not None and getattr(
+        problem.control, "steps", None
+    ):
+        columns.append(np.searchsorted(times, centres[:, -1]))
     return np.column_stack(columns)

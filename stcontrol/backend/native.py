@@ -23,7 +23,9 @@ class Library:
         index = f"int{np.iinfo(PETSc.IntType).bits}_t"
         lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
         code = "\n".join(["#include <stdint.h>", *lines, path.read_text(encoding="utf-8")])
-        self._library = compilation.load(code, "c", ("-Wno-psabi",), comm=comm)
+        self._library = compilation.load(
+            code, "c", ("-Wno-psabi", "-Wno-unused"), ("-lm",), comm=comm
+        )
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function. An int is a long, and an array must be contiguous."""

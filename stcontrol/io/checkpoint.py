@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
-from ..mesh.gather import gather
-from ..mesh.simplices import Array, Indices
+from ..mesh.parallel.gather import gather
 from ..optimality.system import System
 from ..optimality.unknowns import WIDTH, Unknowns
 from ..paths import PathLike, checked_output

@@ -34,7 +34,11 @@ def _sizes(k: Coefficients) -> Array:
     rates = np.abs(k.evaluated(0 * k.nodal_offset)[..., 0]).sum(axis=0)
     forces = k.domain.comm.allreduce(rates) / k.domain.p1.dim()
     return settled_sizes(
-        k.components, k.evaluated, np.array(list(map(_size, k.components))), forces
+        k.components,
+        k.objective.weights,
+        k.evaluated,
+        np.array(list(map(_size, k.components))),
+        forces,
     )
 
 

@@ -6,9 +6,12 @@ equations. Those do not depend on the numbering, and so not on the number of MPI
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
-from ..optimality.control import Piecewise
+from ..mesh.functions import field
+from ..optimality.controls.penalty import Piecewise
+from ..optimality.mesh_data import assembled
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns
 
@@ -29,7 +32,8 @@ def effects(
 
     An identity that `is_first` has neither the offsets, nor the sign of B.
     """
-    domain, problem, control = system.domain, system.problem, system.control
+    domain, problem = system.domain, system.problem
+    operator, penalty = system.control.operator, system.control.penalty
     points = domain.owned_vertices()
     # Waves with unrelated lengths, so that no symmetry of a datum hides it.
     numbers = np.sqrt(np.arange(1, 1 + _PROBES * points.shape[1]) ** 3 + 0.5).reshape(-1, _PROBES)
@@ -51,7 +55,7 @@ def effects(
     def piecewise(values: Piecewise) -> Any:
         if isinstance(values, float):
             return None if np.isinf(values) else values
-        weights = np.column_stack([control.means(wave) for wave in at_nodes.T])
+        weights = np.column_stack([operator.means(wave) for wave in at_nodes.T])
         return sums(np.column_stack([values, np.isinf(values)]), weights, is_nodal=False)
 
     responses = []
@@ -61,21 +65,26 @@ def effects(
     system.move_to(system.cold_start)
     load, cold = Unknowns.of(system.load), Unknowns.of(system.cold_start)
     # The load alone would name the target when only the offset differs.
-    wanted = load.adjoint - system.observation(system.origin[:, 0])
+    k = system.coefficients
+    offset, q = field(k.space, k.nodal_offset), fd.TestFunction(k.space)
+    of_the_offset = sum(
+        assembled(cost.derivative(offset, q), domain) for cost in k.objective.misfits
+    )
+    wanted = load.adjoint - np.ravel(of_the_offset)
     is_plain = problem.control is None and problem.controlled == (0,)
-    probe = control.means(at_nodes[:, 0])
+    probe = operator.means(at_nodes[:, 0])
     if not is_first and not is_plain:  # Waves on the pieces, since B Bᵀ has no sign.
-        places = (control.centres() - domain.lower) / domain.lengths
+        places = (operator.centres() - domain.lower) / domain.lengths
         probe = np.sin(places @ numbers[:, 0] + 1) + probe / (domain.largest(probe) or 1) / 4
     given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
     return {
         "components": None if problem.components == 1 else problem.components,
         "sparsity": None if problem.sparsity == "spacetime" else problem.sparsity,
-        "control or controlled": None if is_plain else sums(control.load(probe)),
+        "control or controlled": None if is_plain else sums(operator.load(probe)),
         "rho": list(problem.rho) if isinstance(problem.rho, tuple) else problem.rho,
-        "mu": piecewise(control.mu),
-        "bounds or control_region, from below": piecewise(control.bounds[0]),
-        "bounds or control_region, from above": piecewise(control.bounds[1]),
+        "mu": piecewise(penalty.mu),
+        "bounds or control_region, from below": piecewise(penalty.bounds[0]),
+        "bounds or control_region, from above": piecewise(penalty.bounds[1]),
         "scheme": system.scheme,
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],

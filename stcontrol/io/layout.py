@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..mesh.simplices import Array, Indices, MarkerNames, Simplices
+from ..mesh.arrays.simplices import Array, Indices, MarkerNames, Simplices
 from ..paths import open_hdf5
 
 FORMAT_VERSION = 2

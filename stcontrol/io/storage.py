@@ -15,12 +15,12 @@ from pyadjoint import stop_annotating
 from ..backend.numbering import owned_nodes
 from ..backend.versions import finished
 from ..errors import InputError
+from ..mesh.arrays.simplices import Simplices
 from ..mesh.capacity import check_capacity
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise, with_components
-from ..mesh.gather import gather
-from ..mesh.scatter import scatter
-from ..mesh.simplices import Simplices
+from ..mesh.parallel.gather import gather
+from ..mesh.parallel.scatter import scatter
 from ..mesh.snapshot import anchor, as_computed
 from ..paths import PathLike, as_path, checked_output, replacing
 from ..progress import Step, building

@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import is_facetwise, plain_copy
-from ..mesh.gather import gather
-from ..mesh.simplices import Array, Indices
+from ..mesh.parallel.gather import gather
 from ..paths import PathLike, checked_output, write_whole
 from ..ranks import collect, together
 from ..results import planes

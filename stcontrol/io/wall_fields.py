@@ -6,9 +6,9 @@ import firedrake as fd
 import numpy as np
 
 from ..backend.numbering import with_halo
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
-from ..mesh.graph import row_numbers
-from ..mesh.simplices import Array, Indices
+from ..mesh.parallel.graph import row_numbers
 from ..ranks import collect, deal
 from .layout import Stored
 

@@ -4,7 +4,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from ..backend import petsc_c
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 
 _EVEN = 4  # The moduli of a row over those of its skew part, on a box with h² = κΔt.
 

@@ -13,10 +13,10 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import MatrixAssembler
 from ..backend.versions import options_manager
-from ..mesh.box import Box, find_box
 from ..mesh.calculus import spatial_gradient
 from ..mesh.domain import Domain
-from ..mesh.graph import vertex_graph
+from ..mesh.parallel.graph import vertex_graph
+from ..mesh.shapes.box import Box, find_box
 from ..mesh.transfer import box_interpolation
 
 COARSEST_VERTICES = 2000

@@ -16,7 +16,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 from .rows import Sparse, delivered, own_rows, packed
 
 

@@ -5,8 +5,8 @@ from firedrake.petsc import PETSc
 
 from ..backend import petsc_c
 from ..backend.phases import phase
-from ..mesh.box import find_box
 from ..mesh.domain import Domain, once_per_mesh
+from ..mesh.shapes.box import find_box
 from .coarsening import COARSEST_VERTICES, interpolations
 from .galerkin import Galerkin
 

@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
-from .solver import MUMPS
+from .plan import MUMPS
 
 _ITERATIVE = {
     "ksp_type": "gmres",
@@ -45,10 +45,10 @@ class PartSolver:
         left, columns = part.createVecs()
         left.array[:], columns.array[:] = 1 / sizes, sizes
         part.diagonalScale(left, columns)
-        while (values := _solved(part, right / sizes, self._choices[0])) is None and self._choices[
-            1:
-        ]:
+        values = _solved(part, right / sizes, self._choices[0])
+        if values is None and len(self._choices) > 1:
             del self._choices[0]
+            values = _solved(part, right / sizes, self._choices[0])
         part.destroy()
         chosen.destroy()
         PETSc.garbage_cleanup(matrix.comm)

@@ -22,7 +22,6 @@ from ..backend.numbering import (
     cell_nodes,
     cover,
     facet_space,
-    owned_cells,
     owned_nodes,
     owned_sums,
     summed,
@@ -33,8 +32,8 @@ from ..backend.tables import forget_markers, forget_orientations, wait_for_the_h
 from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
 from ..errors import InputError
 from ..ranks import warn
+from .arrays.simplices import Array, single_slack
 from .calculus import split_coordinates
-from .simplices import Array, single_slack
 from .snapshot import Snapshot
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
@@ -49,10 +48,9 @@ def once_per_mesh(function: _Function) -> _Function:
 
     @wraps(function)
     def kept(domain: "Domain", *arguments: Hashable) -> object:
-        key = (kept, *arguments)
-        if key not in domain.kept:
-            domain.kept[key] = function(domain, *arguments)
-        return domain.kept[key]
+        if (kept, *arguments) not in domain._kept:
+            domain.remember(function(domain, *arguments), kept, *arguments)
+        return domain._kept[(kept, *arguments)]
 
     return cast(_Function, kept)
 
@@ -63,7 +61,7 @@ class Domain:
     The end faces are found from the geometry, and times within `slack` of an end count as that end.
     So do those that a user gives within `leeway`, since they or the mesh may have single precision.
     `faces` has the UFL conditions that sort the exterior facets, and `markers` their markers on
-    all ranks. `owned` counts this rank's vertices. `kept` holds what was found `once_per_mesh`.
+    all ranks. `owned` counts this rank's vertices.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
@@ -73,8 +71,7 @@ class Domain:
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
         self.owned = owned_nodes(self.p1)
-        self.kept: dict[Hashable, Any] = {}
-        self.is_thinned = False  # Then a curved wall leans to and fro, also if it stands still.
+        self._kept: dict[tuple[Hashable, ...], Any] = {}
 
         self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
         forget_markers(mesh, self.markers)
@@ -105,6 +102,19 @@ class Domain:
         if domain is None or not domain.is_current():
             domain = mesh.stcontrol_domain = cls(mesh)
         return domain
+
+    def remember(self, result: object, function: Callable[..., Any], *arguments: Hashable) -> None:
+        """Take what a function that runs `once_per_mesh` would find, from one who knows it."""
+        self._kept[(function, *arguments)] = result
+
+    def remembered(self, function: Callable[..., Any]) -> list[Any]:
+        """Return all that such a function has found so far."""
+        return [result for key, result in self._kept.items() if key[0] is function]
+
+    def forget(self, thing: object) -> None:
+        """Drop each result that is this very thing, or was found for it."""
+        kept = self._kept.items()
+        self._kept = {k: v for k, v in kept if not any(item is thing for item in (v, *k))}
 
     def is_current(self) -> bool:
         """Return whether the mesh's coordinates and markers are those that this Domain saw."""
@@ -191,12 +201,6 @@ class Domain:
         points = self.vertices()[: len(flags)] if points is None else points
         *x, t = self.comm.allreduce(points[flags][:1].tolist())[0]
         return f"x = ({', '.join(f'{c:g}' for c in x)}), t = {t:g}"
-
-    def cell_place(self, flags: NDArray[np.bool_] | bool) -> str:
-        """Name the centre of one of the flagged cells, on all ranks. It may be none."""
-        if not self.anywhere(flags):
-            return ""
-        return self.place(np.broadcast_to(flags, owned_cells(self.mesh)), self.centres())
 
     @property
     def nudge(self) -> Array:

@@ -1,6 +1,7 @@
 """The coarser and the finer meshes that belong to a mesh. Each is built once."""
 
 import gc
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -19,17 +20,16 @@ from ..backend.phases import phase
 from ..backend.versions import REFINES_WITH_A_HALO
 from ..errors import InputError
 from ..ranks import on_first_rank
-from .box import Box, find_box
+from .arrays.simplices import Simplices
 from .capacity import check_capacity
-from .cylinder import Cylinder, Section, first_face
 from .domain import Domain, once_per_mesh
-from .gather import gather
 from .markers import marker_names, set_names
-from .scatter import scatter
-from .simplices import Simplices
+from .parallel.gather import gather
+from .parallel.scatter import scatter
+from .refinement.thinning import FEWEST_VERTICES, thinned
+from .shapes.box import Box, find_box
+from .shapes.cylinder import Cylinder, Section, cylinder_of, first_face
 from .slabs import step_ends
-from .thinning import FEWEST_VERTICES, thinned
-from .transfer import forget_transfers
 
 _COARSEST_DIVISIONS = 8
 _THINNER = 3  # Thinning divides the vertices by at least about this.
@@ -79,8 +79,8 @@ def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
     levels: list[Level] = []
     if not all(longest):
         return levels
-    if box is None and (cylinder := domain.kept.get(Cylinder)):
-        while (cylinder := cylinder.coarser()) and np.diff(cylinder.times).max() <= longest[1]:
+    if box is None and (cylinder := cylinder_of(domain)):
+        while (cylinder := cylinder and cylinder.coarser()) and np.diff(cylinder.times).max() <= longest[1]:
             levels.insert(0, Level(cylinder.vertices, partial(_level, domain, cylinder)))
         return levels
     if box is None:
@@ -106,19 +106,15 @@ def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:
 
 def forget_large_levels(domain: Domain) -> None:
     """Free the coarser meshes whose memory matters more than the time to build them again."""
-    levels = [level for key, level in domain.kept.items() if _is_level(key)]
+    levels = domain.remembered(_level)
     large = [level for level in levels if level.p1.dim() > _LARGE_VERTICES]
     if large:
-        forget_transfers([domain, *levels], large)
-        domain.kept = {k: v for k, v in domain.kept.items() if not (_is_level(k) and v in large)}
-        del levels, large
+        for holder, level in itertools.product([domain, *levels], large):
+            holder.forget(level)
+        del levels, large, holder, level
         gc.collect()  # Firedrake's meshes are in cycles.
         PETSc.garbage_cleanup(domain.comm)
         give_back_memory()
-
-
-def _is_level(key: object) -> bool:
-    return isinstance(key, tuple) and key[0] is _level
 
 
 @once_per_mesh
@@ -163,7 +159,7 @@ def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list
         check_capacity(argument, cells, domain.dimension, domain.comm, components)
     # The user gets the finest mesh with the solution, and may have changed it since.
     if not all(level.is_current() for level in _refined(domain, refinements)):
-        del domain.kept[_refined, refinements]
+        domain.forget(_refined(domain, refinements))
     return _refined(domain, refinements)
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..backend.hierarchy import coarser_meshes
 from ..backend.labels import CELL_LABEL, all_markers, cells_with
 from ..errors import InputError
-from .simplices import MarkerNames
+from .arrays.simplices import MarkerNames
 
 
 def marker_names(mesh: fd.MeshGeometry) -> MarkerNames:

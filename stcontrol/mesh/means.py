@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .arrays.simplices import Array, Indices, distinct
 from .domain import Domain
-from .simplices import Array, Indices, distinct
 from .slabs import place_keys
 
 # Two rules agree on a simplex if they differ by this share of its mean, or of the overall mean.

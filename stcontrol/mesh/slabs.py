@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 
 from ..backend.numbering import cell_nodes
+from .arrays.simplices import Array, Indices, distinct
 from .domain import Domain, once_per_mesh
-from .simplices import Array, Indices, distinct
 
 _SAME = 1e-9
 

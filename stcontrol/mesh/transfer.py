@@ -1,4 +1,4 @@
-"""Carry P1 fields from one mesh of Q to another."""
+"""Carry P1 fields, and those on a wall, from one mesh of Q to another."""
 
 import itertools
 from collections.abc import Callable
@@ -7,18 +7,23 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..backend.numbering import cell_nodes
 from ..backend.phases import phase
-from ..backend.versions import interpolate
 from ..ranks import deal
-from .box import Box, find_box
+from .arrays.locate import located_among_ranks
 from .domain import Domain, once_per_mesh
+from .parallel.graph import global_numbers
+from .shapes.box import Box, find_box
 
 Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 """Takes fields, as a row for each owned vertex of one mesh, to those of another."""
+# Two polygons of one curved wall differ, so a point may lie this share of a simplex beside it.
+_OVERHANG = 0.3
 
 
 @dataclass(frozen=True)
@@ -46,15 +51,9 @@ class Nodal:
         return transfer(by_vertex).reshape(-1, self.values.shape[1])
 
 
-def forget_transfers(targets: list[Domain], sources: list[Domain]) -> None:
-    """Drop the ways from these levels, which keep them alive."""
-    for target, source in itertools.product(targets, sources):
-        target.kept.pop((_from_level, source), None)
-
-
 def keep_transfer(source: Domain, target: Domain, transfer: Transfer) -> None:
     """Make this the way from a level to a mesh."""
-    target.kept[_from_level, source] = transfer
+    target.remember(transfer, _from_level, source)
 
 
 def dealt_transfer(matrix: Any, orders: tuple[Any, Any], columns: int, target: Domain) -> Transfer:
@@ -65,22 +64,7 @@ def dealt_transfer(matrix: Any, orders: tuple[Any, Any], columns: int, target: D
     if matrix is not None:
         matrix = (matrix if orders[0] is None else matrix[:, orders[0]]).sorted_indices()
         orders = None, np.arange(matrix.shape[0]) if orders[1] is None else orders[1]
-    rows, sizes = (
-        deal(matrix, orders[1], target.owned, target.comm),
-        ((target.owned, None), (columns, None)),
-    )
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    shared = PETSc.Mat().createAIJ(sizes, csr=csr, comm=target.comm)
-
-    def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        (given, found), result = shared.createVecs(), np.empty((sizes[0][0], values.shape[1]))
-        for field, column in zip(values.T, result.T, strict=True):
-            given.array[:] = field
-            shared.mult(given, found)
-            column[:] = found.array_r
-        return result
-
-    return transfer
+    return _by_rows(deal(matrix, orders[1], target.owned, target.comm), columns, target.comm)
 
 
 @once_per_mesh
@@ -135,24 +119,40 @@ def _from_box(box: Box, source: Domain, target: Domain) -> Transfer:
 
 
 def _by_point_location(source: Domain, target: Domain) -> Transfer:
-    # Firedrake's search tree puts a cube around each cell, so it is slow on stretched domains.
-    # Both meshes are therefore scaled to the unit box.
-    def scaled_space(domain: Domain) -> fd.FunctionSpace:
-        coordinates = domain.mesh.coordinates.copy(deepcopy=True)
-        coordinates.dat.data[:] = (coordinates.dat.data_ro - target.lower) / target.lengths
-        return fd.FunctionSpace(fd.Mesh(coordinates), "P", 1)
+    points, cells = source.geometry()
+    labels = global_numbers(source)[cell_nodes(source.p1)]
+    found = located_among_ranks(points[cells], labels, target.owned_vertices(), source.comm)
+    starts = np.arange(0, found.weights.size + 1, found.weights.shape[1])
+    arrays = found.weights.ravel(), found.simplices.ravel(), starts
+    rows = scipy.sparse.csr_array(arrays, shape=(target.owned, source.p1.dim()))
+    rows.sum_duplicates()
+    inside = _by_rows(rows, source.owned, target.comm)
+    return lambda values: np.where(found.outside[:, None] <= _OVERHANG, inside(values), np.nan)
 
-    field = fd.Function(scaled_space(source))
-    # Firedrake keeps the located points with this expression.
-    expression = interpolate(
-        field, scaled_space(target), allow_missing_dofs=True, default_missing_val=np.nan
-    )
+
+def on_wall_at(function: fd.Function, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return at each point the value of a Function on its wall's facets, or NaN off that wall."""
+    source = Domain.of(function.function_space().mesh())
+    is_wall = source.surface("wall")
+    values = function.dat.data_ro[source.on_surface(function, opposite=True)[is_wall]]
+    corners = source.surface_corners()[is_wall] / source.lengths
+    found = located_among_ranks(corners, values, points / source.lengths, source.comm)
+    found.simplices[found.outside > _OVERHANG] = np.nan
+    return found.simplices
+
+
+def _by_rows(rows: Any, columns: int, comm: MPI.Comm) -> Transfer:
+    """Return the product with a matrix of which this rank has these rows, and so many columns."""
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    shared = PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        result = np.empty((target.owned, values.shape[1]))
-        for given, column in zip(values.T, result.T, strict=True):
-            field.dat.data[:] = given
-            column[:] = fd.assemble(expression).dat.data_ro
+        given, found = shared.createVecs()
+        result = np.empty((found.local_size, values.shape[1]))
+        for field, column in zip(values.T, result.T, strict=True):
+            given.array[:] = field
+            shared.mult(given, found)
+            column[:] = found.array_r
         return result
 
     return transfer

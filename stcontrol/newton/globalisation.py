@@ -1,30 +1,26 @@
 """Reach a solution from any start.
 
 Plain Newton steps come first, which is all that a good start or a mild problem needs. A control
-with few pieces turns to `active_sets` when they get short. If they stall, or if fronts are to be
-found from a cold start, a given control gets its state by `marching`, and any other problem goes
-through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
+with few pieces turns to an active set method when they get short. If they stall, or if fronts are
+to be found from a cold start, a given control gets its state by `marching`, and any other problem
+goes through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
 marched state are the last resort.
 """
 
+import math
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
+from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Unknowns
-from .active_sets import find_the_sets, has_few_pieces
 from .descent import descend
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
+from .settings import SETTINGS
+from .step_length import within_linearisation
 from .true_states import TrueStates, find_state
-
-# A start with this many times the cold start's residual is not worth a descent.
-_POOR = 2
-# Plain steps that have lowered it to this share are worth keeping.
-_NEAR = 1e-2
-# A plain step that kinks cut to this length is the first of many such.
-_SHORT = 0.1
 
 
 class Outcome(Enum):
@@ -36,47 +32,46 @@ class Outcome(Enum):
     STALLED = auto()
 
 
-def converge(newton: Newton[Any], *, keep: bool = False) -> Outcome:
-    """Run Newton's method from its present iterate, and free its matrices or `keep` them."""
-    true_states, newton.candidates = TrueStates(newton), []
+def converge(newton: Newton[Any]) -> Outcome:
+    """Run Newton's method from its present iterate, to the end."""
+    true_states = TrueStates(newton)
+    newton.candidates.clear()
     try:
         if not newton.error.converged:
             _search(newton, true_states)
     except OutOfSteps:
-        newton.restart(newton.system.values)  # The barrier may have left its own control.
+        newton.restart(newton.system.iterate.values)  # The barrier may have left its own control.
         return Outcome.OUT_OF_STEPS
     except RoundOff:
         return Outcome.ROUND_OFF
     finally:
         if true_states.best is not None:
             newton.candidates.append(true_states.best)
-        if not keep:
-            newton.free()
+        newton.finish()
     return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED
 
 
 def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     system: System = newton.system
     is_near = not newton.is_cold
-    start = system.values if is_near else system.cold_start
+    start = system.iterate.values
     first = newton.error.relative
     if is_near:
         newton.candidates.append(start)
     if not system.has_fronts:
-        if has_few_pieces(system):
-            newton.iterate(patience=3, shortest=_SHORT)
-            if not newton.error.converged:
-                find_the_sets(newton)
-        newton.iterate(patience=5, shortest=0.02 * is_near)
+        _by_active_sets(newton)
+        newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
     elif is_near:
-        newton.iterate(patience=2, shortest=0.5)
+        newton.iterate(SETTINGS.front_patience, shortest=SETTINGS.front_shortest)
     if newton.error.converged:
         return
-    if is_near and newton.error.relative < min(_NEAR, 0.1 * first):
-        start = system.values
-    elif first > _POOR:
-        start, is_near = system.cold_start, False
-    if not system.control.has_choice():
+    if is_near and newton.error.relative < min(SETTINGS.near, SETTINGS.progress * first):
+        start = system.iterate.values
+    elif first > SETTINGS.poor_start:
+        start = system.cold_start
+        is_near = False
+    has_choice = system.control.penalty.count_free() > 0
+    if not has_choice:
         u = find_state(newton)
         if newton.error.converged:
             return
@@ -87,12 +82,44 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
             free = 0.0 if true_states.best is None else true_states.best.state
             start = Unknowns(np.where(np.isnan(system.target), free, system.target), 0.0).array()
     newton.restart(start)
-    if not np.isfinite(newton.error.excess):
+    if not math.isfinite(newton.error.excess):
         newton.restart(system.cold_start)
     descend(newton, true_states, is_near=is_near)
-    if not newton.error.converged and system.control.has_choice():
-        reached, excess = system.values, newton.error.excess
+    if not newton.error.converged and has_choice:
+        reached = system.iterate.values
+        excess = newton.error.excess
         newton.candidates.append(reached)
         find_state(newton)
         if not newton.error.excess < excess:
             newton.restart(reached)
+
+
+def _by_active_sets(newton: Newton[Any]) -> None:
+    """Take full steps until the sets stay, once plain steps get short. If they cycle, go back.
+
+    That has no guarantee, and mostly finds the sets in a few steps.
+    """
+    system: System = newton.system
+    if not system.control.suits_active_sets(system.comm.allreduce(len(system.masses))):
+        return
+    newton.iterate(SETTINGS.sets_patience, shortest=SETTINGS.sets_shortest)
+    start = system.iterate.values
+    sets = ActiveSets(system.control.penalty, system.iterate.p_mean)
+    fewest = math.inf
+    waited = 0
+    while not newton.error.converged:
+        control = sets.linearised(system.iterate.p_mean)
+        shift = Unknowns(system.control.operator.load(system.iterate.z - control.z), 0.0).array()
+        system.hold(control)
+        residual = np.where(system.pinned, 0, newton.residual + shift)
+        direction = newton.direction(residual, SETTINGS.sets_rtol)
+        length = 0.0 if newton.linear_failure else within_linearisation(system, direction, 1.0)
+        has_stepped = newton.advance(direction, length, "semismooth")
+        moved = sets.follow(system.iterate.p_mean)
+        if has_stepped and (newton.error.converged or not moved):
+            return
+        waited = 0 if moved < fewest else waited + 1
+        fewest = min(moved, fewest)
+        if not has_stepped or waited >= SETTINGS.sets_cycle:
+            newton.restart(start)
+            return

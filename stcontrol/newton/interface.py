@@ -6,7 +6,9 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..optimality.control import Control
+from ..optimality.controls.control import Control, LinearMap
+from ..optimality.controls.penalty import Linearised, Penalty
+from ..optimality.iterate import Iterate
 from ..optimality.unknowns import Array, Unknowns
 
 
@@ -38,18 +40,32 @@ class Windows(Protocol):
         """Return a change of u, by the derivative at the last residual's u, if there is one."""
 
 
+class Objective(Protocol):
+    """The part j of J that depends on the state. `optimality.costs.cost` explains these."""
+
+    is_quadratic: bool
+
+    def value_at(self, u: Array) -> float: ...
+
+    def slope_at(self, u: Array, du: Array) -> float: ...
+
+    def curvature_at(self, u: Array, du: Array) -> float: ...
+
+    def decrement_at(self, u: Array) -> float: ...
+
+
 class System(Protocol):
     """The state and adjoint equations at one iterate, with their right sides in `load`.
 
-    u is measured from an offset, which `origin` holds beside a zero for p.
-    `cold_start` is zero but for pinned values. `p_mean`, `z` and `gain` are p̄, the control and
-    −dz/dp̄ on each piece, to which `along` may add a part of low rank. `sizes` says how large u is
-    likely to be at each node. `units` are those of u and p, and of their equations. A wall's
-    `stiffness` multiplies the state equation at its nodes, and divides p.
-    `volume` and `duration` measure Q, and `attention` is the weight of the
-    observation relative to all of Q. `response_time` is roughly for how long the state remembers a
-    control: T, or less if walls drain it. `is_variational` says that the adjoint equation is the
-    transpose of the state equation, so that a solution is a stationary point of J.
+    u is measured from an offset, which `origin` holds beside a zero for p. `cold_start` is zero but
+    for pinned values. `is_variational` says that the adjoint equation is the transpose of the state
+    equation, so that a solution is a stationary point of J.
+
+    The rest says how large things are. `sizes` are those of u at each node, and `units` those of u
+    and p and of their equations. A wall's `stiffness` multiplies the state equation at its nodes,
+    and divides p. `volume` and `duration` measure Q. `weight` is the mean curvature of the costs,
+    which is 1 for the paper's. `response_time` is roughly for how long the state remembers a
+    control: T, or less if walls drain it.
     """
 
     comm: MPI.Comm
@@ -59,25 +75,22 @@ class System(Protocol):
     pinned: NDArray[np.bool_]
     is_solved_cold: bool
     is_variational: bool
-    p_mean: Array
-    z: Array
-    gain: Array
-    along: Array | None
+    iterate: Iterate
     sizes: float | Array
     units: Array
     stiffness: float | Array
     volume: float
     duration: float
-    attention: float
+    weight: float
     response_time: float
 
     @property
-    def control(self) -> Control:
-        """The pieces of the control, and its formula."""
+    def control(self) -> Control[LinearMap]:
+        """Its operator and its penalty."""
 
     @property
-    def values(self) -> Array:
-        """A copy of the iterate."""
+    def objective(self) -> Objective:
+        """The sum of the costs."""
 
     @property
     def origin(self) -> Array:
@@ -113,20 +126,17 @@ class System(Protocol):
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""
 
-    def hold(self, z: Array, gain: Array, along: Array | None = None) -> None:
-        """Use these in place of the projection, until the next move."""
+    def hold(self, control: Linearised) -> None:
+        """Use this in place of the projection, until the next move."""
+
+    def set_penalty(self, penalty: Penalty) -> None:
+        """Use this from the next move on."""
 
     def residual(self) -> Array:
         """Return left minus right side, with zero in pinned rows."""
 
-    def observed_square(self, du: Array) -> float:
-        """Return the square of a change of the state, in the norm of J."""
-
-    def tracking(self, u: Array) -> float:
-        """Return the part of J that depends on the state."""
-
-    def stays_linear(self, du: Array, length: float) -> bool:
-        """Return whether on this step the reaction strays by under half the linear terms."""
+    def stays_linear(self, du: Array) -> bool:
+        """Return whether on this step the reaction's remainder is under half the linear terms."""
 
 
 class Linearisation(Protocol):
@@ -140,7 +150,7 @@ class Linearisation(Protocol):
         """
 
     def follow_sets(self) -> object:
-        """Keep the matrix, but for the present gain."""
+        """Keep the matrix, but for the control's present slope."""
 
     def solve(
         self, right: Array, rtol: float, *, insist: bool, again: bool = False
@@ -171,5 +181,5 @@ def residual_norms(rows: Array, system: System) -> Any:
 
 def force_of_the_control(system: System) -> float:
     """Return the norm of B z."""
-    rows = Unknowns(system.control.load(system.z), 0.0).array()
+    rows = Unknowns(system.control.operator.load(system.iterate.z), 0.0).array()
     return float(Unknowns.of(residual_norms(rows, system)).state)

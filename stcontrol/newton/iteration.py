@@ -9,20 +9,11 @@ import numpy as np
 from ..optimality.unknowns import Array, Unknowns
 from ..progress import Step
 from .interface import Linearisation, System, norms
+from .settings import SETTINGS
 from .step_length import across_kinks, within_linearisation
 from .stopping import StoppingTest
 
 S = TypeVar("S", bound=System)
-
-# While a step changes u by more than this share, the iterate is far from a solution.
-_FAR = 0.05
-_ROUND_OFF = 1e-12
-# A step that changes u by less than this share, and does not halve the error, has met round-off.
-_STILL = 1e-7
-# A step is the offset's round-off if it is below these shares: of the offset, which a reaction may
-# cube before it cancels, and of the unknowns.
-_OF_THE_OFFSET, _OF_THE_UNKNOWNS = 1e-10, 1e-4
-_LARGE_OFFSET = 10  # So many times u. A smaller one costs no digit.
 
 
 class OutOfSteps(Exception):
@@ -34,7 +25,7 @@ class RoundOff(Exception):
 
 
 class Newton(Generic[S]):
-    """The state of Newton's method on one mesh. It begins with `restart`.
+    """The state of Newton's method on one mesh. It begins with `begin` or `restart`.
 
     The iterate itself lives in `system`. `report` is called after each step, and `say` with
     other news. `candidates` are iterates and true states, to turn to if no solution is found.
@@ -49,17 +40,37 @@ class Newton(Generic[S]):
         report: Callable[["Newton[S]"], None] = lambda _: None,
         say: Callable[[str], None] = lambda _: None,
     ) -> None:
-        self.system, self._matrix, self.test = system, matrix, StoppingTest(system, rtol)
+        self.system = system
+        self.test = StoppingTest(system, rtol)
+        self.say = say
         self.history: list[Step] = []
         self.linear_failure: str | None = None
         self.candidates: list[Any] = []
-        self._max_steps, self._report, self.say = max_steps, report, say
-        self._weight, self._has_matrix, self.is_cold = 1.0, False, False
+        self.is_cold = False
+        self._matrix = matrix
+        self._max_steps = max_steps
+        self._report = report
+        self._weight = 1.0
+        self._earlier: Array | None = None
+        self._keeps_matrix = False
 
     @property
     def is_close(self) -> bool:
         """Whether the last step would have changed the state but little."""
-        return self.change <= _FAR
+        return self.change <= SETTINGS.far
+
+    def begin(self, start: Callable[[S], Array] | None) -> None:
+        """Move to `start`, or to the cold start if that is exact or `start` overflows."""
+        system = self.system
+        self.is_cold = start is None or system.is_solved_cold
+        if start is not None and not self.is_cold:
+            self.restart(start(system))
+            self.is_cold = not math.isfinite(self.error.excess)
+        if self.is_cold:
+            self.restart(system.cold_start)
+        if self._earlier is not None:
+            change = self._size(system.iterate.values - self._earlier)
+            self._is_settled = change < SETTINGS.reuse_change * self._size(self._earlier)
 
     def restart(self, values: Array) -> None:
         """Continue from `values`."""
@@ -67,16 +78,26 @@ class Newton(Generic[S]):
         self._is_settled = False
         self._move_to(values)
 
-    def keep_matrix_from(self, values: Array | None) -> None:
-        """Let the first step use the last matrix, if that belongs to nearby `values`."""
-        if self._has_matrix and values is not None:
-            change, size = map(self._size, (self.system.values - values, values))
-            self._is_settled = bool(change < 4 * _FAR * size)
+    def reuse(self) -> None:
+        """Get ready for one more solve of a system that changes a little, with the same matrix."""
+        self._keeps_matrix = True
+        self.history.clear()
+
+    def finish(self) -> None:
+        """End a solve. Unless it is to be reused, the matrix gives its memory back."""
+        if (
+            self._keeps_matrix
+            and self.error.converged
+            and (self.history or self._earlier is not None)
+        ):
+            self._earlier = self.system.iterate.values
+        else:
+            self.free()
 
     def free(self) -> None:
         """Give back the memory of the matrix and the multigrid."""
         self._matrix.free()
-        self._has_matrix = False
+        self._earlier = None
 
     def follow_on(self, history: Sequence[Step]) -> None:
         """Put the steps of an earlier call first. They do not count against the limit."""
@@ -86,73 +107,84 @@ class Newton(Generic[S]):
     def iterate(self, patience: int, *, shortest: float = 0) -> None:
         """Take steps until convergence, or until `patience` steps have not halved the error.
 
-        A step below the length `shortest` ends them too. Far from a solution the curvature is
-        kept positive, so that steps head for a minimum.
+        A step below the length `shortest` ends them too.
         """
-        best, waited = self.error.excess, 0
+        best = self.error.excess
+        waited = 0
         while not self.error.converged and waited < patience:
-            # The forcing term falls with the error, for a superlinear end, but never oversolves,
-            # nor asks for more than GMRES can give in floating point.
-            forcing = max(self.error.excess * self.test.rtol, 0.1 / self.error.excess, 1e-7)
-            damping = float(not self.is_close), 0.0
-            direction = self.direction(self.residual, min(1e-3, forcing), damping)
+            direction = self.direction(self.residual, self._forcing())
             length = 0.0
             if not self.linear_failure:
                 length = across_kinks(self.system, direction)
                 length = within_linearisation(self.system, direction, length)
             if not self.advance(direction, length, "semismooth") or length < shortest:
                 return
-            best, waited = (
-                (self.error.excess, 0) if self.error.excess < best / 2 else (best, waited + 1)
-            )
+            waited += 1
+            if self.error.excess < best / 2:
+                best, waited = self.error.excess, 0
             if waited and not self.error.converged:
                 self._allow_for_round_off(direction, has_waited=waited >= 2)
 
     def direction(
-        self, residual: Array, rtol: float, damping: tuple[float, float], slack: Array | None = None
+        self,
+        residual: Array,
+        rtol: float,
+        damping: tuple[float, float] | None = None,
+        slack: Array | None = None,
     ) -> Array:
-        """Solve the linearised system for the system's iterate and gain. See `Linearisation`."""
+        """Solve the system that is linearised at the iterate. See `Linearisation`.
+
+        By default the curvature is kept positive far from a solution, to head for a minimum.
+        """
         if len(self.history) >= self._max_steps:
             raise OutOfSteps
-        if self._is_settled and slack is None and 0.5 < self.error.weight / self._weight < 2:
+        damping = damping or (float(not self.is_close), 0.0)
+        drift = max(self.error.weight / self._weight, self._weight / self.error.weight)
+        if self._is_settled and slack is None and drift < SETTINGS.reuse_weight:
             self._matrix.follow_sets()
         else:
-            self._weight, self._has_matrix = self.error.weight, True
+            self._weight = self.error.weight
             self._matrix.assemble(self._weight, damping, slack)
         right = -residual * Unknowns(1, self._weight).array()
         insist = slack is None or damping[0] == 1  # The descent has more damping to turn to.
-        direction, self._iterations, self.linear_failure = self._matrix.solve(
-            right, rtol, insist=insist
-        )
+        found = self._matrix.solve(right, rtol, insist=insist)
+        direction, self._iterations, self.linear_failure = found
         return direction
 
-    def correction(self, miss: Array, rtol: float) -> Array | None:
-        """Return the change that removes this `miss` of the state equation, by the last matrix."""
-        right = Unknowns(-miss, 0.0).array()
+    def correction(self, defect: Array, rtol: float) -> Array | None:
+        """Return the change that removes this defect of the state equation, by the last matrix."""
+        right = Unknowns(-defect, 0.0).array()
         found, iterations, failure = self._matrix.solve(right, rtol, insist=False, again=True)
         self._iterations += iterations
         return None if failure else found
 
     def advance(self, direction: Array, length: float, kind: str) -> bool:
         """Take and record a step. Return false, and stay, if it failed or overflowed."""
-        start, before = self.system.values, self.error.excess
+        system = self.system
+        start = system.iterate.values
+        before = self.error.excess
         if length:
             self._move_to(start + length * direction)
         if not length or not math.isfinite(self.error.excess):
             length = 0.0
             self._move_to(start)
         else:
-            size = self._size(self.system.values)
+            size = self._size(system.iterate.values)
             self.change = self._size(direction) / size if size else 0.0
-        # A matrix keeps about the rate of its first step. It stays if two more such steps will do.
+        # The matrix stays if two more steps at the rate of this one will do.
         rate = self.error.excess / before if kind == "semismooth" and length == 1 else 1
-        self._is_settled = (
-            rate < 0.1 and self.change < 4 * _FAR and self.error.excess * rate**2 <= 1
-        )
-        sets = self.system.control.set_sizes(self.system.z)
+        is_fast = rate < SETTINGS.reuse_rate and self.error.excess * rate**2 <= 1
+        self._is_settled = is_fast and self.change < SETTINGS.reuse_change
+        sets = system.control.penalty.set_sizes(system.iterate.z)
         self.history.append(Step(self.error.relative, self._iterations, length, kind, sets))
         self._report(self)
         return length > 0
+
+    def _forcing(self) -> float:
+        """Return the linear solver's tolerance. It falls with the error, for a superlinear end."""
+        excess = self.error.excess
+        needed = max(excess * self.test.rtol, SETTINGS.oversolving / excess)
+        return min(max(needed, SETTINGS.tightest_forcing), SETTINGS.loosest_forcing)
 
     def _move_to(self, values: Array) -> None:
         self.system.move_to(values)
@@ -164,14 +196,14 @@ class Newton(Generic[S]):
 
     def _allow_for_round_off(self, direction: Array, has_waited: bool) -> None:
         """Ask no more of the residual than the digits hold, after a step that did not lower it."""
-        step, size = (norms(k, self.system) for k in (direction, self.system.values))
+        step, size = (norms(k, self.system) for k in (direction, self.system.iterate.values))
         offset = self._size(self.system.origin)
-        if self.change <= _STILL:
+        if self.change <= SETTINGS.still:
             self.test.ignore_the_signal()
-        is_lost = _LARGE_OFFSET * Unknowns.of(size).state < offset
-        is_lost &= Unknowns.of(step).state <= _OF_THE_OFFSET * offset
-        if is_lost and np.all(step <= _OF_THE_UNKNOWNS * size):
+        is_lost = SETTINGS.large_offset * Unknowns.of(size).state < offset
+        is_lost &= Unknowns.of(step).state <= SETTINGS.offset_noise * offset
+        if is_lost and np.all(step <= SETTINGS.noisy_step * size):
             self.test.accept(self.residual)
         self.error = self.test(self.residual)
-        if has_waited and not self.error.converged and np.all(step <= _ROUND_OFF * size):
+        if has_waited and not self.error.converged and np.all(step <= SETTINGS.round_off * size):
             raise RoundOff

@@ -10,14 +10,7 @@ import numpy as np
 
 from ..optimality.unknowns import Array
 from .interface import Windows
-
-# A window spans so many time steps, and keeps the first half. Its free end spoils the rest.
-_SPANS = 4, 2, 1
-_MOST_STEPS = 25
-# Newton's last change, relative to the state. What remains is about its square.
-_SMALL, _SMALLER = 1e-2, 1e-4
-# A change below this share of the offset is lost when the reaction adds the two.
-_ROUND_OFF = 1e-13
+from .settings import SETTINGS
 
 
 @np.errstate(all="ignore")
@@ -34,7 +27,7 @@ def march(windows: Windows, earlier: Array | None = None) -> tuple[Array, float]
     u, time = windows.initial, windows.first
     while time < windows.last:
         step = windows.step_at(time)
-        for span in _SPANS:
+        for span in SETTINGS.spans:
             end = time + span * step
             guess, defect = windows.open(time, end, u), None
             if earlier is not None:
@@ -55,10 +48,11 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
         scaled = array / windows.sizes
         return float(np.sqrt(windows.comm.allreduce(np.dot(scaled, scaled))))
 
-    small, shift = (_SMALL, 0) if defect is None else (_SMALLER, defect)
+    small = SETTINGS.window_change if defect is None else SETTINGS.window_change_again
+    shift = 0 if defect is None else defect
     residual = windows.residual(u) - shift
-    noise = _ROUND_OFF * norm(windows.is_free * windows.offset)
-    for _ in range(_MOST_STEPS):
+    noise = SETTINGS.window_noise * norm(windows.is_free * windows.offset)
+    for _ in range(SETTINGS.window_steps):
         if not np.isfinite(before := norm(residual)):
             return None
         if not before:
@@ -67,7 +61,7 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
             return None
         if norm(change) <= small * norm(np.where(windows.is_free, u, 0)) + noise:
             return u + change
-        for length in 0.5 ** np.arange(12):
+        for length in 0.5 ** np.arange(SETTINGS.window_halvings):
             if norm(residual := windows.residual(u + length * change) - shift) < before:
                 break
         else:

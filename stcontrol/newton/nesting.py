@@ -1,34 +1,17 @@
-"""Find a start for Newton's method by solving on coarser meshes."""
+"""Nested iteration: find a start for Newton's method by solving on coarser meshes."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeAlias
-
-import numpy as np
 
 from ..errors import InputError
 from ..optimality.unknowns import Array
 from ..progress import Progress
 from .globalisation import Outcome, converge
 from .iteration import Newton, S
-
-# A level this large costs more than the one or two steps that it saves after an easy level.
-_COSTLY_VERTICES = 20_000
-_EASY_STEPS = 3
+from .settings import SETTINGS
 
 Start: TypeAlias = Callable[[S], Array]
 """Gives values of the unknowns for a system."""
-
-
-def begin(newton: Newton[S], start: Start[S] | None) -> None:
-    """Move Newton to `start`, or to the cold start if that is exact or `start` overflows."""
-    system = newton.system
-    newton.is_cold = False
-    if start is not None and not system.is_solved_cold:
-        newton.restart(start(system))
-        if np.isfinite(newton.error.excess):
-            return
-    newton.is_cold = True
-    newton.restart(system.cold_start)
 
 
 def climb(
@@ -41,23 +24,23 @@ def climb(
 
     A level is its number of vertices, and a function that builds it.
     """
-    was_easy, say = False, log.say
+    was_easy = False
     for number, (vertices, build) in enumerate(levels, start=1):
         log.mesh(number, len(levels) + 1, vertices)
-        if was_easy and number == len(levels) and vertices > _COSTLY_VERTICES:
-            say("  skipped: the last mesh gives a good start already")
+        if was_easy and number == len(levels) and vertices > SETTINGS.costly_vertices:
+            log.say("  skipped: the last mesh gives a good start already")
             continue
         was_easy = False
         try:
             newton = build()
-        except InputError as error:  # A singular datum can hit a quadrature point here alone.
-            say(f"  skipped: {error}")
+        except InputError as error:  # A singular datum or a small region can fail here alone.
+            log.say(f"  skipped: {error}")
             continue
-        begin(newton, start)
+        newton.begin(start)
         if converge(newton) is Outcome.CONVERGED:
-            was_easy = start is not None and len(newton.history) <= _EASY_STEPS
+            was_easy = start is not None and len(newton.history) <= SETTINGS.easy_steps
             start = keep(newton)
         else:  # That says little about the next mesh.
-            say("  no solution on this mesh, so the next starts afresh")
+            log.say("  no solution on this mesh, so the next starts afresh")
             start = None
     return start

@@ -8,14 +8,7 @@ import numpy as np
 from ..errors import InputError
 from ..optimality.unknowns import Array, Unknowns
 from .interface import System, force_of_the_control, norms, residual_norms
-
-# Each equation must also hold to this many times rtol, relative to its own terms.
-_SLACK = 10
-# Below this the test on each equation would trip over round-off before the paper's test does.
-_TIGHTEST = 1e-7
-# The data of each equation count for at most so many times the signal. An error in the state
-# equation changes J in proportion, and one in the adjoint equation by its square.
-_MOST_DATA = Unknowns(1, 10).array()
+from .settings import SETTINGS
 
 
 @dataclass(frozen=True)
@@ -47,19 +40,21 @@ class StoppingTest:
     """
 
     def __init__(self, system: System, rtol: float) -> None:
-        self._system, self.rtol = system, rtol
-        self._root_rho = math.sqrt(system.control.price)
+        self._system = system
+        self.rtol = rtol
+        self._root_rho = math.sqrt(system.control.effective_rho)
         cold = residual_norms(system.cold_residual, system)
         self._reference = self._paper_norm(cold)
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
-        self._attention = max(system.attention, 1)
+        self._weight = max(system.weight, 1)
         target = Unknowns.of(norms(system.load, system)).adjoint
-        forcing = Unknowns.of(cold).state + target / system.duration / self._attention
+        forcing = Unknowns.of(cold).state + target / system.duration / self._weight
         self._data = Unknowns(forcing, target).array()
         squares = system.comm.allreduce(system.masses @ system.masses)
-        self._load_of_a_distance = math.sqrt(self._attention * squares / system.volume)
-        self._has_signal, self._floor = True, np.zeros(len(cold))
+        self._load_of_a_distance = math.sqrt(self._weight * squares / system.volume)
+        self._has_signal = True
+        self._floor = np.zeros(len(cold))
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""
@@ -69,7 +64,7 @@ class StoppingTest:
         if not misses.any():
             return Error(0, 0, 1 / self._root_rho)
         overall = self.rtol * self._reference * Unknowns(1, self._root_rho).array()
-        own = max(_SLACK * self.rtol, _TIGHTEST) * self._sizes()
+        own = max(SETTINGS.slack * self.rtol, SETTINGS.tightest) * self._sizes()
         tolerances = np.maximum(np.where(own > 0, np.minimum(overall, own), overall), self._floor)
         relative = self._paper_norm(misses) / self._reference
         state, adjoint = Unknowns.of(tolerances)
@@ -87,10 +82,10 @@ class StoppingTest:
         """Return the size of the terms of each equation."""
         system, force = self._system, force_of_the_control(self._system)
         with np.errstate(all="ignore"):
-            tracking = system.tracking(Unknowns.of(system.values).state)
-        distance = self._load_of_a_distance * math.sqrt(2 * abs(tracking))
-        signal = Unknowns(force + distance / system.response_time / self._attention, distance)
-        most = _MOST_DATA * signal.array() * self._has_signal
+            decrement = system.objective.decrement_at(system.iterate.u)
+        distance = self._load_of_a_distance * math.sqrt(2 * decrement)
+        signal = Unknowns(force + distance / system.response_time / self._weight, distance)
+        most = Unknowns(1, SETTINGS.adjoint_data).array() * signal.array() * self._has_signal
         data = np.where(most > 0, np.minimum(self._data, most), self._data)
         return np.asarray(data + Unknowns(force, distance).array())
 

@@ -10,8 +10,7 @@ from ..optimality.unknowns import Array, Unknowns
 from .interface import System, force_of_the_control, residual_norms
 from .iteration import Newton, OutOfSteps, RoundOff
 from .marching import march
-
-_MOST_MARCHES = 4
+from .settings import SETTINGS
 
 
 class TrueState(NamedTuple):
@@ -34,7 +33,7 @@ class TrueStates:
         """March for the control that is nearest to zero, once."""
         if not self._has_tried_zero:
             self._has_tried_zero = True
-            self.try_control(nearest_to_zero(self._newton.system))
+            self.try_control(self._newton.system.control.penalty.nearest_to_zero())
 
     def try_control(self, z: Array) -> None:
         """March for this control. That is of no use without fronts that the steps can follow."""
@@ -43,14 +42,9 @@ class TrueStates:
             return
         if (u := marched(self._newton, z)) is None:
             return
-        found = TrueState(system.tracking(u) + system.control.cost(z), u, z)
+        found = TrueState(system.objective.value_at(u) + system.control.penalty.cost(z), u, z)
         if self.best is None or found.objective < self.best.objective:
             self.best = found
-
-
-def nearest_to_zero(system: System) -> Array:
-    """Return the admissible control that is."""
-    return np.clip(0 * system.control.measures, *system.control.bounds)
 
 
 def marched(newton: Newton[Any], z: Array, earlier: Array | None = None) -> Array | None:
@@ -68,12 +62,13 @@ def find_state(newton: Newton[Any]) -> Array | None:
 
     Where the state is so sensitive that they stall, march again. Return the last marched state.
     """
-    z, u = nearest_to_zero(newton.system), None
-    for left in reversed(range(_MOST_MARCHES)):
+    z = newton.system.control.penalty.nearest_to_zero()
+    u = None
+    for left in reversed(range(SETTINGS.marches)):
         if (found := marched(newton, z, u)) is None:
             break
         newton.restart(Unknowns(u := found, 0.0).array())
-        newton.iterate(patience=5, shortest=0.3 if left else 0)
+        newton.iterate(SETTINGS.patience, shortest=SETTINGS.march_shortest if left else 0)
         if newton.error.converged:
             break
     return u
@@ -88,22 +83,22 @@ def least_true_state(
     Each is solved for by a `fresh` Newton, with both bounds at that control.
     """
     system: System = last.system
-    control, found = system.control, []
-    bounds = control.bounds
-    candidates: list[tuple[Array | None, Array]] = [(None, nearest_to_zero(system))]
-    for kept in (*last.candidates, system.values):
+    operator, penalty = system.control.operator, system.control.penalty
+    candidates: list[tuple[Array | None, Array]] = [(None, penalty.nearest_to_zero())]
+    for kept in (*last.candidates, system.iterate.values):
         if not isinstance(kept, TrueState):
             u, p = Unknowns.of(kept)
-            kept = TrueState(np.nan, u, control.project(control.means(p)))
+            kept = TrueState(np.nan, u, penalty.project(operator.means(p)))
         candidates.append(kept[1:])
+    found = []
     try:
         for guess, z in candidates:
-            control.bounds = z, z
+            system.set_penalty(penalty.fixed_at(z))
             if _holds(fresh(), guess):
-                objective = system.tracking(Unknowns.of(system.values).state) + control.cost(z)
-                found.append((objective, system.values, z))
+                objective = system.objective.value_at(system.iterate.u) + penalty.cost(z)
+                found.append((objective, system.iterate.values, z))
     finally:
-        control.bounds = bounds
+        system.set_penalty(penalty)
     return min(found, key=lambda k: k[0])[1:] if found else None
 
 
@@ -112,12 +107,12 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
     newton.restart(newton.system.cold_start if guess is None else Unknowns(guess, 0.0).array())
     with suppress(OutOfSteps, RoundOff):
         if np.isfinite(newton.error.excess) and (guess is not None or not newton.system.has_fronts):
-            newton.iterate(patience=3)
+            newton.iterate(SETTINGS.patience)
         if not newton.error.converged:
             find_state(newton)
     newton.free()
     # Where the state is very sensitive, round-off keeps a huge adjoint from converging.
     arrays = newton.residual, newton.system.cold_residual
-    miss, cold = (Unknowns.of(residual_norms(k, newton.system)).state for k in arrays)
+    defect, cold = (Unknowns.of(residual_norms(k, newton.system)).state for k in arrays)
     size = cold + force_of_the_control(newton.system)
-    return newton.error.converged or bool(miss <= newton.test.rtol * size < np.inf)
+    return newton.error.converged or bool(defect <= newton.test.rtol * size < np.inf)

@@ -9,7 +9,6 @@ import numpy as np
 from .doubts import growth_above, lost_digits, striped, too_coarse, too_fast
 from .stripes import Stripes
 from .system import System
-from .unknowns import Unknowns
 
 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
@@ -36,7 +35,7 @@ def singular_growth(scheme: str, steps: float) -> float:
 
 def _not_smooth(system: System) -> str | None:
     """Look for a value of the iterate, or near it, at which R, R′ or R″ does not exist."""
-    domain, k, state = system.domain, system.coefficients, Unknowns.of(system.values).state
+    domain, k, state = system.domain, system.coefficients, system.iterate.u
     u = fd.Function(k.space)
     found = [] if system.problem.reaction is None else [("The reaction", k.reaction(u), True)]
     for c, u_c in k.each(u):

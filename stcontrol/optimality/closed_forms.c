@@ -1,9 +1,11 @@
-/* The integrals over cells of equations.py, for numbers κ and a rational R.
+/* The integrals over cells that closed_forms.py states.
  *
  * AXES is d + 1. STATE and ADJOINT are the columns of the unknowns. UPWIND has a bit for each of
- * the COMPONENTS that is tested with v + τ ∂t v, and VARYING for each whose offset is no number.
- * REACTION is the code of R, R′ and R″. Each V holds LANES cells.
+ * the COMPONENTS that is tested with v + drift·∇v, and VARYING for each whose offset is no number.
+ * POINTWISE is the code of R, R′ and the reaction's curvature, for the lane l. Each V holds LANES
+ * cells.
  */
+#include <math.h>
 #include <stddef.h>
 
 #define LANES 4
@@ -24,9 +26,10 @@ typedef long long Mask __attribute__((vector_size(8 * LANES)));
 
 typedef struct {
     long slot;              /* Its column in the control, or −1. */
-    const double *tau;      /* On each cell. */
+    const double *drift;    /* A vector on each cell. */
     const double *observed; /* χ on each cell, or NULL for everywhere the number chi. */
-    double chi, kappa, size;
+    double chi, tracked;    /* The second is 1 if the term χ u q is computed here, and else 0. */
+    double kappa, size;
     const double *offsets; /* At each vertex, or NULL for everywhere the number offset. */
     double offset;
 } Component;
@@ -37,6 +40,7 @@ typedef struct {
     const double *points, *unknowns;
     const double *rule;    /* For each node its weight, and the hats there. */
     const double *numbers; /* Those of the reaction. */
+    const double *control; /* z or its slope, with so many `controls` on each cell. */
     long controls;
     Component of[COMPONENTS];
 } Data;
@@ -50,16 +54,17 @@ typedef struct {
     long first;
     int count;
     const INDEX *corners[LANES];
-    V gradient[CORNERS][AXES], volume;
+    V x[AXES][CORNERS], gradient[CORNERS][AXES], volume;
     V u[COMPONENTS][CORNERS], p[COMPONENTS][CORNERS], chi[COMPONENTS];
-    V shift[COMPONENTS][CORNERS]; /* τ ∂t of each hat. */
+    V shift[COMPONENTS][CORNERS]; /* drift·∇ of each hat. */
     V offsets[COMPONENTS][CORNERS];
 } Cells;
 
 typedef struct {
     V u[COMPONENTS], unknown[COMPONENTS]; /* The state with its offset, and without. */
     V p[COMPONENTS];                      /* As the scheme tests with it. */
-    V value[COMPONENTS], slope[COMPONENTS][COMPONENTS], bend[COMPONENTS][COMPONENTS][COMPONENTS];
+    V x[AXES], chi[COMPONENTS];
+    V value[COMPONENTS], jacobian[COMPONENTS][COMPONENTS], curvature[COMPONENTS][COMPONENTS];
 } Point;
 
 INLINE V of_cells(const Cells *s, const double *values, long width, long column) {
@@ -74,21 +79,19 @@ INLINE V at_corner(const Cells *s, int i, const double *values, int width, int c
     return result;
 }
 
-INLINE V of_control(const Data *k, const Cells *s, int c, const double *values) {
-    return values && k->of[c].slot >= 0 ? of_cells(s, values, k->controls, k->of[c].slot) : (V){0};
+INLINE V of_control(const Data *k, const Cells *s, int c) {
+    return k->of[c].slot >= 0 ? of_cells(s, k->control, k->controls, k->of[c].slot) : (V){0};
 }
 
-INLINE V positive_part(V x) { return (V)((Mask)x & (x > 0)); }
-
-INLINE V modulus(V x) { return positive_part(x) + positive_part(-x); }
+INLINE V modulus(V x) { return (V)((Mask)x & ~(1ULL << 63)); }
 
 INLINE void fetch(const Data *k, long first, Cells *s) {
     V edge[AXES][AXES], det = {0};
     s->first = first;
     s->count = k->cells - first < LANES ? k->cells - first : LANES;
     EACH_LANE(l) s->corners[l] = k->corners + CORNERS * (first + (l < s->count ? l : 0));
-    EACH_AXIS(i) EACH_AXIS(a)
-        edge[i][a] = at_corner(s, i + 1, k->points, AXES, a) - at_corner(s, 0, k->points, AXES, a);
+    EACH_AXIS(a) EACH(i) s->x[a][i] = at_corner(s, i, k->points, AXES, a);
+    EACH_AXIS(i) EACH_AXIS(a) edge[i][a] = s->x[a][i + 1] - s->x[a][0];
     EACH_AXIS(i) EACH_AXIS(a) { /* The cofactors. */
 #if AXES == 2
         s->gradient[i + 1][a] = i == a ? edge[1 - i][1 - a] : -edge[1 - i][1 - a];
@@ -106,12 +109,13 @@ INLINE void fetch(const Data *k, long first, Cells *s) {
     s->volume = modulus(det) / (AXES == 2 ? 2 : 6);
     EACH_PART(c) {
         const Component *own = k->of + c;
-        const V tau = UPWIND >> c & 1 ? of_cells(s, own->tau, 1, 0) : (V){0};
         s->chi[c] = own->observed ? of_cells(s, own->observed, 1, 0) : (V){0} + own->chi;
         EACH(i) {
             s->u[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + STATE);
             s->p[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + ADJOINT);
-            s->shift[c][i] = tau * s->gradient[i][AXES - 1];
+            s->shift[c][i] = (V){0};
+            if (UPWIND >> c & 1)
+                EACH_AXIS(a) s->shift[c][i] += of_cells(s, own->drift, AXES, a) * s->gradient[i][a];
             if (VARYING >> c & 1) s->offsets[c][i] = at_corner(s, i, own->offsets, 1, 0);
         }
     }
@@ -124,13 +128,13 @@ INLINE V at_node(const double *hats, const V *values) {
 }
 
 INLINE void react(const double *numbers, Point *r) {
-    const V *u = r->u;
-    (void)numbers, (void)u;
-    REACTION
+    EACH_LANE(l) { POINTWISE }
 }
 
 INLINE void evaluate(const Data *k, const Cells *s, const double *hats, Point *r) {
+    EACH_AXIS(a) r->x[a] = at_node(hats, s->x[a]);
     EACH_PART(c) {
+        r->chi[c] = s->chi[c];
         r->unknown[c] = at_node(hats, s->u[c]);
         r->u[c] = r->unknown[c] + k->of[c].offset;
         if (VARYING >> c & 1) r->u[c] += at_node(hats, s->offsets[c]);
@@ -151,13 +155,13 @@ INLINE V heat(const Data *k, const Cells *s, int c, int j, int i) {
 }
 
 /* state_form and adjoint_form. */
-void left_sides(const Data *k, const double *z, double *rows) {
+void left_sides(const Data *k, double *rows) {
     for (long first = 0; first < k->cells; first += LANES) {
         Cells s;
         V state[COMPONENTS][CORNERS], adjoint[COMPONENTS][CORNERS];
         fetch(k, first, &s);
         EACH_PART(c) {
-            const V force = of_control(k, &s, c, z);
+            const V force = of_control(k, &s, c);
             EACH(i) {
                 state[c][i] = -force * share(&s, c, i);
                 adjoint[c][i] = (V){0};
@@ -171,11 +175,11 @@ void left_sides(const Data *k, const double *z, double *rows) {
             Point r;
             evaluate(k, &s, hats, &r);
             EACH_PART(c) {
-                V pull = -s.chi[c] * r.unknown[c];
-                EACH_PART(a) pull += r.slope[a][c] * r.p[a];
+                V density = -k->of[c].tracked * s.chi[c] * r.unknown[c];
+                EACH_PART(a) density += r.jacobian[a][c] * r.p[a];
                 EACH(i) {
                     state[c][i] += (hats[i] + s.shift[c][i]) * (*weight * r.value[c]);
-                    adjoint[c][i] += hats[i] * (*weight * pull);
+                    adjoint[c][i] += hats[i] * (*weight * density);
                 }
             }
         }
@@ -187,23 +191,24 @@ void left_sides(const Data *k, const double *z, double *rows) {
     }
 }
 
-/* The form of System.stays_linear, on so many cells. `unknowns` has δu in the place of p. */
-void straying(const Data *k, long cells, double rate, double *sum) {
+/* The form of Nonlinearity, on so many cells. `unknowns` has δu in the place of p. */
+void nonlinearity(const Data *k, long cells, double rate, double *sum) {
     for (long first = 0; first < cells; first += LANES) {
         Cells s;
         V total = {0};
         fetch(k, first, &s);
         EACH_NODE(weight, hats) {
-            Point r, moved;
+            Point r;
             V step[COMPONENTS];
             evaluate(k, &s, hats, &r);
-            EACH_PART(c) moved.u[c] = r.u[c] + (step[c] = at_node(hats, s.p[c]));
+            Point moved = r;
+            EACH_PART(c) moved.u[c] += (step[c] = at_node(hats, s.p[c]));
             react(k->numbers, &moved);
             EACH_PART(c) {
                 V remainder = moved.value[c] - r.value[c], linear = rate * modulus(step[c]);
                 EACH_PART(a) {
-                    remainder -= r.slope[c][a] * step[a];
-                    linear += modulus(r.slope[c][a] * step[a]);
+                    remainder -= r.jacobian[c][a] * step[a];
+                    linear += modulus(r.jacobian[c][a] * step[a]);
                 }
                 const double scale = *weight / (k->of[c].size * k->of[c].size);
                 total += scale * (remainder * remainder - linear * linear / 4);
@@ -216,23 +221,14 @@ void straying(const Data *k, long cells, double rate, double *sum) {
 typedef V Pairs[COMPONENTS][COMPONENTS][CORNERS][CORNERS];
 
 /* ∫ R′ and ∫ of the damped curvature, times hat i and hat j ≤ i, over the volume. */
-INLINE void moments(
-    const Data *k, const Cells *s, double theta, double sigma, Pairs slope, Pairs curvature
-) {
+INLINE void moments(const Data *k, const Cells *s, Pairs jacobian, Pairs curvature) {
     EACH_NODE(weight, hats) {
         Point r;
         evaluate(k, s, hats, &r);
-        EACH_PART(c) {
-            const double size = k->of[c].size;
-            V row[COMPONENTS] = {0}, others = {0};
-            EACH_PART(a) EACH_PART(b) row[a] -= r.bend[b][c][a] * r.p[b];
-            EACH_PART(a) if (a != c) others += modulus(row[a]) * (k->of[a].size / size);
-            row[c] += s->chi[c];
-            row[c] += theta * positive_part(s->chi[c] / 2 - row[c] + others) + sigma / (size * size);
-            EACH_PART(a) EACH(i) EACH(j) if (j <= i) {
-                slope[c][a][i][j] += *weight * hats[i] * hats[j] * r.slope[c][a];
-                curvature[c][a][i][j] += *weight * hats[i] * hats[j] * row[a];
-            }
+        EACH_PART(c) r.curvature[c][c] += k->of[c].tracked * s->chi[c];
+        EACH_PART(c) EACH_PART(a) EACH(i) EACH(j) if (j <= i) {
+            jacobian[c][a][i][j] += *weight * hats[i] * hats[j] * r.jacobian[c][a];
+            curvature[c][a][i][j] += *weight * hats[i] * hats[j] * r.curvature[c][a];
         }
     }
 }
@@ -242,9 +238,9 @@ INLINE V pair(const Pairs table, int c, int a, int i, int j) {
 }
 
 /* The derivative of equation c, tested with hat i, by component a at hat j, over the volume. */
-INLINE V linearised(const Data *k, const Cells *s, const Pairs slope, int c, int a, int i, int j) {
-    V result = pair(slope, c, a, i, j);
-    EACH(n) result += s->shift[c][i] * pair(slope, c, a, n, j);
+INLINE V linearised(const Data *k, const Cells *s, const Pairs jacobian, int c, int a, int i, int j) {
+    V result = pair(jacobian, c, a, i, j);
+    EACH(n) result += s->shift[c][i] * pair(jacobian, c, a, n, j);
     return c == a ? result + heat(k, s, c, j, i) : result;
 }
 
@@ -253,24 +249,21 @@ INLINE V linearised(const Data *k, const Cells *s, const Pairs slope, int c, int
  * Its two `parts` have the columns of this rank and those of others. `halo` has the column in the
  * second of each vertex of the halo. A block is stored by columns.
  */
-void derivative(
-    const Data *k, const double *gains, double scale, double theta, double sigma,
-    const INDEX *halo, const Rows *parts
-) {
+void derivative(const Data *k, double scale, const INDEX *halo, const Rows *parts) {
     for (long first = 0; first < k->cells; first += LANES) {
         Cells s;
-        Pairs slope = {0}, curvature = {0};
+        Pairs jacobian = {0}, curvature = {0};
         V blocks[CORNERS][CORNERS][WIDTH * WIDTH];
         fetch(k, first, &s);
-        moments(k, &s, theta, sigma, slope, curvature);
+        moments(k, &s, jacobian, curvature);
         EACH_PART(c) {
-            const V gain = s.volume * of_control(k, &s, c, gains), weighed = scale * s.volume;
+            const V block = s.volume * of_control(k, &s, c), weighed = scale * s.volume;
             EACH_PART(a) EACH(i) EACH(j) {
                 V *at = blocks[i][j] + 2 * c + WIDTH * 2 * a;
-                at[STATE + WIDTH * STATE] = s.volume * linearised(k, &s, slope, c, a, i, j);
-                at[STATE + WIDTH * ADJOINT] = c == a ? gain * share(&s, c, i) * share(&s, c, j) : (V){0};
+                at[STATE + WIDTH * STATE] = s.volume * linearised(k, &s, jacobian, c, a, i, j);
+                at[STATE + WIDTH * ADJOINT] = c == a ? block * share(&s, c, i) * share(&s, c, j) : (V){0};
                 at[ADJOINT + WIDTH * STATE] = -weighed * pair(curvature, c, a, i, j);
-                at[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, slope, a, c, j, i);
+                at[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, jacobian, a, c, j, i);
             }
         }
         for (int l = 0; l < s.count; l++) for (int i = 0; i < CORNERS; i++) {

@@ -1,76 +1,91 @@
-"""The integrals over cells in closed form, for the most common equations.
+"""The fast path: the most common integrals over cells, computed by closed_forms.c.
 
-closed_forms.c computes what `equations` states, several times as fast, and the tests hold the two
-together. It knows one number κ for each component, no convection, and a reaction that is rational
-in u alone. Any other problem, and every integral over facets, is left to Firedrake.
+`ClosedForms` says in UFL what that file computes. Of a form, it takes only the integrals that equal
+one of these, and Firedrake assembles all others. So a term that it does not know is never left out.
+The reaction and its derivatives are not repeated here: their C is generated from their UFL.
 """
 
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.petsc import PETSc
 from ufl import Form
+from ufl.core.expr import Expr
 
 from ..backend import native, petsc_c
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import HAS_KNOWN_TABLES
-from ..mesh.calculus import joined
-from ..mesh.graph import global_numbers
-from ..problem.expressions import as_c
+from ..mesh.calculus import apart, joined, spatial_gradient, time_derivative
+from ..mesh.parallel.graph import global_numbers
+from ..problem.pointwise import Formula
 from .coefficients import Coefficients
+from .equations import dot, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns
 
 _MOST_COMPONENTS = 4  # The compiler's time grows with their square.
 
 
 def closed_forms(k: Coefficients) -> "ClosedForms | None":
-    """Return the closed forms of this problem, if it has any."""
-    domain, transports = k.domain, [c.transport for c in k.components]
-    is_plain = HAS_KNOWN_TABLES and native.has_whole_stars(domain.mesh)
-    is_plain &= domain.has_plain_coordinates() and len(transports) <= _MOST_COMPONENTS
-    if not (is_plain and all(t.is_uniform and t.velocity is None for t in transports)):
+    """Return the closed forms for this mesh and this reaction, if there are any."""
+    domain = k.domain
+    count = len(k.components)
+    if not (HAS_KNOWN_TABLES and native.has_whole_stars(domain.mesh)):
         return None
-    inputs = {fd.Function(domain.p1): f"u[{c}]" for c in range(len(transports))}
-    results: dict[str, Any] = {}
-    reaction = k.whole_reaction(joined([*inputs]))
-    for name, table in zip(("value", "slope", "bend"), reaction, strict=True):
-        results |= _by_index(f"r->{name}", table)
-    code = as_c(results, inputs)
-    return code and ClosedForms(k, *code)
+    if not domain.has_plain_coordinates() or count > _MOST_COMPONENTS:
+        return None
+    u, p, chi = ([fd.Function(domain.p1) for _ in range(count)] for _ in range(3))
+    damping = fd.Constant((0.0, 0.0, *k.sizes))
+    reaction = k.whole_reaction(joined(u))
+    tables = {
+        "value": reaction.values,
+        "jacobian": reaction.jacobian,
+        "curvature": reaction_curvature(reaction, p, chi, damping),
+    }
+    results = dict(pair for name, table in tables.items() for pair in _entries(name, table))
+    given = (*_entries("u", u), *_entries("p", p), *_entries("chi", chi))
+    inputs = {function: name for name, function in given}
+    formula = Formula(*map(ufl.as_ufl, results.values()))
+    code = formula.as_c(list(results), inputs, "r->x[{}][l]")
+    return None if code is None else ClosedForms(k, formula, code, damping)
 
 
-def on_facets(form: Form) -> Form:
-    """Return what `ClosedForms` leaves out of a form."""
-    return Form(form.integrals_by_type("exterior_facet"))
+class Switches(NamedTuple):
+    """Which terms of one component the C computes, beside ∂t u and the reaction."""
+
+    diffusion: bool = False
+    observation: bool = False
+    control: bool = False
+
+
+class Share(NamedTuple):
+    """The `switches` of each component for one form, and the `rest` of it."""
+
+    rest: Form
+    switches: list[Switches]
 
 
 class ClosedForms:
     """Each rank visits its halo's cells too, so no sums are exchanged.
 
-    `reaction` is the C for R, R′ and R″, which reads the `numbers`.
+    `code` is the C of the `formula` for R, R′ and the curvature, which reads the `damping`.
     """
 
-    def __init__(self, k: Coefficients, reaction: str, numbers: list[float]) -> None:
-        self._domain, self._numbers = k.domain, np.array(numbers, dtype=float)
+    def __init__(self, k: Coefficients, formula: Formula, code: str, damping: fd.Constant) -> None:
+        self._k = k
+        self._formula = formula
+        self._damping = damping
         self._degree = k.components[0].dx_reaction.metadata()["quadrature_degree"]
-        in_cells = list(k.control.pieces) if k.control.kind.space == k.domain.dg0 else []
-        self._fields: list[Any] = [len(in_cells)]
-        for i, c in enumerate(k.components):
-            chi: tuple[Array | None, float] = None, c.weights
-            if not isinstance(c.weights, float):
-                chi = with_halo(k.domain.dg0, c.weights.astype(float)), 0.0
-            tau = c.drift and np.array(c.drift.dat.data_ro_with_halos[:, -1])
-            slot = in_cells.index(i) if i in in_cells else -1
-            self._fields += [slot, tau, *chi, c.transport.typical, float(k.sizes[i])]
-            if c.has_varying_offset:
-                self._fields += [np.array(c.offset.dat.data_ro_with_halos), 0.0]
-            else:
-                self._fields += [None, c.nodal_offset]
-        upwind = sum(1 << i for i, c in enumerate(k.components) if c.drift is not None)
-        self._has_gain, slots = bool(in_cells) and k.control.is_local, Unknowns(*range(WIDTH))
+        self._observed = [
+            None if isinstance(flags, float) else with_halo(k.domain.dg0, flags.astype(float))
+            for flags in (c.is_observed for c in k.components)
+        ]
+        slots = Unknowns(*range(WIDTH))
         self._library = native.Library(
             Path(__file__).with_suffix(".c"),
             k.domain.comm,
@@ -78,55 +93,140 @@ class ClosedForms:
             COMPONENTS=len(k.components),
             STATE=slots.state,
             ADJOINT=slots.adjoint,
-            UPWIND=upwind,
+            UPWIND=sum(1 << i for i, c in enumerate(k.components) if c.drift is not None),
             VARYING=sum(1 << i for i, c in enumerate(k.components) if c.has_varying_offset),
-            REACTION=reaction,
+            POINTWISE=code,
         )
 
-    def left_sides(self, iterate: fd.Function, z: fd.Function) -> Array:
-        """Return those of both equations, at the owned nodes."""
-        values = iterate.dat.data_ro_with_halos
-        rows, force = np.zeros(values.shape), z.dat.data_ro_with_halos if self._fields[0] else None
-        self._library.call("left_sides", self._data(values, self._degree), force, rows)
-        return rows[: self._domain.owned].reshape(-1, WIDTH)
+    def share_of_the_residual(
+        self, form: Form, at: Unknowns, z: Expr, test: Unknowns
+    ) -> Share | None:
+        """Return what `left_sides` takes of both equations, unless they lack what it must take."""
+        k, (u, p), (v, q) = self._k, at, test
+        rates = zip(k.each(v), k.reaction(u).values, strict=True)
+        needed = [rate * c.tested(v_c) * c.dx_reaction for (c, v_c), rate in rates]
+        forces = [-1 * (z_c * v_c) for z_c, v_c in self._controlled(z, v)]
+        return self._share(form, [*needed, *self._linear_reaction(u, q, p)], (u, v, q, p), forces)
 
-    def straying(self, iterate: fd.Function, step: fd.Function, rate: float) -> float:
-        """Return the integral over cells by which `System.stays_linear` decides."""
-        u = Unknowns.of(iterate.dat.data_ro_with_halos.reshape(-1, WIDTH)).state
-        data = self._data(Unknowns(u, step.dat.data_ro_with_halos.ravel()).array(), 2)
-        cells, total = len(cell_nodes(self._domain.p1)), np.zeros(1)
-        self._library.call("straying", data, cells, rate, total)
-        return float(self._domain.comm.allreduce(total[0]))
+    def share_of_the_derivative(
+        self, form: Form, at: Unknowns, slope: Expr, trial: Unknowns, test: Unknowns, damping: Expr
+    ) -> Share | None:
+        """Return what `add_derivative` takes of Newton's matrix, likewise."""
+        k, (u, p), (du, dp), (v, q) = self._k, at, trial, test
+        tested = [c.tested(p_c) for c, p_c in k.each(p)]
+        chi = [0 if c.part.target is None else c.observed for c in k.components]
+        rows = zip(k.each(q), reaction_curvature(k.reaction(u), tested, chi, damping), strict=True)
+        needed = [-(dot(row, apart(du)) * q_c * c.dx_reaction) for (c, q_c), row in rows]
+        needed += [*self._linear_reaction(u, du, v), *self._linear_reaction(u, q, dp)]
+        blocks = [s * dp_c * v_c for s, dp_c, v_c in self._controlled(slope, dp, v)]
+        return self._share(form, needed, (du, v, q, dp), blocks)
+
+    def left_sides(self, share: Share, iterate: fd.Function, z: fd.Function) -> Array:
+        """Return its share of both equations, at the owned nodes."""
+        values = iterate.dat.data_ro_with_halos
+        rows = np.zeros(values.shape)
+        self._library.call("left_sides", self._data(values, self._degree, share, z), rows)
+        return rows[: self._k.domain.owned].reshape(-1, WIDTH)
 
     def add_derivative(
         self,
+        share: Share,
         matrix: PETSc.Mat,
         iterate: fd.Function,
-        gain: fd.Function,
+        slope: fd.Function,
         weight: float,
-        damping: tuple[float, float],
+        damping: fd.Constant,
     ) -> None:
-        """Add to a BAIJ matrix whose pattern is the `vertex_graph`."""
-        domain, data = self._domain, self._data(iterate.dat.data_ro_with_halos, self._degree)
-        gains = gain.dat.data_ro_with_halos if self._has_gain else None
+        """Add its share to a BAIJ matrix whose pattern is the `vertex_graph`."""
+        domain = self._k.domain
+        self._damping.assign(damping.values())
+        data = self._data(iterate.dat.data_ro_with_halos, self._degree, share, slope)
         beyond = global_numbers(domain)[domain.owned :]
         halo = np.searchsorted(petsc_c.other_columns(matrix), beyond).astype(PETSc.IntType)
         with petsc_c.compressed_rows(matrix) as parts:
-            numbers, rows = map(float, (weight, *damping)), native.record(*parts[0], *parts[-1])
-            self._library.call("derivative", data, gains, *numbers, halo, rows)
+            rows = native.record(*parts[0], *parts[-1])
+            self._library.call("derivative", data, float(weight), halo, rows)
         matrix.assemble()
 
-    def _data(self, unknowns: Array, degree: int) -> Any:
-        domain = self._domain
-        cells, rule = cell_nodes(domain.p1, with_halo=True), _rule(domain.dimension + 1, degree)
-        arrays = cells, domain.vertices(), unknowns, rule, self._numbers
-        return native.record(len(cells), domain.owned, len(rule), *arrays, *self._fields)
+    def nonlinearity(self, iterate: fd.Function, step: fd.Function, rate: float) -> float:
+        """Return the integral over cells by which `Nonlinearity` judges a step."""
+        domain = self._k.domain
+        u = Unknowns.of(iterate.dat.data_ro_with_halos.reshape(-1, WIDTH)).state
+        data = self._data(Unknowns(u, step.dat.data_ro_with_halos.ravel()).array(), 2)
+        total = np.zeros(1)
+        self._library.call("nonlinearity", data, len(cell_nodes(domain.p1)), rate, total)
+        return float(domain.comm.allreduce(total[0]))
+
+    def _linear_reaction(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
+        rows = zip(self._k.each(v), self._k.reaction(u).jacobian, strict=True)
+        return [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
+
+    def _controlled(self, on_pieces: Expr, *fields: Expr) -> Iterator[tuple[Expr, ...]]:
+        """Yield for each controlled component its entry of a Function, and the tested fields."""
+        for i, entry in zip(self._k.problem.controlled, apart(on_pieces), strict=True):
+            yield entry, *(self._k.components[i].tested(apart(k)[i]) for k in fields)
+
+    def _share(
+        self, form: Form, needed: list[Form], arguments: Sequence[Expr], controls: list[Expr]
+    ) -> Share | None:
+        """Take the integrals that the C knows out of a form, each term whole or not at all.
+
+        The `arguments` are u, v, q and p, or their changes. `controls` are taken at the centres.
+        """
+        k = self._k
+        left = Counter(form.integrals())
+
+        def take(*forms: Form) -> bool:
+            wanted = Counter(integral for known in forms for integral in known.integrals())
+            if is_there := bool(wanted) and wanted <= left:
+                left.subtract(wanted)
+            return is_there
+
+        by_component = dict(zip(k.problem.controlled, controls, strict=True))
+        switches = []
+        for i, (c, u, v, q, p) in enumerate(k.each(*arguments)):
+            pairs = (u, v), (q, p)
+            needed += [time_derivative(a) * c.tested(b) * c.dx for a, b in pairs]
+            flows = (ufl.dot(*map(spatial_gradient, pair)) for pair in pairs)
+            diffusion = (c.transport.diffusion * flow * c.dx for flow in flows)
+            has_diffusion = c.transport.is_uniform and take(*diffusion)
+            has_control = i in by_component and take(by_component[i] * c.dx(degree=1))
+            switches.append(
+                Switches(has_diffusion, take(-(c.observed * u * q * c.dx)), has_control)
+            )
+        return Share(Form(list(left.elements())), switches) if take(*needed) else None
+
+    def _data(
+        self, unknowns: Array, degree: int, share: Share | None = None, control: Any = None
+    ) -> Any:
+        """Return the struct `Data`. `control` is the Function of z, or of its slope."""
+        k, domain = self._k, self._k.domain
+        switches = share.switches if share else [Switches()] * len(k.components)
+        is_controlled = any(own.control for own in switches)
+        fields: list[Any] = [control.dat.data_ro_with_halos if is_controlled else None]
+        fields.append(len(k.problem.controlled))
+        for i, (c, own) in enumerate(zip(k.components, switches, strict=True)):
+            fields.append(k.problem.controlled.index(i) if own.control else -1)
+            fields.append(None if c.drift is None else c.drift.dat.data_ro_with_halos)
+            fields += [self._observed[i], float(c.part.target is not None), float(own.observation)]
+            fields += [c.transport.typical if own.diffusion else 0.0, float(k.sizes[i])]
+            if c.has_varying_offset:
+                fields += [c.offset.dat.data_ro_with_halos, 0.0]
+            else:
+                fields += [None, c.nodal_offset]
+        cells = cell_nodes(domain.p1, with_halo=True)
+        rule = _rule(domain.dimension + 1, degree)
+        arrays = cells, domain.vertices(), unknowns, rule, self._formula.numbers()
+        return native.record(len(cells), domain.owned, len(rule), *arrays, *fields)
 
 
-def _by_index(name: str, table: Any) -> dict[str, Any]:
+def _entries(name: str, table: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each entry of nested lists, with its name in the struct `Point`, for the lane l."""
     if not isinstance(table, list):
-        return {name: table}
-    return {k: v for i, row in enumerate(table) for k, v in _by_index(f"{name}[{i}]", row).items()}
+        yield f"r->{name}[l]", table
+        return
+    for i, row in enumerate(table):
+        yield from _entries(f"{name}[{i}]", row)
 
 
 _rule = cache(native.quadrature)

@@ -12,13 +12,14 @@ from ufl.core.expr import Expr
 
 from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
-from ..mesh.functions import field, with_components
+from ..mesh.functions import with_components
 from ..problem.components import about, reaction_entries
 from ..problem.expressions import plain
 from ..problem.problem import Problem, parts
 from . import offset, upwind
 from .component import Component
-from .kinds.mesh_control import MeshControl
+from .controls.joined import control_of
+from .costs.objective import Objective
 from .mesh_data import MeshData
 from .sizes import component_sizes
 from .unknowns import Array, by_node
@@ -28,8 +29,8 @@ class Reaction(NamedTuple):
     """R, R′ and R″. The first index is the equation's, and the others those of the derivatives."""
 
     values: list[Expr]
-    slopes: list[list[Expr]]
-    bends: list[list[list[Expr]]]
+    jacobian: list[list[Expr]]
+    hessian: list[list[list[Expr]]]
 
 
 class Coefficients:
@@ -52,7 +53,9 @@ class Coefficients:
         for c, part in enumerate(parts(problem)):
             with about(c, count):
                 self.components.append(Component(part, data, f"[{c}]" * (count > 1), from_zero))
-        rates = self.reaction(fd.Function(self.space)).values
+        self._reactions: dict[Expr, Reaction] = {}
+        self._state = fd.Function(self.space)
+        rates = self.reaction(self._state).values
         if max(map(estimate_total_polynomial_degree, rates)) > 1:
             for component in self.components:
                 component.dx_reaction = component.dx_data
@@ -64,10 +67,11 @@ class Coefficients:
                 own.drift = upwind.drift(
                     domain, own.transport, domain.largest(np.minimum(slopes, 0))
                 )
+        self.objective = Objective(self.components, problem._costs)
         self.sizes = np.ones(1)
         if count > 1:
-            self.sizes = component_sizes(self.components, self.evaluated)
-        self.control = MeshControl(problem, self.components, self.sizes)
+            self.sizes = component_sizes(self.components, self.objective.weights, self.evaluated)
+        self.control = control_of(problem, self.components, self.sizes)
 
     def each(self, *fields: Expr) -> Iterator[Any]:
         """Yield each component with its entries of these fields."""
@@ -103,11 +107,18 @@ class Coefficients:
     def missed_control(self) -> list[str]:
         """Return those warnings for the control alone."""
         regions = [component.part.control_region for component in self.components]
-        return [text for c, k in self.control.pieces.items() for text in k.missed(regions[c])]
+        parts = self.control.operator.parts.items()
+        return [text for c, k in parts for text in k.missed(regions[c])]
 
     def reaction(self, u: Expr) -> Reaction:
-        """Return R and its derivatives, for a state that is measured from the offsets."""
-        return self.whole_reaction(joined([c.offset + u_c for c, u_c in self.each(u)]))
+        """Return R and its derivatives, for a state that is measured from the offsets.
+
+        The same u gets the same expressions, so that forms can be compared term by term.
+        """
+        if u not in self._reactions:
+            whole = joined([c.offset + u_c for c, u_c in self.each(u)])
+            self._reactions[u] = self.whole_reaction(whole)
+        return self._reactions[u]
 
     def whole_reaction(self, u: Expr) -> Reaction:
         """Return R(u) and its derivatives."""
@@ -118,9 +129,9 @@ class Coefficients:
         def gradient(value: Expr) -> list[Expr]:
             return [expand_derivatives(ufl.diff(value, w)) for w in variables]
 
-        slopes = list(map(gradient, values))
-        bends = [[list(map(plain, gradient(slope))) for slope in row] for row in slopes]
-        return Reaction(list(map(plain, values)), [list(map(plain, k)) for k in slopes], bends)
+        rows = list(map(gradient, values))
+        hessian = [[list(map(plain, gradient(entry))) for entry in row] for row in rows]
+        return Reaction(list(map(plain, values)), [list(map(plain, k)) for k in rows], hessian)
 
     def rates(self, u: Array) -> Array:
         """Return the matrix R′(u) at each owned vertex, with zero where it is not finite."""
@@ -129,8 +140,8 @@ class Coefficients:
             return np.zeros((self.domain.owned, count, count))
         if count > 1:
             return self.evaluated(u)[..., 1:]
-        ((slope,),) = self.reaction(field(self.space, u)).slopes
-        return np.nan_to_num(self.domain.at_vertices(slope), neginf=0)[:, None, None]
+        ((derivative,),) = self._reaction_at(u).jacobian
+        return np.nan_to_num(self.domain.at_vertices(derivative), neginf=0)[:, None, None]
 
     def growth(self, u: Array) -> Array:
         """Return the rate at which a perturbation grows at each owned vertex: −R′(u) for a scalar.
@@ -166,6 +177,10 @@ class Coefficients:
         count = len(self.components)
         if self.problem.reaction is None:
             return np.zeros((self.domain.owned, count, count + 1))
-        values, slopes, _ = self.reaction(field(self.space, u))
-        table = ufl.as_matrix([[value, *row] for value, row in zip(values, slopes, strict=True)])
+        values, rows, _ = self._reaction_at(u)
+        table = ufl.as_matrix([[value, *row] for value, row in zip(values, rows, strict=True)])
         return np.nan_to_num(self.domain.at_vertices(table), posinf=0, neginf=0)
+
+    def _reaction_at(self, u: Array) -> Reaction:
+        self._state.dat.data_wo.reshape(-1)[:] = u
+        return self.reaction(self._state)

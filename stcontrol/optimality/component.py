@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..mesh.calculus import upright
 from ..mesh.domain import Face
 from ..mesh.functions import field
+from ..mesh.refinement.thinning import is_thinned
 from ..problem.conditions import Dirichlet, Neumann, Robin
 from ..problem.data import reaction_variables
 from ..problem.expressions import plain
@@ -37,8 +38,8 @@ class Component:
     """Numbers are Constants, so that new values compile no new kernels.
 
     `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
-    `observed` is χ, with the values `weights` on the cells. `attention` is (∫ χ + w ∫_T 1) / ∫ 1,
-    which is 1 by default. Without diffusion there are no `walls`, but there may be `inlets`.
+    `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
+    `walls`, but there may be `inlets`.
     `Coefficients` sets `dx_reaction` and `drift`. `index` follows the name of a datum.
 
     The unknown is u less the `offset`. So are the initial, wall and target values here, and a
@@ -63,20 +64,15 @@ class Component:
         self.initial = self._end_datum("initial", part.initial, "start")
         self.target = data("target", 0 if part.target is None else part.target)
         self.source = data("source", part.source)
-        self.weights: Any = float(part.target is not None)
-        self.observed: Expr = 1 if self.weights else fd.Constant(0)
-        self.attention = self.weights
+        self.is_observed: Any = float(part.target is not None)
+        self.observed: Expr = 1 if self.is_observed else fd.Constant(0)
         if part.observation_region is not None and part.target is not None:
-            self.weights = data.region("observation_region", part.observation_region)
-            self.observed = field(domain.dg0, self.weights)
-            self.attention = (
-                domain.comm.allreduce(domain.cell_volumes() @ self.weights) / domain.volume
-            )
+            self.is_observed = data.region("observation_region", part.observation_region)
+            self.observed = field(domain.dg0, self.is_observed)
         self.terminal_target: Expr | None = None
         if part.terminal_target is not None:
             self.terminal_target = self._end_datum("terminal_target", part.terminal_target, "end")
         self.terminal_weight = fd.Constant(part.final_weight)
-        self.attention += part.final_weight / domain.lengths[-1]
 
         self.stiffness = self._stiffness()
         self.given, self.wanted = self._given(), self._wanted()
@@ -115,9 +111,9 @@ class Component:
         """Return a warning if the mesh loses some of the source or of the observed region."""
         part, domain = self.part, self.domain
         texts = lost_source(f"source{self.index}", part.source, domain, _DEGREE)
-        if isinstance(self.weights, np.ndarray):
+        if isinstance(self.is_observed, np.ndarray):
             texts += lost_region(
-                "observation_region", part.observation_region, self.weights, domain
+                "observation_region", part.observation_region, self.is_observed, domain
             )
         return texts
 
@@ -187,14 +183,14 @@ class Component:
         """Return the integral over one part of the surface."""
         return ufl.conditional(self.domain.faces[face], integrand, 0) * ds
 
-    def along(self, wall: Wall, integrand: Expr) -> Form:
+    def on_facets(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over the facets of a wall."""
         marker = "everywhere" if wall.marker is None else wall.marker
         return self.on_face("wall", integrand, self.ds_data(marker))
 
     def on_wall(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over ∂Ω and time. A facet that leans in time has more area."""
-        return self.along(wall, upright(self.domain.mesh) * integrand)
+        return self.on_facets(wall, upright(self.domain.mesh) * integrand)
 
     def _wall_datum(self, wall: Wall, name: str) -> Expr:
         datum, on_facets = getattr(wall.condition, name, 0), name != "value"
@@ -237,7 +233,9 @@ class Component:
         """Return the targets, where J looks at them."""
         domain, wanted = self.domain, []
         if self.part.target is not None:
-            is_observed = isinstance(self.weights, float) or domain.cell_load(self.weights) > 0
+            is_observed = (
+                isinstance(self.is_observed, float) or domain.cell_load(self.is_observed) > 0
+            )
             wanted.append(Known.of(is_observed, domain.at_vertices(self.target)))
         if self.terminal_target is not None:
             is_observed = domain.facets("end")[1] & bool(self.part.final_weight)
@@ -273,11 +271,12 @@ class Component:
         speed += 0 if velocity is None else ufl.sqrt(ufl.dot(velocity, velocity))
         for wall in walls:
             inflow, flow = (
-                fd.assemble(self.along(wall, k)) for k in (ufl.max_value(-self.outflow, 0), speed)
+                fd.assemble(self.on_facets(wall, k))
+                for k in (ufl.max_value(-self.outflow, 0), speed)
             )
             if isinstance(wall.condition, Dirichlet):
                 inlets += [wall] * bool(inflow > 0)
-            elif inflow > _STRAY_INFLOW * flow and not domain.is_thinned:
+            elif inflow > _STRAY_INFLOW * flow and not is_thinned(domain):
                 raise InputError(
                     f"{wall.name}: the flow enters here, or the wall moves outwards. Without "
                     "diffusion that needs Dirichlet(value), which holds only where it does."

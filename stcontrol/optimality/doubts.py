@@ -11,9 +11,9 @@ from ..mesh.functions import field
 from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
+from .costs.tracking import Tracking
 from .stripes import Stripes
-from .system import System, unknowns_in
-from .unknowns import Unknowns
+from .system import System
 
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
@@ -61,7 +61,7 @@ def warn_of(system: System, doubt: Doubt | None) -> None:
 def lost_digits(system: System) -> str | None:
     """Look for a component whose signal is within a few roundings of its offset."""
     k, domain = system.coefficients, system.domain
-    columns = Unknowns.of(system.values).state.reshape(-1, len(k.components)).T
+    columns = system.iterate.u.reshape(-1, len(k.components)).T
     for c, u in zip(k.components, columns, strict=True):
         offset = domain.largest(np.array(c.nodal_offset))
         signal = max(domain.largest(u), c.spread)
@@ -113,7 +113,7 @@ def _peclet(system: System) -> float:
 def _too_narrow(system: System) -> str | None:
     """Look for a cell in a front that is wider than two widths √(κ/c) of that front."""
     domain, k = system.domain, system.coefficients
-    rates = domain.cell_means(k.growth(Unknowns.of(system.values).state))
+    rates = domain.cell_means(k.growth(system.iterate.u))
     steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
     widths: Any = (c.transport.least for c in k.components if c.transport.slowest)
     excess = domain.largest(
@@ -129,22 +129,19 @@ def _too_narrow(system: System) -> str | None:
 
 def _too_rough(system: System) -> str | None:
     """Look for data that P1 misses by so much that it shows in J."""
-    k, objective = system.coefficients, system.objective
+    k, objective = system.coefficients, abs(system.value)
     if system.is_negligible:
         return None
-    each = k.each(*unknowns_in(system.iterate))
+    each = k.each(*system.at)
     jumps = (c.on_face("start", abs((u - c.initial) * p), c.ds_data) for c, u, p in each)
     if fd.assemble(sum(jumps)) > objective / 2:
         return (
             "The state leaves its initial value within less than a time step. "
             "Use shorter steps at the start, or a larger rho."
         )
-    missed = sum(
-        fd.assemble(terms.observation(c, error := nodal - c.target, error, c.dx_data))
-        for c, nodal in k.each(field(k.space, np.nan_to_num(system.target)))
-        if c.part.target is not None
-    )
-    if (share := missed / (2 * objective)) > 0.03:
+    interpolated = field(k.space, np.nan_to_num(system.target))
+    costs = (cost for cost in k.objective.costs if isinstance(cost, Tracking))
+    if (share := sum(fd.assemble(cost.value(interpolated)) for cost in costs) / objective) > 0.03:
         return f"The mesh misses the target by {share:.0%} of J. Compare with a finer mesh."
     return None
 
@@ -165,7 +162,7 @@ def growth_above(limit: float, system: System, shares: list[float]) -> float | N
     """
     if system.problem.reaction is None:
         return None
-    u, growth = Unknowns.of(system.values).state, system.coefficients.growth
+    u, growth = system.iterate.u, system.coefficients.growth
     rate = max(system.domain.largest(np.maximum(growth(share * u), 0)) for share in shares)
     if rate >= limit and system.problem.components == 1:
         rate -= _slowest_decay(system)

@@ -1,13 +1,14 @@
-"""The state equation, its adjoint and their derivative, derived by hand. `control` gives z.
+"""The state equation, its adjoint and their derivative, derived by hand. `controls` gives z.
 
     A(u, v) = ∫ (∂t u + β·∇x u) v + κ∇x u·∇x v + ∫₀ u v + ∫_Σ α u v
 
     state     A(u, v) + ∫ R(u) v + ∫_Σ r(u) v − B z v  = ∫ f v + ∫₀ u₀ v + ∫_Σ flux v
-    adjoint   A(q, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q − ∫ χ u q − w ∫_T u q = −∫ χ u_Q q − w ∫_T u_T q
+    adjoint   A(q, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q     = j′(u) q
 
-In a system each term is a sum over the components c, and R′ is a matrix. The schemes share these
-forms, and differ in their `pins` and in `upwind`'s test functions. In the code u is measured from
-its `offset` g. That moves A(g, v) and the observation of g to the right sides.
+j is the sum of the `costs`, which for the paper is ½ ∫ (u − u_Q)². In a system each term is a sum
+over the components c, and R′ is a matrix. The schemes share these forms, and differ in their `pins`
+and in `upwind`'s test functions. In the code u is measured from its `offset` g, which moves A(g, v)
+to the right side.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,7 +20,7 @@ from ufl.core.expr import Expr
 from ..mesh.calculus import apart
 from ..problem.conditions import Dirichlet
 from . import terms
-from .coefficients import Coefficients
+from .coefficients import Coefficients, Reaction
 from .component import Component
 from .unknowns import Unknowns
 
@@ -36,26 +37,22 @@ def state_form(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
         heat(c, u_c, v_c) + terms.reaction(c, rate, v_c) + terms.wall_reaction(c, u_c, 0, v_c)
         for (c, u_c, v_c), rate in zip(k.each(u, v), k.reaction(u).values, strict=True)
     )
-    return _sum(own) - k.control.force(z, v)
+    return _sum(own) - k.control.operator.form(z, v)
 
 
 def linearised(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
     """Return the derivative of that by u, along δu. The adjoint takes (q, p) for (δu, v)."""
     return _sum(
         heat(c, du_c, v_c)
-        + terms.reaction(c, _dot(slopes, apart(du)), v_c)
+        + terms.reaction(c, dot(row, apart(du)), v_c)
         + terms.wall_reaction(c, u_c, 1, du_c * v_c)
-        for (c, u_c, du_c, v_c), slopes in zip(k.each(u, du, v), k.reaction(u).slopes, strict=True)
+        for (c, u_c, du_c, v_c), row in zip(k.each(u, du, v), k.reaction(u).jacobian, strict=True)
     )
 
 
 def adjoint_form(k: Coefficients, u: Expr, p: Expr, q: Expr) -> Form:
-    """Return the left side of the adjoint equation."""
-    observed = (
-        terms.observation(c, u_c, q_c, c.dx) + terms.final_observation(c, u_c, q_c)
-        for c, u_c, q_c in k.each(u, q)
-    )
-    return linearised(k, u, q, p) - _sum(observed)
+    """Return the terms of the adjoint equation that depend on u or p."""
+    return linearised(k, u, q, p) - k.objective.derivative(u, q)
 
 
 def state_loads(c: Component, v: Expr) -> dict[str, Form]:
@@ -67,14 +64,6 @@ def state_loads(c: Component, v: Expr) -> dict[str, Form]:
     return loads | {"offset": -terms.of_the_offset(c, v)}
 
 
-def adjoint_loads(c: Component, q: Expr) -> dict[str, Form]:
-    """Return the right side of one component's adjoint equation, one term for each datum."""
-    return {
-        "target": -terms.observation(c, c.target, q, c.dx_data),
-        "terminal_target": -terms.final_observation(c, c.terminal_target, q),
-    }
-
-
 def state_residual(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
     """Return the left side of the state equation less its right."""
     loads = (form for c, v_c in k.each(v) for form in state_loads(c, v_c).values())
@@ -83,37 +72,52 @@ def state_residual(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
 
 def adjoint_residual(k: Coefficients, u: Expr, p: Expr, q: Expr) -> Form:
     """Return the left side of the adjoint equation less its right."""
-    loads = (form for c, q_c in k.each(q) for form in adjoint_loads(c, q_c).values())
-    return adjoint_form(k, u, p, q) - _sum(loads)
+    return adjoint_form(k, u, p, q) + _sum(k.objective.loads(q).values())
 
 
 def derivative(
-    k: Coefficients, at: Unknowns, gain: Expr, trial: Unknowns, test: Unknowns, damping: Expr
+    k: Coefficients, at: Unknowns, slope: Expr, trial: Unknowns, test: Unknowns, damping: Expr
 ) -> Form:
-    """Return the generalised derivative of both equations, in which δz = −gain δp̄.
+    """Return the generalised derivative of both equations, in which δz = −slope δp̄.
 
-    `damping` is θ, σ and the sizes of the components. It tames a step far from a solution. The
-    curvature χ − p R″(u) makes up the share θ of what it lacks to χ/2, and gains σ. In a system
-    that goes by Gershgorin's circles. θ = σ = 0 gives the exact derivative.
+    `damping` is θ, σ and the sizes of the components, as `reaction_curvature` takes them.
     """
-    (u, p), (du, dp), (v, q), (theta, sigma, *sizes) = at, trial, test, damping
-    bends, tested = k.reaction(u).bends, [c.tested(p_c) for c, p_c in k.each(p)]
-    form = linearised(k, u, du, v) + k.control.block(gain, dp, v) + linearised(k, u, q, dp)
-    for a, (c, u_c, p_c, du_c, q_c) in enumerate(k.each(u, p, du, q)):
-        row = [-_dot([bend[a][b] for bend in bends], tested) for b in range(len(sizes))]
-        exact = row[a] + c.observed
-        others = sum(abs(row[b]) * size / sizes[a] for b, size in enumerate(sizes) if b != a)
-        row[a] = (
-            exact + theta * max_value(c.observed / 2 - exact + others, 0) + sigma / sizes[a] ** 2
-        )
-        form -= _dot(row, apart(du)) * q_c * c.dx_reaction + terms.final_observation(c, du_c, q_c)
+    u, p = at
+    du, dp = trial
+    v, q = test
+    form = linearised(k, u, du, v) + k.control.operator.block(slope, dp, v)
+    form += linearised(k, u, q, dp) - k.objective.curvature(u, du, q)
+    tested = [c.tested(p_c) for c, p_c in k.each(p)]
+    convexity = list(map(k.objective.convexity, range(len(tested))))
+    rows = reaction_curvature(k.reaction(u), tested, convexity, damping)
+    for (c, u_c, p_c, du_c, q_c), row in zip(k.each(u, p, du, q), rows, strict=True):
+        form -= dot(row, apart(du)) * q_c * c.dx_reaction
         for wall in c.reacting_walls:
-            bend = p_c * c.wall_reaction(wall, u_c)[2]
-            form += c.on_wall(wall, (bend - theta * max_value(bend, 0)) * du_c * q_c)
+            curvature = p_c * c.wall_reaction(wall, u_c)[2]
+            form += c.on_wall(wall, (curvature - damping[0] * max_value(curvature, 0)) * du_c * q_c)
     return form
 
 
-def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+def reaction_curvature(
+    reaction: Reaction, p: Sequence[Expr], convexity: Sequence[Expr], damping: Expr
+) -> list[list[Expr]]:
+    """Return the matrix −p R″(u), damped to tame a step far from a solution.
+
+    Beside the costs' `convexity` χ, it makes up the share θ of what χ − p R″ lacks to χ/2, and
+    gains σ. In a system that goes by Gershgorin's circles. θ = σ = 0 gives the exact matrix.
+    """
+    theta, sigma, *sizes = damping
+    rows = []
+    for a, chi in enumerate(convexity):
+        row = [-dot([matrix[a][b] for matrix in reaction.hessian], p) for b in range(len(p))]
+        others = sum(abs(row[b]) * size / sizes[a] for b, size in enumerate(sizes) if b != a)
+        row[a] += theta * max_value(others - row[a] - chi / 2, 0) + sigma / sizes[a] ** 2
+        rows.append(row)
+    return rows
+
+
+def dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+    """Return the sum of the products. Unlike UFL's, it drops the terms that are zero."""
     return sum((a * b for a, b in zip(first, second, strict=True)), Zero())
 
 

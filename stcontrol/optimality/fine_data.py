@@ -10,10 +10,10 @@ from ufl.core.expr import Expr
 from ..backend.native import quadrature
 from ..backend.numbering import cell_nodes, summed, with_halo
 from ..backend.versions import coordinate_count
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import lives_on_facets
 from ..mesh.means import Simplices, by_rule, means
-from ..mesh.simplices import Array, Indices
 from ..mesh.slabs import columns_of_cells
 from ..problem import data
 from ..problem.pointwise import Formula

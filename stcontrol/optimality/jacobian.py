@@ -15,12 +15,12 @@ from ..linear.blocks import add_to_entry
 from ..linear.low_rank import Factor, LowRank
 from ..linear.rows import Sparse
 from ..linear.solver import LinearResult, LinearSolver
-from ..mesh.graph import global_numbers, vertex_graph
+from ..mesh.parallel.graph import global_numbers, vertex_graph
 from . import equations
-from .closed_forms import on_facets
 from .system import System, unknowns_in
 from .unknowns import WIDTH, Array, Unknowns
 
+# The levels of the last matrix serve one whose sets have changed it by less than this.
 _LITTLE_DRIFT = 2
 
 
@@ -43,7 +43,7 @@ class Jacobian:
         self._count, self._sizes = len(k.sizes), k.sizes
         self._damping, self._weight = fd.Constant((0.0, 0.0, *k.sizes)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None
-        self._gain: Array = np.empty(0)
+        self._slope: Array = np.empty(0)
         self.terms: list[LowRank] = []
         self._factors: dict[int, tuple[Sparse, Factor, Factor]] = {}
         # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
@@ -52,28 +52,24 @@ class Jacobian:
     def assemble(
         self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
     ) -> PETSc.Mat:
-        system, self._settings = self._system, (weight, damping)
+        system = self._system
+        self._settings = weight, damping
         self._damping.assign((*damping, *self._sizes))
         self._weight.assign(weight)
-        if self._assembler is None:
-            at, trial = unknowns_in(system.iterate), unknowns_in(fd.TrialFunction(system.space))
-            v, q = unknowns_in(fd.TestFunction(system.space))
-            test, gain = Unknowns(v, self._weight * q), system.fields[1]
-            form = equations.derivative(system.coefficients, at, gain, trial, test, self._damping)
-            form = on_facets(form) if system.closed else form
-            with phase("pattern"):
-                self._assembler = MatrixAssembler(form, vertex_graph(system.domain), "baij")
+        self._assembler = self._assembler or self._new_assembler()
         with phase("Jacobians"):
             matrix = self._matrix = self._assembler.assemble()
-            if system.closed:
-                fields = system.iterate, system.fields[1]
-                system.closed.add_derivative(matrix, *fields, weight, damping)
-            self._gain, self._drift = np.array(system.gain), None
+            if system.closed and self._share:
+                fields = system.unknowns, system.slope
+                system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
+            self._slope = system.iterate.control.slope
+            self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])
             if self._count > 1:
                 left, right = matrix.createVecs()
-                left.array[:], right.array[:] = 1 / system.units.ravel(), system.units.ravel()
+                left.array[:] = 1 / system.units.ravel()
+                right.array[:] = system.units.ravel()
                 matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
                 _pin(matrix, np.flatnonzero(system.pinned))
@@ -82,15 +78,15 @@ class Jacobian:
 
     def follow_sets(self) -> PETSc.Mat:
         """It visits the pieces that have changed their set, which near a solution are few."""
-        system, control = self._system, self._system.control
-        if control.is_local and system.along is not None:  # Then every gain has changed.
+        operator = self._system.control.operator
+        control = self._system.iterate.control
+        if operator.changes_all_entries(control):
             return self.assemble(*self._settings)
         with phase("Jacobians"):
-            change, self._drift = system.gain - self._gain, self._drift or 0
-            self._gain[:] = system.gain
-            for c, pieces, own in control.each(change) if control.is_local else ():
-                chosen = np.flatnonzero(own)
-                self._add(c, *pieces.entries(chosen, own[chosen] / self._sizes[c] ** 2))
+            for c, part, change in operator.each(control.slope - self._slope):
+                vertices, entries = part.entries(change)
+                self._add(c, vertices, entries / self._sizes[c] ** 2)
+            self._slope = control.slope
             self._matrix.assemble()
             self._find_terms()
         return self._matrix
@@ -110,7 +106,18 @@ class Jacobian:
         self._solver.close()
         if self._assembler is not None:
             self._assembler.destroy()
-        self._assembler, self._gain, self.terms, self._factors = None, np.empty(0), [], {}
+        self._assembler, self._slope, self.terms, self._factors = None, np.empty(0), [], {}
+
+    def _new_assembler(self) -> MatrixAssembler:
+        system = self._system
+        trial = unknowns_in(fd.TrialFunction(system.space))
+        v, q = unknowns_in(fd.TestFunction(system.space))
+        given = system.at, system.slope, trial, Unknowns(v, self._weight * q), self._damping
+        form = equations.derivative(system.coefficients, *given)
+        self._share = system.closed and system.closed.share_of_the_derivative(form, *given)
+        with phase("pattern"):
+            rest = self._share.rest if self._share else form
+            return MatrixAssembler(rest, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:
         """Return where a component's u and p stand in a block."""
@@ -119,7 +126,7 @@ class Jacobian:
     def _add(self, component: int, vertices: NDArray[np.integer], entries: Array) -> None:
         system, width = self._system, WIDTH * self._count
         mean = system.comm.allreduce(np.abs(entries).sum()) / system.volume
-        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.attention, 1)
+        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.weight, 1)
         pins = with_halo(system.space, system.pinned.reshape(-1, width).astype(float))
         first = width * global_numbers(system.domain)[vertices]
         rows, columns = (  # PETSc skips a negative index.
@@ -131,7 +138,7 @@ class Jacobian:
 
     def _find_terms(self) -> None:
         system, self.terms = self._system, []
-        for c, basis, weights in system.control.low_rank(system.gain, system.along):
+        for c, basis, weights in system.control.operator.low_rank(system.iterate.control):
             if c not in self._factors or self._factors[c][0] is not basis:
                 by_state, by_adjoint = Unknowns.of(system.pinned[c :: self._count])
                 left = right = Factor(basis, ~by_state)

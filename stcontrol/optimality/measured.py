@@ -13,7 +13,7 @@ from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
-from ..mesh.box import find_box
+from ..mesh.arrays.simplices import Array, single_slack
 from ..mesh.domain import Domain
 from ..mesh.functions import (
     as_polynomials,
@@ -25,10 +25,9 @@ from ..mesh.functions import (
     plain_copy,
     with_components,
 )
-from ..mesh.simplices import Array, single_slack
+from ..mesh.shapes.box import find_box
 from ..mesh.snapshot import as_computed
-from ..mesh.transfer import interpolation
-from ..mesh.wall_transfer import on_wall_at
+from ..mesh.transfer import interpolation, on_wall_at
 from ..problem.data import capped
 from ..problem.sampled import Sampled
 from ..ranks import are_same_ranks

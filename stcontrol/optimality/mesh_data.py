@@ -12,9 +12,9 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.markers import marked_cells
-from ..mesh.simplices import Array
 from ..problem import data
 from ..problem.expressions import with_numbers_apart
 from ..problem.sampled import Sampled

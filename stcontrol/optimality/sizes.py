@@ -17,21 +17,29 @@ from .offset import ROUND_OFF
 from .unknowns import Array, by_node
 
 
-def component_sizes(components: Sequence[Component], reaction: Callable[[Array], Array]) -> Array:
+def component_sizes(
+    components: Sequence[Component], weights: Array, reaction: Callable[[Array], Array]
+) -> Array:
     """Return powers of two, with 1 for the component that counts most in J.
 
-    `reaction` gives R beside R′ at each owned vertex.
+    `weights` are those of the objective, and `reaction` gives R beside R′ at each owned vertex.
     """
     domain = components[0].domain
     offsets = np.abs([np.full(domain.owned, k.nodal_offset) for k in components]).T
     at_rest = reaction(0 * offsets.ravel())
     noise = ROUND_OFF * np.einsum("vca,va->cv", np.abs(at_rest[..., 1:]), offsets)
     forces = np.array(list(map(_force, components, at_rest[..., 0].T, noise)))
-    return settled_sizes(components, reaction, np.array(list(map(_spread, components))), forces)
+    return settled_sizes(
+        components, weights, reaction, np.array(list(map(_spread, components))), forces
+    )
 
 
 def settled_sizes(
-    components: Sequence[Component], reaction: Callable[[Array], Array], sizes: Array, forces: Array
+    components: Sequence[Component],
+    weights: Array,
+    reaction: Callable[[Array], Array],
+    sizes: Array,
+    forces: Array,
 ) -> Array:
     """Go from the `sizes` of the data to what these `forces` and the other components drive."""
     domain, count = components[0].domain, len(components)
@@ -56,7 +64,7 @@ def settled_sizes(
             driven = np.where(sizes > 0, driven, 1 / np.where(effect > 0, effect, np.inf))
         sizes = np.where(sizes > 0.01 * driven, sizes, driven)
     sizes = np.where(sizes > 0, sizes, sizes.max() or 1)
-    lead = np.argmax(sizes**2 * [k.attention for k in components])
+    lead = np.argmax(sizes**2 * weights)
     return np.asarray(2 ** np.round(np.log2(sizes / sizes[lead])))
 
 

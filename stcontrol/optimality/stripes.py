@@ -13,8 +13,7 @@ import numpy as np
 
 from ..mesh.calculus import time_derivative
 from ..mesh.functions import field
-from .kinds.cells import Cells
-from .system import System, unknowns_in
+from .system import System
 from .unknowns import Array, Unknowns
 
 # From these on, stripes put a result in doubt: their share of the state, and of J.
@@ -43,14 +42,14 @@ class Stripes:
     @classmethod
     def of(cls, system: System) -> "Stripes":
         """Measure them at the iterate, if the problem has fronts or a schedule."""
-        control, is_given = system.control, not system.control.has_choice()
-        has_schedule = not isinstance(control.kind, Cells) and not is_given
-        if not system.has_fronts and not has_schedule:
+        operator = system.control.operator
+        is_given = not system.control.penalty.count_free()
+        is_scheduled = operator.first.is_scheduled and not is_given
+        if not system.has_fronts and not is_scheduled:
             return cls()
         size, change = _in_the_state(system)
-        tables = [k.schedule(own) for _, k, own in control.each(system.z)] if has_schedule else []
-        zigzags = [zigzag(table) for table in tables if table is not None]
-        return cls(size * system.has_fronts, change, max(zigzags, default=0), is_given)
+        tables = operator.schedules(system.iterate.z) if is_scheduled else []
+        return cls(size * system.has_fronts, change, max(map(zigzag, tables), default=0), is_given)
 
     @property
     def are_in_the_state(self) -> bool:
@@ -102,8 +101,8 @@ def _in_the_state(system: System) -> tuple[float, float]:
     """
     domain, k = system.domain, system.coefficients
     step, masses = domain.cell_extents([-1])[:, 0], system.masses[:: len(k.sizes)]
-    u, p = (values.reshape(-1, len(k.sizes)).T for values in Unknowns.of(system.values))
-    bends = k.reaction(unknowns_in(system.iterate).state).bends
+    u, p = (values.reshape(-1, len(k.sizes)).T for values in Unknowns.of(system.iterate.values))
+    hessian = k.reaction(system.at.state).hessian
 
     def rough(values: Array) -> Array:
         rate = fd.Function(domain.dg0).interpolate(time_derivative(field(domain.p1, values)))
@@ -115,9 +114,9 @@ def _in_the_state(system: System) -> tuple[float, float]:
         in_u, signal = rough(u[c]), u[c] + (own.nodal_offset - own.base(own.given + own.wanted))
         squares = domain.cell_load(in_u**2 / 12)
         product = domain.cell_load(in_u * rough(p[c]) / step)
-        curvatures = (np.nan_to_num(domain.at_vertices(bend[c][c])) for bend in bends)
+        curvatures = (np.nan_to_num(domain.at_vertices(matrix[c][c])) for matrix in hessian)
         push = np.abs(sum(map(np.multiply, curvatures, p)))
         sums += [scale * squares.sum(), scale * masses @ signal**2, product.sum(), squares @ push]
     total, size, damping, force = system.comm.allreduce(sums)
-    objective, change = system.objective, (abs(damping) + force) / 2
+    objective, change = abs(system.value), (abs(damping) + force) / 2
     return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0

@@ -1,8 +1,7 @@
-"""Each term of the equations and of J, as UFL. `c` holds the data of one component on the mesh.
+"""Each term of the state equation, as UFL. `c` holds the data of one component on the mesh.
 
-∫ is over Q, ∫₀ and ∫_T over its faces at the first and the last time, and ∫_Σ over its wall. A term
-that the problem does not have is the empty form. `c.tested(v)` is v itself, but in "upwind" and
-without diffusion.
+∫ is over Q, ∫₀ over its face at the first time, and ∫_Σ over its wall. A term that the problem does
+not have is the empty form. `c.tested(v)` is v itself, but in "upwind" and without diffusion.
 """
 
 import ufl
@@ -31,8 +30,10 @@ def convection(c: Component, u: Expr, v: Expr) -> Form:
 
 def diffusion(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ κ∇ₓu·∇ₓv."""
-    dx = c.dx if c.transport.is_uniform else c.dx_data
-    return dot(c.transport.diffusion * spatial_gradient(u), spatial_gradient(v)) * dx
+    kappa = c.transport.diffusion
+    if c.transport.is_uniform:
+        return kappa * dot(spatial_gradient(u), spatial_gradient(v)) * c.dx
+    return dot(kappa * spatial_gradient(u), spatial_gradient(v)) * c.dx_data
 
 
 def exchange(c: Component, u: Expr, v: Expr) -> Form:
@@ -44,7 +45,7 @@ def exchange(c: Component, u: Expr, v: Expr) -> Form:
 
 def inflow(c: Component, wall: Wall, u: Expr, v: Expr) -> Form:
     """Return ∫ |(β, 1)·n| u v over the part of a wall where that flow enters Q."""
-    return c.along(wall, ufl.max_value(-c.outflow, 0) * u * v)
+    return c.on_facets(wall, ufl.max_value(-c.outflow, 0) * u * v)
 
 
 def reaction(c: Component, rate: Expr, v: Expr) -> Form:
@@ -78,21 +79,3 @@ def initial_value(c: Component, v: Expr) -> Form:
 def wall_flux(c: Component, wall: Wall, v: Expr) -> Form:
     """Return ∫_Σ flux v, over one Neumann or Robin wall."""
     return c.on_wall(wall, c.wall_datum(wall, "flux") * v)
-
-
-def observation(c: Component, u: Expr, q: Expr, dx: ufl.Measure) -> Form:
-    """Return ∫ χ u q, where χ is 1 in the observed region and 0 outside."""
-    return _NOTHING if c.part.target is None else c.observed * u * q * dx
-
-
-def final_observation(c: Component, u: Expr, q: Expr) -> Form:
-    """Return w ∫_T u q."""
-    if c.terminal_target is None:
-        return _NOTHING
-    return c.on_face("end", c.terminal_weight * u * q, c.ds_data)
-
-
-def tracking(c: Component, u: Expr) -> Form:
-    """Return ½ ∫ χ (u − u_Q)² + w/2 ∫_T (u − u_T)²."""
-    error, miss = u - c.target, u - (0 if c.terminal_target is None else c.terminal_target)
-    return observation(c, error / 2, error, c.dx_data) + final_observation(c, miss / 2, miss)

@@ -9,7 +9,7 @@ from ufl.core.expr import Expr
 
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 from ..problem.problem import Part
 from .mesh_data import MeshData, assembled
 

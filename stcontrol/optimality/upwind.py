@@ -1,5 +1,6 @@
-"""The scheme "upwind", which tests the state equation with v + τ (∂t v + β·∇ₓv) within each cell.
+"""The scheme "upwind": streamline upwind Petrov–Galerkin (SUPG) along (β, 1) in space and time.
 
+Within each cell it tests the state equation with v + τ (∂t v + β·∇ₓv).
 The adjoint is its transpose, and so p̄ is the mean of that same expression in p. A component
 without diffusion is tested like this in every scheme.
 """

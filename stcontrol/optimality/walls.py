@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from ..backend.labels import facets_with, has_inner_facets
 from ..errors import InputError
+from ..mesh.arrays.simplices import distinct
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
-from ..mesh.simplices import distinct
 from ..problem.conditions import Boundary, Condition, Dirichlet
 
 

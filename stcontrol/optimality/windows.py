@@ -6,8 +6,8 @@ import numpy as np
 from ..backend.assembly import MatrixAssembler, Selection, assembler
 from ..backend.numbering import cell_nodes, summed, with_halo
 from ..linear.part import PartSolver
-from ..mesh.graph import node_graph
-from ..mesh.simplices import Indices
+from ..mesh.arrays.simplices import Indices
+from ..mesh.parallel.graph import node_graph
 from . import equations
 from .coefficients import Coefficients
 from .measured import Flags
@@ -38,7 +38,7 @@ class Windows:
         self._begins, self._ends = corners.min(axis=1), corners.max(axis=1)
 
         self._selection, self._u = Selection(domain.dg0), fd.Function(k.space)
-        self.z, v = fd.Function(k.control.space), fd.TestFunction(k.space)
+        self.z, v = fd.Function(k.control.operator.space), fd.TestFunction(k.space)
         residual = equations.state_residual(k, self._u, self.z, v)
         self._residual = assembler(self._selection.restrict(residual))
         derivative = equations.linearised(k, self._u, fd.TrialFunction(k.space), v)

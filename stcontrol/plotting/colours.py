@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from .. import arguments
 from ..errors import InputError
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 from ..results.components import scalar_field
 from ..results.fields import domain_of
 

@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from .. import arguments
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.functions import is_facetwise
-from ..mesh.simplices import Array
 from ..progress import SET_NAMES
 from ..ranks import together
 from ..results import planes

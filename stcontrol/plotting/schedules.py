@@ -8,7 +8,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.ticker import MaxNLocator
 
 from ..errors import InputError
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 from ..results.components import control_entry
 from ..results.solution import Solution, check_solution
 from .axes import checked_axes, set_title, spread_ticks

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -14,14 +15,21 @@ from .data import Datum, store
 SPARSITIES = ("spacetime", "space", "time")
 
 
+class ControlKind:
+    """What a problem takes as its `control`. A Solution records its `name`."""
+
+    name: ClassVar[str]
+
+
 @dataclass(frozen=True)
-class WallControl:
+class WallControl(ControlKind):
     """A control on the Neumann or Robin walls with these markers. Their flux gains gain · z.
 
     z is constant on each facet, and its costs are integrals over the wall. `gain` is a datum of
     (x, t).
     """
 
+    name = "wall"
     markers: int | str | Iterable[int | str]
     gain: Datum = 1
 
@@ -34,13 +42,14 @@ class WallControl:
 
 
 @dataclass(frozen=True)
-class Actuators:
+class Actuators(ControlKind):
     """The force Σ qⱼ(t) sⱼ(x), whose amplitudes qⱼ are the control. Each shape sⱼ is a datum of x.
 
     The amplitudes are constant on each interval of time. `steps` is the number of equal intervals,
     or the list of their ends. By default they are the mesh's steps.
     """
 
+    name = "actuators"
     shapes: Sequence[Datum]
     steps: int | Sequence[float] | None = None
 

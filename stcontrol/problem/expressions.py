@@ -1,18 +1,13 @@
 """Look at UFL as a tree. Nothing here recurses, since a user's sum may be very deep."""
 
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import firedrake as fd
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
-
-from .. import arguments
-
-_HIGHEST_POWER = 16
-_SIGNS = {classes.Sum: "+", classes.Product: "*", classes.Division: "/"}
 
 
 def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
@@ -52,44 +47,6 @@ def plain(value: Expr) -> Expr:
         else:
             new[node] = node._ufl_expr_reconstruct_(*operands)
     return new[value]
-
-
-def as_c(results: Mapping[str, Expr], inputs: Mapping[Expr, str]) -> tuple[str, list[float]] | None:
-    """Return C that assigns these values, and the `numbers` that it reads.
-
-    There is none unless they are arithmetic, with whole powers, on the `inputs` and constants.
-    Each value has the type V.
-    """
-    names, numbers, lines = dict(inputs), list[float](), list[str]()
-
-    def operand(node: Expr) -> str | None:
-        if node in names or isinstance(node, classes.Zero):
-            return names.get(node, "(V){0}")
-        if not isinstance(number := arguments.number(node), float):
-            return None
-        numbers.append(number)
-        return f"((V){{0}} + numbers[{len(numbers) - 1}])"
-
-    for target, value in results.items():
-        for node in unique_post_traversal(value):
-            if node in names or not any(k in names for k in node.ufl_operands):
-                continue
-            first, last = node.ufl_operands[0], node.ufl_operands[-1]
-            if isinstance(node, classes.Power) and isinstance(last, classes.RealValue):
-                is_whole = last.value() in range(1, _HIGHEST_POWER + 1)
-                sign, parts = "*", [operand(first)] * int(last.value()) if is_whole else [None]
-            elif type(node) in _SIGNS:
-                sign, parts = _SIGNS[type(node)], [operand(first), operand(last)]
-            else:
-                return None
-            if None in parts:
-                return None
-            names[node] = f"t{len(lines)}"
-            lines.append(f"const V {names[node]} = {f' {sign} '.join(map(str, parts))};")
-        if (result := operand(value)) is None:
-            return None
-        lines.append(f"{target} = {result};")
-    return " ".join(lines), numbers
 
 
 def with_numbers_apart(value: Expr) -> Expr:

@@ -1,107 +1,168 @@
-"""Evaluate a scalar formula at any points, with NumPy. Firedrake needs a kernel for each set."""
+"""Evaluate scalar UFL at points, without a kernel: by NumPy, or as C. SymPy writes both."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import scipy.special
+import sympy
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..mesh.simplices import Array
+from ..mesh.arrays.simplices import Array
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: np.abs,
-    classes.Conj: np.conj,
-    classes.Real: np.real,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
-    classes.Conditional: np.where,
-    classes.EQ: np.equal,
-    classes.NE: np.not_equal,
-    classes.LT: np.less,
-    classes.LE: np.less_equal,
-    classes.GT: np.greater,
-    classes.GE: np.greater_equal,
-    classes.AndCondition: np.logical_and,
-    classes.OrCondition: np.logical_or,
-    classes.NotCondition: np.logical_not,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Cos: np.cos,
-    classes.Sin: np.sin,
-    classes.Tan: np.tan,
-    classes.Cosh: np.cosh,
-    classes.Sinh: np.sinh,
-    classes.Tanh: np.tanh,
-    classes.Acos: np.arccos,
-    classes.Asin: np.arcsin,
-    classes.Atan: np.arctan,
-    classes.Atan2: np.arctan2,
-    classes.Erf: scipy.special.erf,
-    classes.BesselJ: scipy.special.jv,
-    classes.BesselY: scipy.special.yv,
-    classes.BesselI: scipy.special.iv,
-    classes.BesselK: scipy.special.kv,
+_ARITHMETIC = {
+    classes.Sum: operator.add,
+    classes.Product: operator.mul,
+    classes.Division: operator.truediv,
+    classes.Power: operator.pow,
 }
-_NUMBERS = classes.RealValue, classes.Zero, classes.MultiIndex, fd.Constant
+# To SymPy these are mere names, so it rewrites none of them. Each has its NumPy and its C.
+_FUNCTIONS: dict[type, tuple[Callable[..., Any], str]] = {
+    classes.Abs: (np.abs, "fabs({})"),
+    classes.MinValue: (np.minimum, "fmin({}, {})"),
+    classes.MaxValue: (np.maximum, "fmax({}, {})"),
+    classes.Conditional: (np.where, "({} ? {} : {})"),
+    classes.EQ: (np.equal, "({} == {})"),
+    classes.NE: (np.not_equal, "({} != {})"),
+    classes.LT: (np.less, "({} < {})"),
+    classes.LE: (np.less_equal, "({} <= {})"),
+    classes.GT: (np.greater, "({} > {})"),
+    classes.GE: (np.greater_equal, "({} >= {})"),
+    classes.AndCondition: (np.logical_and, "({} && {})"),
+    classes.OrCondition: (np.logical_or, "({} || {})"),
+    classes.NotCondition: (np.logical_not, "(!{})"),
+    classes.Sqrt: (np.sqrt, "sqrt({})"),
+    classes.Exp: (np.exp, "exp({})"),
+    classes.Ln: (np.log, "log({})"),
+    classes.Cos: (np.cos, "cos({})"),
+    classes.Sin: (np.sin, "sin({})"),
+    classes.Tan: (np.tan, "tan({})"),
+    classes.Cosh: (np.cosh, "cosh({})"),
+    classes.Sinh: (np.sinh, "sinh({})"),
+    classes.Tanh: (np.tanh, "tanh({})"),
+    classes.Acos: (np.arccos, "acos({})"),
+    classes.Asin: (np.arcsin, "asin({})"),
+    classes.Atan: (np.arctan, "atan({})"),
+    classes.Atan2: (np.arctan2, "atan2({}, {})"),
+    classes.Erf: (scipy.special.erf, "erf({})"),
+    classes.BesselJ: (scipy.special.jv, ""),
+    classes.BesselY: (scipy.special.yv, ""),
+    classes.BesselI: (scipy.special.iv, ""),
+    classes.BesselK: (scipy.special.kv, ""),
+}
+_NAMED = {f"ufl{kind.__name__}": pair for kind, pair in _FUNCTIONS.items()}
 
 
 class Formula:
-    """A scalar expression of the coordinates, Constants and `functions`."""
+    """Scalar expressions of the coordinates, of Constants and of `functions`.
 
-    def __init__(self, value: Expr) -> None:
-        self._nodes = list(unique_post_traversal(expand_indices(expand_derivatives(value))))
-        self.functions = [node for node in self._nodes if isinstance(node, fd.Function)]
+    Each number becomes a symbol, so formulas that differ only in those share their code.
+    `is_pointwise` is false if values at a point do not suffice, as for a Function's derivative.
+    """
 
-    @property
-    def is_pointwise(self) -> bool:
-        """Whether values at a point are all that it needs, and no derivative of a Function."""
-        known = *_OPERATIONS, *_NUMBERS, classes.Indexed, classes.SpatialCoordinate, fd.Function
-        return all(isinstance(node, known) for node in self._nodes)
+    def __init__(self, *values: Expr) -> None:
+        self._leaves: list[tuple[Expr, tuple[int, ...]]] = []
+        self._numbers: list[Callable[[], float]] = []
+        self.is_pointwise = True
+        found: dict[Expr, Any] = {}
+        values = tuple(expand_indices(expand_derivatives(value)) for value in values)
+        nodes = dict.fromkeys(node for value in values for node in unique_post_traversal(value))
+        for node in nodes:
+            found[node] = self._translated(node, [found[k] for k in node.ufl_operands])
+        self._values = tuple(found[value] for value in values)
+        self.functions = [node for node in nodes if isinstance(node, fd.Function)]
 
     @property
     def axes(self) -> set[int]:
         """The coordinates that it names."""
-        return _axes(self._nodes)
+        return self._axes_in(self._values)
 
     @property
     def axes_of_conditions(self) -> set[int]:
         """The coordinates along which it may jump."""
-        conditions = (k.ufl_operands[0] for k in self._nodes if isinstance(k, classes.Conditional))
-        return _axes([node for k in conditions for node in unique_post_traversal(k)])
+        choice = sympy.Function("uflConditional")
+        return self._axes_in([k.args[0] for value in self._values for k in value.atoms(choice)])
+
+    def numbers(self) -> Array:
+        """Return the present values of its numbers and Constants."""
+        return np.array([number() for number in self._numbers], dtype=float)
 
     def __call__(self, points: Array, functions: Mapping[fd.Function, Array]) -> Array:
-        """Return its values, given those of the functions. The last axis counts the points."""
-        values: dict[Expr, Any] = {}
+        """Return the first value, given those of the functions. The last axis counts the points."""
+        leaves = [functions.get(leaf, points)[index] for leaf, index in self._leaves]
+        evaluate = _by_numpy(self._values[0], len(leaves), len(self._numbers))
         with np.errstate(all="ignore"):
-            for node in self._nodes:
-                operands = [values[operand] for operand in node.ufl_operands]
-                if isinstance(node, classes.SpatialCoordinate):
-                    values[node] = points
-                elif isinstance(node, fd.Function):
-                    values[node] = functions[node]
-                elif isinstance(node, fd.Constant):
-                    values[node] = np.reshape(node.dat.data_ro, node.ufl_shape)
-                elif isinstance(node, classes.MultiIndex):
-                    values[node] = tuple(map(int, node))
-                elif isinstance(node, classes.Indexed):
-                    values[node] = operands[0][operands[1]]
-                else:
-                    values[node] = _OPERATIONS[type(node)](*operands) if operands else float(node)
-        return np.broadcast_to(values[self._nodes[-1]], points.shape[-1])
+            values = evaluate(leaves, self.numbers())
+        return np.broadcast_to(np.asarray(values, dtype=float), points.shape[-1])
+
+    def as_c(self, results: Sequence[str], inputs: Mapping[Expr, str], axis: str) -> str | None:
+        """Return C that assigns the values to these `results`, and reads the array `numbers`.
+
+        `inputs` names the Functions, and `axis` is the pattern of a coordinate's name. There is
+        no C for a formula with other Functions, or with Bessel's.
+        """
+        if not (self.is_pointwise and set(self.functions) <= set(inputs)):
+            return None
+        names = [inputs.get(leaf) or axis.format(*index) for leaf, index in self._leaves]
+        return _in_c(self._values, tuple(results), tuple(names), len(self._numbers))
+
+    def _translated(self, node: Expr, operands: list[Any]) -> Any:
+        """Return a node in SymPy. One that has a shape stays as it is, until it is indexed."""
+        if isinstance(node, classes.MultiIndex) or (node.ufl_shape and not operands):
+            return node
+        if type(node) in _ARITHMETIC:
+            return _ARITHMETIC[type(node)](*operands)
+        if type(node) in _FUNCTIONS:
+            return sympy.Function(f"ufl{type(node).__name__}")(*operands)
+        if isinstance(node, classes.RealValue | classes.Zero):
+            if (value := float(node)).is_integer() and abs(value) < 100:  # Powers, mostly.
+                return sympy.Integer(int(value))
+            return self._number(lambda: value)
+        leaf = node
+        index: tuple[int, ...] = ()
+        if isinstance(node, classes.Indexed):
+            leaf, index = operands[0], tuple(map(int, operands[1]))
+        if isinstance(leaf, fd.Constant):
+            return self._number(lambda: np.reshape(leaf.dat.data_ro, leaf.ufl_shape).item(index))
+        self.is_pointwise &= isinstance(leaf, fd.Function | classes.SpatialCoordinate)
+        self._leaves.append((leaf, index))
+        return sympy.Symbol(f"leaf{len(self._leaves) - 1}")
+
+    def _number(self, read: Callable[[], float]) -> sympy.Symbol:
+        self._numbers.append(read)
+        return sympy.Symbol(f"number{len(self._numbers) - 1}")
+
+    def _axes_in(self, values: Sequence[Any]) -> set[int]:
+        symbols = {symbol.name for value in values for symbol in value.free_symbols}
+        leaves = (leaf for i, leaf in enumerate(self._leaves) if f"leaf{i}" in symbols)
+        return {index[0] for leaf, index in leaves if isinstance(leaf, classes.SpatialCoordinate)}
 
 
-def _axes(nodes: list[Expr]) -> set[int]:
-    indexed = (node.ufl_operands for node in nodes if isinstance(node, classes.Indexed))
-    return {
-        int(index[0]) for tensor, index in indexed if isinstance(tensor, classes.SpatialCoordinate)
-    }
+@lru_cache(maxsize=256)
+def _by_numpy(value: Any, leaves: int, numbers: int) -> Callable[..., Any]:
+    symbols = sympy.symbols(f"leaf:{leaves}"), sympy.symbols(f"number:{numbers}")
+    names = {name: function for name, (function, _) in _NAMED.items()}
+    return sympy.lambdify(list(map(list, symbols)), value, [names, "numpy"], cse=True)
+
+
+@lru_cache(maxsize=256)
+def _in_c(
+    values: tuple[Any, ...], results: tuple[str, ...], leaves: tuple[str, ...], numbers: int
+) -> str | None:
+    calls = {k.func.__name__ for value in values for k in value.atoms(sympy.Function)}
+    if not all(_NAMED[name][1] for name in calls):
+        return None
+    printers = {name: [(lambda *_: True, _NAMED[name][1].format)] for name in calls}
+    shared, reduced = sympy.cse(values)
+    lines = [f"const double leaf{i} = {name};" for i, name in enumerate(leaves)]
+    lines += [f"const double number{i} = numbers[{i}];" for i in range(numbers)]
+    targets = [f"const double {symbol}" for symbol, _ in shared] + list(results)
+    for target, value in zip(targets, [value for _, value in shared] + reduced, strict=True):
+        lines.append(f"{target} = {sympy.ccode(value, user_functions=printers)};")
+    return " ".join(lines)

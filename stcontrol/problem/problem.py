@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any
 
@@ -15,7 +15,7 @@ from ..errors import InputError
 from . import data
 from .components import Check, Each, checked_reactions, entry, shared
 from .conditions import Boundary, Dirichlet, Neumann, checked_boundary
-from .controls import SPARSITIES, Actuators, WallControl
+from .controls import SPARSITIES, ControlKind
 from .data import Datum, store
 from .sampled import Sampled
 
@@ -64,10 +64,11 @@ class Problem:
     observation_region: Region | Listed | None = None
     terminal_target: Datum | Listed | None = None
     terminal_weight: float | Expr | Listed | None = None
-    control: WallControl | Actuators | None = None
+    control: ControlKind | None = None
     sparsity: str = "spacetime"
     components: int = 1
     controlled: Sequence[int] = (0,)
+    _costs: tuple[Any, ...] = field(default=(), repr=False)  # Further terms of J, for `cost_of`.
 
     def __post_init__(self) -> None:
         count = arguments.integer(
@@ -78,7 +79,7 @@ class Problem:
             store(self, **{name: shared(name, getattr(self, name), check, count, self.controlled)})
         if self.reaction is not None:
             store(self, reaction=checked_reactions(self.reaction, count))
-        if not isinstance(self.control, WallControl | Actuators | None):
+        if not isinstance(self.control, ControlKind | None):
             raise InputError(
                 f"control={self.control!r}: expected WallControl(...), Actuators(...) or None"
             )

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import is_facetwise, is_lowest_order
-from ..mesh.simplices import Array, Indices
 from ..mesh.snapshot import as_computed
 from ..ranks import large
 

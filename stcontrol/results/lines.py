@@ -5,9 +5,9 @@ import numpy as np
 
 from .. import arguments
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.functions import is_facetwise
-from ..mesh.simplices import Array
 from ..ranks import together
 from .fields import at_corners, domain_of
 from .planes import checked_time

@@ -11,9 +11,9 @@ import numpy as np
 from .. import arguments
 from ..backend.numbering import surface_facets
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import components_of, is_facetwise
-from ..mesh.simplices import Array, Indices
 from ..ranks import together
 from .fields import Patch, at_corners, is_cellwise, straddling
 

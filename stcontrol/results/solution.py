@@ -11,8 +11,8 @@ import firedrake as fd
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.functions import is_facetwise
-from ..mesh.simplices import Array, Indices
 from ..progress import Step
 from . import planes
 from .fields import domain_of

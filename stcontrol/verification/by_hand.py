@@ -7,6 +7,7 @@ import numpy as np
 
 from ..mesh.functions import field
 from ..optimality import equations
+from ..optimality.controls.penalty import Linearised
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns
@@ -29,7 +30,7 @@ def solve_adjoint(system: System, state: Array) -> Adjoint:
     residual = equations.adjoint_residual(k, field(k.space, state), p, q)
     pinned, load = (Unknowns.of(array).adjoint for array in (system.pinned, system.load))
     values, noise = solve_linear(residual, p, pinned, load)
-    return Adjoint(values, k.control.means(values), noise)
+    return Adjoint(values, k.control.operator.means(values), noise)
 
 
 def second_derivative(
@@ -39,10 +40,10 @@ def second_derivative(
 
     With every piece active, Newton's matrix maps (δu, δp) to (∫ δz v, 0).
     """
-    control = system.control
+    operator = system.control.operator
     system.move_to(Unknowns(state, adjoint).array())
-    system.hold(system.z, 0 * system.gain)
-    right = np.where(system.pinned, 0, Unknowns(control.load(direction), 0.0).array())
+    system.hold(Linearised(system.iterate.z, 0 * system.iterate.z))
+    right = np.where(system.pinned, 0, Unknowns(operator.load(direction), 0.0).array())
     jacobian = Jacobian(system, {"ksp_type": "preonly", "pc_type": "lu"})
     matrix = jacobian.assemble()
     change = jacobian.solve(right, 0).values
@@ -54,6 +55,6 @@ def second_derivative(
     ).values
     jacobian.free()
     dp_mean, noise = (
-        control.means(Unknowns.of(k).adjoint) for k in (change + correction, correction)
+        operator.means(Unknowns.of(k).adjoint) for k in (change + correction, correction)
     )
-    return dp_mean + control.rho * direction, noise
+    return dp_mean + system.control.penalty.rho * direction, noise

@@ -1,6 +1,6 @@
 """Tell a local minimum from a saddle, by the least curvature of J on the inactive sets.
 
-There J has a Hessian H in L², which is ρ plus a term from the state. With the gain 1/(ρ − σ),
+There J has a Hessian H in L², which is ρ plus a term from the state. With the slope 1/(ρ − σ),
 Newton's matrix applies (H − σ)⁻¹. It has one negative eigenvalue for each node and each unknown
 of its border, and one more for each eigenvalue of H below σ. MUMPS counts them, so no direction can
 be missed.
@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 
 from ..backend.versions import options_manager
 from ..linear.low_rank import LowRank, bordered
-from ..linear.solver import MUMPS
+from ..linear.plan import MUMPS
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
 from ..optimality.unknowns import WIDTH, Array, Unknowns
@@ -29,18 +29,15 @@ _SYMMETRIC = {**MUMPS, "pc_type": "cholesky", "ksp_type": "preonly", "mat_mumps_
 
 def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -> Check:
     """Return the least eigenvalue of H over ρ, at these `values` of u and p, and at z."""
-    control = system.control
+    operator, penalty = system.control.operator, system.control.penalty
     if not system.comm.allreduce(np.count_nonzero(is_inactive)):
         return Check(NAME, None, None, EMPTY, "0 cells")
     system.move_to(values)
     jacobian = Jacobian(system, {})
     try:
         for shift in (0, *-(4.0 ** np.arange(30))):
-            curvature = np.where(is_inactive, control.rho * (1 - shift), np.inf)
-            gain: tuple[Array, Any] = 1 / curvature, None
-            if control.groups is not None:
-                gain = control.groups.inverse(z, curvature, control.groups.prices(control.mu))
-            system.hold(system.z, *gain)
+            curvature = np.where(is_inactive, penalty.rho * (1 - shift), np.inf)
+            system.hold(control := penalty.inverse(z, curvature))
             if (ksp := _factorised(jacobian.assemble(), jacobian.terms)) is not None:
                 break
         else:
@@ -48,15 +45,15 @@ def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -
 
         def inverse(direction: Array) -> Array:
             solution, load = ksp.getOperators()[0].createVecs()
-            direction, size = np.sqrt(control.rho) * direction, system.pinned.size
-            right = Unknowns(control.load(control.change(*gain, direction)), 0.0).array()
+            direction, size = np.sqrt(penalty.rho) * direction, system.pinned.size
+            right = Unknowns(operator.load(control.response(direction)), 0.0).array()
             load.array[:size] = np.where(system.pinned, 0, right / system.units)[:, ::-1].ravel()
             ksp.solve(load, solution)
             dp = Unknowns.of(solution.array_r[:size].reshape(-1, WIDTH) * system.units).adjoint
-            return np.sqrt(control.rho) * control.change(*gain, direction - control.means(dp))
+            return np.sqrt(penalty.rho) * control.response(direction - operator.means(dp))
 
-        start = is_inactive * system.domain.scattered(control.centres())
-        least = float(shift + 1 / _largest_eigenvalue(inverse, start, control.integral))
+        start = is_inactive * system.domain.scattered(operator.centres())
+        least = float(shift + 1 / _largest_eigenvalue(inverse, start, penalty.integral))
         ksp.destroy()
     finally:
         jacobian.free()

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..optimality.control import Piecewise
+from ..optimality.controls.penalty import Piecewise
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from .by_hand import Adjoint, second_derivative, solve_adjoint
@@ -23,7 +23,7 @@ def at_a_random_control(
 
     `exact` is the system whose adjoint is a transpose. `paper` is the paper's, if that is checked.
     """
-    rng, rho = np.random.default_rng(seed), exact.control.rho
+    rng, rho = np.random.default_rng(seed), exact.control.penalty.rho
     offset, direction = (_random_change(exact, taped, centre, rng) for _ in range(2))
     control = centre + offset / 4
     auto = taped.derivatives(control)
@@ -74,7 +74,7 @@ def gradient_check(
     """
     error = taped.norm(hand.means + rho * control - auto.gradient)
     size = max(taped.norm(hand.means), taped.norm(rho * control))
-    noise = taped.norm(taped.control.means(hand.noise))
+    noise = taped.norm(taped.operator.means(hand.noise))
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 
@@ -91,14 +91,14 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     It is a function of position, and so the same on any number of ranks.
     """
     domain, control = system.domain, system.control
-    centroids = (control.centres() - domain.lower) / domain.lengths
+    centroids = (control.operator.centres() - domain.lower) / domain.lengths
     waves = rng.normal(size=(centroids.shape[1], 6)) * [2, 2, 4, 4, 500, 500]
     change = 1 + np.cos(centroids @ waves + rng.uniform(0, 2 * np.pi, 6)).sum(axis=1) / 2
 
     taped.value(centre)
     state, target = taped.state() / system.sizes, system.coefficients.nodal_target / system.sizes
     size = max(domain.largest(state), domain.largest(target[np.isfinite(target)])) or 1
-    probe = 1e-3 * size / system.response_time * change * control.scales / control.reach
+    probe = 1e-3 * size / system.response_time * change * control.units
     taped.value(centre + probe)
     moved = domain.largest(taped.state() / system.sizes - state)
     return np.asarray(probe * size / (moved or 1e-3 * size))

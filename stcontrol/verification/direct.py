@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ufl import Form
 
 from ..backend.taping import pinned_to
-from ..linear.solver import MUMPS
+from ..linear.plan import MUMPS
 from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.

@@ -4,53 +4,57 @@ from typing import Any
 
 import numpy as np
 
-from ..optimality.control import Control
+from ..optimality.controls.directional import Directional
+from ..optimality.controls.penalty import Penalty
 from ..optimality.unknowns import Array
 
 _HALVINGS = 90
 
 
-def project(control: Control, p_mean: Array, rho: Any) -> Array:
+def project(penalty: Penalty, p_mean: Array, rho: Any) -> Array:
     """Return the paper's Proj[a,b](−(p̄ + μλ)/ρ). For groups, bisection finds 1/(ρ + m/r)."""
-    if (groups := control.groups) is None:
-        mu_lambda = np.clip(-p_mean, -control.mu, control.mu)
-        return np.clip(-(p_mean + mu_lambda) / rho, *control.bounds)
-    rho, m = groups.means(rho), _prices(control)
+    if not isinstance(penalty, Directional):
+        mu_lambda = np.clip(-p_mean, -penalty.mu, penalty.mu)
+        return np.clip(-(p_mean + mu_lambda) / rho, *penalty.bounds)
+    groups = penalty.groups
+    rho = groups.means(rho)
+    m = _thresholds(penalty)
     low, high = 0 * m, 1 / rho
     for _ in range(_HALVINGS):
         s = (low + high) / 2
-        r = np.sqrt(groups.sums(np.clip(-s[groups.numbers] * p_mean, *control.bounds) ** 2))
+        r = np.sqrt(groups.sums(np.clip(-s[groups.numbers] * p_mean, *penalty.bounds) ** 2))
         is_short = ((1 - rho * s) * r > m * s) | (m == 0)
         low, high = np.where(is_short, s, low), np.where(is_short, high, s)
-    return np.clip(-low[groups.numbers] * p_mean, *control.bounds)
+    return np.clip(-low[groups.numbers] * p_mean, *penalty.bounds)
 
 
-def sparse_cost(control: Control, z: Array) -> float:
-    """Return the term of J with μ, for a control with groups."""
-    assert control.groups is not None
-    return float(_prices(control) @ np.sqrt(control.groups.sums(z**2)))
+def sparse_cost(penalty: Directional, z: Array) -> float:
+    """Return the term of J with μ."""
+    return float(_thresholds(penalty) @ np.sqrt(penalty.groups.sums(z**2)))
 
 
-def gains(control: Control, z: Array, p_mean: Array) -> Array:
+def descent_rates(penalty: Penalty, z: Array, p_mean: Array) -> Array:
     """Return how fast the best admissible move of each piece lowers J.
 
     A group that is zero moves as one.
     """
-    mu, (a, b), gradient = control.mu, control.bounds, p_mean + control.rho * z
-    if (groups := control.groups) is not None:
-        r, m, mu = np.sqrt(groups.sums(z**2)), _prices(control), 0.0
-        gradient = gradient + (m / np.where(r > 0, r, np.inf))[groups.numbers] * z
-    upwards = np.where(z < b, -gradient - mu * np.where(z < 0, -1, 1), 0)
-    downwards = np.where(z > a, gradient + mu * np.where(z > 0, 1, -1), 0)
-    best = np.maximum(np.maximum(upwards, downwards), 0)
-    if groups is not None:
-        length = np.sqrt(groups.sums(best**2))
-        best *= np.where((r > 0) | (length == 0), 1, 1 - m / np.maximum(length, m + 1e-300))[
-            groups.numbers
-        ]
-    return np.asarray(best)
+    a, b = penalty.bounds
+
+    def best(gradient: Array, mu: Any) -> Array:
+        upwards = np.where(z < b, -gradient - mu * np.where(z < 0, -1, 1), 0)
+        downwards = np.where(z > a, gradient + mu * np.where(z > 0, 1, -1), 0)
+        return np.asarray(np.maximum(np.maximum(upwards, downwards), 0))
+
+    if not isinstance(penalty, Directional):
+        return best(p_mean + penalty.rho * z, penalty.mu)
+    groups = penalty.groups
+    r = np.sqrt(groups.sums(z**2))
+    m = _thresholds(penalty)
+    rates = best(p_mean + (penalty.rho + (m / np.where(r > 0, r, np.inf))[groups.numbers]) * z, 0)
+    length = np.sqrt(groups.sums(rates**2))
+    left = np.where((r > 0) | (length == 0), 1, 1 - m / np.maximum(length, m + 1e-300))
+    return np.asarray(rates * left[groups.numbers])
 
 
-def _prices(control: Control) -> Array:
-    assert control.groups is not None
-    return np.sqrt(control.groups.extents) * control.groups.means(control.mu)
+def _thresholds(penalty: Directional) -> Array:
+    return np.sqrt(penalty.groups.extents) * penalty.groups.means(penalty.mu)

@@ -11,9 +11,9 @@ import scipy.optimize
 
 from ..errors import InputError
 from ..mesh.levels import coarser_levels
-from ..optimality import terms
+from ..optimality.controls.directional import Directional
 from ..optimality.pins import TRANSPOSED
-from ..optimality.system import System, unknowns_in
+from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.problem import Problem, changed
 from ..ranks import shown
@@ -32,7 +32,7 @@ _WORST_CONDITION = 100
 
 def name_of(system: System) -> str:
     """Return the name of the check. L-BFGS-B cannot pass the kink of a group's norm."""
-    return f"optimum by {'L-BFGS-B' if system.control.groups is None else 'FISTA'}"
+    return f"optimum by {'FISTA' if _has_groups(system) else 'L-BFGS-B'}"
 
 
 def against_an_optimiser(system: System) -> list[Check]:
@@ -46,7 +46,7 @@ def against_an_optimiser(system: System) -> list[Check]:
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
-    start = np.array(convex.z)
+    start = convex.iterate.z
     taped = Taped(convex.coefficients, scheme, start, None)
     if (factor := _curvature(taped, start) / _WORST_CONDITION) > 1:
         raised = changed(problem, "rho", lambda rho: rho and float(f"{factor * rho:.0e}"))
@@ -58,10 +58,10 @@ def against_an_optimiser(system: System) -> list[Check]:
 
     if not solve_to_round_off(convex, convex.cold_start):
         return [Check(name, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
-    minimise = _minimise if convex.control.groups is None else _by_proximal_steps
+    minimise = _by_proximal_steps if _has_groups(convex) else _minimise
     least, finished = minimise(taped, convex, start)
     newton = _objective(convex)
-    size = max(newton, 1e-6 * convex.tracking_at_zero)  # J may be round-off alone.
+    size = max(abs(newton), 1e-6 * convex.objective.scale)  # J may be round-off alone.
     checks = [at_most(name, relative(abs(least - newton), size), _SAME, note=note)]
     if checks[0].verdict == FAIL and not finished and least > newton:
         checks = [
@@ -69,7 +69,7 @@ def against_an_optimiser(system: System) -> list[Check]:
         ]
     if system.scheme == "paper":
         paper = System(problem, domain, "paper")
-        if solve_to_round_off(paper, convex.values):
+        if solve_to_round_off(paper, convex.iterate.values):
             gap = relative(abs(_objective(paper) - least), least)
             checks.append(Check("paper's optimum", gap, None, GAP, WHY_A_GAP))
     return checks
@@ -106,15 +106,18 @@ def _smallest(problem: Problem, system: System, scheme: str) -> System:
 
 
 def _objective(system: System) -> float:
-    each = system.coefficients.each(unknowns_in(system.iterate).state)
-    tracking = fd.assemble(sum(terms.tracking(c, u) for c, u in each))
-    return float(tracking + system.control.cost(system.z))
+    costs = fd.assemble(system.objective.value(system.at.state))
+    return float(costs + system.control.penalty.cost(system.iterate.z))
+
+
+def _has_groups(system: System) -> bool:
+    return isinstance(system.control.penalty, Directional)
 
 
 def _curvature(taped: Taped, control: Array, steps: int = 1) -> float:
     """Estimate the largest curvature of the tracking term over ρ, by the power method."""
     taped.derivatives(control)
-    root = np.sqrt(taped.control.rho)
+    root = np.sqrt(taped.rho)
     vector, size = np.ones_like(control), 0.0
     for _ in range(steps):
         image = taped.hessian(vector / root) / root - vector
@@ -126,16 +129,18 @@ def _curvature(taped: Taped, control: Array, steps: int = 1) -> float:
 
 def _by_proximal_steps(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
     """Return the J that FISTA reaches, and whether its steps have come to rest."""
-    control, bound = system.control, 1.5 * _curvature(taped, start, steps=6)
+    penalty = system.control.penalty
+    assert isinstance(penalty, Directional)
+    bound = 1.5 * _curvature(taped, start, steps=6)
     root, z, ahead, is_at_rest = np.sqrt(1 / (1 + bound)), start, start, False
     for _ in range(_MAX_EVALUATIONS):
-        rho = (1 + bound) * control.rho
-        new = project(control, taped.derivatives(ahead).gradient - rho * ahead, rho)
+        rho = (1 + bound) * penalty.rho
+        new = project(penalty, taped.derivatives(ahead).gradient - rho * ahead, rho)
         is_at_rest = taped.norm(new - ahead) <= 1e-6 * root**2 * taped.norm(new)
         z, ahead = new, new + (1 - root) / (1 + root) * (new - z)
         if is_at_rest:
             break
-    return taped.value(z) + sparse_cost(control, z), is_at_rest
+    return taped.value(z) + sparse_cost(penalty, z), is_at_rest
 
 
 def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
@@ -152,12 +157,12 @@ def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
     def gathered(local: float | Array) -> Array:
         return np.concatenate(comm.allgather(np.broadcast_to(local, len(start))))
 
-    control = system.control
-    given = control.measures, control.rho, control.mu, *control.bounds
+    penalty = system.control.penalty
+    given = penalty.measures, penalty.rho, penalty.mu, *penalty.bounds
     volumes, rho, mu, a, b = map(gathered, given)
-    initial = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
-    if initial == 0:
-        return 0.0, True
+    first_value = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
+    if not (initial := abs(first_value)) or np.array_equal(a, b):
+        return first_value, True
     scale, signs = np.sqrt(rho * volumes / initial), np.array([[1], [-1]])
     lower, upper = (np.ravel(np.maximum(ends, 0) * scale) for ends in ([a, -b], [b, -a]))
 
@@ -168,8 +173,6 @@ def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
         gradient = (signs * gathered(found.gradient) + mu) * volumes / scale
         return value / initial, gradient.ravel() / initial
 
-    if np.array_equal(a, b):
-        return initial, True
     result = scipy.optimize.minimize(
         objective,
         lower,

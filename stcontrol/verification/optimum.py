@@ -12,7 +12,7 @@ from ..optimality.unknowns import Array, Unknowns
 from .by_hand import solve_adjoint
 from .curvature import least_curvature
 from .derivatives import gradient_check
-from .formula import gains, project
+from .formula import descent_rates, project
 from .paper_adjoint import automatic_adjoint
 from .report import EMPTY, Check, at_most, relative
 from .taped import Taped
@@ -35,7 +35,7 @@ def solve_to_round_off(system: System, start: Array) -> bool:
         return True
     if converge(newton(1e-8, start)) not in (Outcome.CONVERGED, Outcome.ROUND_OFF):
         return False
-    last = newton(1e-17, system.values)
+    last = newton(1e-17, system.iterate.values)
     with suppress(RoundOff, OutOfSteps):
         last.iterate(patience=2)
     last.free()
@@ -48,9 +48,9 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     They differ for the paper's scheme, whose solution is no fixed point of pyadjoint's gradient.
     UFL's version of the paper's adjoint then takes its place.
     """
-    domain, rho, means = solved.domain, solved.control.rho, solved.control.means
-    control, adjoint = np.array(solved.z), Unknowns.of(solved.values).adjoint
-    is_inactive = solved.gain > 0
+    domain, rho, means = solved.domain, solved.control.penalty.rho, solved.control.operator.means
+    control, adjoint = solved.iterate.z, solved.iterate.p
+    is_inactive = solved.iterate.control.slope > 0
     auto = taped.derivatives(control)
     hand = solve_adjoint(exact, auto.state)
     stationary = Unknowns(auto.state, hand.values).array()
@@ -65,10 +65,12 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     rounding, distance = np.abs(means(hand.noise)), np.abs(hand.means - means(adjoint))
     noise = np.minimum(distance, _AMPLIFIED * domain.largest(rounding)) + rounding
 
-    projected = project(solved.control, p_mean, rho)
+    projected = project(solved.control.penalty, p_mean, rho)
     size = max(taped.norm(control), taped.norm(projected))
     error = relative(taped.norm(control - projected), size)
-    blur = relative(taped.norm(project(solved.control, p_mean + noise, rho) - projected), size)
+    blur = relative(
+        taped.norm(project(solved.control.penalty, p_mean + noise, rho) - projected), size
+    )
     checks.append(at_most("control formula", error, _FORMULA, blur, note))
     checks += _inequalities(solved, control, p_mean, domain.largest(noise))
     return [*checks, least_curvature(exact, stationary, is_inactive, control)]
@@ -76,9 +78,13 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
 
 def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list[Check]:
     """Check on each set that no admissible move of a cell's control lowers J."""
-    domain, control, (a, b) = system.domain, system.control, system.control.bounds
-    violation = np.maximum(gains(control, z, p_mean), control.rho * np.abs(z - np.clip(z, a, b)))
-    size = max(domain.largest(p_mean), domain.largest(control.rho * z))
+    domain = system.domain
+    penalty = system.control.penalty
+    a, b = penalty.bounds
+    violation = np.maximum(
+        descent_rates(penalty, z, p_mean), penalty.rho * np.abs(z - np.clip(z, a, b))
+    )
+    size = max(domain.largest(p_mean), domain.largest(penalty.rho * z))
     unit = "cells" if system.problem.control is None else "pieces"
 
     zero, lowest = z == 0, (z <= a) & (z != 0)

@@ -23,7 +23,7 @@ def automatic_adjoint(k: Coefficients, state: Array) -> Array:
 
     UFL differentiates the state equation, with variations that vanish at the last time.
     """
-    u, p, z = field(k.space, state), fd.Function(k.space), fd.Function(k.control.space)
+    u, p, z = field(k.space, state), fd.Function(k.space), fd.Function(k.control.operator.space)
     lagrangian = state_residual(k, u, z, p) - smooth_objective(k, u, z)
     on_dirichlet_walls, _ = state_pins(k, "consistent")
     pinned = on_dirichlet_walls | np.repeat(k.domain.facets("end")[1], len(k.components))

@@ -16,11 +16,9 @@ from ..linear.rows import Sparse
 from ..mesh.calculus import apart
 from ..mesh.functions import field
 from ..newton.marching import march
-from ..newton.true_states import nearest_to_zero
 from ..optimality import equations
 from ..optimality.coefficients import Coefficients
-from ..optimality.kinds.pieces import LocalPieces
-from ..optimality.kinds.wall import WallFacets
+from ..optimality.controls.operator import LocalOperator
 from ..optimality.pins import AUTO, check_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
@@ -39,19 +37,13 @@ if _users_tape is not None:
 
 
 def smooth_objective(k: Coefficients, u: fd.Function, z: fd.Function) -> Form:
-    """Return J less its L¹ term, written apart from the solver's J in order to check it.
+    """Return J less its L¹ term, from the value of each cost and none of its derivatives.
 
-    The cost of Actuators is no integral over the mesh, and is left out too.
+    The penalty of a control whose pieces are no simplices is no integral, and is left out too.
     """
-    form = Form([])
-    for c, u_c in k.each(u):
-        error = u_c - c.target
-        form += 0.5 * c.observed * error * error * c.dx_data
-        if c.terminal_target is not None:
-            miss = u_c - c.terminal_target
-            form += c.on_face("end", 0.5 * c.terminal_weight * miss * miss, c.ds_data)
-    for (c, pieces), z_c in zip(k.control.pieces.items(), apart(z), strict=True):
-        if isinstance(pieces, LocalPieces):
+    form = k.objective.value(u)
+    for (c, pieces), z_c in zip(k.control.operator.parts.items(), apart(z), strict=True):
+        if isinstance(pieces, LocalOperator):
             form += pieces.integral(0.5 * fd.Constant(k.components[c].part.rho) * z_c * z_c)
     return form
 
@@ -73,18 +65,19 @@ class Taped:
     """
 
     def __init__(self, k: Coefficients, scheme: str, control: Array, guess: Array | None) -> None:
-        domain, self.control = k.domain, k.control
-        self.domain, self._measures, self._rho = domain, k.control.measures, k.control.rho
-        trial, test = fd.TrialFunction(k.control.space), fd.TestFunction(k.control.space)
+        self.domain = domain = k.domain
+        self.operator = operator = k.control.operator
+        self.rho = self._rho = k.control.penalty.rho  # The second is what the tape leaves out.
+        self._measures = operator.measures
+        trial, test = fd.TrialFunction(operator.space), fd.TestFunction(operator.space)
         product = fd.inner(trial, test) * fd.dx
-        if isinstance(kind := k.control.kind, LocalPieces):
+        if isinstance(first := operator.first, LocalOperator):
             # The measures come from the form, which the solver's own are thus checked against.
-            measures = fd.assemble(kind.integral(sum(apart(test)))).dat.data_ro
-            self._measures, self._rho = np.array(k.control.collect(measures)), 0.0
-        if isinstance(kind, WallFacets):
-            product = kind.product(fd.inner(trial, test))
+            self._measures = self._on_pieces(fd.assemble(first.integral(sum(apart(test)))))
+            self._rho = 0.0
+            product = first.product(fd.inner(trial, test))
         pinned, values = state_pins(k, scheme)
-        u, z = field(k.space, values if guess is None else guess), k.control.field(control)
+        u, z = field(k.space, values if guess is None else guess), operator.field(control)
         condition = pinned_to(field(k.space, values), pinned)
         equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
@@ -102,7 +95,7 @@ class Taped:
     def value(self, control: Array) -> float:
         """Replay the tape."""
         cost = self.inner(self._rho / 2 * control, control)
-        return float(self.functional(self.control.field(control))) + cost
+        return float(self.functional(self.operator.field(control))) + cost
 
     def state(self) -> Array:
         """Return the state of the last replay."""
@@ -118,7 +111,7 @@ class Taped:
 
     def hessian(self, direction: Array) -> Array:
         """Apply the Hessian, in L², at the control of the last call of `derivatives`."""
-        product = self.functional.hessian(self.control.field(direction), **dual_options())
+        product = self.functional.hessian(self.operator.field(direction), **dual_options())
         return self._in_l2(product) + self._rho * direction
 
     def inner(self, first: Array, second: Array) -> float:
@@ -130,19 +123,24 @@ class Taped:
         return float(np.sqrt(self.inner(z, z)))
 
     def _in_l2(self, derivative: fd.Cofunction) -> Array:
-        nodal = derivative.dat.data_ro
-        if self.control.is_local:
-            return np.asarray(self.control.collect(nodal) / self._measures)
-        sums = self.domain.comm.allreduce(self._forces @ nodal.ravel())
-        return np.asarray(sums[: len(self._measures)] / self._measures)
+        return np.asarray(self._on_pieces(derivative) / self._measures)
+
+    def _on_pieces(self, dual: fd.Cofunction) -> Array:
+        """Apply the transpose of the map from a control to its Function."""
+        parts = self.operator.parts.values()
+        if isinstance(first := self.operator.first, LocalOperator):
+            columns = dual.dat.data_ro.reshape(-1, len(parts)).T
+            return np.concatenate([first.collect(column) for column in columns])
+        sums = self.domain.comm.allreduce(self._forces @ dual.dat.data_ro.ravel())
+        return np.asarray(sums[: len(self._measures)])
 
     @cached_property
     def _forces(self) -> Sparse:
         """The force of each amplitude alone. The chain rule thus needs none of the solver's."""
-        numbers, force = np.arange(len(self._measures)), fd.Function(self.control.space)
+        numbers, force = np.arange(len(self._measures)), fd.Function(self.operator.space)
         rows = []
         for number in range(self.domain.comm.allreduce(len(numbers))):
-            self.control.write((numbers == number) * 1.0, force)
+            self.operator.write((numbers == number) * 1.0, force)
             rows.append(Sparse(force.dat.data_ro.reshape(1, -1)))
         return scipy.sparse.vstack(rows, format="csr")
 
@@ -170,7 +168,7 @@ def reduced_functional(
                 "verify checks their gradient, and without them the control is their force."
             )
         system, guess = System(replace(problem, sparsity="spacetime"), domain, scheme), None
-        control = nearest_to_zero(system)
+        control = system.control.penalty.nearest_to_zero()
         if system.has_fronts:
             guess = np.nan_to_num(march(system.windows(control))[0])
         try:

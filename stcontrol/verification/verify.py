@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import cache
 
 import firedrake as fd
-import numpy as np
 
 from .. import arguments
 from ..errors import ConvergenceError
@@ -12,7 +11,6 @@ from ..mesh.capacity import factorisation_fits
 from ..optimality.pins import AUTO, TRANSPOSED, check_scheme
 from ..optimality.result import values_of
 from ..optimality.system import System
-from ..optimality.unknowns import Unknowns
 from ..problem.posing import posed
 from ..problem.problem import Problem
 from ..progress import Progress
@@ -76,7 +74,7 @@ def _checks(system: System, failure: str | None, seed: int, log: Progress) -> li
         except fd.ConvergenceError:
             return [not_made(name, _NO_STATE)]
 
-    centre, state = np.array(system.z), Unknowns.of(system.values).state
+    centre, state = system.iterate.z, system.iterate.u
 
     @cache
     def tape() -> Taped:

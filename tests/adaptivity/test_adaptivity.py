@@ -13,8 +13,8 @@ from moving_layer import MovingLayer
 import stcontrol as stc
 from stcontrol.adaptivity import run as adaptivity
 from stcontrol.mesh import capacity
-from stcontrol.mesh.gather import gather
-from stcontrol.mesh.jitter import jitter
+from stcontrol.mesh.parallel.gather import gather
+from jitter import jitter
 
 adapt = partial(stc.solve_adaptive, progress=False)
 

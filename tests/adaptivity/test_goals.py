@@ -17,8 +17,8 @@ from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
 from stcontrol.adaptivity import within_cells
-from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality.kinds.mesh_control import MeshControl
+from jitter import jitter
+from stcontrol.optimality.controls.joined import MeshControl
 
 adapt = partial(stc.solve_adaptive, progress=False)
 

@@ -12,7 +12,7 @@ from conftest import ROOT
 import stcontrol as stc
 from stcontrol.backend import assembly, labels, numbering, petsc_c, taping
 from stcontrol.mesh.functions import field
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 
 @pytest.fixture(

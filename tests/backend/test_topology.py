@@ -7,9 +7,9 @@ from firedrake.cython import dmcommon
 
 import stcontrol as stc
 from stcontrol.backend import labels, numbering, plex, versions
-from stcontrol.mesh.gather import gather
-from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh.scatter import scatter
+from stcontrol.mesh.parallel.gather import gather
+from jitter import jitter
+from stcontrol.mesh.parallel.scatter import scatter
 
 pytestmark = [
     pytest.mark.ranks,

@@ -13,7 +13,7 @@ from test_files import KEPT, small_disk
 import stcontrol as stc
 from stcontrol import progress
 from stcontrol.io import layout
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 adapt = partial(stc.solve_adaptive, progress=False)
 

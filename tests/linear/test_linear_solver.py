@@ -9,7 +9,7 @@ from stcontrol.linear import coarsening
 from stcontrol.linear import solver as linear_solver
 from stcontrol.linear.blocks import with_heavier_diagonal
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 

@@ -7,7 +7,7 @@ from mesh_files import by_gmsh, by_hand, size, sizes
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.files.soundness import check_cells
-from stcontrol.mesh.gather import gather
+from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.levels import coarser_levels
 
 

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stcontrol as stc
-from stcontrol.mesh.blocks import partition
-from stcontrol.mesh.box import find_box
+from stcontrol.mesh.parallel.partition import partition
+from stcontrol.mesh.shapes.box import find_box
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.mesh.levels import coarser_levels, finer_domains
 from stcontrol.mesh.transfer import interpolation
 

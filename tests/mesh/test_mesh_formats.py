@@ -18,9 +18,9 @@ from mesh_files import FORMATS, SQUARE, by_gmsh, by_hand, sizes
 import stcontrol as stc
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
-from stcontrol.mesh.gather import gather
-from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh.simplices import Simplices
+from stcontrol.mesh.parallel.gather import gather
+from jitter import jitter
+from stcontrol.mesh.arrays.simplices import Simplices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 every_format = pytest.mark.parametrize(("version", "binary"), FORMATS)

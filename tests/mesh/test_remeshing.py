@@ -12,13 +12,14 @@ from hypothesis import strategies as st
 from mesh_files import by_gmsh, sizes
 
 import stcontrol as stc
-from stcontrol.mesh import levels, thinning, transfer
+from stcontrol.mesh import levels, transfer
+from stcontrol.mesh.refinement import thinning
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.gather import gather
-from stcontrol.mesh.jitter import jitter
-from stcontrol.mesh.locate import located
-from stcontrol.mesh.remesher import Remesher
-from stcontrol.mesh.scatter import scatter
+from stcontrol.mesh.parallel.gather import gather
+from jitter import jitter
+from stcontrol.mesh.arrays.locate import located
+from stcontrol.mesh.refinement.remesher import Remesher
+from stcontrol.mesh.parallel.scatter import scatter
 from stcontrol.ranks import on_first_rank
 
 

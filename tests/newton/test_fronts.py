@@ -17,7 +17,7 @@ from units import Units
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.newton import descent
 from stcontrol.newton.marching import march
 from stcontrol.optimality.system import System

@@ -11,7 +11,7 @@ from cases import rod, solve, values
 from random_problems import random_case
 
 import stcontrol as stc
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.newton import globalisation
 from stcontrol.optimality.causes import singular_growth
 

@@ -18,7 +18,7 @@ from stcontrol.newton.globalisation import Outcome, converge
 from stcontrol.newton.iteration import Newton
 from stcontrol.newton.nesting import begin, climb
 from stcontrol.newton.true_states import TrueStates
-from stcontrol.optimality.control import Control
+from stcontrol.optimality.controls.penalty import Control
 from stcontrol.optimality.unknowns import Unknowns
 from stcontrol.progress import Progress
 

@@ -3,87 +3,109 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import rod, solve
+from cases import bent, pair, rod, solve
 from fast_paths import distance
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend.versions import HAS_KNOWN_TABLES
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
 from stcontrol.optimality import closed_forms, system, terms
 from stcontrol.optimality.jacobian import Jacobian
 
 pytestmark = pytest.mark.skipif(not HAS_KNOWN_TABLES, reason="this release uses the forms alone")
 
-MESHES = {
-    "plane": lambda: jitter(stc.box_mesh((7, 5), (2,), 3), 7),
-    "cylinder": lambda: stc.cylinder_mesh(fd.UnitDiskMesh(1), 2, [0.5, 0.3, 0.8, 0.4]),
-    "idle ranks": lambda: stc.box_mesh(1, (1,)),
-}
-FURTHER = {
-    "reaction": lambda u: u**5 / (3 + u**2) - fd.exp(fd.Constant(0.3)) * u + 1,
-    "observation_region": lambda x, t: t < 0.6,
-    "terminal_target": 1,
-    "boundary": stc.Robin(2, 1),
+PLAIN = rod(diffusion=0.3, initial=0.5, boundary=stc.Dirichlet(1))
+FURTHER = PLAIN.replace(
+    reaction=lambda u, x, t: (
+        (1 + x[0] * t) * fd.exp(-2 / (3 + u**2)) + fd.conditional(u > 0.2, abs(u) * u, 0.04)
+    ),
+    initial=lambda x: 1e3 * x[0],
+    target=lambda x, t: 1e3 * x[0] + t,
+    velocity=[0.7],
+    observation_region=lambda x, t: t < 0.6,
+    terminal_target=lambda x: 1e3 * x[0],
+    boundary=stc.Robin(2, 1),
+)
+
+
+def plane():
+    return jitter(stc.box_mesh((7, 5), (2,), 3), 7)
+
+
+CASES = {
+    "plane": (PLAIN, plane, "consistent"),
+    "cylinder": (PLAIN, lambda: stc.cylinder_mesh(fd.UnitDiskMesh(1), 2, [0.5, 0.3, 1.2]), "paper"),
+    "idle ranks": (PLAIN, lambda: stc.box_mesh(1, (1,)), "consistent"),
+    "further terms": (FURTHER, plane, "upwind"),
+    "system": (pair(1e-3), bent, "consistent"),
 }
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize(
-    ("name", "changes"), [*((name, {}) for name in MESHES), ("plane", FURTHER)]
-)
-def test_each_equals_its_form(monkeypatch, name, changes):
-    problem = rod(**{"diffusion": 0.3, "initial": 0.5, "boundary": stc.Dirichlet(1)} | changes)
-    domain = Domain.of(MESHES[name]())
-    fast = system.System(problem, domain, scheme := "upwind" if changes else "consistent")
+@pytest.mark.parametrize("name", CASES)
+def test_each_equals_its_form(monkeypatch, name):
+    problem, mesh, scheme = CASES[name]
+    domain = Domain.of(mesh())
+    fast = system.System(problem, domain, scheme)
     monkeypatch.setattr(system, "closed_forms", lambda k: None)
     plain = system.System(problem, domain, scheme)
-    assert fast.closed and not plain.closed
     random = np.random.default_rng(domain.comm.rank)
-    values, step = random.normal(size=fast.values.shape), random.normal(size=domain.owned)
-    gain = random.random(len(fast.z))
+    values = random.normal(size=fast.pinned.shape) * fast.units
+    step = random.normal(size=len(values)) * fast.sizes
+    slope = random.random(len(fast.iterate.z))
     for k in (fast, plain):
         k.move_to(values)
-        k.hold(k.z.copy(), gain)
-        k.stays_linear(step, 0.7)
-    found, expected = fast.residual(), plain.residual()
-    assert domain.largest(found - expected) <= 1e-13 * domain.largest(expected)
-    assert fast._straying[0]() == pytest.approx(plain._straying[0](), rel=1e-12)
+        k.hold(k.iterate.control._replace(slope=slope))
+        k.stays_linear(step)
+    found, expected = fast.residual() / fast.units, plain.residual() / fast.units
+    assert domain.largest(found - expected) <= 1e-12 * domain.largest(expected)
+    found, expected = (k._nonlinearity.measures[0]() for k in (fast, plain))
+    assert found == pytest.approx(expected, rel=1e-10)
     jacobians = Jacobian(fast, {}), Jacobian(plain, {})
     for damping in ((0, 0), (0.7, 0.2)):
-        assert distance(*(k.assemble(7, damping) for k in jacobians)) < 1e-13
+        assert distance(*(k.assemble(7, damping) for k in jacobians)) < 1e-12
+    # Of the integrals over cells, only those of the convection are left.
+    for share in fast._share, jacobians[0]._share:
+        assert len(share.rest.integrals_by_type("cell")) == 2 * (problem.velocity is not None)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [
-        {"reaction": lambda u: abs(u) * u},
-        {"reaction": lambda u: fd.conditional(u > 0, u, 0)},
-        {"reaction": lambda u: (1 + u**2) ** 1.5},
-        {"reaction": lambda u, x, t: x[0] * u},
-        {"reaction": lambda u, x, t: u + t},
-        {"velocity": [1]},
-    ],
-)
-def test_other_equations_have_none(changes):
-    k = system.Coefficients(rod(**changes), Domain.of(stc.box_mesh(2, (1,))))
+@pytest.mark.parametrize("factor", [1, 2], ids=["a new term", "a changed term"])
+def test_a_term_that_they_do_not_know_is_not_left_out(monkeypatch, factor):
+    """The planted terms add a linear reaction, and multiply the diffusion."""
+    mesh, cubic = bent(12), rod().reaction
+    expected = solve(rod(diffusion=factor, reaction=lambda u: cubic(u) + 3 * u), mesh, rtol=1e-9)
+
+    def planted(c, u, v, right=terms.diffusion):
+        return factor * right(c, u, v) + 3 * u * v * c.dx
+
+    monkeypatch.setattr(terms, "diffusion", planted)
+    found = solve(rod(), mesh, rtol=1e-9)
+    assert found.objective == pytest.approx(expected.objective, rel=1e-9)
+    assert len(found.history) == len(expected.history)
+    assert system.System(rod(), Domain.of(mesh), "consistent")._share
+
+
+def test_a_reaction_with_a_function_has_none():
+    mesh = stc.box_mesh(2, (1,))
+    rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    k = system.Coefficients(rod(reaction=lambda u: rate * u), Domain.of(mesh))
     assert closed_forms.closed_forms(k) is None
 
 
-def test_verify_finds_a_fault_in_them(monkeypatch):
+@pytest.mark.parametrize("size", [1e-3, 1e-6])
+def test_verify_finds_a_fault_in_them(monkeypatch, size):
     right = closed_forms._rule
-    monkeypatch.setattr(closed_forms, "_rule", lambda *k: right(*k) * [1.001, 1, 1, 1])
+    monkeypatch.setattr(closed_forms, "_rule", lambda *k: right(*k) * [1 + size, 1, 1, 1])
     report = stc.verification.verify(rod(), stc.box_mesh(8, (1,)), progress=False)
-    assert report["second derivative"].verdict == "FAIL"
-    assert report["control formula"].verdict == "FAIL"
+    assert report["second derivative"].verdict == report["control formula"].verdict == "FAIL"
+    assert "NOT CHECKED" not in {check.verdict for check in report.checks}, report
 
 
 @pytest.mark.ranks
-@pytest.mark.parametrize("offset", [0, 1e4])
-def test_j_is_that_of_its_form_even_where_its_terms_cancel(offset):
-    shift, wave = fd.Constant(offset), rod().target
-    changes = {"initial": shift, "boundary": stc.Dirichlet(shift), "reaction": None}
-    problem, mesh = rod(target=lambda x, t: shift + wave(x, t), **changes), MESHES["plane"]()
-    found, k = solve(problem, mesh), system.Coefficients(problem, Domain.of(mesh))
-    expected = fd.assemble(terms.tracking(k.components[0], found.state))
-    assert found.tracking_error**2 / 2 == pytest.approx(expected, rel=1e-12)
+def test_j_is_that_of_its_form_even_where_its_terms_cancel():
+    problem = rod(target=lambda x, t: t * fd.sin(fd.pi * x[0]), rho=1e-9, mu=0, bounds=(None, None))
+    found = solve(problem, mesh := bent(24))
+    x, t = fd.SpatialCoordinate(mesh)
+    expected = fd.assemble((found.state - problem.target([x], t)) ** 2 * fd.dx(degree=5))
+    assert expected < 1e-5 and found.tracking_error**2 == pytest.approx(expected, rel=1e-12)

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from stcontrol.newton.barrier import Barrier
-from stcontrol.optimality.control import Control
-from stcontrol.optimality.directional import Groups
+from stcontrol.optimality.controls.barrier import Barrier
+from stcontrol.optimality.controls.penalty import Control
+from stcontrol.optimality.controls.directional import Groups
 from stcontrol.verification import formula
 
 BOUNDS = [(-np.inf, np.inf), (-1, 2), (0, np.inf), (-1, 0), (0.2, 1), (-np.inf, -0.3), "mixed"]

@@ -18,11 +18,12 @@ import stcontrol as stc
 from stcontrol.linear.low_rank import Sum
 from stcontrol.mesh import slabs
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
-from stcontrol.optimality import directional, equations
+from jitter import jitter
+from stcontrol.optimality.controls import directional
+from stcontrol.optimality import equations
 from stcontrol.optimality.jacobian import Jacobian
-from stcontrol.optimality.kinds.actuators import Amplitudes
-from stcontrol.optimality.kinds.wall import WallFacets
+from stcontrol.optimality.controls.actuators import Amplitudes
+from stcontrol.optimality.controls.wall import WallFacets
 from stcontrol.optimality.system import System
 
 each_kind = pytest.mark.parametrize("kind", KINDS)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.mesh_data import MeshData
 
 

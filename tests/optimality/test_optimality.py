@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.control import Control
+from stcontrol.optimality.controls.penalty import Control
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 

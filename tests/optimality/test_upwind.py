@@ -8,7 +8,7 @@ from fast_paths import distance
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 

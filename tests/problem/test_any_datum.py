@@ -11,7 +11,7 @@ from cases import rod, solve, values
 import stcontrol as stc
 from stcontrol import plotting
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.optimality.mesh_data import MeshData
 
 

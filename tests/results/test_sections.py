@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.results import planes
 from stcontrol.results.lines import along_line
 

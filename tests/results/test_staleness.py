@@ -8,7 +8,7 @@ from cases import contents, rod, solve, values
 
 import stcontrol as stc
 from stcontrol import plotting
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 
 pytestmark = pytest.mark.ranks
 

@@ -14,13 +14,13 @@ from stcontrol.backend.numbering import cell_nodes
 from stcontrol.backend.versions import dual_options, gradient_options
 from stcontrol.mesh.calculus import time_derivative
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.jitter import jitter
+from jitter import jitter
 from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.control import Control
+from stcontrol.optimality.controls.penalty import Control
 from stcontrol.optimality.jacobian import Jacobian
-from stcontrol.optimality.kinds.cells import Cells
+from stcontrol.optimality.controls.cells import Cells
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.curvature import least_curvature
 from stcontrol.verification.report import Report, at_most

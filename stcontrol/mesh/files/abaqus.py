@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from ...errors import InputError
-from ..simplices import Array
+from ..arrays.simplices import Array
 from .contents import Contents, Elements, dimension_of
 from .keywords import Keyword, keywords
 from .markers import NONE

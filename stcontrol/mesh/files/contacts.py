@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ..simplices import Array, Indices
+from ..arrays.simplices import Array, Indices
 
 # The rays run along the last axis after this shear, and start at these weights of a facet's
 # corners. Both are irrational, so that no ray meets an edge.

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ...errors import InputError
-from ..simplices import Array, Indices, MarkerNames, Simplices, distinct, row_order
-from ..skeleton import Skeleton
+from ..arrays.simplices import Array, Indices, MarkerNames, Simplices, distinct, row_order
+from ..arrays.skeleton import Skeleton
 from .markers import NONE
 
 OTHER_CELLS = "it has other cell types than triangles and tetrahedra"

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError
-from ..simplices import Array, Indices, places
+from ..arrays.simplices import Array, Indices, places
 from .contents import PERIODIC, Contents, Elements, dimension_of, named
 from .markers import NONE
 from .markup import decoded

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..simplices import Indices
+from ..arrays.simplices import Indices
 
 NONE = -(2**62)
 """The marker of a cell or a facet that has none. A file may hold other negative ones."""

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from ...errors import InputError
-from ..simplices import Array, Indices
+from ..arrays.simplices import Array, Indices
 from .markup import numbers_in
 
 Binary = tuple[Literal["<", ">"], int]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...errors import InputError
-from ..simplices import Array, Indices, Simplices, components, distinct, single_slack
+from ..arrays.simplices import Array, Indices, Simplices, components, distinct, single_slack
 from .contents import Contents, Elements, dimension_of
 from .markers import NONE
 

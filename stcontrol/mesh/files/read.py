@@ -14,9 +14,9 @@ from mpi4py import MPI
 from ...errors import InputError
 from ...progress import building
 from ...ranks import checked_comm, together, warn
+from ..arrays.simplices import Indices, Simplices, row_order, single_slack
 from ..capacity import check_capacity
-from ..scatter import scatter
-from ..simplices import Indices, Simplices, row_order, single_slack
+from ..parallel.scatter import scatter
 from . import by_meshio
 from .abaqus import read_abaqus
 from .contents import Contents, simplices_of, with_facets, without_signs

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ...errors import InputError
-from ..simplices import Array, Indices, Simplices, components, distinct
-from ..skeleton import Skeleton
+from ..arrays.simplices import Array, Indices, Simplices, components, distinct
+from ..arrays.skeleton import Skeleton
 from .contacts import contacts
 
 _CURE = "Make the bodies share their vertices: in Gmsh with BooleanFragments or Coherence"

@@ -14,7 +14,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...paths import open_hdf5
-from ..simplices import Array, Indices
+from ..arrays.simplices import Array, Indices
 from .contents import OTHER_CELLS, Contents, Elements, dimension_of
 from .markers import markers_among
 from .markup import numbers_in, parsed, referred_to

@@ -1,0 +1,1 @@
+"""Meshes as plain arrays on one MPI rank, and searches in them."""

@@ -1,0 +1,1 @@
+"""Share a mesh among the MPI ranks, collect it again, and number what they share."""

@@ -1,0 +1,1 @@
+"""The meshes that stcontrol builds from a few numbers: boxes and cylinders."""

@@ -1,0 +1,212 @@
+"""Meshes of Ω × (0, T), from a mesh of Ω."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+
+from ... import arguments
+from ...backend.hierarchy import coarser_meshes
+from ...backend.versions import attribute, coordinate_count
+from ...errors import InputError
+from ...progress import building
+from ...ranks import are_same_ranks, checked_comm, on_first_rank, together, warn
+from ..arrays.simplices import Array, Indices, Simplices, single_slack
+from ..capacity import check_capacity
+from ..domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
+from ..files.read import read_simplices
+from ..files.soundness import check_cells
+from ..parallel.gather import gather
+from ..parallel.scatter import scatter
+
+_FEWEST_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A mesh of Ω: its count of vertices on all ranks, and its arrays on the first."""
+
+    vertices: int
+    arrays: Simplices | None
+
+
+@dataclass(frozen=True)
+class Cylinder:
+    """The last of `sections` at these `times`. The others are coarser meshes of the same Ω."""
+
+    sections: tuple[Section, ...]
+    times: tuple[float, ...]
+
+    @property
+    def vertices(self) -> int:
+        """The number of vertices."""
+        return self.sections[-1].vertices * len(self.times)
+
+    def coarser(self) -> "Cylinder | None":
+        """Return the cylinder with every other time, on the next coarser mesh of Ω if any."""
+        times = self.times
+        if len(times) > _FEWEST_STEPS + 1:
+            times = (*times[:-1:2], times[-1])
+        coarser = Cylinder(self.sections[:-1] or self.sections, times)
+        return coarser if coarser.vertices < self.vertices else None
+
+    def domain(self, comm: MPI.Comm) -> Domain:
+        """Build the mesh."""
+        base = self.sections[-1].arrays
+        arrays = on_first_rank(comm, lambda: base and _extruded(base, self.times))
+        domain = Domain.of(scatter(arrays, comm).mesh)
+        domain.remember(self, cylinder_of)
+        return domain
+
+
+@once_per_mesh
+def cylinder_of(_: Domain) -> Cylinder | None:
+    """Return the Cylinder that has built this mesh, if one has."""
+    return None
+
+
+def cylinder_mesh(
+    spatial_mesh: fd.MeshGeometry | str | os.PathLike[str],
+    final_time: float,
+    steps: int | Sequence[float],
+    *,
+    facets: str | os.PathLike[str] | None = None,
+    comm: MPI.Comm | None = None,
+    progress: bool = True,
+) -> fd.MeshGeometry:
+    """Return a simplex mesh of Ω × (0, final_time), with the wall and cell markers of Ω's mesh.
+
+    Args:
+        spatial_mesh: A Firedrake mesh of intervals or triangles, or a file as for `read_mesh`.
+        steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
+        facets: A second file with the wall markers, if `spatial_mesh` is a file.
+        comm: The ranks that share the mesh: those of `spatial_mesh`, or for a file COMM_WORLD.
+        progress: Whether to announce a large mesh.
+    """
+    is_file = isinstance(spatial_mesh, str | os.PathLike)
+    wanted = checked_comm(fd.COMM_WORLD if comm is None else comm)
+    shared: MPI.Comm = getattr(spatial_mesh, "comm", wanted)
+    with together(shared) as same:
+        same["final_time"] = final_time = arguments.positive("final_time", final_time)
+        given = arguments.sequence(steps)
+        times = None if given is None else _checked_times(given, final_time)
+        count = arguments.integer("steps", steps, minimum=1) if times is None else len(times) - 1
+        same["steps"] = count if times is None else times
+        if comm is not None and not are_same_ranks(wanted, shared):
+            raise InputError("comm: spatial_mesh lies on other ranks. Build it with this comm.")
+        if facets is not None and not is_file:
+            raise InputError("facets: a second file needs a spatial_mesh that is a file too")
+    comm = shared
+    if is_file:
+        bases = [read_simplices(spatial_mesh, comm, has_time=False, facets=facets)]
+    else:
+        bases = _gathered_levels(spatial_mesh)
+    cells, corners = comm.bcast(bases[-1] and bases[-1].cells.shape)
+    if corners > 3:
+        raise InputError(f"{spatial_mesh}: it holds tetrahedra; {NO_FOUR_DIMENSIONS}")
+    check_capacity(f"steps={count}", cells * corners * count, corners - 1, comm)
+    sections = tuple(Section(comm.bcast(base and len(base.points)), base) for base in bases)
+    times = np.linspace(0, final_time, count + 1) if times is None else times
+    with building(cells * corners * count, comm, progress):
+        return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
+
+
+def first_face(whole: Simplices) -> Simplices | None:
+    """Return the mesh of Ω at the first time, if that and its markers last as long as Q does."""
+    times = whole.points[:, -1]
+    duration = np.ptp(times)
+    is_first = times <= times.min() + 1e-9 * duration
+    number = np.cumsum(is_first, dtype=whole.cells.dtype) - 1
+
+    def feet(rows: Indices) -> tuple[Indices, Indices]:
+        """Return which simplices stand on that face with a facet, and those facets."""
+        stands = is_first[rows].sum(axis=1) == rows.shape[1] - 1
+        corners = rows[stands][is_first[rows[stands]]]
+        return stands, number[corners].reshape(-1, rows.shape[1] - 1)
+
+    stands, cells = feet(whole.cells)
+    row = np.cumsum(stands) - 1
+    walls = {
+        m: k[np.ptp(times[k], axis=1) > 1e-9 * duration] for m, k in whole.facet_groups.items()
+    }
+    base = Simplices(
+        whole.points[is_first, :-1],
+        cells,
+        {m: feet(k)[1] for m, k in walls.items() if len(k)},
+        {m: row[k[stands[k]]] for m, k in whole.cell_groups.items()},
+        whole.names,
+    )
+    pairs = [(whole.cells, cells), *((walls[m], k) for m, k in base.facet_groups.items())]
+    pairs += [(whole.cells[whole.cell_groups[m]], cells[k]) for m, k in base.cell_groups.items()]
+    lasts = (math.isclose(whole.measure(a), duration * base.measure(b)) for a, b in pairs)
+    return base if all(lasts) else None
+
+
+def _checked_times(steps: tuple[object, ...], final_time: float) -> Array:
+    numbers = np.array([arguments.real(f"steps[{i}]", step) for i, step in enumerate(steps)])
+    times = numbers if len(numbers) and numbers[0] == 0 else np.cumsum([0, *numbers], dtype=float)
+    expected = "expected rising times from 0 to final_time, or positive lengths with that sum"
+    if abs(times[-1] - final_time) > single_slack(0, final_time):
+        raise InputError(f"steps end at {times[-1]:.10g}, not at {final_time:.10g}: {expected}")
+    if np.any(is_short := np.diff(times) <= 1e-8 * final_time):
+        raise InputError(f"steps do not advance after t = {times[is_short.argmax()]:g}: {expected}")
+    return np.append(times[:-1], final_time)
+
+
+def _gathered_levels(mesh: object) -> list[Simplices | None]:
+    """Return the arrays of a mesh of Ω, after those of its coarser levels."""
+    if not isinstance(mesh, fd.MeshGeometry):
+        found = type(mesh).__name__
+        raise InputError(f"spatial_mesh: expected a Firedrake mesh or a path, got {found}")
+    cell, element = mesh.ufl_cell(), mesh.coordinates.ufl_element()
+    if coordinate_count(mesh) > 2:
+        raise InputError(f"spatial_mesh has three coordinates: {NO_FOUR_DIMENSIONS}")
+    if (
+        mesh.extruded
+        or not attribute(cell, "is_simplex")
+        or attribute(cell, "topological_dimension") != coordinate_count(mesh)
+    ):
+        raise InputError("spatial_mesh must fill Ω with intervals or triangles")
+    if element.family() != "Lagrange" or element.degree() != 1:
+        raise InputError("spatial_mesh is periodic or curved, and must have plain coordinates")
+    bases = [gather(level) for level in (*coarser_meshes(mesh), mesh)]
+    for remark in mesh.comm.bcast(on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))):
+        warn(mesh.comm, f"spatial_mesh: {remark}", UserWarning)
+    return bases
+
+
+def _check_base(base: Simplices | None) -> list[str]:
+    assert base is not None
+    remarks: list[str] = []
+    try:
+        if not np.isfinite(base.points).all():
+            raise InputError("it has coordinates that are NaN or infinite")
+        check_cells(base, remarks.append)
+    except InputError as error:
+        raise InputError(f"spatial_mesh: {error}") from None
+    return remarks
+
+
+def _extruded(base: Simplices, times: Sequence[float]) -> Simplices:
+    """Cut each prism into the paths that rise through its vertices, which neighbours agree on."""
+    # Numbering by position gives the same mesh on any number of ranks, and Kuhn's on a Kuhn mesh.
+    base, _ = base.renumbered(base.by_position())
+    vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
+
+    def prisms(rows: Indices) -> Indices:
+        corners = rows.shape[1]
+        paths = [np.hstack([rows[:, : i + 1], rows[:, i:] + vertices]) for i in range(corners)]
+        return np.add.outer(vertices * layers, np.concatenate(paths)).reshape(-1, corners + 1)
+
+    copies = len(base.cells) * np.arange(len(layers) * base.cells.shape[1])
+    return Simplices(
+        np.column_stack([np.tile(base.points, (len(times), 1)), np.repeat(times, vertices)]),
+        prisms(base.cells),
+        {marker: prisms(facets) for marker, facets in base.facet_groups.items()},
+        {marker: np.add.outer(copies, rows).ravel() for marker, rows in base.cell_groups.items()},
+        base.names,
+    )

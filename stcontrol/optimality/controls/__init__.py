@@ -1,0 +1,8 @@
+"""A control is an operator B, which takes its values to a force, and a penalty, which prices them.
+
+Nothing outside this folder asks which operator or which penalty a control has.
+
+`penalty`, `directional`, `barrier`, `active_sets` and `control` work on arrays alone. `operator`
+says what a kind of control must offer, `cells`, `wall` and `actuators` are the kinds, and `joined`
+puts those of all controlled components side by side.
+"""

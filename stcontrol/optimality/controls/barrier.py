@@ -1,0 +1,184 @@
+"""A primal–dual interior point method for the penalty. Its barrier rounds the projection's kinks.
+
+Where ρ z is small beside p̄ the projection is almost a jump, and semismooth Newton finds only a few
+cells of the inactive sets in each step. With z = y₊ − y₋ and each part within bounds l < y < h, a
+logarithmic barrier of weight ν turns the projection, piece by piece, into
+
+    ρ y + μ ± p̄ − α + β = 0,     α (y − l) = ν,     β (h − y) = ν.
+
+Eliminating y, α and β leaves Newton's matrix with another slope, so the linear solver is the same.
+"""
+
+import numpy as np
+from mpi4py import MPI
+
+from ..unknowns import Array
+from .directional import Directional, group_inverse
+from .penalty import Linearised, Penalty, Piecewise, RankOne
+
+_NO_BOUND = 1e30  # So many margins stand in for an infinite bound, whose logarithm has no value.
+
+
+class Barrier:
+    """The parts y that may move, with their multipliers α and β. `weight` is ν.
+
+    A part begins a `margin` times its `units` from its bounds, or less between close bounds. `size`
+    is the largest such distance, without the units.
+    """
+
+    def __init__(self, penalty: Penalty, units: Piecewise, margin: float) -> None:
+        self._comm = penalty.comm
+        self._count = len(penalty.measures)
+        a, b = (np.broadcast_to(k, self._count) for k in penalty.bounds)
+        low, high = np.maximum([a, -b], 0), np.maximum([b, -a], 0)
+        is_free = low < high
+        rows, self._pieces = np.nonzero(is_free)
+        self._fixed = np.where(a == b, a, 0)
+        self._sign = 1.0 - 2 * rows
+        self._rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.mu, units))
+        self._measures = penalty.measures[self._pieces]
+        self._low = low[is_free]
+        self._width = np.minimum(high[is_free] - self._low, _NO_BOUND * margin * units)
+        self._inside = np.minimum(margin * units, self._width / 2)
+        self.size = float(self._comm.allreduce((self._inside / units).max(initial=0), op=MPI.MAX))
+        self._measure = self._integral(np.ones_like(self._low))
+
+    def begin(self, z: Array, weight: float, nearness: float = 1) -> None:
+        """Set ν, and take the parts of z, but keep this share of the margin from the bounds."""
+        inside = nearness * self._inside
+        above = np.clip(self._sign * z[self._pieces] - self._low, inside, self._width - inside)
+        # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
+        self.slacks = np.array([above, self._width - above])
+        self.weight = weight
+        self._multipliers = weight / self.slacks
+
+    def scale(self, factor: float) -> None:
+        """Multiply ν, and leave the parts and their multipliers."""
+        self.weight *= factor
+
+    @property
+    def gap(self) -> float:
+        """The duality gap: about how much the barrier raises J."""
+        return self.weight * self._measure
+
+    def control(self, slacks: Array | None = None) -> Array:
+        """Return z, at the present slacks or at others."""
+        return self._fixed + self._by_piece(self._sign * self._parts(slacks))
+
+    def rise(self, slacks: Array) -> float:
+        """Return by how much the penalty, with its barrier, is higher at these slacks."""
+        dy = slacks[0] - self.slacks[0]
+        logarithms = np.log(slacks / self.slacks).sum(axis=0)
+        smooth = self._rho * (self._parts() + dy / 2) * dy - self.weight * logarithms
+        return self._integral(smooth) + self._rise_of_the_norm(dy)
+
+    def linearise(self, p_mean: Array) -> Linearised:
+        """Return Newton's next control for δp̄ = 0, and how it follows δp̄."""
+        y = self._parts()
+        above, below = self.slacks
+        self._gradient = self._rho * y + self._gradient_of_the_norm()
+        self._gradient += self.weight / below - self.weight / above
+        self._inverse = self._inverted(self._rho + (self._multipliers / self.slacks).sum(axis=0))
+        self._drift = -self._inverse.response(self._gradient + self._sign * p_mean[self._pieces])
+        z = self._fixed + self._by_piece(self._sign * (y + self._drift))
+        return Linearised(z, self._by_piece(self._inverse.slope))
+
+    def change(self, dp_mean: Array) -> Array:
+        """Return Newton's δy."""
+        return self._drift + self.response(dp_mean)
+
+    def response(self, dp_mean: Array) -> Array:
+        """Return the part of δy that δp̄ causes."""
+        return -self._inverse.response(self._sign * dp_mean[self._pieces])
+
+    def derivative(self, dy: Array) -> float:
+        """Return that of the penalty, with its barrier, along δy."""
+        return self._integral(self._gradient * dy)
+
+    def curvature(self, dy: Array) -> float:
+        """Return the second derivative along δy that Newton's method takes for it."""
+        return self._integral(dy**2 / self._inverse.slope)
+
+    def moved(self, dy: Array) -> Array:
+        """Return the slacks after this change. Each part stops short of its bound on its own."""
+        moves = np.array([dy, -dy])
+        pushed = np.maximum(self.weight - self._multipliers * moves, self.weight)
+        return self.slacks + moves / _excess(self.slacks, moves, self.weight / pushed).max(axis=0)
+
+    def advance(self, dy: Array, length: float) -> None:
+        """Take this share of Newton's step. The multipliers take all of theirs."""
+        multipliers = self._multipliers
+        change = (self.weight - multipliers * np.array([dy, -dy])) / self.slacks - multipliers
+        self.slacks = self.moved(length * dy)
+        central = self.weight / (self.slacks * multipliers)
+        self._multipliers = multipliers + change / _excess(multipliers, change, central)
+
+    def _rise_of_the_norm(self, dy: Array) -> float:
+        return self._integral(self._mu * dy)
+
+    def _gradient_of_the_norm(self) -> Piecewise:
+        return self._mu
+
+    def _inverted(self, diagonal: Array) -> Linearised:
+        return Linearised(self._parts(), 1 / diagonal)
+
+    def _parts(self, slacks: Array | None = None) -> Array:
+        return np.asarray(self._low + (self.slacks if slacks is None else slacks)[0])
+
+    def _by_part(self, values: Piecewise) -> Piecewise:
+        return values[self._pieces] if isinstance(values, np.ndarray) else values
+
+    def _by_piece(self, values: Array) -> Array:
+        return np.bincount(self._pieces, values, self._count).astype(float)
+
+    def _integral(self, values: Array) -> float:
+        return float(self._comm.allreduce(np.sum(self._measures * values)))
+
+
+class GroupBarrier(Barrier):
+    """The norm of a group's parts takes the place of μ y. Within the barrier it is never zero."""
+
+    def __init__(self, penalty: Directional, units: Piecewise, margin: float) -> None:
+        super().__init__(penalty, units, margin)
+        self._of_pieces = penalty.groups
+        self._groups = penalty.groups.of(self._pieces)
+        self._thresholds = penalty.thresholds
+        self._held = penalty.groups.sums(self._fixed**2)
+
+    def linearise(self, p_mean: Array) -> Linearised:
+        control = super().linearise(p_mean)
+        assert self._inverse.rank_one is not None
+        vector = self._by_piece(self._sign * self._inverse.rank_one.vector)
+        return control._replace(rank_one=RankOne(vector, self._of_pieces))
+
+    def curvature(self, dy: Array) -> float:
+        y = self._parts()
+        norms = self._norms(y)
+        radial = np.sum(self._thresholds / norms * (self._groups.sums(y * dy) / norms) ** 2)
+        return float(super().curvature(dy) - radial)
+
+    def _rise_of_the_norm(self, dy: Array) -> float:
+        y = self._parts()
+        squares = self._groups.sums((2 * y + dy) * dy)
+        return float(np.sum(self._thresholds * squares / (self._norms(y) + self._norms(y + dy))))
+
+    def _gradient_of_the_norm(self) -> Piecewise:
+        y = self._parts()
+        return np.asarray(y * (self._thresholds / self._norms(y))[self._groups.numbers])
+
+    def _inverted(self, diagonal: Array) -> Linearised:
+        return group_inverse(self._groups, self._thresholds, self._parts(), diagonal, self._held)
+
+    def _norms(self, y: Array) -> Array:
+        """Return r of each group, or 1 for one in which nothing can move."""
+        squares = self._groups.sums(y**2) + self._held
+        return np.sqrt(np.where(squares > 0, squares, 1))
+
+
+def _excess(values: Array, change: Array, central: Array) -> Array:
+    """Return by what to divide a change, so that it leaves the share `central` of each value.
+
+    That share makes a slack times its new multiplier ν, so a part that overshoots lands on the
+    central path, and does not jam the next step. Any value may be halved.
+    """
+    return np.asarray(np.maximum(1, -change / ((1 - np.minimum(central, 0.5)) * values)))

@@ -1,0 +1,225 @@
+"""What a kind of control is: pieces with measures w, and B from their values to the load.
+
+A new kind is a `ControlKind` that users pass, a subclass of `Operator` or of `LocalOperator`, and a
+function from the first to the second that is registered with `operator_of`.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property, singledispatch
+from typing import Any, NoReturn
+
+import firedrake as fd
+import numpy as np
+import scipy.sparse
+from ufl import Form
+from ufl.core.expr import Expr
+
+from ...backend.numbering import summed, with_halo
+from ...errors import InputError
+from ...linear.rows import Sparse, delivered
+from ...mesh.arrays.simplices import Indices
+from ...mesh.domain import Domain
+from ...mesh.parallel.graph import global_numbers
+from ...problem.data import Kind
+from ..component import Component
+from ..measured import Flags
+from ..unknowns import Array
+from .grouping import Grouping, grouped
+from .penalty import RankOne
+
+
+@singledispatch
+def operator_of(control: Any, component: Component) -> "Operator":
+    """Return the operator of a problem's `control`, on one component."""
+    raise InputError(f"control={control!r}: no operator is registered for its kind")
+
+
+class Operator(ABC):
+    """The pieces that this rank owns, for one component.
+
+    Forms see the control as a Function in `space`. `force` is the sum of the moduli of B, less
+    what a stiff wall takes straight back. `times` are the ends of the intervals, for a control
+    whose result is a table of amplitudes.
+
+    The defaults suit a few pieces that each load many nodes. The first rank owns them all, and
+    their block in Newton's matrix is kept as factors.
+    """
+
+    domain: Domain
+    space: fd.FunctionSpace
+    measures: Array
+    force: float
+    times: Array | None = None
+    is_scheduled = True  # Whether it has so few pieces at one time that they may alternate.
+
+    @abstractmethod
+    def load(self, z: Array) -> Array:
+        """Return B z, at the owned vertices."""
+
+    @abstractmethod
+    def means(self, p: Array) -> Array:
+        """Return p̄ = Bᵀp / w, given p at the owned vertices."""
+
+    @abstractmethod
+    def form(self, z: Expr, v: Expr) -> Form:
+        """Return B z as a form, given the Function that stands for z."""
+
+    @abstractmethod
+    def write(self, z: Array, nodal: Array) -> None:
+        """Put the Function that stands for z into its owned values, which began as zeros."""
+
+    @abstractmethod
+    def centres(self) -> Array:
+        """Return a point of each piece, for messages and for seeded random controls."""
+
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
+        """Return a datum of (x, t) on each piece."""
+        self._refuse(f"a {name} that varies")
+
+    def region(self, name: str, region: Any) -> Flags:
+        """Return which pieces belong to a region."""
+        self._refuse(name)
+
+    def grouping(self, sparsity: str) -> Grouping:
+        """Return the groups that "space" or "time" switches off together."""
+        self._refuse(f"sparsity={sparsity!r}")
+
+    def missed(self, region: Any) -> list[str]:
+        """Return a warning for each datum of B, or region, that the mesh cannot resolve."""
+        return []
+
+    def table(self, z: Array) -> Array:
+        """Return the values of all pieces on all ranks, with a row for each interval."""
+        intervals = 1 if self.times is None else len(self.times) - 1
+        return np.reshape(self.domain.comm.bcast(np.array(z)), (intervals, -1))
+
+    def schedule(self, z: Array) -> Array | None:
+        """Return on all ranks a row for each span of time, if z may follow the mesh's steps."""
+        return None
+
+    def restated(self, control: Any) -> Any:
+        """Return the problem's `control` in a form that has these pieces on any mesh."""
+        return control
+
+    def carried(self, source: "Operator", z: Array) -> Array:
+        """Return the values here of a control that has these on another mesh."""
+        return z
+
+    def deviations(self, p: Array) -> list[Array]:
+        """Return by how much p̄ would differ at a few points of each piece, of equal weights."""
+        return []
+
+    def shared_out(self, values: Array) -> Array:
+        """Spread an amount for each piece over the owned vertices."""
+        total = self.domain.comm.allreduce(values.sum())
+        return self.domain.cell_load(total / self.domain.volume)
+
+    def block(self, slope: Expr, dp: Expr, v: Expr) -> Form:
+        """Return what is sparse of B (slope / w) Bᵀ δp, as a form."""
+        return Form([])
+
+    def write_slope(self, slope: Array, nodal: Array) -> None:  # noqa: B027
+        """Put the slope into the Function that `block` reads."""
+
+    def entries(self, slope: Array) -> tuple[Indices, Array]:
+        """Return the vertices of the pieces that have a slope, and their entries of `block`."""
+        return np.empty((0, 1), dtype=int), np.empty((0, 1))
+
+    def low_rank(self, slope: Array, rank_one: RankOne | None) -> tuple[Sparse, Sparse] | None:
+        """Return the rest of that block as U F Fᵀ Uᵀ: the owned rows of U, and F on all ranks."""
+        each = np.arange(len(slope))
+        parts = [Sparse((np.sqrt(slope / self.measures), (each, each)), shape=(len(each),) * 2)]
+        if rank_one is not None:
+            vector, groups = rank_one
+            shape = len(each), len(groups.extents)
+            parts.append(Sparse((vector, (each, groups.numbers)), shape=shape))
+        return self.matrix, self.domain.comm.bcast(scipy.sparse.hstack(parts, format="csr"))
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        """The owned rows of B."""
+        numbers = np.arange(len(self.measures))
+        count = self.domain.comm.allreduce(len(numbers))
+        return Sparse(np.column_stack([self.load((numbers == k) * 1.0) for k in range(count)]))
+
+    def function(self, values: Any) -> fd.Function:
+        """Return a new Function that stands for these values."""
+        self.write(values, (function := fd.Function(self.space)).dat.data_wo)
+        return function
+
+    def place(self, flags: Any) -> str:
+        """Name one of the flagged pieces, on all ranks. It may be none."""
+        flags = np.broadcast_to(flags, len(self.measures))
+        return self.domain.place(flags, self.centres()) if self.domain.anywhere(flags) else ""
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise InputError(f"{what} has no meaning for this kind of control")
+
+
+class LocalOperator(Operator):
+    """Its pieces are simplices. Each loads only its own `vertices`, so its block is sparse."""
+
+    vertices: Indices
+
+    @abstractmethod
+    def shares(self, chosen: Any) -> Array:
+        """Return the weight of each vertex of these pieces in p̄."""
+
+    @abstractmethod
+    def integral(self, integrand: Expr) -> Form:
+        """Return Σ w · integrand, taken at the centre of each piece."""
+
+    @abstractmethod
+    def tested(self, v: Expr) -> Expr:
+        """Return what has the value v̄ at the centre of each piece."""
+
+    @abstractmethod
+    def collect(self, nodal: Array) -> Array:
+        """Return the values of the pieces, given those of a Function in `space`."""
+
+    def product(self, integrand: Expr) -> Form:
+        """Return an `integral` that is definite on all of `space`, as a Riesz map needs."""
+        return self.integral(integrand)
+
+    def form(self, z: Expr, v: Expr) -> Form:
+        return self.integral(z * self.tested(v))
+
+    def block(self, slope: Expr, dp: Expr, v: Expr) -> Form:
+        return self.integral(slope * self.tested(dp) * self.tested(v))
+
+    def write_slope(self, slope: Array, nodal: Array) -> None:
+        self.write(slope, nodal)
+
+    def entries(self, slope: Array) -> tuple[Indices, Array]:
+        chosen = np.flatnonzero(slope)
+        shares = self.shares(chosen)
+        pairs = np.einsum("c,ci,cj->cij", slope[chosen] * self.measures[chosen], shares, shares)
+        return self.vertices[chosen], pairs.reshape(len(chosen), shares.shape[1] ** 2)
+
+    def low_rank(self, slope: Array, rank_one: RankOne | None) -> tuple[Sparse, Sparse] | None:
+        """U has a column for each group, which is B times that group's vector."""
+        if rank_one is None:
+            return None
+        vector, groups = rank_one
+        chosen = np.flatnonzero(vector)
+        numbers = global_numbers(self.domain)
+        loads = (vector * self.measures)[chosen, None] * self.shares(chosen)
+        places = self.vertices[chosen].ravel(), np.repeat(groups.numbers[chosen], loads.shape[1])
+        rows = Sparse((loads.ravel(), places), shape=(len(numbers), len(groups.extents)))
+        basis = delivered(rows, numbers, self.domain.owned, self.domain.comm)
+        return basis, Sparse(scipy.sparse.eye(len(groups.extents)))
+
+    def carried(self, source: Operator, z: Array) -> Array:
+        return self.sample("control", source.function(z))
+
+    def deviations(self, p: Array) -> list[Array]:
+        corners = with_halo(self.domain.p1, p)[self.vertices.T]
+        # These points between the centre and the corners give squares their exact mean.
+        scale = self.shares(slice(None)).sum(axis=1) / np.sqrt(len(corners) + 1)
+        return list(scale * (corners - corners.mean(axis=0)))
+
+    def shared_out(self, values: Array) -> Array:
+        return summed(self.domain.p1, self.vertices, values / self.vertices.shape[1])
+
+    def grouping(self, sparsity: str) -> Grouping:
+        return grouped(self.domain, self.vertices, self.measures, sparsity)

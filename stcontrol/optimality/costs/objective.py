@@ -1,0 +1,76 @@
+"""The sum of a problem's costs. With the control's penalty it is J."""
+
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ufl import Form
+from ufl.core.expr import Expr
+
+from ...backend.phases import phase
+from ..component import Component
+from ..unknowns import Array
+from .cost import Cost, cost_of
+from .tracking import Misfit, TerminalTracking, Tracking
+
+
+class Objective(Cost):
+    """`costs` has the tracking terms of each component, and then the `further` ones."""
+
+    def __init__(self, components: Sequence[Component], further: Iterable[Any]) -> None:
+        super().__init__(components)
+        self.costs: list[Cost] = []
+        for index, c in enumerate(components):
+            if c.part.target is not None:
+                self.costs.append(Tracking(components, index, c.target))
+            if c.terminal_target is not None:
+                self.costs.append(TerminalTracking(components, index, c.terminal_target))
+        self.misfits = [cost for cost in self.costs if isinstance(cost, Misfit)]
+        self.costs += [cost_of(given, components) for given in further]
+        self.is_quadratic = len(self.costs) == len(self.misfits)
+
+    def value(self, u: Expr) -> Form:
+        return sum((cost.value(u) for cost in self.costs), Form([]))
+
+    def derivative(self, u: Expr, q: Expr) -> Form:
+        return sum((cost.derivative(u, q) for cost in self.costs), Form([]))
+
+    def loads(self, q: Expr) -> dict[str, Form]:
+        each = enumerate(cost.loads(q) for cost in self.costs)
+        return {f"{name} {i}": form for i, loads in each for name, form in loads.items()}
+
+    def curvature(self, u: Expr, du: Expr, q: Expr) -> Form:
+        return sum((cost.curvature(u, du, q) for cost in self.costs), Form([]))
+
+    def convexity(self, component: int) -> Expr:
+        return sum(cost.convexity(component) for cost in self.costs)
+
+    @cached_property
+    def weights(self) -> Array:
+        return np.sum([cost.weights for cost in self.costs], axis=0)
+
+    @cached_property
+    def load(self) -> Array:
+        return np.sum([cost.load for cost in self.costs], axis=0)
+
+    @phase("line search")
+    def value_at(self, u: Array, *, exactly: bool = False) -> float:
+        return sum(cost.value_at(u, exactly=exactly) for cost in self.costs)
+
+    @phase("line search")
+    def slope_at(self, u: Array, du: Array) -> float:
+        return sum(cost.slope_at(u, du) for cost in self.costs)
+
+    @phase("line search")
+    def curvature_at(self, u: Array, du: Array) -> float:
+        return sum(cost.curvature_at(u, du) for cost in self.costs)
+
+    @phase("line search")
+    def decrement_at(self, u: Array) -> float:
+        return sum(cost.decrement_at(u) for cost in self.costs)
+
+    @cached_property
+    def scale(self) -> float:
+        """Its size for a state that stays at its offset. Beside that, J may be as good as zero."""
+        return abs(self.value_at(0 * self.load))
