@@ -10,10 +10,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from jitter import jitter
 from units import Units
 
 import stcontrol as stc
-from jitter import jitter
 
 REACTIONS: dict[str, Callable[[Any], Any] | None] = {
     "none": None,

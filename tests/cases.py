@@ -21,6 +21,17 @@ solve = partial(stc.solve, progress=False)
 floats = partial(st.floats, allow_subnormal=False)
 
 
+def checked(problem, mesh, *groups, **options):
+    """Return the rows of `verify` that a test needs. The default is those of the derivatives."""
+    from stcontrol.verification.verify import report_on  # It brings in firedrake.adjoint.
+
+    return report_on(problem, mesh, groups or ["derivatives"], **options)
+
+
+def verdicts(report, verdict):
+    return {check.name for check in report.checks if check.verdict == verdict}
+
+
 def cubic(u):
     return u * (u - 0.25) * (u + 1)
 

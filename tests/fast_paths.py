@@ -10,10 +10,9 @@ from stcontrol.backend.versions import coordinate_count
 from stcontrol.linear.multigrid import hierarchy
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.graph import global_numbers
-from stcontrol.optimality import terms
 from stcontrol.optimality.equations import derivative
 from stcontrol.optimality.jacobian import Jacobian
-from stcontrol.optimality.system import System
+from stcontrol.optimality.system import System, unknowns_in
 
 
 def distance(matrix, expected):
@@ -30,7 +29,7 @@ def random_system(mesh, **changes):
     if coordinate_count(mesh) == 3 and len(changes) < 2:
         problem = stc.examples.turning_wave()
     system = System(problem, Domain.of(mesh), "consistent")
-    random = np.random.default_rng(mesh.comm.rank).normal(size=system.values.shape)
+    random = np.random.default_rng(mesh.comm.rank).normal(size=system.pinned.shape)
     system.move_to(random * [1, 2 * problem.mu])
     return system
 
@@ -40,21 +39,21 @@ def jacobian_error(mesh):
     system = random_system(mesh, boundary=stc.Neumann())
     jacobian = Jacobian(system, {})
     jacobian.assemble(weight=7)
-    system.move_to(2 * system.values)
-    at, trial, test = system.iterate, fd.TrialFunction(system.space), fd.TestFunction(system.space)
-    form = derivative(
-        system.coefficients, at, system.fields[1], trial, test, fd.Constant([0.0, 0.0, 1.0])
-    )
+    system.move_to(2 * system.iterate.values)
+    trial, test = (unknowns_in(k(system.space)) for k in (fd.TrialFunction, fd.TestFunction))
+    exact = fd.Constant([0.0, 0.0, 1.0])
+    form = derivative(system.coefficients, system.at, system.slope, trial, test, exact)
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 
 
 def new_sets_error(mesh):
-    """A matrix that has followed the sets twice, against one assembled with the last gain."""
+    """A matrix that has followed the sets twice, against one assembled with the last slope."""
     system = random_system(mesh)
     jacobian, random = Jacobian(system, {}), np.random.default_rng(mesh.comm.rank)
     jacobian.assemble(weight=7)
     for _ in range(2):
-        system.hold(system.z, random.integers(2, size=len(system.z)) / system.problem.rho)
+        slope = random.integers(2, size=len(system.iterate.z)) / system.problem.rho
+        system.hold(system.iterate.control._replace(slope=slope))
         matrix = jacobian.follow_sets()
     return distance(matrix, Jacobian(system, {}).assemble(weight=7))
 
@@ -95,19 +94,20 @@ def arrays_error(mesh):
     """What a system works out on arrays, against the forms that state it."""
     changes = {"observation_region": lambda x, t: t < 0.6, "terminal_target": 1}
     system = random_system(mesh, mu=5e-3, **changes)
-    system.move_to(system.values * [1, 20])  # Far enough from zero for a control.
-    (k,), control, z = system.coefficients.components, system.control, system.fields[0]
-    (u, p), v = system.iterate, fd.TestFunction(system.domain.p1)
-    square = terms.observation(k, u, u, k.dx) + terms.final_observation(k, u, u)
-    ones = fd.TestFunction(control.space)
+    system.move_to(system.iterate.values * [1, 20])  # Far enough from zero for a control.
+    operator, penalty, costs = system.control.operator, system.control.penalty, system.objective
+    at, (u, p), z = system.iterate, system.at, system.z
+    step = fd.Function(system.domain.p1).assign(1)
     pairs = [
-        (control.load(system.z), control.force(z, v)),
-        (system.p_mean * control.measures, control.force(ones, p)),
-        (system.observed_square(system.values[:, 0]), square),
+        (operator.load(at.z), operator.form(z, fd.TestFunction(system.domain.p1))),
+        (at.p_mean * operator.measures, operator.form(fd.TestFunction(operator.space), p)),
+        (costs.value_at(at.u), costs.value(u)),
         (
-            control.cost(system.z),
-            control.kind.integral(control.rho / 2 * z**2 + control.mu * abs(z)),
+            costs.slope_at(at.u, 0 * at.u + 1),
+            costs.derivative(u, step) - sum(costs.loads(step).values()),
         ),
+        (costs.curvature_at(at.u, at.u), costs.curvature(u, u, u)),
+        (penalty.cost(at.z), operator.first.integral(penalty.rho / 2 * z**2 + penalty.mu * abs(z))),
     ]
     errors = []
     for fast, form in pairs:

@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 from cases import check_box, check_plex, contents, rod, solve
 from fast_paths import galerkin_error, jacobian_error, jumps_error, new_sets_error, numbering_error
+from jitter import jitter
 from mesh_files import by_hand, sizes
 from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.parallel.gather import gather
-from jitter import jitter
 from stcontrol.mesh.levels import _refined_on_first_rank
+from stcontrol.mesh.parallel.gather import gather
 from stcontrol.results import planes
 from stcontrol.results.lines import along_line
 

@@ -8,10 +8,10 @@ import pytest
 from cases import rod, solve
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 from kinds import tissue
 
 import stcontrol as stc
-from jitter import jitter
 from stcontrol.optimality.stripes import zigzag
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")

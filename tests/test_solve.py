@@ -10,9 +10,9 @@ from cases import cell_means, cubic, floats, rod, solve, unmarked, values
 from firedrake.adjoint import Tape, continue_annotation, pause_annotation, set_working_tape
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jitter import jitter
 
 import stcontrol as stc
-from jitter import jitter
 
 SCHEMES = ["paper", "consistent"]
 

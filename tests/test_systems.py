@@ -8,17 +8,14 @@ import meshio
 import numpy as np
 import pytest
 from built_problems import PULSE
-from cases import bent, cubic, once, pair, rod, solve, values
-from fast_paths import distance
+from cases import bent, checked, cubic, once, pair, rod, solve, values
+from jitter import jitter
 from own_controls import OwnControls
 
 import stcontrol as stc
 from stcontrol.mesh import capacity
-from stcontrol.mesh.domain import Domain
-from jitter import jitter
-from stcontrol.optimality import equations, system
+from stcontrol.optimality import equations
 from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.jacobian import Jacobian
 
 WAVE = rod().target
 
@@ -35,33 +32,14 @@ def test_a_missing_transpose_fails_verify(monkeypatch):
     def untransposed(k, u, p, q):
         with monkeypatch.context() as patch:
             found = reaction(k, u)
-            swapped = found._replace(slopes=list(map(list, zip(*found.slopes, strict=True))))
+            swapped = found._replace(jacobian=list(map(list, zip(*found.jacobian, strict=True))))
             patch.setattr(Coefficients, "reaction", lambda *_: swapped)
             return right(k, u, p, q)
 
     right, reaction = equations.adjoint_form, Coefficients.reaction
     monkeypatch.setattr(equations, "adjoint_form", untransposed)
-    monkeypatch.setattr(stc.verification.optimiser, "against_an_optimiser", lambda system: [])
-    report = stc.verification.verify(pair(), bent(), progress=False)
+    report = checked(pair(), bent(), "derivatives", "control formula")
     assert report["adjoint equation"].verdict == report["gradient at the optimum"].verdict == "FAIL"
-
-
-@pytest.mark.ranks
-def test_the_closed_forms_are_the_forms(monkeypatch):
-    domain = Domain.of(bent())
-    fast = system.System(pair(30), domain, "consistent")
-    monkeypatch.setattr(system, "closed_forms", lambda k: None)
-    plain, rng = (
-        system.System(pair(30), domain, "consistent"),
-        np.random.default_rng(domain.comm.rank),
-    )
-    at, step = (rng.normal(size=fast.values.shape) * fast.units * [1, 0.01] for _ in range(2))
-    for k in (fast, plain):
-        k.move_to(at)
-        k.stays_linear(step[:, 0], 0.7)
-    assert fast.residual() == pytest.approx(plain.residual(), abs=1e-12)
-    assert fast._straying[0]() == pytest.approx(plain._straying[0](), rel=1e-12)
-    assert distance(*(Jacobian(k, {}).assemble(7, (0.7, 0.2)) for k in (fast, plain))) < 1e-13
 
 
 @pytest.mark.parametrize("scheme", ["consistent", "upwind"])

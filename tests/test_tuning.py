@@ -2,21 +2,22 @@
 
 import gc
 import weakref
+from dataclasses import replace
 
 import firedrake as fd
 import pytest
 from cases import rod, solve, unmarked
 from fast_paths import arrays_error, facets_error, galerkin_error, jacobian_error, new_sets_error
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend import plex
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.linear import multigrid
 from stcontrol.linear import solver as linear_solver
-from stcontrol.mesh.shapes import box
 from stcontrol.mesh import capacity, levels, transfer
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
+from stcontrol.mesh.shapes import box
 from stcontrol.newton import nesting
 
 
@@ -129,7 +130,7 @@ def test_what_is_kept_goes_with_the_mesh():
 
 def test_the_last_coarse_mesh_is_skipped_only_after_an_easy_one(monkeypatch, capsys):
     expected = solve(rod(), stc.box_mesh(128, (1,))).objective
-    monkeypatch.setattr(nesting, "_COSTLY_VERTICES", 0)
+    monkeypatch.setattr(nesting, "SETTINGS", replace(nesting.SETTINGS, costly_vertices=0))
     assert stc.solve(rod(), stc.box_mesh(128, (1,))).objective == pytest.approx(expected, rel=1e-6)
     assert "skipped" in capsys.readouterr().out
     stc.solve(rod(rho=1e-7, mu=1e-3, bounds=(-20, 20)), stc.box_mesh(64, (1,)))

@@ -11,12 +11,12 @@ from dataclasses import asdict, dataclass
 
 import firedrake as fd
 import numpy as np
+from jitter import jitter
 from manufactured import WALLS, Manufactured
 from matplotlib.figure import Figure
 from scripting import SCHEMES, finish, parse, say, steps
 
 import stcontrol as stc
-from jitter import jitter
 
 FIELDS = {"state": 2, "adjoint": 2, "control": 1}  # With the expected rates.
 RATE_SLACK = 0.2

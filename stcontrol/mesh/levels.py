@@ -80,7 +80,9 @@ def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
     if not all(longest):
         return levels
     if box is None and (cylinder := cylinder_of(domain)):
-        while (cylinder := cylinder and cylinder.coarser()) and np.diff(cylinder.times).max() <= longest[1]:
+        while cylinder := cylinder and cylinder.coarser():
+            if np.diff(cylinder.times).max() > longest[1]:
+                break
             levels.insert(0, Level(cylinder.vertices, partial(_level, domain, cylinder)))
         return levels
     if box is None:

@@ -1,6 +1,6 @@
 """Run all checks on one problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 
 import firedrake as fd
@@ -22,6 +22,8 @@ from .optimum import at_the_optimum, solve_to_round_off
 from .report import Check, Report, not_made
 from .taped import Taped
 
+GROUPS = "derivatives", "control formula", "optimiser"
+
 _NO_STATE = (
     "Newton's method found no state for a control that this needs. The state may blow up, or the "
     "mesh be too coarse in time for the reaction."
@@ -40,20 +42,32 @@ def verify(
 
     `seed` chooses the random control. Print the report, or ask for `report.passed`.
     """
+    return report_on(problem, mesh, GROUPS, scheme=scheme, seed=seed, progress=progress)
+
+
+def report_on(
+    problem: Problem,
+    mesh: fd.MeshGeometry,
+    groups: Collection[str],
+    *,
+    scheme: str = "auto",
+    seed: int = 0,
+    progress: bool = False,
+) -> Report:
+    """Return the report of `verify` with the rows of these `GROUPS` alone."""
     with posed(problem, mesh, progress) as (problem, domain, log):
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             seed = arguments.integer("seed", seed, minimum=0)
             same |= {"scheme": scheme, "seed": seed}
         system = System(problem, domain, "consistent" if scheme == AUTO else scheme)
-        if not factorisation_fits(
-            domain.p1.dim(), domain.dimension, domain.comm, problem.components
-        ):
+        size = domain.p1.dim(), domain.dimension, domain.comm, problem.components
+        if not factorisation_fits(*size):
             why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
             return Report(_title(system), (not_made("all checks", why),))
         log.say("Solving the problem")
         system, failure = _solved(system, scheme)
-        return Report(_title(system), tuple(_checks(system, failure, seed, log)))
+        return Report(_title(system), tuple(_checks(system, failure, groups, seed, log)))
 
 
 def _title(system: System) -> str:
@@ -63,32 +77,40 @@ def _title(system: System) -> str:
     return title
 
 
-def _checks(system: System, failure: str | None, seed: int, log: Progress) -> list[Check]:
+def _checks(
+    system: System, failure: str | None, groups: Collection[str], seed: int, log: Progress
+) -> list[Check]:
+    """Return the rows. `failure` says why the system holds no solution, if it does not."""
     paper = system if system.scheme == "paper" else None
     exact = System(system.problem, system.domain, TRANSPOSED) if paper else system
+    centre = system.iterate
 
-    def attempt(name: str, run: Callable[[], list[Check]]) -> list[Check]:
-        log.say(f"Checking the {name}")
+    def attempt(group: str, run: Callable[[], list[Check]], name: str = "") -> list[Check]:
+        if group not in groups:
+            return []
+        log.say(f"Checking the {name or group}")
         try:
             return run()
         except fd.ConvergenceError:
-            return [not_made(name, _NO_STATE)]
-
-    centre, state = system.iterate.z, system.iterate.u
+            return [not_made(name or group, _NO_STATE)]
 
     @cache
     def tape() -> Taped:
-        return Taped(system.coefficients, system.scheme, centre, state)
+        return Taped(system.coefficients, system.scheme, centre.z, centre.u)
+
+    def at_the_solution() -> list[Check]:
+        if failure:
+            return [not_made("control formula", failure)]
+        return at_the_optimum(system, exact, tape())
 
     # These come first, because the others move the system's iterate.
-    if failure:
-        formula = [not_made("control formula", failure)]
-    else:
-        formula = attempt("control formula", lambda: at_the_optimum(system, exact, tape()))
+    formula = attempt("control formula", at_the_solution)
     return [
-        *attempt("derivatives", lambda: at_a_random_control(exact, paper, tape(), centre, seed)),
+        *attempt("derivatives", lambda: at_a_random_control(exact, paper, tape(), centre.z, seed)),
         *formula,
-        *attempt(optimiser.name_of(system), lambda: optimiser.against_an_optimiser(system)),
+        *attempt(
+            "optimiser", lambda: optimiser.against_an_optimiser(system), optimiser.name_of(system)
+        ),
     ]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from cases import check_plex, rod, solve, values
 from fast_paths import jumps_error
+from jitter import jitter
 from mesh_files import by_gmsh, sizes
 from moving_layer import MovingLayer
 
@@ -14,7 +15,6 @@ import stcontrol as stc
 from stcontrol.adaptivity import run as adaptivity
 from stcontrol.mesh import capacity
 from stcontrol.mesh.parallel.gather import gather
-from jitter import jitter
 
 adapt = partial(stc.solve_adaptive, progress=False)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from cases import check_plex, rod, solve
 from field_problems import PUBLISHED
+from jitter import jitter
 from known_objective import known_objective
 from manufactured import Manufactured
 from moving_layer import MovingLayer
@@ -17,8 +18,7 @@ from own_terms import TERMS, OwnTerms
 
 import stcontrol as stc
 from stcontrol.adaptivity import within_cells
-from jitter import jitter
-from stcontrol.optimality.controls.joined import MeshControl
+from stcontrol.optimality.controls.joined import Joined
 
 adapt = partial(stc.solve_adaptive, progress=False)
 
@@ -43,7 +43,7 @@ def test_the_controls_own_error_counts(monkeypatch):
     coarse, fine = (solve(problem, line(n), rtol=1e-9).objective for n in (96, 192))
     (level,) = adapt(problem, mesh, goal="objective", max_levels=1).levels
     assert level.estimate == pytest.approx(abs(level.objective - (4 * fine - coarse) / 3), rel=0.2)
-    monkeypatch.setattr(MeshControl, "deviations", lambda *_: [])
+    monkeypatch.setattr(Joined, "deviations", lambda *_: [])
     (blind,) = adapt(problem, mesh, goal="objective", max_levels=1).levels
     assert abs(blind.estimate / level.estimate - 1) > 0.03
 
@@ -152,7 +152,7 @@ def test_the_norm_of_a_group_changes_within_its_step(monkeypatch):
         return np.divide([k.levels[0].estimate for k in (for_u, for_j)], errors)
 
     assert np.all(abs(over_the_errors() - 1) < [0.2, 0.05])
-    monkeypatch.setattr(within_cells, "slopes", lambda *_: [])
+    monkeypatch.setattr(within_cells, "shrinkages", lambda *_: [])
     assert np.all(abs(over_the_errors() - 1) > 0.2)
 
 

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from cases import values
 from conftest import ROOT
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend import assembly, labels, numbering, petsc_c, taping
 from stcontrol.mesh.functions import field
-from jitter import jitter
 
 
 @pytest.fixture(

@@ -4,11 +4,11 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.cython import dmcommon
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend import labels, numbering, plex, versions
 from stcontrol.mesh.parallel.gather import gather
-from jitter import jitter
 from stcontrol.mesh.parallel.scatter import scatter
 
 pytestmark = [

@@ -8,12 +8,12 @@ from functools import partial
 import firedrake as fd
 import pytest
 from cases import cubic, rod, solve
+from jitter import jitter
 from test_files import KEPT, small_disk
 
 import stcontrol as stc
 from stcontrol import progress
 from stcontrol.io import layout
-from jitter import jitter
 
 adapt = partial(stc.solve_adaptive, progress=False)
 

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from cases import rod, solve
+from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.linear import coarsening
+from stcontrol.linear import coarsening, plan
 from stcontrol.linear import solver as linear_solver
 from stcontrol.linear.blocks import with_heavier_diagonal
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
@@ -114,7 +114,7 @@ def test_a_users_solver_that_fails_is_reported_and_not_replaced():
 def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys):
     mesh = stc.box_mesh(50, (1,))
     expected = solve(rod(), mesh).objective
-    monkeypatch.setattr(linear_solver, "_TRIAL_ITERATIONS", 0)
+    monkeypatch.setattr(plan, "_TRIAL_ITERATIONS", 0)
     assert stc.solve(rod(), mesh).objective == pytest.approx(expected, rel=1e-6)
     assert "MUMPS takes over" in capsys.readouterr().out
     monkeypatch.setattr(linear_solver, "factorisation_fits", lambda *_: False)
@@ -146,7 +146,7 @@ def test_a_smoother_can_lose_half_of_a_negative_slope(slope, left):
         Domain.of(stc.box_mesh(6, (1,))),
         "consistent",
     )
-    copy = with_heavier_diagonal(Jacobian(system, {}).assemble(), linear_solver._OF_SLOPES, None)
+    copy = with_heavier_diagonal(Jacobian(system, {}).assemble(), plan._OF_GROWTH, None)
     ones, sums = copy.createVecs()
     ones.array[::2] = 1
     copy.mult(ones, sums)
@@ -158,7 +158,7 @@ def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
     solution = stc.solve(problem, mesh)
     assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 15
-    monkeypatch.setattr(linear_solver, "_SHARES", 0 * linear_solver._SHARES)
+    monkeypatch.setattr(plan, "_SHARES", 0 * plan._SHARES)
     plain = solve(problem, mesh)
     assert plain.objective == pytest.approx(solution.objective, rel=1e-5)
     assert max(iterations(plain)) > 30

@@ -11,11 +11,11 @@ from mesh_files import by_gmsh, by_hand
 import stcontrol as stc
 from stcontrol.backend.labels import strata
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
-from stcontrol.mesh.shapes.box import find_box
 from stcontrol.mesh.domain import Domain
-from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.levels import finer_domains
+from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.refinement.refiner import Refiner
+from stcontrol.mesh.shapes.box import find_box
 
 pytestmark = pytest.mark.ranks
 WORLD = fd.COMM_WORLD

@@ -7,8 +7,8 @@ from mesh_files import by_gmsh, by_hand, size, sizes
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.files.soundness import check_cells
-from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.levels import coarser_levels
+from stcontrol.mesh.parallel.gather import gather
 
 
 @pytest.mark.parametrize("steps", [3, [0, 0.1, 2, 3], np.array([0.1, 1.9, 1])])

@@ -7,13 +7,13 @@ from cases import at_points, check_box, floats, unmarked, values
 from firedrake.mg.utils import get_level
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 
 import stcontrol as stc
+from stcontrol.mesh.domain import Domain
+from stcontrol.mesh.levels import coarser_levels, finer_domains
 from stcontrol.mesh.parallel.partition import partition
 from stcontrol.mesh.shapes.box import find_box
-from stcontrol.mesh.domain import Domain
-from jitter import jitter
-from stcontrol.mesh.levels import coarser_levels, finer_domains
 from stcontrol.mesh.transfer import interpolation
 
 sizes = floats(-2, 2).map(lambda exponent: 10**exponent)

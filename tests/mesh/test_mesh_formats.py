@@ -13,14 +13,14 @@ from cases import rod, solve
 from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 from mesh_files import FORMATS, SQUARE, by_gmsh, by_hand, sizes
 
 import stcontrol as stc
+from stcontrol.mesh.arrays.simplices import Simplices
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
 from stcontrol.mesh.parallel.gather import gather
-from jitter import jitter
-from stcontrol.mesh.arrays.simplices import Simplices
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 every_format = pytest.mark.parametrize(("version", "binary"), FORMATS)

@@ -10,11 +10,11 @@ from mesh_files import by_gmsh, size, sizes
 import stcontrol as stc
 from stcontrol.adaptivity.marking import Marking
 from stcontrol.adaptivity.stretching import MOST_STRETCH, metrics
-from stcontrol.mesh.refinement.bisection import refine
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.files.read import read_simplices
 from stcontrol.mesh.files.soundness import check_cells
 from stcontrol.mesh.parallel.gather import gather
+from stcontrol.mesh.refinement.bisection import refine
 
 
 def worst_shape(mesh, units=1):

@@ -9,17 +9,17 @@ import pytest
 from cases import check_plex, once, rod, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jitter import jitter
 from mesh_files import by_gmsh, sizes
 
 import stcontrol as stc
 from stcontrol.mesh import levels, transfer
-from stcontrol.mesh.refinement import thinning
+from stcontrol.mesh.arrays.locate import located
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
-from jitter import jitter
-from stcontrol.mesh.arrays.locate import located
-from stcontrol.mesh.refinement.remesher import Remesher
 from stcontrol.mesh.parallel.scatter import scatter
+from stcontrol.mesh.refinement import thinning
+from stcontrol.mesh.refinement.remesher import Remesher
 from stcontrol.ranks import on_first_rank
 
 

@@ -12,12 +12,12 @@ from cases import solve
 from field_problems import PUBLISHED
 from front_stepper import Stepper
 from fronts import MOVING, SCHLOEGL
+from jitter import jitter
 from random_fronts import profile, random_front
 from units import Units
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.newton import descent
 from stcontrol.newton.marching import march
 from stcontrol.optimality.system import System
@@ -49,7 +49,10 @@ def test_a_free_front_is_marched_at_its_true_speed(scheme):
 def test_marching_again_comes_closer_to_the_state_of_the_whole_equation():
     problem, mesh = uneven(replace(SCHLOEGL, duration=20, steps=(40, 16), bounds=(0.01, 0.01)))
     system = System(problem, Domain.of(mesh), "consistent")
-    windows, whole = system.windows(system.z), solve(problem, mesh, rtol=1e-11).state.dat.data_ro
+    windows, whole = (
+        system.windows(system.iterate.z),
+        solve(problem, mesh, rtol=1e-11).state.dat.data_ro,
+    )
     first, end = march(windows)
     errors = [system.domain.largest(march(windows, k)[0] - whole) for k in (None, first, whole)]
     assert end == 20 and errors[0] < 0.02 and errors[1] < errors[0] / 2 and errors[2] < 1e-7
@@ -96,7 +99,7 @@ def test_a_control_too_weak_for_its_target_goes_back_to_a_true_state(monkeypatch
         solve(replace(case.problem, bounds=k), case.mesh) for k in ((0, 0), front.bounds)
     )
     assert found.objective <= free.objective * (1 + 1e-4)
-    monkeypatch.setattr(descent, "_MOST_RETURNS", 0)
+    monkeypatch.setattr(descent, "SETTINGS", replace(descent.SETTINGS, returns=0))
     with pytest.raises(stc.ConvergenceError):
         solve(case.problem, case.mesh, max_iterations=len(found.history) + 5)
 

@@ -8,10 +8,10 @@ import pytest
 import robustness
 import scipy.linalg
 from cases import rod, solve, values
+from jitter import jitter
 from random_problems import random_case
 
 import stcontrol as stc
-from jitter import jitter
 from stcontrol.newton import globalisation
 from stcontrol.optimality.causes import singular_growth
 

@@ -16,34 +16,45 @@ from stcontrol.newton.descent import Descent, descend
 from stcontrol.newton.diagnosis import explain
 from stcontrol.newton.globalisation import Outcome, converge
 from stcontrol.newton.iteration import Newton
-from stcontrol.newton.nesting import begin, climb
+from stcontrol.newton.nesting import climb
 from stcontrol.newton.true_states import TrueStates
-from stcontrol.optimality.controls.penalty import Control
+from stcontrol.optimality.controls.control import Control
+from stcontrol.optimality.controls.penalty import Penalty
+from stcontrol.optimality.iterate import Iterate
 from stcontrol.optimality.unknowns import Unknowns
 from stcontrol.progress import Progress
 
 
-class Steps(Control):
-    """Each piece spans two time steps."""
+class Steps:
+    """Each piece spans two time steps of length h."""
+
+    strength, scales, density = 1.0, 1.0, 1.0
+
+    def __init__(self, h):
+        self.h = h
 
     def load(self, z):
-        return np.repeat(self.measures * z / 2, 2)
+        return np.repeat(self.h * z, 2)
 
     def means(self, p):
         return p.reshape(-1, 2).mean(axis=1)
 
 
 class Ode:
-    """u′ + c u³ = z, and J = ½‖u − sin 7t‖² + ρ/2 ‖z‖² + μ ‖z‖. It is its own linearisation."""
+    """u′ + c u³ = z, and J = ½‖u − sin 7t‖² + ρ/2 ‖z‖² + μ ‖z‖.
 
-    comm, volume, duration, attention, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
-    is_solved_cold, is_linear, is_variational, failure = False, False, True, None
-    sizes, units, stiffness, along = 1.0, np.ones(2), 1.0, None
+    It is its own objective, and its own linearisation.
+    """
+
+    comm, volume, duration, weight, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
+    is_solved_cold, is_linear, is_variational, is_quadratic = False, False, True, True
+    sizes, units, stiffness, failure = 1.0, np.ones(2), 1.0, None
     growth, has_fronts, longest_step = 0.0, False, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
         self.h, self.c, self.target = 1 / n, c, np.sin(7 * np.arange(1, n + 1) / n)
-        self.control = Steps(self.comm, np.full(n // 2, 2 / n), rho, mu, bounds)
+        penalty = Penalty(self.comm, np.full(n // 2, 2 / n), rho, mu, bounds)
+        self.control, self.objective = Control(Steps(self.h), penalty), self
         self.step = np.eye(n) - np.eye(n, k=-1)
         self.load = Unknowns(0.0, -self.h * self.target).array()
         self.cold_start, self.masses = 0 * self.load, np.full(n, self.h)
@@ -52,61 +63,64 @@ class Ode:
         self.cold_residual = self.residual()
 
     def move_to(self, values):
-        self.values, self.p_mean = values.copy(), self.control.means(Unknowns.of(values).adjoint)
-        self.hold(self.control.project(self.p_mean), self.control.gain(self.p_mean))
+        p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
+        self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
 
-    def hold(self, z, gain, along=None):
-        self.z, self.gain = z, gain
+    def hold(self, control):
+        self.iterate = self.iterate._replace(control=control)
 
     def residual(self):
-        (u, p), rate = Unknowns.of(self.values), self.h * self.c
-        left = Unknowns(self.step @ u + rate * u**3, self.step.T @ p + 3 * rate * u**2 * p)
-        return left.array() - self.coupling() - self.load
+        u, p, rate = self.iterate.u, self.iterate.p, self.h * self.c
+        state = self.step @ u + rate * u**3 - self.control.operator.load(self.iterate.z)
+        adjoint = self.step.T @ p + 3 * rate * u**2 * p - self.h * u
+        return Unknowns(state, adjoint).array() - self.load
 
-    def coupling(self):
-        return Unknowns(self.control.load(self.z), self.h * Unknowns.of(self.values).state).array()
-
-    def observed_square(self, du):
-        return self.h * du @ du
-
-    def tracking(self, u):
+    def value_at(self, u):
         return self.h * np.sum((u - self.target) ** 2) / 2
+
+    decrement_at = value_at
+
+    def slope_at(self, u, du):
+        return self.h * (u - self.target) @ du
+
+    def curvature_at(self, u, du):
+        return self.h * du @ du
 
     def windows(self, z):
         return OneStep(self, z)
 
-    def stays_linear(self, du, length):
-        u, du = Unknowns.of(self.values).state, length * du
+    def stays_linear(self, du):
+        u = self.iterate.u
         remainder, linear = self.c * du**2 * (3 * u + du), (3 * self.c * u**2 + 1) * du
         return remainder @ remainder <= linear @ linear / 4
 
     def assemble(self, weight, damping, slack):
-        u, p = Unknowns.of(self.values)
-        self.weight, self.forward = weight, self.step + np.diag(3 * self.h * self.c * u**2)
+        u, p = self.iterate.u, self.iterate.p
+        self.scale, self.forward = weight, self.step + np.diag(3 * self.h * self.c * u**2)
         exact, self.slack = 1 - 6 * self.c * u * p, 0 * u if slack is None else slack
         self.curvature = self.h * (exact + damping[0] * np.maximum(0.5 - exact, 0) + damping[1])
 
     def follow_sets(self):
-        pass  # `solve` reads the gain anew.
+        pass  # `solve` reads the slope anew.
 
     def solve(self, right, rtol, insist, again=False):
-        block = np.kron(np.diag(self.gain * self.control.measures / 4), np.ones((2, 2)))
+        block = np.kron(np.diag(self.iterate.control.slope * self.h / 2), np.ones((2, 2)))
         block += np.diag(self.slack)
-        lower = [-self.weight * np.diag(self.curvature), self.weight * self.forward.T]
+        lower = [-self.scale * np.diag(self.curvature), self.scale * self.forward.T]
         found = np.linalg.solve(np.block([[self.forward, block], lower]), right.T.ravel())
         return Unknowns(*np.split(found, 2)).array(), 1, self.failure
 
     def free(self):
         pass
 
-    def objective(self, z):
+    def reduced(self, z):
         u, squares = 0.0, 0.0
-        for load, target in zip(self.control.load(z), self.target, strict=True):
+        for load, target in zip(self.control.operator.load(z), self.target, strict=True):
             u = scipy.optimize.brentq(
                 lambda v, known=u + load: v + self.h * self.c * v**3 - known, -99, 99, xtol=1e-15
             )
             squares += (u - target) ** 2
-        return self.h * squares / 2 + self.control.cost(z)
+        return self.h * squares / 2 + self.control.penalty.cost(z)
 
 
 class OneStep:
@@ -115,7 +129,11 @@ class OneStep:
     comm, first, last, sizes, offset = MPI.COMM_SELF, 0.0, 1.0, 1.0, 0.0
 
     def __init__(self, system, z):
-        self.system, self.load, self.initial = system, system.control.load(z), 0 * system.target
+        self.system, self.load, self.initial = (
+            system,
+            system.control.operator.load(z),
+            0 * system.target,
+        )
 
     def step_at(self, time):
         return self.system.h
@@ -138,7 +156,7 @@ class OneStep:
 
 def newton_for(system, rtol=1e-11, steps=300):
     newton = Newton(system, system, rtol, steps)
-    begin(newton, None)
+    newton.begin(None)
     return newton
 
 
@@ -146,9 +164,12 @@ def newton_for(system, rtol=1e-11, steps=300):
 def test_no_move_of_one_piece_lowers_j(exponent, mu, c):
     system = Ode(rho=10.0**exponent, mu=mu, c=c)
     assert converge(newton_for(system, 1e-9)) is Outcome.CONVERGED
-    least = system.objective(system.z)
+    least = system.reduced(system.iterate.z)
     for move in 1e-3 * np.vstack([np.eye(10), -np.eye(10)]):
-        assert system.objective(np.clip(system.z + move, *system.control.bounds)) >= least - 1e-13
+        assert (
+            system.reduced(np.clip(system.iterate.z + move, *system.control.penalty.bounds))
+            >= least - 1e-13
+        )
 
 
 def test_a_quadratic_problem_takes_one_step():
@@ -160,7 +181,7 @@ def test_marching_gives_the_state_of_any_control():
     newton = newton_for(Ode(c=5.0))
     true_states, z = TrueStates(newton), np.linspace(5, -4, 10)
     true_states.try_control(z)
-    assert true_states.best.objective == pytest.approx(newton.system.objective(z), rel=1e-4)
+    assert true_states.best.objective == pytest.approx(newton.system.reduced(z), rel=1e-4)
 
 
 @given(st.integers(-5, 0), st.sampled_from([0.0, 0.03]), st.sampled_from([1.0, 50.0]))
@@ -169,12 +190,16 @@ def test_the_merit_falls_within_a_stage(exponent, mu, c):
     system, walk = newton.system, Descent(newton, TrueStates(newton), False)
 
     def merit(epsilon, nu, estimate):
-        (u, p), gaps, slack = Unknowns.of(system.values), walk._barrier.gaps, epsilon * system.h
+        (u, p), gaps, slack = (
+            Unknowns.of(system.iterate.values),
+            walk._barrier.slacks,
+            epsilon * system.h,
+        )
         miss = system.step @ u + system.h * c * u**3
-        miss -= system.control.load(gaps[0, :10] - gaps[0, 10:])
+        miss -= system.control.operator.load(gaps[0, :10] - gaps[0, 10:])
         cost = 10.0**exponent / 2 * gaps[0] ** 2 + mu * gaps[0] - nu * np.log(gaps).sum(axis=0)
         squares = miss @ miss + np.sum((miss + slack * (p - estimate)) ** 2)
-        return system.tracking(u) + cost.sum() / 10 - estimate @ miss + squares / (2 * slack)
+        return system.value_at(u) + cost.sum() / 10 - estimate @ miss + squares / (2 * slack)
 
     for _ in range(8):
         stage, allowed = (walk._epsilon, walk._barrier.weight, walk._estimate), max(walk.merits)
@@ -188,7 +213,7 @@ def test_the_descent_leads_to_the_same_control():
     converge(direct)
     descend(by_path, TrueStates(by_path), is_near=False)
     assert by_path.error.converged and by_path.history[0].kind == "barrier"
-    assert by_path.system.z == pytest.approx(direct.system.z, abs=1e-7)
+    assert by_path.system.iterate.z == pytest.approx(direct.system.iterate.z, abs=1e-7)
     assert (
         by_path.history[-1].sets == direct.history[-1].sets and sum(direct.history[-1].sets) == 10
     )
@@ -196,11 +221,11 @@ def test_the_descent_leads_to_the_same_control():
 
 def test_a_coarser_level_saves_steps():
     def keep(newton):
-        return lambda system: np.repeat(newton.system.values, 2, axis=0)
+        return lambda system: np.repeat(newton.system.iterate.values, 2, axis=0)
 
     levels = [(n, lambda n=n: newton_for(Ode(n, rho=1e-5))) for n in (20, 40)]
     nested, cold = (newton_for(Ode(80, rho=1e-5)) for _ in range(2))
-    begin(nested, climb(levels, None, Progress(MPI.COMM_SELF, False), keep))
+    nested.begin(climb(levels, None, Progress(MPI.COMM_SELF, False), keep))
     assert converge(nested) is converge(cold) is Outcome.CONVERGED
     assert len(nested.history) < len(cold.history)
 

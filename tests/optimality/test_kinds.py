@@ -8,9 +8,10 @@ import meshio
 import numpy as np
 import pytest
 from built_problems import MITTELMANN
-from cases import floats, once, rod, solve, values
+from cases import checked, floats, once, rod, solve, values, verdicts
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 from kinds import KINDS, WALL, bump, mesh_for, posed
 from own_controls import CONTROLS, OwnControls
 
@@ -18,19 +19,14 @@ import stcontrol as stc
 from stcontrol.linear.low_rank import Sum
 from stcontrol.mesh import slabs
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
-from stcontrol.optimality.controls import directional
 from stcontrol.optimality import equations
-from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.controls.actuators import Amplitudes
+from stcontrol.optimality.controls.directional import Directional
 from stcontrol.optimality.controls.wall import WallFacets
+from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
-
-
-def verdicts(report, verdict):
-    return {check.name for check in report.checks if check.verdict == verdict}
 
 
 @each_kind
@@ -52,19 +48,27 @@ def no_slope_on_the_wall(k, u, p, q, right=equations.adjoint_form):
     return right(k, u, p, q) - equations.terms.wall_reaction(k.components[0], u, 1, p * q)
 
 
+def thresholds_times(factor):
+    right = Directional.thresholds.func
+    return Directional, "thresholds", property(lambda penalty: factor * right(penalty))
+
+
+GRADIENT = "derivatives", "gradient at a random control"
+
+
 @pytest.mark.parametrize(
-    ("kind", "fault", "caught_by"),
+    ("kind", "fault", "group", "caught_by"),
     [
-        ("wall", scaled(WallFacets, "means", 1.01), "gradient at a random control"),
-        ("wall", (equations, "adjoint_form", no_slope_on_the_wall), "adjoint equation"),
-        ("actuators", scaled(Amplitudes, "collect", 1.01), "gradient at a random control"),
-        ("space", scaled(directional.Groups, "prices", 1.01), "control formula"),
-        ("time", scaled(directional.Groups, "prices", 0.99), "optimum by FISTA"),
+        ("wall", scaled(WallFacets, "means", 1.01), *GRADIENT),
+        ("wall", (equations, "adjoint_form", no_slope_on_the_wall), *GRADIENT),
+        ("actuators", scaled(Amplitudes, "means", 1.01), *GRADIENT),
+        ("space", thresholds_times(1.01), "control formula", "control formula"),
+        ("time", thresholds_times(0.99), "optimiser", "optimum by FISTA"),
     ],
 )
-def test_planted_faults_fail_it(monkeypatch, kind, fault, caught_by):
+def test_planted_faults_fail_it(monkeypatch, kind, fault, group, caught_by):
     monkeypatch.setattr(*fault)
-    report = stc.verification.verify(posed(kind), mesh_for(kind), progress=False)
+    report = checked(posed(kind), mesh_for(kind), group)
     assert caught_by in verdicts(report, "FAIL"), report
 
 

@@ -6,10 +6,10 @@ import pytest
 from cases import rod, solve, values
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.optimality.mesh_data import MeshData
 
 

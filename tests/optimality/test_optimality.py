@@ -8,12 +8,12 @@ import pytest
 from cases import cell_means, floats, rod
 from hypothesis import example, given
 from hypothesis import strategies as st
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.controls.penalty import Control
+from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
@@ -23,8 +23,8 @@ def line_of_cells():
     return Domain(stc.box_mesh((50, 1), (1,)))
 
 
-def project(term, p_mean, **changes):
-    return getattr(Coefficients(rod(**changes), line_of_cells()).control, term)(p_mean)
+def project(p_mean, **changes):
+    return Coefficients(rod(**changes), line_of_cells()).control.penalty.linearised(p_mean)
 
 
 bound = st.one_of(floats(-5, 5), st.sampled_from([0.0]))
@@ -38,7 +38,7 @@ bounds = st.tuples(bound, bound, st.booleans(), st.booleans()).map(
 @example(0.5, 1, (1, 3))
 def test_projection_minimises_the_cost_of_each_cell(rho, mu, bounds):
     p = np.linspace(-4, 4, 100)
-    z = project("project", p, rho=rho, mu=mu, bounds=bounds)
+    z = project(p, rho=rho, mu=mu, bounds=bounds).z
     assert np.all((bounds[0] <= z) & (z <= bounds[1]))
     if bounds[0] <= 0 <= bounds[1]:
         assert np.all(z[np.abs(p) <= mu] == 0.0)
@@ -52,9 +52,9 @@ def test_projection_minimises_the_cost_of_each_cell(rho, mu, bounds):
 
 def test_zero_adjoint_is_inactive_only_without_sparsity():
     zero = np.zeros(100)
-    assert set(project("gain", zero, rho=0.5, mu=0, bounds=(0, 1))) == {2}
-    assert set(project("gain", zero, rho=0.5, mu=1e-9)) == {0}
-    assert set(project("gain", zero, rho=0.5, mu=0, bounds=(0, 0))) == {0}
+    assert set(project(zero, rho=0.5, mu=0, bounds=(0, 1)).slope) == {2}
+    assert set(project(zero, rho=0.5, mu=1e-9).slope) == {0}
+    assert set(project(zero, rho=0.5, mu=0, bounds=(0, 0)).slope) == {0}
 
 
 def derivative_error(d, scheme):
@@ -69,10 +69,10 @@ def derivative_error(d, scheme):
 
     def at(step):
         system.move_to(point + step * direction)
-        return system.residual(), system.z.copy(), system.gain.copy()
+        return system.residual(), *system.iterate.control[:2]
 
-    (ahead, _, gain_ahead), (behind, _, gain_behind), (_, z, _) = at(1e-6), at(-1e-6), at(0)
-    assert np.array_equal(gain_ahead, gain_behind), "a kink lies between the two points"
+    (ahead, _, slope_ahead), (behind, _, slope_behind), (_, z, _) = at(1e-6), at(-1e-6), at(0)
+    assert np.array_equal(slope_ahead, slope_behind), "a kink lies between the two points"
     assert {-2, 0, 3} < set(z) and np.any((z > -2) & (z < 0)) and np.any((z > 0) & (z < 3))
     matrix = Jacobian(system, {}).assemble()
     x, product = matrix.createVecs()
@@ -90,13 +90,16 @@ def test_derivative_agrees_with_finite_differences(d, scheme):
 def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
     reaction = Coefficients.reaction
     monkeypatch.setattr(
-        Coefficients, "reaction", lambda self, u: reaction(self, u)._replace(bends=[[[0 * u]]])
+        Coefficients, "reaction", lambda self, u: reaction(self, u)._replace(hessian=[[[0 * u]]])
     )
     assert derivative_error(1, "paper") > 1e-4
 
 
-def test_finite_differences_catch_a_gain_on_the_active_sets(monkeypatch):
-    monkeypatch.setattr(Control, "gain", lambda self, p: 1 / self.rho + 0 * p)
+def test_finite_differences_catch_a_slope_on_the_active_sets(monkeypatch):
+    def everywhere(penalty, p, right=Penalty.linearised):
+        return right(penalty, p)._replace(slope=1 / penalty.rho + 0 * p)
+
+    monkeypatch.setattr(Penalty, "linearised", everywhere)
     assert derivative_error(1, "paper") > 1e-4
 
 
@@ -116,5 +119,5 @@ def test_pins(scheme):
 def test_the_control_follows_the_cell_mean_of_the_adjoint():
     system = System(rod(rho=0.5, mu=0, bounds=(None, None)), line_of_cells(), "consistent")
     system.move_to(np.random.default_rng(0).normal(size=system.pinned.shape))
-    adjoint = fd.Function(system.domain.p1, val=system.values[:, 1].copy())
-    assert system.z == pytest.approx(-2 * cell_means(adjoint))
+    adjoint = fd.Function(system.domain.p1, val=system.iterate.p.copy())
+    assert system.iterate.z == pytest.approx(-2 * cell_means(adjoint))

@@ -6,7 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 import terms
-from cases import cell_means, contents, rod, solve, values
+import ufl
+from cases import cell_means, checked, contents, rod, solve, values
 from cases import run_script as run
 from mesh_files import by_gmsh
 from own_terms import TERMS, OwnTerms
@@ -14,6 +15,7 @@ from own_terms import TERMS, OwnTerms
 import stcontrol as stc
 from stcontrol.mesh.calculus import spatial_gradient
 from stcontrol.optimality import equations
+from stcontrol.optimality.costs.tracking import TerminalTracking, Tracking
 
 EVERYTHING = OwnTerms(1, TERMS)
 
@@ -57,20 +59,15 @@ def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
         along = (fd.dot(c.transport.velocity, spatial_gradient(w)) for w in (p, q))
         return right(f, u, p, q) + (next(along) * q - next(along) * p) * c.dx_data
 
-    def at_no_end(f, u, p, q):
-        return right(f, u, p, q) + equations.terms.final_observation(f.components[0], u, q)
-
     right = equations.adjoint_form
-    for module, name, wrong in (
+    for owner, name, wrong in (
         (equations, "adjoint_form", untransposed),
-        (equations, "adjoint_form", at_no_end),
-        (equations.terms, "observation", lambda f, u, q, dx: u * q * dx),
+        (TerminalTracking, "derivative", lambda *_: ufl.Form([])),
+        (Tracking, "derivative", lambda cost, u, q: u * q * cost.component.dx),
     ):
         with monkeypatch.context() as patch:
-            patch.setattr(module, name, wrong)
-            patch.setattr(stc.verification.optimiser, "against_an_optimiser", lambda system: [])
-            problem, mesh = EVERYTHING.problem(), EVERYTHING.mesh(4)
-            report = stc.verification.verify(problem, mesh, progress=False)
+            patch.setattr(owner, name, wrong)
+            report = checked(EVERYTHING.problem(), EVERYTHING.mesh(4))
         assert report["adjoint equation"].verdict == "FAIL"
 
 
@@ -177,7 +174,7 @@ def test_what_crosses_a_moving_wall():
 
 def test_a_mesh_too_coarse_for_the_convection_gets_a_warning(recwarn):
     with pytest.warns(RuntimeWarning, match="too coarse for the convection.*number 2.5"):
-        solve(rod(velocity=[-4], diffusion=0.1), line(8))
+        solve(rod(velocity=[-4], diffusion=0.1), line(8), scheme="consistent")
     solve(rod(velocity=[-4], diffusion=0.1), line(20))
     assert not [w for w in recwarn if "convection" in str(w.message)]
 

@@ -3,12 +3,12 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import rod, solve
+from cases import checked, rod, solve
 from fast_paths import distance
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
@@ -23,7 +23,7 @@ def test_a_layer_at_the_outflow_spreads_no_wiggles():
     problem, mesh = stream(reaction=lambda u: fd.Constant(0) * u), stc.box_mesh((24, 36), (1,))
     x, t = mesh.coordinates.dat.data_ro.T
     with pytest.warns(RuntimeWarning, match="scheme='upwind'"):
-        plain = stc.simulate(problem, mesh, 0, progress=False)
+        plain = stc.simulate(problem, mesh, 0, scheme="consistent", progress=False)
     stable = stc.simulate(problem, mesh, 0, scheme="upwind", progress=False)
     errors = [
         np.abs(k.dat.data_ro - 0.5 - np.minimum(t, x / 1.5))[x < 0.9] for k in (plain, stable)
@@ -34,24 +34,24 @@ def test_a_layer_at_the_outflow_spreads_no_wiggles():
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_adjoint_is_the_transpose():
     mesh = jitter(stc.box_mesh(8, (1,)), 8)
-    report = stc.verification.verify(stream(), mesh, scheme="upwind", progress=False)
+    report = checked(stream(), mesh, "derivatives", "control formula", scheme="upwind")
     assert report.passed and report["second derivative"].measured < 1e-12, report
 
 
 @pytest.mark.ranks
 def test_the_controls_arrays_are_its_forms():
     system = System(stream(), Domain.of(jitter(stc.box_mesh(6, (1,)), 6)), "upwind")
-    random, control = np.random.default_rng(system.comm.rank), system.control
-    system.move_to(random.normal(size=system.values.shape) * [1, 0.01])
-    z, p = system.fields[0], system.iterate[1]
+    random, operator = np.random.default_rng(system.comm.rank), system.control.operator
+    system.move_to(random.normal(size=system.pinned.shape) * [1, 0.01])
+    at, p = system.iterate, system.at.adjoint
     for fast, form in (
-        (control.load(system.z), control.force(z, fd.TestFunction(system.domain.p1))),
-        (system.p_mean * control.measures, control.force(fd.TestFunction(control.space), p)),
+        (operator.load(at.z), operator.form(system.z, fd.TestFunction(system.domain.p1))),
+        (at.p_mean * operator.measures, operator.form(fd.TestFunction(operator.space), p)),
     ):
         assert fast == pytest.approx(fd.assemble(form).dat.data_ro, abs=1e-14)
     jacobian = Jacobian(system, {})
     jacobian.assemble()
-    system.hold(system.z, random.integers(2, size=len(system.z)) / control.rho)
+    system.hold(at.control._replace(slope=random.integers(2, size=len(at.z)) / system.problem.rho))
     assert distance(jacobian.follow_sets(), Jacobian(system, {}).assemble()) < 1e-13
 
 

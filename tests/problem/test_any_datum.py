@@ -7,11 +7,11 @@ import meshio
 import numpy as np
 import pytest
 from cases import rod, solve, values
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol import plotting
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.optimality.mesh_data import MeshData
 
 

@@ -8,10 +8,10 @@ import pytest
 from cases import at_points, floats, rod, solve, unmarked
 from hypothesis import given
 from hypothesis import strategies as st
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.results import planes
 from stcontrol.results.lines import along_line
 

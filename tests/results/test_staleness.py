@@ -5,10 +5,10 @@ import meshio
 import numpy as np
 import pytest
 from cases import contents, rod, solve, values
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol import plotting
-from jitter import jitter
 
 pytestmark = pytest.mark.ranks
 

@@ -1,44 +1,41 @@
 """verify passes on right code, and names the check that a planted fault breaks."""
 
-import copy
-from functools import partialmethod
+from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from cases import rod, values
+from cases import checked, rod, values
+from cases import verdicts as names
+from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend.numbering import cell_nodes
 from stcontrol.backend.versions import dual_options, gradient_options
 from stcontrol.mesh.calculus import time_derivative
 from stcontrol.mesh.domain import Domain
-from jitter import jitter
 from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.controls.penalty import Control
-from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.controls.cells import Cells
+from stcontrol.optimality.controls.penalty import Linearised, Penalty
+from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.curvature import least_curvature
 from stcontrol.verification.report import Report, at_most
+from stcontrol.verification.verify import GROUPS
 
 SCHEMES = ["consistent", "paper"]
 
 
-def verify(problem, scheme="consistent", mesh=None):
+def verify(problem, scheme="consistent", mesh=None, groups=GROUPS):
     mesh = jitter(stc.box_mesh(8, (1,)), 8) if mesh is None else mesh
-    return stc.verification.verify(problem, mesh, scheme=scheme, progress=False)
-
-
-def names(report, verdict):
-    return {check.name for check in report.checks if check.verdict == verdict}
+    return checked(problem, mesh, *groups, scheme=scheme)
 
 
 def test_a_full_report():
-    report = verify(rod())
+    report = stc.verification.verify(rod(), jitter(stc.box_mesh(8, (1,)), 8), progress=False)
     assert report.passed and len(names(report, "pass")) == len(report.checks) == 16
     sizes = [int(check.note.split()[0]) for check in report.checks if "inequality" in check.name]
     assert len(sizes) == 5 and min(sizes) > 0 and sum(sizes) == 128
@@ -103,7 +100,7 @@ def wrong_sign_of_time_derivative(monkeypatch):
 
 def missing_first_derivative(monkeypatch):
     def term(f, u, p, q):
-        return -f.reaction(u).slopes[0][0] * p * q * f.components[0].dx_reaction
+        return -f.reaction(u).jacobian[0][0] * p * q * f.components[0].dx_reaction
 
     add_to_adjoint(monkeypatch, term)
 
@@ -111,7 +108,7 @@ def missing_first_derivative(monkeypatch):
 def missing_second_derivative(monkeypatch):
     right = Coefficients.reaction
     monkeypatch.setattr(
-        Coefficients, "reaction", lambda f, u: right(f, u)._replace(bends=[[[1e-300 * u]]])
+        Coefficients, "reaction", lambda f, u: right(f, u)._replace(hessian=[[[1e-300 * u]]])
     )
 
 
@@ -129,14 +126,8 @@ def vertex_value_for_cell_mean(monkeypatch):
 
 
 def missing_mu(monkeypatch):
-    for name in ("project", "gain"):
-        monkeypatch.setattr(Control, name, partialmethod(without_mu, getattr(Control, name)))
-
-
-def without_mu(control, right, p_mean):
-    changed = copy.copy(control)
-    changed.mu = 0.0
-    return right(changed, p_mean)
+    right = Penalty.linearised
+    monkeypatch.setattr(Penalty, "linearised", lambda own, p: right(replace(own, mu=0.0), p))
 
 
 GRADIENT = {"gradient at a random control", "Taylor, hand-derived gradient"}
@@ -178,7 +169,8 @@ def test_a_saddle_fails_the_row_of_curvature(strength, least):
     newton.restart(held.cold_start + np.array([0, -0.1 * strength]))
     while not newton.error.converged:
         newton.advance(newton.direction(newton.residual, 1e-10, (0, 0)), 1, "semismooth")
-    check = least_curvature(held, held.values, held.gain > 0, held.z)
+    at = held.iterate
+    check = least_curvature(held, at.values, at.control.slope > 0, at.z)
     assert check.measured == pytest.approx(least, rel=1e-3)
     assert check.verdict == ("pass" if least > 0 else "FAIL")
     assert Report("", (check,)).passed == (least > 0)
@@ -203,24 +195,25 @@ def test_the_least_curvature_is_that_of_pyadjoints_hessian():
         direction = fd.Function(z.function_space(), val=unit)
         columns.append(32 * values(functional.hessian(direction, **dual_options()))[free])
     least = np.linalg.eigvalsh(columns)[0] / problem.rho
-    assert verify(problem, mesh=mesh)["least curvature"].measured == pytest.approx(least, rel=1e-3)
+    report = checked(problem, mesh, "control formula")
+    assert report["least curvature"].measured == pytest.approx(least, rel=1e-3)
 
 
 def test_a_control_held_at_its_bounds_fails_their_inequalities(monkeypatch):
-    def bang_bang(control, p):
-        return np.where(control.centres()[:, -1] < 0.5, *control.bounds)
+    def bang_bang(penalty, p):
+        return Linearised(np.where(np.arange(len(p)) % 2, *penalty.bounds), 0 * p)
 
-    monkeypatch.setattr(Control, "project", bang_bang)
-    monkeypatch.setattr(Control, "gain", lambda control, p: 0 * p)
-    assert {"inequality on z = a", "inequality on z = b"} <= names(verify(rod()), "FAIL")
+    monkeypatch.setattr(Penalty, "linearised", bang_bang)
+    report = verify(rod(), groups=["control formula"])
+    assert {"inequality on z = a", "inequality on z = b"} <= names(report, "FAIL")
 
 
 def test_wrong_derivatives_from_the_tape_fail_their_taylor_tests(monkeypatch):
     right = taped.Taped.inner
     monkeypatch.setattr(taped.Taped, "hessian", lambda self, direction: direction)
-    assert "Taylor, pyadjoint's Hessian" in names(verify(rod()), "FAIL")
+    assert "Taylor, pyadjoint's Hessian" in names(verify(rod(), groups=["derivatives"]), "FAIL")
     monkeypatch.setattr(taped.Taped, "inner", lambda *arguments: 1.001 * right(*arguments))
-    assert "Taylor, pyadjoint's gradient" in names(verify(rod()), "FAIL")
+    assert "Taylor, pyadjoint's gradient" in names(verify(rod(), groups=["derivatives"]), "FAIL")
 
 
 def test_a_state_that_blows_up_is_no_pass():
@@ -235,7 +228,7 @@ def test_a_state_that_blows_up_is_no_pass():
 
 def test_an_unfinished_optimiser_is_no_pass(monkeypatch):
     monkeypatch.setattr(optimiser, "_MAX_EVALUATIONS", 1)
-    report = verify(rod())
+    report = verify(rod(), groups=["optimiser"])
     assert not report.passed and names(report, "NOT CHECKED") == {"optimum by L-BFGS-B"}
 
 
@@ -275,7 +268,7 @@ def test_the_users_tape_is_left_as_it_was(recording):
         if not recording:
             pyadjoint.pause_annotation()
         reduced_functional(rod(), mesh).derivative()
-        assert verify(rod(), mesh=mesh).passed
+        assert checked(rod(), mesh).passed
         assert pyadjoint.get_working_tape() is tape and len(tape.get_blocks()) == 1
         assert pyadjoint.annotate_tape() == recording
         assert values(users.derivative(**dual_options())).sum() == pytest.approx(4)
@@ -285,7 +278,7 @@ def test_a_mesh_that_was_moved_between_two_tapes_stays_where_it_is():
     mesh = stc.box_mesh(8, (1,))
     reduced_functional(rod(), mesh).derivative()
     moved = values(jitter(mesh, 8).coordinates)
-    assert verify(rod(), mesh=mesh).passed
+    assert checked(rod(), mesh).passed
     assert np.array_equal(values(mesh.coordinates), moved)
 
 
