@@ -23,5 +23,6 @@ verify:
 	@$(RUN) python verification/paper_gap.py
 	@$(RUN) python verification/reference_values.py
 
+# `make benchmark LONG=1` adds the runs that take hours.
 benchmark:
-	@$(RUN) --extra gmsh python benchmarks/everything.py
+	@$(RUN) --extra gmsh python benchmarks/everything.py $(if $(LONG),--long)

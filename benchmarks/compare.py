@@ -1,7 +1,7 @@
-"""Time the paper's four cases in this checkout and at a git revision, in turns.
+"""Time some solves in this checkout and at a git revision, in turns, and fail on a regression.
 
 Each side runs its own measure.py. The least of the repeats counts, since noise only adds time. The
-script exits with status 1 if a solve has become over 5 % slower.
+script exits with status 1 if a solve has become slower, needs more memory, or has another J.
 """
 
 import argparse
@@ -10,81 +10,105 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
-from goals import head, row
-from launch import ROOT, environment, export, launch
-from paper_case_tables import CASES
+from harness.goals import Goal, head, row, verdict
+from harness.launch import RELEASE, ROOT, Record, environment, export, launch
+from sections.paper_case_tables import CASES
 
-SLOWER = 1.05
+Roots = tuple[Path, Path]
+
+# The least of three runs of one program varies by about half of the first of these.
+SLOWER, LARGER = 1.1, 1.1
+SAME_J = 1e-5
+# Shapes were sampled at the cells' centres in 0.2.0, and are integrated now. That differs by h².
+SAME_J_OF_ACTUATORS = 1e-3
 
 
-def first_runs(roots: tuple[Path, Path], repeats: int) -> float:
-    """Print the times of the README's example with no kernels cached, and return their ratio."""
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+def jobs(n: int, with_features: bool) -> dict[str, Record]:
+    """Return the paper's four cases, and one problem for each feature that has its own code."""
+    found = {
+        name: {"what": "solve", **case, "scheme": "consistent", "n": n}
+        for name, case in CASES.items()
+    }
+    if with_features:
+        for kind in "wall", "5 actuators", "sparsity in time":
+            found[kind] = {"what": "of_a_kind", "kind": kind, "n": 3 * n // 4}
+        found["system"] = {"what": "pulse", "d": 2, "n": n // 2}
+        found["Gmsh mesh"] = {"what": "plate", "n": 5 * n // 8}
+    return found
+
+
+def compared(name: str, job: Record, roots: Roots, ranks: int, repeats: int) -> Iterator[Goal]:
+    """Print one row. A ratio that looks like a regression gets twice the turns, on both sides."""
+    turns: list[list[Record]] = []
+
+    def least(*keys: str) -> list[float]:
+        sides = zip(*turns, strict=True)
+        return [min(sum(run.get(key, 0) for key in keys) for run in side) for side in sides]
+
+    while len(turns) < 2 * repeats:
+        turns.append([launch(job, ranks, root) for root in roots])
+        before, now = least("solve_seconds", "seconds")
+        if len(turns) >= repeats and now <= SLOWER * before:
+            break
+    whole = least("solve_seconds", "seconds", "mesh_seconds")
+    memory = least("peak_gib")
+    growth = memory[1] / memory[0] if memory[0] else None
+    old, new = turns[0]
+    change = abs(new["objective"] / old["objective"] - 1)
+    steps = ", ".join(str(run.get("steps") or len(run["iterations"])) for run in (old, new))
+    row(name, before, now, now / before, whole[1] / whole[0], growth or "", change, steps)
+    yield Goal(f"Time, {name}", now / before, "≤", SLOWER)
+    yield Goal(f"J, {name}", change, "≤", SAME_J_OF_ACTUATORS if "actuators" in name else SAME_J)
+    if growth:
+        yield Goal(f"Memory, {name}", growth, "≤", LARGER)
+
+
+def first_runs(roots: Roots, repeats: int) -> Goal:
+    """Print the times of the README's example with no kernels cached."""
+    code, *_ = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
 
     def seconds(root: Path) -> float:
         with tempfile.TemporaryDirectory() as cache:
-            variables = environment(1, root) | {
-                "FIREDRAKE_CACHE_DIR": cache,
-                "XDG_CACHE_HOME": cache,
-            }
-            start, command = time.perf_counter(), [sys.executable, "-c", code]
+            caches = {"FIREDRAKE_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+            variables = environment(1, root) | caches
+            command = [sys.executable, "-c", code]
+            start = time.perf_counter()
             subprocess.run(command, cwd=cache, env=variables, stdout=subprocess.PIPE, check=True)
             return time.perf_counter() - start
 
     before, now = map(min, zip(*(list(map(seconds, roots)) for _ in range(repeats)), strict=True))
     head("Work", "Before, s", "Now, s", "Ratio")
     row("The README's example, uncached", before, now, now / before)
-    return now / before
+    return Goal("Time of the first run", now / before, "≤", SLOWER)
 
 
 def main() -> int:
     """Export the revision, and print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("revision", help="what to compare with, such as HEAD~3")
-    parser.add_argument("--n", type=int, default=48, help="the size of the mesh (default 48)")
-    parser.add_argument("--repeats", type=int, default=3, help="(default 3)")
-    parser.add_argument("--ranks", type=int, default=1, help="(default 1)")
-    parser.add_argument(
-        "--first-run", action="store_true", help="time the README's example instead"
-    )
+    add = parser.add_argument
+    add("revision", nargs="?", default=RELEASE, help="what to compare with (default: the release)")
+    add("--n", type=int, default=48, help="the size of the mesh (default 48)")
+    add("--repeats", type=int, default=3, help="(default 3)")
+    add("--ranks", type=int, default=1, help="(default 1)")
+    add("--features", action="store_true", help="add other controls, a system and a Gmsh mesh")
+    add("--first-run", action="store_true", help="time the README's example instead")
     args = parser.parse_args()
     if min(args.n, args.repeats, args.ranks) < 1:
         parser.error("--n, --repeats and --ranks must be at least 1")
-    passed = True
     with tempfile.TemporaryDirectory() as folder:
         export(args.revision, Path(folder))
+        roots = Path(folder), ROOT
         if args.first_run:
-            return int(first_runs((Path(folder), ROOT), args.repeats) > SLOWER)
-        head(
-            "Case",
-            "Solve before, s",
-            "Solve now, s",
-            "Ratio",
-            "Ratio with the mesh",
-            "Change of J",
-            "Steps",
-        )
-        for name, case in CASES.items():
-            job = {"what": "solve", **case, "scheme": "consistent", "n": args.n}
-            turns = [
-                [launch(job, args.ranks, root) for root in (Path(folder), ROOT)]
-                for _ in range(args.repeats)
-            ]
-            before, now, whole_before, whole_now = (
-                min(sum(run[key] for key in keys) for run in side)
-                for keys in (["solve_seconds"], ["solve_seconds", "mesh_seconds"])
-                for side in zip(*turns, strict=True)
-            )
-            old, new = turns[0]
-            gap, steps = (
-                abs(new["objective"] / old["objective"] - 1),
-                f"{old['steps']}, {new['steps']}",
-            )
-            row(name, before, now, now / before, whole_now / whole_before, gap, steps)
-            passed &= now <= SLOWER * before
-    return int(not passed)
+            return verdict([first_runs(roots, args.repeats)])
+        ratios = "Ratio", "with the mesh", "of memory"
+        head("Case", "Solve before, s", "Solve now, s", *ratios, "Change of J", "Steps")
+        goals = []
+        for name, job in jobs(args.n, args.features).items():
+            goals += compared(name, job, roots, args.ranks, args.repeats)
+    return verdict(goals)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
-"""Run all benchmarks, which is what `make benchmark` does, and keep what each prints.
+"""Run the benchmarks, which is what `make benchmark` does, and keep what each prints.
 
-The parts that count steps and failures run two at a time. The timed ones then have the machine to
-themselves. A part that fails or misses a goal stops no other, and the script exits with status 1.
+By default those are the sweeps, and the comparison with the last release. The parts that count
+steps and failures run two at a time. The timed ones then have the machine to themselves. A part
+that finds a regression stops no other, and the script exits with status 1.
 """
 
 import argparse
@@ -11,26 +12,28 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from goals import head, row
-from launch import ROOT
+from harness.goals import head, row
+from harness.launch import ROOT
 
-RELEASE = "5bc5f6a"
 # The longest come first, so that both cores finish together.
 PAIRED = {
+    "published": ["published.py"],
+    "rules": ["rules.py"],
     "fronts": ["front_sweep.py"],
-    "sweep": ["robustness.py"],
     "sweep-terms": ["robustness.py", "--terms"],
     "sweep-controls": ["robustness.py", "--controls"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
-    "published": ["published.py"],
+    "sweep": ["robustness.py"],
     "stepper": ["front_sweep.py", "--stepper", "--count", "40"],
     "kills": ["kills.py"],
 }
 ALONE = {
+    "release": ["compare.py", "--n", "64", "--features"],
     "sweep-meshes": ["robustness.py", "--meshes", "--count", "100"],
-    "full-size": ["full_size.py", RELEASE],
+    "full-size": ["full_size.py"],
     "tables": ["run.py"],
 }
+LONG = {"published", "rules", "stepper", "kills", "sweep-meshes", "full-size", "tables"}
 
 
 def run(name: str, folder: Path) -> bool:
@@ -48,19 +51,21 @@ def main() -> int:
     """Run the parts, and print a row as each one ends."""
     names = [*PAIRED, *ALONE]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=names, default=names, help="parts to run")
+    parser.add_argument("--only", nargs="+", choices=names, help="parts to run")
+    parser.add_argument("--long", action="store_true", help=f"add {', '.join(sorted(LONG))}")
     parser.add_argument("--output", type=Path, default=Path("output", "benchmark"), help="folder")
     args = parser.parse_args()
     try:
         args.output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         parser.error(f"--output: {error}")
+    chosen = args.only or [name for name in names if args.long or name not in LONG]
     head("Part", "Minutes", "Passed", "Output")
     passed: list[bool] = []
     for parts, workers in ((PAIRED, 2), (ALONE, 1)):
         pool = ThreadPoolExecutor(workers)
         try:
-            passed += pool.map(lambda k: run(k, args.output), (k for k in parts if k in args.only))
+            passed += pool.map(lambda k: run(k, args.output), (k for k in parts if k in chosen))
         finally:  # Ctrl-C must not start the next part.
             pool.shutdown(cancel_futures=True)
     return int(not all(passed))

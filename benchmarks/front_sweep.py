@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 import scipy.interpolate
 from firedrake.petsc import PETSc
-from front_stepper import Stepper
-from goals import Goal, head, print_goals, row
-from random_fronts import Front, random_front
-from units import Units
+from harness.goals import Goal, head, row, verdict
+from peers.front_stepper import Stepper
+from problems.random_fronts import Front, random_front
+from problems.units import Units
 
 import stcontrol as stc
 
@@ -143,8 +143,7 @@ def main() -> int:
         parser.error("it needs a --count of at least 1, and one MPI rank")
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     seeds = range(args.first, args.first + args.count)
-    print_goals(goals := (against_the_stepper if args.stepper else sweep)(seeds))
-    return int(not all(goal.met for goal in goals))
+    return verdict((against_the_stepper if args.stepper else sweep)(seeds))
 
 
 if __name__ == "__main__":

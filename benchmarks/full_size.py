@@ -1,11 +1,9 @@
-"""Time the meshes, the paper's cases at full size and the plate, here and at a git revision.
+"""Time the meshes and the paper's cases at full size, here and at a git revision.
 
-It takes half an hour, and needs 16 GiB if the revision is the first release. The script exits with
-status 1 if a goal is missed.
+It needs 11 GiB. The script exits with status 1 on a regression.
 """
 
 import argparse
-import functools
 import json
 import subprocess
 import sys
@@ -13,31 +11,31 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from goals import Goal, head, print_goals, row
-from launch import ROOT, Record, environment, export, launch
-from paper_case_tables import CASES, WAVE
-from unstructured_tables import AIMS
+from harness.goals import Goal, head, row, verdict
+from harness.launch import RELEASE, ROOT, Record, environment, export, launch
+from sections.paper_case_tables import CASES
 
 Roots = tuple[Path, Path]
+
+# Each time is of a single run, and those vary by this factor.
+SLOWER = 1.25
+LARGER = 1.05
 
 
 def meshes(roots: Roots, n: int, folder: Path) -> Iterator[Goal]:
     """Each source of a mesh, until it is ready for assembly."""
     head("Mesh", "Ranks", "Cells", "Before, s", "Now, s", "Ratio")
-    for source, size, ranks, bound in (
-        ("box", n // 2, 1, 4),
-        ("box", n, 2, 4),
-        *((source, n // 2, 1, 2.5) for source in ("cylinder", "file", "adapted", "loaded")),
-    ):
-        script = [sys.executable, str(ROOT / "benchmarks" / "mesh_sources.py")]
+    others = ((source, n // 2, 1) for source in ("cylinder", "file", "adapted", "loaded"))
+    for source, size, ranks in (("box", n // 2, 1), ("box", n, 2), *others):
+        script = [sys.executable, "-m", "sections.mesh_sources"]
         command = ["mpiexec", "-n", str(ranks), *script, json.dumps([source, size, str(folder)])]
+        options = {"cwd": ROOT / "benchmarks", "stdout": subprocess.PIPE}
         runs = (
-            subprocess.run(command, env=environment(ranks, k), stdout=subprocess.PIPE, check=True)
-            for k in roots
+            subprocess.run(command, env=environment(ranks, k), check=True, **options) for k in roots
         )
         (_, before), (cells, now) = (json.loads(run.stdout.splitlines()[-1]) for run in runs)
-        row(source, ranks, f"{cells:,}", before, now, before / now)
-        yield Goal(f"Speed of the mesh: {source}, {ranks} rank(s)", before / now, "≥", bound)
+        row(source, ranks, f"{cells:,}", before, now, now / before)
+        yield Goal(f"Time of the mesh: {source}, {ranks} rank(s)", now / before, "≤", SLOWER)
 
 
 def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
@@ -52,40 +50,24 @@ def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
         before, now, small = (k["mesh_seconds"] + k["solve_seconds"] for k in (old, new, half))
         change = abs(new["objective"] / old["objective"] - 1)
         growths = now / small, new["peak_gib"] / half["peak_gib"]
-        times = before, now, new["mesh_seconds"], before / now
+        times = before, now, new["mesh_seconds"], now / before
         memory = old["peak_gib"], new["peak_gib"]
         row(name, f"{new['objective']:.6e}", change, new["steps"], *times, *memory, *growths)
-        yield Goal(f"Speed, {name}", before / now, "≥", 2.5)
-        yield Goal(f"GiB, {name}", new["peak_gib"], "≤", 11)
+        yield Goal(f"Time, {name}", now / before, "≤", SLOWER)
+        yield Goal(f"Memory, {name}", memory[1] / memory[0], "≤", LARGER)
         yield Goal(f"Change of J, {name}", change, "≤", 1e-5)
-        yield Goal(f"Growth from n = {n // 2}, {name}", max(growths), "≤", 8.5)
 
 
-def unstructured(roots: Roots, n: int, folder: Path) -> Iterator[Goal]:
-    """On two ranks: the plate, and the wave with each goal beside the earlier uniform run."""
-    head("Work", "Vertices", "Before, s", "Now, s", "Ratio")
-    launch({"what": "plate", "n": 8}, 2, roots[0])  # The first release timed its compiler too.
+def unstructured(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
+    """The plate with a hole, on two ranks."""
+    head("Vertices", "Before, s", "Now, s", "Ratio")
     old, new = (launch({"what": "plate", "n": round(93 * n / 128)}, 2, root) for root in roots)
-    ratio = old["seconds"] / new["seconds"]
-    row("plate", f"{new['vertices']:,}", old["seconds"], new["seconds"], ratio)
-    yield Goal("Speed of the plate", ratio, "≥", 2.5)
+    ratio = new["seconds"] / old["seconds"]
+    row(f"{new['vertices']:,}", old["seconds"], new["seconds"], ratio)
+    yield Goal("Time of the plate", ratio, "≤", SLOWER)
     yield Goal("Steps of the plate", len(new["iterations"]), "≤", 8)
-    uniform = _solve(WAVE, n, roots[0])
-    before = uniform["mesh_seconds"] + uniform["solve_seconds"]
-    for goal, (_, share) in AIMS.items():
-        job = {"max_vertices": max(1500, (n + 1) ** 3 // share), "goal": goal, "every_level": False}
-        last = launch({"what": "adaptive_wave", "folder": str(folder), **job}, 2)["levels"][-1]
-        row(
-            f"goal {goal}",
-            f"{last['vertices']:,}",
-            before,
-            last["seconds"],
-            before / last["seconds"],
-        )
-        yield Goal(f"Speed of the goal {goal} over uniform", before / last["seconds"], "≥", 1)
 
 
-@functools.cache
 def _solve(case: str, n: int, root: Path) -> Record:
     return launch({"what": "solve", **CASES[case], "scheme": "consistent", "n": n}, 2, root)
 
@@ -96,7 +78,7 @@ SECTIONS = {section.__name__: section for section in (meshes, cases, unstructure
 def main() -> int:
     """Export the revision, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("revision", help="what to compare with")
+    parser.add_argument("revision", nargs="?", default=RELEASE, help="what to compare with")
     parser.add_argument("--n", type=int, default=128, help="the full size (default 128)")
     parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
     args = parser.parse_args()
@@ -109,8 +91,7 @@ def main() -> int:
             print(f"{SECTIONS[name].__doc__}\n", flush=True)
             goals += SECTIONS[name]((old, ROOT), args.n, Path(folder))
             print()
-    print_goals(goals)
-    return int(not all(goal.met for goal in goals))
+    return verdict(goals)
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from goals import head, row
+from harness.goals import head, row
 
 RUN = """
 import sys

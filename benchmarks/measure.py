@@ -10,12 +10,14 @@ import sys
 
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
-import control_and_system_jobs  # noqa: E402
-import goal_jobs  # noqa: E402
-import paper_case_jobs  # noqa: E402
-import term_and_path_jobs  # noqa: E402
-import unstructured_jobs  # noqa: E402
 from firedrake.petsc import PETSc  # noqa: E402
+from sections import (  # noqa: E402
+    control_and_system_jobs,
+    goal_jobs,
+    paper_case_jobs,
+    term_and_path_jobs,
+    unstructured_jobs,
+)
 
 if __name__ == "__main__":
     arguments = json.loads(JOB)

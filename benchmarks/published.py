@@ -16,10 +16,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from field_problems import PLUME, PUBLISHED, nucleus
 from firedrake.petsc import PETSc
-from goals import Goal, head, print_goals, row
-from launch import ROOT, Record, environment, export
+from harness.goals import Goal, head, row, verdict
+from harness.launch import ROOT, Record, environment, export
+from problems.field_problems import PLUME, PUBLISHED, nucleus
 
 import stcontrol as stc
 
@@ -113,9 +113,7 @@ def main() -> int:
         if args.revision:
             export(args.revision, Path(folder))
         goals = list(table(args.only, args.revision and Path(folder), args.patience))
-    print()
-    print_goals(goals)
-    return int(not all(goal.met for goal in goals))
+    return verdict(goals)
 
 
 if __name__ == "__main__":

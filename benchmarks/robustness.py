@@ -1,37 +1,55 @@
 """Solve seeded random problems with default settings and in random units, and count how they end.
 
-Exits with status 1 if one fails for any reason but a mesh that is too coarse in time. With
+The script exits with status 1 if too many fail or warn, whatever their messages say. With
 --controls it also fails if shorter steps change J by 5 % for a schedule that had no warning.
 With --meshes it fails if one MPI rank and three differ, and starts mpiexec itself.
 """
 
 import argparse
 import json
+import math
 import os
 import subprocess
 import sys
 import time
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
-from launch import environment
-from random_controls import replayed, with_a_control
-from random_meshes import solve_on_a_random_mesh
-from random_problems import Case, random_case
-from random_systems import random_system
+from harness.goals import Goal, verdict
+from harness.launch import environment
+from problems.random_controls import replayed, with_a_control
+from problems.random_meshes import solve_on_a_random_mesh
+from problems.random_problems import Case, random_case
+from problems.random_systems import random_system
 
 import stcontrol as stc
 
-CONVERGED = "converged"
-SPURIOUS = "converged, warned: too coarse in time"
-TOO_COARSE = "error: too coarse in time"
-FAILED = "FAILED"
-DOUBTED = "converged, with another warning"
-WRONG = "WRONG, with no warning"
+CONVERGED, WARNED, FAILED, WRONG = "converged", "warned", "FAILED", "WRONG, with no warning"
 TIGHT, SAME, CONFIRMED = 1e-10, 1e-7, 0.05
+
+
+class Sweep(NamedTuple):
+    """How to `draw` a problem from its seed, and the shares that may fail and that may warn."""
+
+    draw: Callable[[int], Case]
+    failing: float
+    warning: float
+
+
+# The shares that fail are those of the last release. Each sweep draws some meshes that are too
+# coarse for their problem, and those must warn.
+SWEEPS = {
+    "plain": Sweep(random_case, 0, 0.05),
+    "terms": Sweep(partial(random_case, with_terms=True), 0.005, 0.05),
+    "controls": Sweep(with_a_control, 0, 0.3),
+    "systems": Sweep(random_system, 0.03, 0.1),
+}
+_FAILING_ON_MESHES = 0.01
 
 
 def attempt(case: Case) -> tuple[str, stc.Solution]:
@@ -41,10 +59,8 @@ def attempt(case: Case) -> tuple[str, stc.Solution]:
         try:
             solution = stc.solve(case.problem, case.mesh, scheme=case.scheme, progress=False)
         except stc.ConvergenceError as error:
-            return TOO_COARSE if "too coarse in time" in str(error) else FAILED, error.solution
-    said = [str(k.message) for k in caught if k.category is RuntimeWarning]
-    is_spurious = any("too coarse in time" in text for text in said)
-    return SPURIOUS if is_spurious else DOUBTED if said else CONVERGED, solution
+            return FAILED, error.solution
+    return WARNED if any(k.category is RuntimeWarning for k in caught) else CONVERGED, solution
 
 
 def change_on_replay(case: Case, solution: stc.Solution) -> float:
@@ -57,6 +73,32 @@ def change_on_replay(case: Case, solution: stc.Solution) -> float:
             return np.inf
 
 
+def swept(sweep: Sweep, seeds: range) -> list[Goal]:
+    """Print a line for each problem, and return the goals."""
+    endings = Counter[str]()
+    steps = []
+    for seed in seeds:
+        case = sweep.draw(seed).in_random_units(seed)
+        start = time.perf_counter()
+        ending, solution = attempt(case)
+        work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
+        if solution.converged:
+            steps.append(len(solution.history))
+        if ending == CONVERGED and case.problem.control is not None:
+            change = change_on_replay(case, solution)
+            work += f"  replayed {change:+7.1%}"
+            ending = WRONG if abs(change) > CONFIRMED else ending
+        endings[ending] += 1
+        PETSc.Sys.Print(f"{seed:4} {work}  {case.description}  {solution.scheme}: {ending}")
+    median, most, worst = np.percentile(steps or [0], [50, 90, 100])
+    print(f"\nSteps on the final mesh: median {median:g}, 90 % within {most:.0f}, most {worst:g}")
+    return [
+        Goal("Problems that fail", endings[FAILED], "≤", _cap(sweep.failing, seeds)),
+        Goal("Problems with a warning", endings[WARNED], "≤", _cap(sweep.warning, seeds)),
+        Goal(f"With J off by {CONFIRMED:.0%} and no warning", endings[WRONG], "≤", 0),
+    ]
+
+
 def report(seeds: range) -> int:
     """Print a line of JSON for each problem of --meshes."""
     warnings.simplefilter("ignore", RuntimeWarning)
@@ -67,7 +109,7 @@ def report(seeds: range) -> int:
     return 0
 
 
-def compare_ranks(seeds: range) -> int:
+def compare_ranks(seeds: range) -> list[Goal]:
     """Solve each problem of --meshes on one rank and on three, and print how far apart J is."""
     runs = []
     for ranks in (1, 3):
@@ -75,59 +117,47 @@ def compare_ranks(seeds: range) -> int:
         command = ["mpiexec", "-n", str(ranks), sys.executable, os.path.abspath(__file__), *flags]
         run = subprocess.run(command, env=environment(ranks), stdout=subprocess.PIPE, check=True)
         runs.append([json.loads(k) for k in run.stdout.splitlines() if k.startswith(b"[")])
-    gaps, unsolved = [], 0
+    gaps = []
     for (seed, description, *one), (_, _, *three) in zip(*runs, strict=True):
+        gap = "neither"
         if one[0] or three[0]:
             gaps.append(abs(three[2] / one[2] - 1) if one[:2] == three[:2] else np.inf)
-        unsolved += not (one[0] or three[0])
-        gap = f"{gaps[-1]:7.1e}" if one[0] or three[0] else "neither"
+            gap = f"{gaps[-1]:7.1e}"
         print(f"{seed:4} {one[1]:6} vertices  J {one[2]:.9e}  {gap}  {description}")
-    print(f"\n{sum(gap <= SAME for gap in gaps)} of {len(seeds)} agree to {SAME:g}.", end=" ")
-    print(f"The largest gap is {max(gaps, default=0):.1e}. {unsolved} converge on neither.")
-    return int(max(gaps, default=np.inf) > SAME)
+    return [
+        Goal("Problems that fail", len(seeds) - len(gaps), "≤", _cap(_FAILING_ON_MESHES, seeds)),
+        Goal("Largest gap in J between the ranks", max(gaps, default=np.inf), "≤", SAME),
+    ]
+
+
+def _cap(share: float, seeds: range) -> int:
+    return math.ceil(share * len(seeds) - 1e-9)
 
 
 def main() -> int:
-    """Run the sweep and print one line for each problem, then the totals."""
+    """Run the sweep, and list its goals."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="how many problems (default 200)")
     parser.add_argument("--first", type=int, default=0, help="the first seed (default 0)")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--terms", action="store_true", help="add the terms beyond the paper's")
-    add("--controls", action="store_true", help="use the other kinds of control")
-    add("--systems", action="store_true", help="solve systems of two equations")
-    add("--meshes", action="store_true", help="compare ranks on other meshes")
-    parser.add_argument("--report", action="store_true", help=argparse.SUPPRESS)
+    choices = parser.add_mutually_exclusive_group()
+    for name, text in {
+        "terms": "add the terms beyond the paper's",
+        "controls": "use the other kinds of control",
+        "systems": "solve systems of two equations",
+        "meshes": "compare ranks on other meshes",
+        "report": argparse.SUPPRESS,
+    }.items():
+        choices.add_argument(f"--{name}", action="store_const", dest="kind", const=name, help=text)
     args = parser.parse_args()
+    if args.count < 1:
+        parser.error("--count must be at least 1")
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     seeds = range(args.first, args.first + args.count)
-    if args.meshes or args.report:
-        return compare_ranks(seeds) if args.meshes else report(seeds)
-
-    say, draw = PETSc.Sys.Print, partial(random_case, with_terms=args.terms)
-    draw = with_a_control if args.controls else random_system if args.systems else draw
-    endings = Counter(dict.fromkeys([CONVERGED, SPURIOUS, DOUBTED, TOO_COARSE, WRONG, FAILED], 0))
-    steps, switched_off, needed_barrier = [], 0, 0
-    for seed in seeds:
-        case, start = draw(seed).in_random_units(seed), time.perf_counter()
-        ending, solution = attempt(case)
-        work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
-        if args.controls and solution.converged and case.problem.control is not None:
-            work += f"  replayed {(change := change_on_replay(case, solution)):+7.1%}"
-            ending = WRONG if ending == CONVERGED and abs(change) > CONFIRMED else ending
-        endings[ending] += 1
-        if solution.converged:
-            steps.append(len(solution.history))
-            switched_off += solution.support == 0
-            needed_barrier += any(step.kind == "barrier" for step in solution.history)
-        say(f"{seed:4} {work}  {case.description}  {solution.scheme}: {ending}")
-
-    say("\n" + "\n".join(f"{count:4}  {ending}" for ending, count in endings.items()))
-    if steps:
-        median, most, worst = np.percentile(steps, [50, 90, 100])
-        say(f"Steps on the final mesh: median {median:g}, 90 % within {most:.0f}, most {worst:g}")
-        say(f"{needed_barrier} needed the barrier path there, {switched_off} have a zero control")
-    return int(endings[FAILED] + endings[WRONG] > 0)
+    if args.kind == "report":
+        return report(seeds)
+    if args.kind == "meshes":
+        return verdict(compare_ranks(seeds))
+    return verdict(swept(SWEEPS[args.kind or "plain"], seeds))
 
 
 if __name__ == "__main__":

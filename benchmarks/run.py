@@ -12,13 +12,15 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-import control_and_system_tables
-import goal_tables
-import paper_case_tables
-import term_and_path_tables
-import unstructured_tables
-from goals import Goal, print_goals
-from launch import Launcher
+from harness.goals import Goal, print_goals
+from harness.launch import Launcher
+from sections import (
+    control_and_system_tables,
+    goal_tables,
+    paper_case_tables,
+    term_and_path_tables,
+    unstructured_tables,
+)
 
 FORMAT_VERSION = 1
 SECTIONS = paper_case_tables.SECTIONS | unstructured_tables.SECTIONS | term_and_path_tables.SECTIONS

@@ -19,8 +19,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from goals import Goal, head, print_goals, row
-from launch import ROOT, export
+from harness.goals import Goal, head, row, verdict
+from harness.launch import ROOT, export
 
 _HIDDEN = re.compile(
     r"apt|dpkg|sudo|mpi|orte|ompi|h5|cmake|ninja|pkg-?conf|conda|mamba|^(cc|ld|as|c\+\+)$"
@@ -142,9 +142,7 @@ def main() -> int:
         if args.built:
             both[0].variables["STCONTROL_CACHE"] = str(args.built.resolve())
         goals = list(compare(both, args.n, args.repeats))
-    print()
-    print_goals(goals)
-    return int(not all(goal.met for goal in goals))
+    return verdict(goals)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,32 @@
 import os
+import runpy
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
-os.environ.setdefault("PYOP2_CFLAGS", "-O1")  # On such small meshes compiling is most of the time.
+import pytest
+import quick_kernels
+from hypothesis import settings
+
+ROOT = Path(__file__).resolve().parent.parent
+
+_DEFAULTS = {"OMP_NUM_THREADS": "1", "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1", "MPLBACKEND": "Agg"}
+os.environ.update(_DEFAULTS | quick_kernels.ENVIRONMENT | os.environ)
+if "STCONTROL_TEST_HEADERS" not in os.environ:  # Workers and other children use their parent's.
+    _headers = tempfile.TemporaryDirectory()
+    os.environ["STCONTROL_TEST_HEADERS"] = _headers.name
+    os.environ.update(quick_kernels.precompile_headers(_headers.name))
 
 # MPI writes its own variables into the environment, and a child that inherits them cannot start.
 ENVIRONMENT = dict(os.environ)
 
-import subprocess  # noqa: E402
-import sys  # noqa: E402
-from pathlib import Path  # noqa: E402
-
-import pytest  # noqa: E402
-from hypothesis import settings  # noqa: E402
-
-ROOT = Path(__file__).resolve().parent.parent
-
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_runtest_setup():
+    quick_kernels.settle_memory()
 
 
 def pytest_collection_modifyitems(items):
@@ -72,7 +81,6 @@ def run_python(tmp_path):
             "PYTHONPATH": os.pathsep.join(
                 str(ROOT / part) for part in ("", "benchmarks", "verification")
             ),
-            "MPLBACKEND": "Agg",
             "OMPI_ALLOW_RUN_AS_ROOT": "1",
             "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
             # The ranks share the cores with other tests, so they must not spin while they wait.
@@ -87,5 +95,20 @@ def run_python(tmp_path):
         return subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=1500
         )
+
+    return run
+
+
+@pytest.fixture
+def run_demo(tmp_path, monkeypatch, capfd):
+    """Run a demo in this process and in an empty folder, and return what it has printed."""
+
+    def run(name, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.syspath_prepend(ROOT / "demos")
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        capfd.readouterr()
+        runpy.run_path(str(ROOT / "demos" / f"{name}.py"), run_name="__main__")
+        return capfd.readouterr().out
 
     return run

@@ -1,6 +1,6 @@
 """Schlögl's front, which has one shape for all times and moves at the speed 1/√8."""
 
-from random_fronts import Front
+from problems.random_fronts import Front
 
 STANDING = (0, 1, 0, 10, 0, 2**0.5, 0, 0)
 MOVING = (0, 1, 0, 10, 8**-0.5, 2**0.5, 0, 0)

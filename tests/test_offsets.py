@@ -9,7 +9,7 @@ import pytest
 from cases import bent, pair, rod, solve, values
 from fronts import SCHLOEGL
 from kinds import mesh_for, posed
-from units import Units
+from problems.units import Units
 
 import stcontrol as stc
 

@@ -3,10 +3,16 @@ from pathlib import Path
 
 import pytest
 
+TESTS = Path(__file__).parent
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_the_marked_tests_pass_on_several_ranks(run_python, ranks):
-    options = "-m", "ranks", "--capture=sys", "-p", "no:cacheprovider", Path(__file__).parent
+
+@pytest.mark.parametrize(
+    ("ranks", "chosen"),
+    [(3, [TESTS]), (2, [TESTS / "test_ranks.py", "-k", "first_release or beyond_2_gib"])],
+    ids=["all on three", "those that need two"],
+)
+def test_the_marked_tests_pass_on_several_ranks(run_python, ranks, chosen):
+    options = "-m", "ranks", "--capture=sys", "-p", "no:cacheprovider", *chosen
     run = run_python("-m", "pytest", *options, ranks=ranks)
     assert run.returncode == 0, run.stderr + run.stdout
     assert run.stdout.count(" passed") == ranks

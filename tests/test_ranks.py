@@ -1,4 +1,4 @@
-"""All ranks get the right answer, or all raise. Each test runs on one, two and three."""
+"""All ranks get the right answer, or all raise."""
 
 import shutil
 import warnings

@@ -7,10 +7,10 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from built_problems import PULSE
-from cases import bent, checked, cubic, once, pair, rod, solve, values
+from cases import bent, checked, cubic, once, pair, rod, solve, values, verdicts
 from jitter import jitter
 from own_controls import OwnControls
+from problems.built_problems import PULSE
 
 import stcontrol as stc
 from stcontrol.mesh import capacity
@@ -38,8 +38,8 @@ def test_a_missing_transpose_fails_verify(monkeypatch):
 
     right, reaction = equations.adjoint_form, Coefficients.reaction
     monkeypatch.setattr(equations, "adjoint_form", untransposed)
-    report = checked(pair(), bent(), "derivatives", "control formula")
-    assert report["adjoint equation"].verdict == report["gradient at the optimum"].verdict == "FAIL"
+    report = checked(pair(), bent())
+    assert {"adjoint equation", "gradient at a random control"} <= verdicts(report, "FAIL")
 
 
 @pytest.mark.parametrize("scheme", ["consistent", "upwind"])

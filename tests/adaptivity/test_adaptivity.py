@@ -9,7 +9,7 @@ from cases import check_plex, rod, solve, values
 from fast_paths import jumps_error
 from jitter import jitter
 from mesh_files import by_gmsh, sizes
-from moving_layer import MovingLayer
+from problems.moving_layer import MovingLayer
 
 import stcontrol as stc
 from stcontrol.adaptivity import run as adaptivity

@@ -8,13 +8,13 @@ import firedrake as fd
 import numpy as np
 import pytest
 from cases import check_plex, rod, solve
-from field_problems import PUBLISHED
 from jitter import jitter
-from known_objective import known_objective
 from manufactured import Manufactured
-from moving_layer import MovingLayer
 from own_controls import CONTROLS, OwnControls
 from own_terms import TERMS, OwnTerms
+from problems.field_problems import PUBLISHED
+from problems.known_objective import known_objective
+from problems.moving_layer import MovingLayer
 
 import stcontrol as stc
 from stcontrol.adaptivity import within_cells

@@ -9,12 +9,12 @@ import front_sweep
 import numpy as np
 import pytest
 from cases import solve
-from field_problems import PUBLISHED
-from front_stepper import Stepper
 from fronts import MOVING, SCHLOEGL
 from jitter import jitter
-from random_fronts import profile, random_front
-from units import Units
+from peers.front_stepper import Stepper
+from problems.field_problems import PUBLISHED
+from problems.random_fronts import profile, random_front
+from problems.units import Units
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain

@@ -9,7 +9,7 @@ import robustness
 import scipy.linalg
 from cases import rod, solve, values
 from jitter import jitter
-from random_problems import random_case
+from problems.random_problems import Case, random_case
 
 import stcontrol as stc
 from stcontrol.newton import globalisation
@@ -155,6 +155,17 @@ def test_quick_part_of_the_sweep(seed):
 def test_the_sweep_fails_without_the_descent(monkeypatch):
     monkeypatch.setattr(globalisation, "descend", lambda *_, **__: None)
     assert robustness.attempt(random_case(61))[0] == robustness.FAILED
+
+
+def test_a_failure_that_blames_the_mesh_fails_the_sweep_too(capfd):
+    def draw(_):
+        problem = unstable(30, reaction=lambda u: -fd.exp(u), source=50, bounds=(0, 1))
+        return Case(problem, stc.box_mesh(2, (1,)), "consistent", "")
+
+    with pytest.raises(stc.ConvergenceError, match="too coarse in time"):
+        solve(draw(0).problem, draw(0).mesh)
+    fails, *others = robustness.swept(robustness.Sweep(draw, 0, 0), range(1))
+    assert not fails.met and all(goal.met for goal in others)
 
 
 def test_the_cold_sparse_wave_converges_without_coarser_meshes():

@@ -7,13 +7,13 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from built_problems import MITTELMANN
 from cases import checked, floats, once, rod, solve, values, verdicts
 from hypothesis import given
 from hypothesis import strategies as st
 from jitter import jitter
 from kinds import KINDS, WALL, bump, mesh_for, posed
 from own_controls import CONTROLS, OwnControls
+from problems.built_problems import MITTELMANN
 
 import stcontrol as stc
 from stcontrol.linear.low_rank import Sum

@@ -3,14 +3,14 @@
 import json
 import sys
 
+import compare
 import everything
-import graded_reference
 import numpy as np
-import paper_case_tables
 import pytest
-import time_stepping
 from cases import solve
 from conftest import ROOT
+from peers import graded_reference, time_stepping
+from sections import paper_case_tables
 
 import stcontrol as stc
 
@@ -108,12 +108,29 @@ def test_a_part_that_fails_stops_no_other(monkeypatch, tmp_path, capsys):
     script.write_text("import sys; print('figure', sys.argv[1]); sys.exit(int(sys.argv[1]))")
     monkeypatch.setattr(everything, "PAIRED", {"bad": [script, "1"], "good": [script, "0"]})
     monkeypatch.setattr(everything, "ALONE", {"last": [script, "00"]})
-    for flags, status in (([], 1), (["--only", "good", "last"], 0)):
+    monkeypatch.setattr(everything, "LONG", {"bad"})
+    for flags, status in ((["--long"], 1), ([], 0), (["--only", "good", "last"], 0)):
         monkeypatch.setattr(sys, "argv", ["", "--output", str(tmp_path / "a b"), *flags])
         assert everything.main() == status
     kept = {path.stem: path.read_text().strip() for path in (tmp_path / "a b").iterdir()}
     assert kept == {"bad": "figure 1", "good": "figure 0", "last": "figure 00"}
     assert capsys.readouterr().out.count("| NO |") == 1
+
+
+@pytest.mark.parametrize(
+    ("now", "missed"),
+    [
+        ({}, []),
+        ({"solve_seconds": 12}, ["Time, wave"]),
+        ({"peak_gib": 1.2}, ["Memory, wave"]),
+        ({"objective": 1.0001}, ["J, wave"]),
+    ],
+)
+def test_a_regression_fails_the_comparison_with_a_release(monkeypatch, now, missed):
+    before = {"solve_seconds": 10, "peak_gib": 1, "objective": 1, "steps": 3}
+    monkeypatch.setattr(compare, "launch", lambda job, ranks, root: before | root)
+    goals = compare.compared("wave", {}, ({}, now), ranks=1, repeats=2)
+    assert [goal.name for goal in goals if not goal.met] == missed
 
 
 def test_the_reference_removes_an_error_of_order_two():

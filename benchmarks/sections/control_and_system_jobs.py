@@ -5,9 +5,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from built_problems import MITTELMANN, PULSE
-from launch import Record
-from timing import assembled, peak_gib, timed
+from harness.launch import Record
+from harness.timing import assembled, peak_gib, timed
+from problems.built_problems import MITTELMANN, PULSE
 
 import stcontrol as stc
 

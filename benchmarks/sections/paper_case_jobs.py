@@ -5,10 +5,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-import time_stepping
 from firedrake.petsc import PETSc
-from launch import Record
-from timing import assembled, peak_gib, timed, with_added_gib
+from harness.launch import Record
+from harness.timing import assembled, peak_gib, timed, with_added_gib
+from peers import time_stepping
 
 import stcontrol as stc
 from stcontrol.backend.phases import EVENTS

@@ -8,10 +8,10 @@ from unittest import mock
 
 import firedrake as fd
 import numpy as np
-from graded_reference import graded, sample_points
-from launch import Record
-from moving_layer import MovingLayer, start_run
-from timing import COMM, assembled, peak_gib, timed
+from harness.launch import Record
+from harness.timing import COMM, assembled, peak_gib, timed
+from peers.graded_reference import graded, sample_points
+from problems.moving_layer import MovingLayer, start_run
 
 import stcontrol as stc
 from stcontrol.mesh.files import soundness

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Goal:
-    """A measured figure, and the bound that we want it to keep."""
+    """A measured figure, and the bound beyond which it is a regression."""
 
     name: str
     measured: float
@@ -26,6 +26,13 @@ def print_goals(goals: Sequence[Goal]) -> None:
     head("Figure", "Measured", "Goal", "Met")
     for goal in goals:
         row(goal.name, goal.measured, f"{goal.relation} {goal.bound:g}", ["NO", "yes"][goal.met])
+
+
+def verdict(goals: Sequence[Goal]) -> int:
+    """Print the goals after an empty line, and return the status with which a script exits."""
+    print()
+    print_goals(goals)
+    return int(not all(goal.met for goal in goals))
 
 
 def text(cell: object) -> str:

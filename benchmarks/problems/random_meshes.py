@@ -7,9 +7,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from random_problems import Case, random_case
 
 import stcontrol as stc
+from problems.random_problems import Case, random_case
 
 KINDS = ("cylinder", "Gmsh", "adapted cylinder", "adapted Gmsh", "refined cylinder")
 

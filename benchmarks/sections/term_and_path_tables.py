@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 import numpy as np
-from goals import Goal, head, row
-from paper_case_tables import CASES, SPARSE, Bench
+from harness.goals import Goal, head, row
+
+from sections.paper_case_tables import CASES, SPARSE, Bench
 
 VARIATIONS: dict[str, dict[str, float]] = {
     **{f"κ = {kappa:g}": {"diffusion": kappa} for kappa in (1e-3, 1e-2, 0.1, 10, 1e3)},

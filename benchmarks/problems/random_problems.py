@@ -11,9 +11,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from jitter import jitter
-from units import Units
 
 import stcontrol as stc
+from problems.units import Units
 
 REACTIONS: dict[str, Callable[[Any], Any] | None] = {
     "none": None,

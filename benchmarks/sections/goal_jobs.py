@@ -1,10 +1,10 @@
 """The measurements on adaptivity with a goal."""
 
-from field_problems import PUBLISHED
-from known_objective import known_objective
-from launch import Record
+from harness.launch import Record
 from manufactured import Manufactured
-from moving_layer import MovingLayer
+from problems.field_problems import PUBLISHED
+from problems.known_objective import known_objective
+from problems.moving_layer import MovingLayer
 
 import stcontrol as stc
 

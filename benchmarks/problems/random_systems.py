@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
-from random_problems import Case
 
 import stcontrol as stc
+from problems.random_problems import Case
 
 
 class Model(NamedTuple):

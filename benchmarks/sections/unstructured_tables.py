@@ -6,11 +6,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from goals import Goal, head, row
-from graded_reference import distance, extrapolated
-from launch import Record
+from harness.goals import Goal, head, row
+from harness.launch import Record
 from matplotlib.figure import Figure
-from paper_case_tables import Bench
+from peers.graded_reference import distance, extrapolated
+
+from sections.paper_case_tables import Bench
 
 PAPERS_VERTICES = 1_053_443
 # The error at which each goal aims, and the share of the uniform vertices that it may take.

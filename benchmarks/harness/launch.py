@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 Record = dict[str, Any]
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
+RELEASE = "e5e788c"
+"""The last release, beside which speed and memory are measured."""
 
 
 class Launcher:

@@ -1,9 +1,9 @@
 """Published problems with a wall control or several equations, and their values."""
 
 import firedrake as fd
-from field_problems import Published
 
 import stcontrol as stc
+from problems.field_problems import Published
 
 
 def _mittelmann(wall: stc.Neumann | stc.Robin, least: float) -> Published:

@@ -4,8 +4,9 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-from goals import Goal, head, row
-from paper_case_tables import Bench
+from harness.goals import Goal, head, row
+
+from sections.paper_case_tables import Bench
 
 ACCURACY = 0.005
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 from firedrake import And, conditional
-from launch import Record
-from timing import assembled, timed
+from harness.launch import Record
+from harness.timing import assembled, timed
 
 import stcontrol as stc
 

@@ -1,6 +1,6 @@
 """One measurement of full_size.py. It needs only the public interface, so earlier revisions run it.
 
-Usage: python mesh_sources.py '[SOURCE, N, FOLDER]'. The last line printed is [cells, seconds].
+Usage: python -m sections.mesh_sources '[SOURCE, N, FOLDER]'. It prints [cells, seconds] last.
 """
 
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 JOB = sys.argv.pop()  # PETSc reads the command line too.
 
 import firedrake as fd  # noqa: E402
-from timing import assembled, timed  # noqa: E402
+from harness.timing import assembled, timed  # noqa: E402
 
 import stcontrol as stc  # noqa: E402
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from random_problems import Case
 
 import stcontrol as stc
+from problems.random_problems import Case
 
 KINDS = "bistable", "bistable", "Fisher", "separation"
 

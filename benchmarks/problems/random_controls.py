@@ -5,9 +5,9 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from random_problems import Case, random_case
 
 import stcontrol as stc
+from problems.random_problems import Case, random_case
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.levels import with_shorter_steps
 

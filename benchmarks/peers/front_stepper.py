@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 from numpy.typing import NDArray
-from random_fronts import Front, profile
+from problems.random_fronts import Front, profile
 
 Array = NDArray[np.float64]
 # R is constant beyond this, where no optimum lies, or a trial control could blow Fisher's state up.

@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from goals import Goal, head, row, text
-from launch import Launcher, Record
+from harness.goals import Goal, head, row, text
+from harness.launch import Launcher, Record
 
 CASES = {
     "moving target, sparse": {"example": "moving_target", "mu": 4e-3},

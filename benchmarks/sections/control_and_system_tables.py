@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
-from goals import Goal, head, row
-from launch import Record
-from paper_case_tables import Bench
+from harness.goals import Goal, head, row
+from harness.launch import Record
+
+from sections.paper_case_tables import Bench
 
 KINDS = (
     "cells",

@@ -1,0 +1,1 @@
+"""What all benchmarks share: processes, clocks, tables and the bounds that they must keep."""

@@ -1,0 +1,1 @@
+"""Solvers and references that share no code with stcontrol."""
