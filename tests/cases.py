@@ -78,6 +78,21 @@ def once(work):
     return fd.COMM_WORLD.bcast(on_first_rank(fd.COMM_WORLD, work))
 
 
+def on_ranks(cases, *marked):
+    """Return the cases of a test, of which only these also run on several ranks."""
+    return [pytest.param(k, marks=[pytest.mark.ranks] * (k in marked)) for k in cases]
+
+
+def assert_as_alone(found, solve_alone, tolerance=1e-9):
+    """Hold a solution of several ranks against the one that the first finds on its own."""
+
+    def figures(solution):
+        return solution.objective, solution.support
+
+    if fd.COMM_WORLD.size > 1:
+        assert figures(found) == pytest.approx(once(lambda: figures(solve_alone())), rel=tolerance)
+
+
 def values(function):
     return np.array(function.dat.data_ro)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import rod, solve
+from cases import checked, rod, solve
 from hypothesis import given
 from hypothesis import strategies as st
 from jitter import jitter
@@ -59,7 +59,7 @@ def test_paths_and_verify_take_the_same_scheme():
     last = stc.sparsity_path(problem, mesh, [1e-5, 0], progress=False)[-1]
     assert last.scheme == "upwind"
     assert last.objective == pytest.approx(solve(problem, mesh).objective, rel=1e-4)
-    report = stc.verification.verify(problem, mesh, progress=False)
+    report = checked(problem, mesh)
     assert report.passed and "upwind" in str(report), report
 
 

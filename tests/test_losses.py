@@ -87,6 +87,8 @@ def test_absurd_counts(changes, cause):
 def test_solving_again_keeps_no_new_kernel():
     mesh = stc.box_mesh(8, (1,))
 
+    gc.unfreeze()  # Or the count would miss the kernels of earlier tests.
+
     def kernels_after(solves):
         for _ in range(solves):
             solve(rod(), mesh)

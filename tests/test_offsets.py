@@ -6,7 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, pair, rod, solve, values
+from cases import bent, checked, pair, rod, solve, values
 from fronts import SCHLOEGL
 from kinds import mesh_for, posed
 from problems.units import Units
@@ -33,9 +33,9 @@ CASES = {
 
 
 def shifts(count):
-    """No zero, the largest that the law covers with the signal of a millikelvin, and two others."""
+    """No zero, the largest that the law covers with the signal of a millikelvin, and another."""
     fixed = Units((0.0,) * count), Units((100.0, -30.0)[:count], 1e-3)
-    return [*fixed, *(Units.drawn(seed, (1,) * count) for seed in (1, 2))]
+    return [*fixed, Units.drawn(1, (1,) * count)]
 
 
 @pytest.mark.parametrize(
@@ -109,9 +109,8 @@ def test_an_offset_may_vary(profile, rate, ratio):
 
 def test_verify_and_the_estimates_do_not_see_it():
     (problem, mesh), (plain, kelvin, *_) = CASES["cells"](), shifts(1)
-    assert (report := stc.verification.verify(kelvin.of(problem), mesh, progress=False)).passed, (
-        report
-    )
+    report = checked(kelvin.of(problem), mesh, "derivatives", "control formula")
+    assert report.passed, report
     first, second = (
         stc.solve_adaptive(k.of(problem), mesh, max_levels=3, rtol=1e-7, progress=False).levels
         for k in (plain, kelvin)

@@ -148,7 +148,7 @@ def test_an_error_on_one_rank_is_raised_on_all(solution, folder):
 def test_a_warning_that_is_set_to_raise_on_one_rank_does_so_on_all(folder):
     slit = once(lambda: by_hand(folder / "a.msh", [*SQUARE, SQUARE[0]], [(1, 2, 3), (5, 3, 4)]))
     for message, call in {
-        "may oscillate": lambda: solve(rod(velocity=[20]), strip()),
+        "may oscillate": lambda: solve(rod(velocity=[20]), strip(), scheme="consistent"),
         "misses": lambda: stc.solve_adaptive(rod(), strip(), max_levels=1, tolerance=1e-9),
         "duplicate": lambda: stc.read_mesh(slit),
     }.items():

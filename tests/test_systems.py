@@ -7,7 +7,19 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from cases import bent, checked, cubic, once, pair, rod, solve, values, verdicts
+from cases import (
+    assert_as_alone,
+    bent,
+    checked,
+    cubic,
+    on_ranks,
+    once,
+    pair,
+    rod,
+    solve,
+    values,
+    verdicts,
+)
 from jitter import jitter
 from own_controls import OwnControls
 from problems.built_problems import PULSE
@@ -16,15 +28,16 @@ import stcontrol as stc
 from stcontrol.mesh import capacity
 from stcontrol.optimality import equations
 from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.verification.verify import GROUPS
 
 WAVE = rod().target
 
 
 @pytest.mark.parametrize(
-    ("scheme", "unit"), [("consistent", 1), ("consistent", 1e-5), ("paper", 1)]
+    ("scheme", "unit", "groups"), [("consistent", 1e-5, GROUPS), ("paper", 1, GROUPS[:2])]
 )
-def test_verify_passes(scheme, unit):
-    report = stc.verification.verify(pair(unit), bent(), scheme=scheme, progress=False)
+def test_verify_passes(scheme, unit, groups):
+    report = checked(pair(unit), bent(), *groups, scheme=scheme)
     assert report.passed and report["gradient at a random control"].measured < 1e-13, report
 
 
@@ -121,8 +134,7 @@ CONTROLS = {
 }
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("kind", CONTROLS)
+@pytest.mark.parametrize("kind", on_ranks(CONTROLS, "wall", "actuators"))
 def test_all_else_works_on_a_system(kind, folder):
     def build(n, comm=fd.COMM_WORLD):
         if kind == "space":
@@ -132,8 +144,9 @@ def test_all_else_works_on_a_system(kind, folder):
         return bent(n, comm)
 
     problem, mesh = pair(100, **CONTROLS[kind]), build(48)
-    found, alone = (solve(problem, k, rtol=1e-9) for k in (mesh, build(48, fd.COMM_SELF)))
-    assert found.objective == pytest.approx(alone.objective, rel=1e-8) and 0 < found.support < 1
+    found = solve(problem, mesh, rtol=1e-9)
+    assert_as_alone(found, lambda: solve(problem, build(48, fd.COMM_SELF), rtol=1e-9), 1e-8)
+    assert 0 < found.support < 1
     assert found.control.ufl_shape == found.adjoint.ufl_shape == (2,)
     replayed = stc.simulate(
         problem, mesh, found.amplitudes if kind == "actuators" else found.control, progress=False

@@ -1,8 +1,8 @@
 """Layers at the first and the last time that are thinner than the cells there.
 
-Where the control is free, a miss of u(0) = u₀ or of p(T) = w (u − u_T) dies away at the rate
+Where the control is free, a defect in u(0) = u₀ or in p(T) = w (u − u_T) dies away at the rate
 λ = √(χ slope), which is 1/√ρ on cells. A mesh with λh > 1 shows no trace of such a layer but the
-miss itself, since those conditions hold only weakly.
+defect itself, since those conditions hold only weakly.
 """
 
 from collections.abc import Callable

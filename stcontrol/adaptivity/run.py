@@ -49,6 +49,7 @@ _GOAL_GROWTH = 2, 2.7
 _SLOW_GROWTH = 1.25
 # A goal's estimate below this share of J, or of ‖u‖, vouches for the mesh's long cells.
 _ACCURATE = 0.01
+_LARGE_VERTICES = 10_000  # A smaller mesh holds too little memory to be worth a collection.
 _NO_ESTIMATE = Estimate(0, [], 1)
 _FULL = "max_vertices is reached"
 _STAGES = ("refine", "mesh", "transfer", "solve", "estimate")
@@ -304,7 +305,8 @@ class Run:
         self._found = _NO_ESTIMATE
         with self._timed("mesh"):
             self._refiner.accept()
-            gc.collect()  # Firedrake's meshes are in cycles, and the last one is large.
+            if self._levels[-1].vertices > _LARGE_VERTICES:
+                gc.collect()  # Firedrake's meshes are in cycles.
             PETSc.garbage_cleanup(self._comm)
         with self._timed("transfer"):
             values = self._refiner.carry(values).reshape(-1, WIDTH)

@@ -66,7 +66,7 @@ def oscillations(system: System) -> Iterator[Oscillation]:
             (z,) = (own for j, _, own in control.operator.each(system.iterate.z) if j == i)
             actuators = k.problem.control
             assert isinstance(actuators, Actuators)
-            for shape, force in _of_shapes(actuators, c, pieces, z):
+            for shape, force in _of_shapes(actuators, c, pieces, z, fine):
                 yield Oscillation(i, lambda f: f * fine, force * p, force, 0, shape)
             if actuators.steps is None and len(pieces.times) > 2:
                 force = _between_steps(pieces, z)  # Its cost is part of the control's own error.
@@ -96,7 +96,7 @@ def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Fo
 
 
 def _of_shapes(
-    actuators: Actuators, c: Component, pieces: Amplitudes, z: Array
+    actuators: Actuators, c: Component, pieces: Amplitudes, z: Array, fine: ufl.Measure
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield each shape, and the force that its means over the cells miss."""
     data, domain, region = c.datum, c.domain, c.part.control_region
@@ -106,8 +106,12 @@ def _of_shapes(
     for j, (shape, q) in enumerate(zip(actuators.shapes, pieces.table(z).T, strict=True)):
         if q.any() and (_is_formula(shape) or _is_formula(region)):
             amplitude, taken = (field(domain.dg0, k) for k in pieces.on_cells(j, q))
-            true = inside * (data("shape", shape, x=domain.x) if _is_formula(shape) else taken)
-            yield true, amplitude * (true - mask * taken)
+            true = taken
+            if _is_formula(shape):  # The mean is exact, so the rule's error in it must cancel.
+                true = data("shape", shape, x=domain.x)
+                sums = fd.assemble(true * fd.TestFunction(domain.dg0) * fine).dat.data_ro
+                taken = field(domain.dg0, sums / domain.cell_volumes())
+            yield inside * true, amplitude * (inside * true - mask * taken)
 
 
 def _between_steps(pieces: Amplitudes, z: Array) -> Expr:

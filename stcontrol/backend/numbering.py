@@ -117,17 +117,6 @@ def owned_sums(space: fd.FunctionSpace, parts: NDArray[np.float64]) -> NDArray[n
     return np.array(values.data_ro)
 
 
-def cover(p1: fd.FunctionSpace) -> Any:
-    """Return a `subset` for interpolation: few of the owned cells that reach all their vertices."""
-    cells = cell_nodes(p1)
-    chosen = np.zeros(len(cells) + 1, dtype=bool)
-    last = np.full(p1.mesh().num_vertices(), len(cells), dtype=PETSc.IntType)
-    last[cells] = np.arange(len(cells), dtype=PETSc.IntType)[:, None]
-    chosen[last] = True
-    # A Subset calls `unique`, which sorts real numbers but hashes integers, far more slowly.
-    return fd.op2.Subset(p1.mesh().cell_set, np.flatnonzero(chosen[:-1]).astype(float))
-
-
 def is_restricted(space: fd.FunctionSpace) -> bool:
     """Return whether a space puts the nodes of some walls last."""
     return bool(space.boundary_set)

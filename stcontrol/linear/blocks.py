@@ -54,8 +54,8 @@ def with_heavier_diagonal(
     if by_row:
         moduli *= _share_of_transport(copied(matrix, copy), moduli)[:, :, None]
     opposed = np.maximum(-np.sign(shares[1]) * _row_sums(matrix), 0)
-    gains = shares[0] * moduli + shares[1] * opposed
-    add_to_diagonal(copied(matrix, copy), gains)
+    added = shares[0] * moduli + shares[1] * opposed
+    add_to_diagonal(copied(matrix, copy), added)
     return copy
 
 

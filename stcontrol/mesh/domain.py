@@ -11,8 +11,6 @@ import numpy as np
 import ufl
 from mpi4py import MPI
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from .. import arguments
@@ -20,7 +18,6 @@ from ..backend.labels import FACET_LABEL, all_markers, facets_with
 from ..backend.native import Library
 from ..backend.numbering import (
     cell_nodes,
-    cover,
     facet_space,
     owned_nodes,
     owned_sums,
@@ -34,6 +31,8 @@ from ..errors import InputError
 from ..ranks import warn
 from .arrays.simplices import Array, single_slack
 from .calculus import split_coordinates
+from .functions import with_components
+from .pointwise import Formula
 from .snapshot import Snapshot
 
 NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
@@ -75,7 +74,8 @@ class Domain:
 
         self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
         forget_markers(mesh, self.markers)
-        self._can_interpolate = self.comm.size == 1 or self._check_distribution()
+        if self.comm.size > 1:
+            self._check_distribution()
 
         points = self.snapshot.points
         if self.anywhere(~np.isfinite(points)):
@@ -171,14 +171,15 @@ class Domain:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
         if arguments.is_constant(value) and not value.ufl_shape:
             return np.full(self.owned, arguments.number(value))
-        functions = extract_coefficients(value)
-        is_continuous = all(function.ufl_element() in ufl.H1 for function in functions)
-        if functions and has_type(expand_derivatives(value), ufl.classes.Grad):
-            is_continuous = False
-        space, shape = self.space(value.ufl_shape, is_cellwise=False), (-1, *value.ufl_shape)
-        if is_continuous and self._can_interpolate:
-            found = fd.Function(space).interpolate(value, subset=self._cover)
-            return np.array(found.dat.data_ro).reshape(shape)
+        shape = self.owned, *value.ufl_shape
+        formula = Formula(*(value[index] for index in np.ndindex(value.ufl_shape)))
+        if formula.is_pointwise and all(map(self._is_p1, formula.functions)):
+            nodal = {
+                k: np.moveaxis(k.dat.data_ro.reshape(self.owned, *k.ufl_shape), 0, -1)
+                for k in formula.functions
+            }
+            return formula(self.owned_vertices().T, nodal).T.reshape(shape)
+        space = self.space(value.ufl_shape, is_cellwise=False)
         # Interpolation would take the value of whichever cell comes last.
         v, dx = fd.TestFunction(space), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
         zeros, ones = (fd.Constant(np.full(value.ufl_shape, k)) for k in (0.0, 1.0))
@@ -318,9 +319,12 @@ class Domain:
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
 
-    @cached_property
-    def _cover(self) -> Any:
-        return cover(self.p1)
+    def _is_p1(self, function: fd.Function) -> bool:
+        """Return whether its values are those at this mesh's vertices."""
+        shape = function.ufl_shape
+        spaces = [self.space(shape, is_cellwise=False)]
+        spaces += [with_components(self.p1, *shape)] if len(shape) == 1 else []
+        return function.function_space() in spaces
 
     @cached_property
     def _cellwise(self) -> Library:
@@ -332,16 +336,13 @@ class Domain:
         self._cellwise.call(rule, len(cells), cells, values, result := np.empty(len(cells)))
         return result
 
-    def _check_distribution(self) -> bool:
-        """Make up for the faults of a mesh that CheckpointFile has loaded from an early file.
-
-        Return whether each owned vertex lies in an owned cell.
-        """
+    def _check_distribution(self) -> None:
+        """Make up for the faults of a mesh that CheckpointFile has loaded from an early file."""
         cells, is_reached = cell_nodes(self.p1), np.zeros(self.mesh.num_vertices(), dtype=bool)
         is_reached[cells] = True
-        has_strays = self.anywhere(~is_reached[: self.owned])
+        has_orphans = self.anywhere(~is_reached[: self.owned])
         is_hasty = self.anywhere(wait_for_the_halo(self.mesh, cells, self.owned))
-        if has_strays or is_hasty:
+        if has_orphans or is_hasty:
             warn(
                 self.comm,
                 "The mesh is shared among the MPI ranks in a way that misleads Firedrake, as in "
@@ -349,7 +350,6 @@ class Domain:
                 "compute on this mesh yourself may be wrong. Use stc.load, or "
                 "load_mesh(reorder=True).",
             )
-        return not has_strays
 
 
 def _check_cells(mesh: object) -> None:

@@ -101,21 +101,9 @@ def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> 
 
 
 def _from_box(box: Box, source: Domain, target: Domain) -> Transfer:
-    points = target.owned_vertices()
-    matrix = box_interpolation(box, points, source.comm)
+    matrix = box_interpolation(box, target.owned_vertices(), source.comm)
     owned = np.rint(box.position(source.owned_vertices())) @ box.strides
-
-    def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        by_position, fetched = matrix.createVecs()
-        result = np.empty((len(points), values.shape[1]))
-        for field, column in zip(values.T, result.T, strict=True):
-            by_position.setValues(owned.astype(PETSc.IntType), field)
-            by_position.assemble()
-            matrix.mult(by_position, fetched)
-            column[:] = fetched.array_r
-        return result
-
-    return transfer
+    return _product(matrix, owned.astype(PETSc.IntType))
 
 
 def _by_point_location(source: Domain, target: Domain) -> Transfer:
@@ -144,14 +132,23 @@ def on_wall_at(function: fd.Function, points: NDArray[np.float64]) -> NDArray[np
 def _by_rows(rows: Any, columns: int, comm: MPI.Comm) -> Transfer:
     """Return the product with a matrix of which this rank has these rows, and so many columns."""
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    shared = PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
+    return _product(
+        PETSc.Mat().createAIJ(((rows.shape[0], None), (columns, None)), csr=csr, comm=comm)
+    )
+
+
+def _product(matrix: PETSc.Mat, columns: NDArray[np.integer] | None = None) -> Transfer:
+    """Return the product with values that belong to these `columns`, by default the owned ones."""
+    if columns is None:
+        columns = np.arange(*matrix.getOwnershipRangeColumn(), dtype=PETSc.IntType)
 
     def transfer(values: NDArray[np.float64]) -> NDArray[np.float64]:
-        given, found = shared.createVecs()
+        given, found = matrix.createVecs()
         result = np.empty((found.local_size, values.shape[1]))
         for field, column in zip(values.T, result.T, strict=True):
-            given.array[:] = field
-            shared.mult(given, found)
+            given.setValues(columns, field)
+            given.assemble()
+            matrix.mult(given, found)
             column[:] = found.array_r
         return result
 

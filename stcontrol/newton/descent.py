@@ -1,13 +1,13 @@
 """Reach a solution from afar: a primal–dual augmented Lagrangian, with an interior point for z.
 
-The state equation's defect c = F(u) − B z is relaxed to r = c + D (p − λ) = 0, where D is ε times
-the lumped mass and λ an estimate of p. So the state may use a free force, at a cost of 1/ε. With
+The state equation's defect e = F(u) − B z is relaxed to ẽ = e + D (p − p̂) = 0, where D is ε times
+the lumped mass and p̂ an estimate of p. So the state may use a free force, at a cost of 1/ε. With
 the control's barrier in J, Newton's direction for that system is one of descent for the merit
 
-    M = J − λᵀc + ½ cᵀD⁻¹c + ½ rᵀD⁻¹r.
+    M = J − p̂ᵀe + ½ eᵀD⁻¹e + ½ ẽᵀD⁻¹ẽ.
 
 A stage lowers M by a nonmonotone line search, until what is left to gain is less than what ε and
-the barrier's ν distort. The next has λ = p, and a smaller ε or ν.
+the barrier's ν distort. The next has p̂ = p, and a smaller ε or ν.
 """
 
 import math
@@ -157,14 +157,14 @@ class Descent:
         start = system.iterate.values
         u, p = Unknowns.of(start)
         du, dp = Unknowns.of(direction)
-        r = defect + self._shift(p)
-        dc = -r - self._is_free * self._slack * dp
+        relaxed = defect + self._shift(p)
+        de = -relaxed - self._is_free * self._slack * dp
         curvature = objective.curvature_at(u, du)
-        slope = barrier.derivative(dy) - self._dot(self._estimate - defect / self._slack, dc)
-        slope -= self._square(r)
+        slope = barrier.derivative(dy) - self._dot(self._estimate - defect / self._slack, de)
+        slope -= self._square(relaxed)
         # −dM/ds is this for a linear equation. In the paper's scheme it stands in for the slope.
         convex = (1 + self._sigma) * curvature + barrier.curvature(dy)
-        convex += self._square(dc) + self._square(r)
+        convex += self._square(de) + self._square(relaxed)
         if convex < self._noise:
             self._forget()
             return _Search(direction, dy, 1.0, convex)
@@ -191,7 +191,7 @@ class Descent:
                     self._last_length = length
                     system.move_to(start)
                     return _Search(step / length, parts / length, length, decrease)
-                remainder = moved + self._shift(system.iterate.p) - (1 - length) * r
+                remainder = moved + self._shift(system.iterate.p) - (1 - length) * relaxed
                 if not left or not (size := self._square(remainder)) < last / 2:
                     break
                 if (more := self._newton.correction(remainder, SETTINGS.correction_rtol)) is None:
@@ -263,7 +263,7 @@ class Descent:
         return self._epsilon * system.masses * (system.sizes * system.stiffness) ** 2
 
     def _defect(self, residual: Array, z: Array) -> Array:
-        """Return c for the control z, given the residual for the system's own."""
+        """Return e for the control z, given the residual for the system's own."""
         system = self._system
         defect = Unknowns.of(residual).state + system.control.operator.load(system.iterate.z - z)
         return np.where(Unknowns.of(system.pinned).state, 0, defect)
@@ -272,7 +272,7 @@ class Descent:
         return self._defect(self._newton.residual, self._barrier.control())
 
     def _shift(self, p: Array) -> Array:
-        """Return D (p − λ)."""
+        """Return D (p − p̂)."""
         return np.asarray(self._is_free * self._slack * (p - self._estimate))
 
     def _of_the_defect(self, defect: Array, p: Array) -> float:

@@ -196,13 +196,17 @@ class Newton(Generic[S]):
 
     def _allow_for_round_off(self, direction: Array, has_waited: bool) -> None:
         """Ask no more of the residual than the digits hold, after a step that did not lower it."""
-        step, size = (norms(k, self.system) for k in (direction, self.system.iterate.values))
-        offset = self._size(self.system.origin)
+        system = self.system
+        step, size = (norms(k, system) for k in (direction, system.iterate.values))
+        offset = self._size(system.origin)
         if self.change <= SETTINGS.still:
             self.test.ignore_the_signal()
         is_lost = SETTINGS.large_offset * Unknowns.of(size).state < offset
         is_lost &= Unknowns.of(step).state <= SETTINGS.offset_noise * offset
-        if is_lost and np.all(step <= SETTINGS.noisy_step * size):
+        # Where the offset is the solution itself, the unknowns are nothing but its round-off.
+        noise = Unknowns(1, system.weight * system.response_time).array() * offset
+        is_noise = np.maximum(step, size) <= SETTINGS.round_off * noise
+        if is_lost and np.all(is_noise | (step <= SETTINGS.noisy_step * size)):
             self.test.accept(self.residual)
         self.error = self.test(self.residual)
         if has_waited and not self.error.converged and np.all(step <= SETTINGS.round_off * size):

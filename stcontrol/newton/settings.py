@@ -72,7 +72,7 @@ class Settings:
     progress: float = 0.1  # if they have also lowered the start's by this factor.
     mild_rate: float = 10  # Without fronts, a control acts within a tenth of the response time.
     margin: float = 0.06  # Parts begin this share of a force that moves u by its size from a bound.
-    first_adjoint: float = 0.01  # The adjoint that is expected, for a miss of this share of u.
+    first_adjoint: float = 0.01  # The adjoint that is expected, for a misfit of this share of u.
     first_barrier: float = 5  # ν over margin times that adjoint, which centres all parts.
     first_epsilon: float = 0.1  # The free force costs about ten times what it gains in J.
     first_sigma: float = 100  # This holds a good start in place until the control has settled.

@@ -58,17 +58,17 @@ class StoppingTest:
 
     def __call__(self, residual: Array) -> Error:
         """Judge the system's iterate, whose residual is given."""
-        misses = residual_norms(residual, self._system)
-        if not np.isfinite(misses).all():
+        defects = residual_norms(residual, self._system)
+        if not np.isfinite(defects).all():
             return Error(math.inf, math.inf, 1 / self._root_rho)
-        if not misses.any():
+        if not defects.any():
             return Error(0, 0, 1 / self._root_rho)
         overall = self.rtol * self._reference * Unknowns(1, self._root_rho).array()
         own = max(SETTINGS.slack * self.rtol, SETTINGS.tightest) * self._sizes()
         tolerances = np.maximum(np.where(own > 0, np.minimum(overall, own), overall), self._floor)
-        relative = self._paper_norm(misses) / self._reference
+        relative = self._paper_norm(defects) / self._reference
         state, adjoint = Unknowns.of(tolerances)
-        return Error(relative, math.hypot(*misses / tolerances), state / adjoint)
+        return Error(relative, math.hypot(*defects / tolerances), state / adjoint)
 
     def ignore_the_signal(self) -> None:
         """Measure against the data alone, because what is left of the signal is round-off."""

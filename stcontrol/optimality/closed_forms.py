@@ -23,7 +23,7 @@ from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import HAS_KNOWN_TABLES
 from ..mesh.calculus import apart, joined, spatial_gradient, time_derivative
 from ..mesh.parallel.graph import global_numbers
-from ..problem.pointwise import Formula
+from ..mesh.pointwise import Formula
 from .coefficients import Coefficients
 from .equations import dot, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns

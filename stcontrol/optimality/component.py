@@ -31,7 +31,7 @@ from .walls import Wall, find_walls
 # order of a cell's vertices, and so would make results depend on the number of MPI ranks.
 _DEGREE = 5
 # The polygon of a round wall lets in about this share of a flow along it.
-_STRAY_INFLOW = 0.05
+_POLYGON_INFLOW = 0.05
 
 
 class Component:
@@ -250,7 +250,7 @@ class Component:
         """Return the `base` of all data, or the initial state if they all stay close to that."""
         known, profile = self.given + self.wanted, self.given[0].values
         base = self.base(known)
-        # In a system, nothing else would show how far a component strays from its initial state.
+        # In a system, nothing else would show how far a component moves from its initial state.
         has_evidence = len(known) > 1 or not self.index
         if self._from_zero or isinstance(base, np.ndarray) or not has_evidence:
             return base
@@ -276,7 +276,7 @@ class Component:
             )
             if isinstance(wall.condition, Dirichlet):
                 inlets += [wall] * bool(inflow > 0)
-            elif inflow > _STRAY_INFLOW * flow and not is_thinned(domain):
+            elif inflow > _POLYGON_INFLOW * flow and not is_thinned(domain):
                 raise InputError(
                     f"{wall.name}: the flow enters here, or the wall moves outwards. Without "
                     "diffusion that needs Dirichlet(value), which holds only where it does."

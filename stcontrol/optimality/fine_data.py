@@ -14,9 +14,9 @@ from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import lives_on_facets
 from ..mesh.means import Simplices, by_rule, means
+from ..mesh.pointwise import Formula
 from ..mesh.slabs import columns_of_cells
 from ..problem import data
-from ..problem.pointwise import Formula
 from ..problem.sampled import Sampled
 from .measured import Flags, on_grid, sampler
 
@@ -69,8 +69,8 @@ class Probe:
         values = data.capped(self._grid.values)
         steps = (np.diff(values, axis=i) for i in range(self._domain.dimension))
         # A line through two samples is no step, however few they are.
-        bends = (np.abs(np.diff(k, axis=i)).max(initial=0) for i, k in enumerate(steps))
-        return bool(max(bends) > np.ptp(values) / 4)
+        kinks = (np.abs(np.diff(k, axis=i)).max(initial=0) for i, k in enumerate(steps))
+        return bool(max(kinks) > np.ptp(values) / 4)
 
     def __call__(self, points: Array) -> Array:
         """Return the values at an array of axes × points. All ranks must call it together."""
@@ -79,7 +79,7 @@ class Probe:
         self._samplers = self._samplers or {
             k: sampler(k, self._domain) for k in self._formula.functions
         }
-        return self._formula(points, {k: at(points) for k, at in self._samplers.items()})
+        return self._formula(points, {k: at(points) for k, at in self._samplers.items()})[0]
 
     def means(self, simplices: Simplices, *, as_mask: bool = False) -> tuple[Array, float]:
         """Return the means, of the values or of where they exceed ½, and the share in doubt."""

@@ -127,6 +127,7 @@ def test_only_the_last_mesh_stays_in_memory(monkeypatch):
         return original(problem, solution)
 
     monkeypatch.setattr(adaptivity, "error_indicator", spy)
+    monkeypatch.setattr(adaptivity, "_LARGE_VERTICES", 0)
     solution = adapt(rod(), line(), max_levels=5)
     assert solution.converged and [mesh() is None for mesh in meshes[1:]] == 3 * [True] + [False]
 

@@ -63,14 +63,6 @@ def test_sums_over_the_halo_reach_the_owner(p1):
 
 
 @pytest.mark.ranks
-def test_a_few_cells_reach_all_vertices(p1):
-    x, cover = fd.SpatialCoordinate(p1.mesh())[0], numbering.cover(p1)
-    found = fd.Function(p1).interpolate(x + 2, subset=cover)
-    assert values(found) == pytest.approx(values(p1.mesh().coordinates)[:, 0] + 2)
-    assert cover.size <= min(p1.mesh().num_vertices(), numbering.owned_cells(p1.mesh()))
-
-
-@pytest.mark.ranks
 def test_labels_hold_the_markers(p1):
     mesh, dg0 = p1.mesh(), fd.FunctionSpace(p1.mesh(), "DG", 0)
     flags = points(p1)[numbering.cell_nodes(p1), 0].mean(axis=1) > 0.3

@@ -1,5 +1,6 @@
 """Kept files with a wall control, and with a system that has actuators. Two ranks saved them."""
 
+import firedrake as fd
 import h5py
 import numpy as np
 import pytest
@@ -15,7 +16,6 @@ PROBLEMS = {
         components=2,
         controlled=[1, 0],
         reaction=lambda u: [u[1], -u[0]],
-        control=stc.Actuators([1, lambda x: x[0] ** 2], steps=3),
     ),
 }
 
@@ -26,7 +26,12 @@ def test_format_2_opens_whole(name):
     path = KEPT / f"format_2_{name}.h5"
     assert once(lambda: h5py.File(path)["stcontrol"].attrs["format_version"]) == 2
     loaded = stc.load(path)
-    again = solve(PROBLEMS[name], loaded.state.function_space().mesh(), rtol=1e-10)
+    problem, mesh = PROBLEMS[name], loaded.state.function_space().mesh()
+    if name == "system":  # The release that saved it took each shape at the cells' centres.
+        shape = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        shape.interpolate(fd.SpatialCoordinate(mesh)[0] ** 2)
+        problem = problem.replace(control=stc.Actuators([1, shape], steps=3))
+    again = solve(problem, mesh, scheme="consistent", rtol=1e-10)
     assert loaded.parameters == again.parameters and loaded.converged
     assert (loaded.objective, loaded.support) == pytest.approx((again.objective, again.support))
     for field in ("state", "adjoint", "target", "control", "subgradient"):

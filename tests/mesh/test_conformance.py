@@ -14,7 +14,7 @@ from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.levels import finer_domains
 from stcontrol.mesh.parallel.gather import gather
-from stcontrol.mesh.refinement.refiner import Refiner
+from stcontrol.mesh.refinement.refiner import Refiner, Request
 from stcontrol.mesh.shapes.box import find_box
 
 pytestmark = pytest.mark.ranks
@@ -42,7 +42,7 @@ def adapted(mesh):
     for _ in range(2):
         domain = refiner.domain
         metrics = np.tile(np.eye(domain.dimension + 1), (domain.p1.node_set.size, 1, 1))
-        refiner.propose(2 * (domain.centres()[:, 0] > 0.61 * domain.upper[0]), metrics)
+        refiner.propose(Request(metrics, 2 * (domain.centres()[:, 0] > 0.61 * domain.upper[0])))
         refiner.accept()
     return refiner.domain.mesh
 

@@ -156,7 +156,6 @@ def test_files_that_cannot_be_read(tmp_path):
         refused(tmp_path / name, "(no Gmsh mesh|is no XML)")
     refused(by_hand(tmp_path / "a.step"), "suffix '.step'")
     refused(by_hand(tmp_path / "a.off"), "meshio cannot read it.*suffix '.off'")
-    refused(by_gmsh(tmp_path / "a.msh", 4.0), "format 4. Save it as")
     with pytest.raises(stc.InputError, match="path=3"):
         stc.read_mesh(3)
 
@@ -240,7 +239,10 @@ def test_meshes_that_are_bad(tmp_path, contents, cause):
 @every_format
 def test_the_usual_mistakes_in_gmsh(tmp_path, version, binary):
     path = tmp_path / "a.msh"
-    refused(by_gmsh(path, version, binary, groups="wall"), "surface with no volume.*physical")
+    refused(
+        by_gmsh(path, version, binary, groups="wall"),
+        "(surface with no volume|wall of a body).*physical",
+    )
     refused(by_gmsh(path, version, binary, groups="unmerged"), "duplicate vertices that split")
     refused(by_gmsh(path, version, binary, d=1, RecombineAll=1), "quadrilateral")
 

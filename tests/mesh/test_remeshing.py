@@ -19,6 +19,7 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
 from stcontrol.mesh.refinement import thinning
+from stcontrol.mesh.refinement.refiner import Request
 from stcontrol.mesh.refinement.remesher import Remesher
 from stcontrol.ranks import on_first_rank
 
@@ -84,7 +85,7 @@ def test_any_mesh_gets_a_start_from_coarser_ones(folder, monkeypatch, changes):
 def test_points_are_found_in_their_cells(d, seed):
     mesh = gather(jitter(stc.box_mesh(5, (1,) * d), 5, seed))
     points = np.random.default_rng(seed).random((200, d + 1))
-    cells, weights = located(mesh, points, most=len(mesh.cells))
+    cells, weights, _ = located(mesh, points, most=len(mesh.cells))
     assert weights.min() > -1e-9
     assert np.einsum("pk,pka->pa", weights, mesh.points[mesh.cells[cells]]) == pytest.approx(points)
 
@@ -97,7 +98,7 @@ def test_a_layer_in_time_costs_no_vertices_in_space(folder, d):
     for _ in range(4):
         times = remesher.domain.owned_vertices()[:, -1]
         lengths = np.column_stack([*[0.5 + 0 * times] * d, 0.003 + 0.6 * (1 - times)])
-        count, _ = remesher.follow(lengths[:, None] ** -2 * np.eye(d + 1), 5000)
+        count, _ = remesher.propose(Request(lengths[:, None] ** -2 * np.eye(d + 1), most=5000))
         before = remesher.domain.owned_vertices()
         remesher.accept()
         assert remesher.carry(before) == pytest.approx(remesher.domain.owned_vertices(), abs=1e-12)
@@ -128,9 +129,8 @@ def test_zones_and_a_patch_of_a_flat_wall_keep_their_corners():
     first = Domain.of(scatter(on_first_rank(fd.COMM_WORLD, patched), fd.COMM_WORLD).mesh)
     remesher = Remesher(first, (first.centres() < 0.5).all(axis=1, keepdims=True))
     for lengths in ([0.12, 0.3, 0.2], [0.6, 0.2, 0.3], [1, 1, 1], [1, 1, 1]):
-        remesher.follow(
-            np.tile(np.diag(np.power(lengths, -2.0)), (remesher.domain.owned, 1, 1)), 5000
-        )
+        metrics = np.tile(np.diag(np.power(lengths, -2.0)), (remesher.domain.owned, 1, 1))
+        remesher.propose(Request(metrics, most=5000))
         remesher.accept()
         whole = gather(remesher.domain.mesh)
         assert once(partial(measures, whole)) == pytest.approx((0.125, 0.25), rel=1e-12)
@@ -139,5 +139,5 @@ def test_zones_and_a_patch_of_a_flat_wall_keep_their_corners():
 
 def test_a_mesh_that_follows_a_metric_keeps_to_its_limit():
     remesher = Remesher(Domain.of(stc.box_mesh(4, (1,))), np.zeros((32, 1)))
-    count, _ = remesher.follow(np.tile(1e4 * np.eye(2), (25, 1, 1)), 300)
+    count, _ = remesher.propose(Request(np.tile(1e4 * np.eye(2), (25, 1, 1)), most=300))
     assert 200 < count <= 300

@@ -53,6 +53,7 @@ def test_marching_again_comes_closer_to_the_state_of_the_whole_equation():
         system.windows(system.iterate.z),
         solve(problem, mesh, rtol=1e-11).state.dat.data_ro,
     )
+    whole = whole - windows.offset
     first, end = march(windows)
     errors = [system.domain.largest(march(windows, k)[0] - whole) for k in (None, first, whole)]
     assert end == 20 and errors[0] < 0.02 and errors[1] < errors[0] / 2 and errors[2] < 1e-7
@@ -174,6 +175,7 @@ def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
 @pytest.mark.parametrize("seed", [9, 10, 11])
 def test_quick_part_of_the_sweep(seed):
     front, units = coarser(seed, 0.5), Units.drawn(seed)
-    ending, free = (front_sweep.attempt(front, units, is_free=k) for k in (False, True))
+    ending = front_sweep.attempt(front, units)
+    free = front_sweep.attempt(front, units, is_free=True, scheme=ending.solution.scheme)
     assert ending.solution.converged and ending.steps <= 50 and free.steps <= 5
     assert ending.solution.objective <= free.solution.objective * (1 + 1e-4)

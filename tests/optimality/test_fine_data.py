@@ -14,7 +14,7 @@ from kinds import mesh_for
 import stcontrol as stc
 from stcontrol.mesh import means
 from stcontrol.mesh.domain import Domain
-from stcontrol.problem.pointwise import Formula
+from stcontrol.mesh.pointwise import Formula
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 INSULATED = stc.Problem(target=1, rho=1e-3, boundary=stc.Neumann())
@@ -136,6 +136,6 @@ def test_formulas_have_the_values_that_firedrake_gives_them():
     def check(first, second):
         a.assign(first), b.assign([second, first])
         expected = values(fd.Function(space).interpolate(value))
-        assert formula(values(centres).T, {}) == pytest.approx(expected)
+        assert formula(values(centres).T, {})[0] == pytest.approx(expected)
 
     check()

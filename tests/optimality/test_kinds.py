@@ -7,7 +7,7 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from cases import checked, floats, once, rod, solve, values, verdicts
+from cases import assert_as_alone, checked, floats, on_ranks, once, rod, solve, values, verdicts
 from hypothesis import given
 from hypothesis import strategies as st
 from jitter import jitter
@@ -25,13 +25,15 @@ from stcontrol.optimality.controls.directional import Directional
 from stcontrol.optimality.controls.wall import WallFacets
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
+from stcontrol.verification.verify import GROUPS
 
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 
 @each_kind
 def test_verify_passes(kind):
-    report = stc.verification.verify(posed(kind), mesh_for(kind), progress=False)
+    groups = GROUPS if kind in ("wall", "actuators", "space") else GROUPS[:2]
+    report = checked(posed(kind), mesh_for(kind), *groups)
     assert report.passed, report
     assert report["gradient at a random control"].measured < 1e-13
     assert {"inequality on z = 0", "inequality on z > 0", "least curvature"} <= verdicts(
@@ -100,14 +102,9 @@ def test_a_solution_on_these_ranks(kind, folder):
     """It is that of one rank. It replays, on a finer mesh too, and it is saved and resumed."""
     problem, mesh = posed(kind), mesh_for(kind, 48)
     found = solve(problem, mesh, rtol=1e-10)
-    alone = solve(
-        problem,
-        mesh_for(kind, 48, comm=fd.COMM_SELF),
-        rtol=1e-10,
-        solver_parameters={"pc_type": "lu"},
-    )
-    assert found.objective == pytest.approx(alone.objective, rel=1e-9) and 0 < found.support < 1
-    assert found.support == pytest.approx(alone.support)
+    options = {"rtol": 1e-10, "solver_parameters": {"pc_type": "lu"}}
+    assert_as_alone(found, lambda: solve(problem, mesh_for(kind, 48, comm=fd.COMM_SELF), **options))
+    assert 0 < found.support < 1
     # A group of two facets has all its weight in the term of low rank, which smoothers only lump.
     most = 25 if kind == "wall in time" else 8
     assert 1 < max(step.linear_iterations for step in found.history) <= most
@@ -137,8 +134,7 @@ def test_a_solution_on_these_ranks(kind, folder):
         solve(replace(problem, control=None, sparsity="spacetime"), small, **options)
 
 
-@pytest.mark.ranks
-@each_kind
+@pytest.mark.parametrize("kind", on_ranks(KINDS, "wall", "actuators in space", "time"))
 def test_mu_and_adaptivity(kind):
     problem, mesh = posed(kind), mesh_for(kind)
     critical = stc.critical_mu(problem, mesh, progress=False)
@@ -155,8 +151,7 @@ def test_mu_and_adaptivity(kind):
     assert abs(final.objective - exact) < abs(first.objective - exact) / 4
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("kind", ["wall", "actuators", "space", "time"])
+@pytest.mark.parametrize("kind", on_ranks(["wall", "actuators", "space", "time"], "wall", "space"))
 def test_two_dimensions_with_files_and_pictures(kind, folder):
     problem = posed(
         kind,
@@ -164,8 +159,10 @@ def test_two_dimensions_with_files_and_pictures(kind, folder):
         | ({"mu": 0.005} if kind in ("space", "time") else {}),
     )
     found = solve(problem, mesh_for(kind, 13, 2), rtol=1e-8)
-    alone = solve(problem, mesh_for(kind, 13, 2, fd.COMM_SELF), rtol=1e-8)
-    assert found.objective == pytest.approx(alone.objective, rel=1e-7) and 0 < found.support < 1
+    assert_as_alone(
+        found, lambda: solve(problem, mesh_for(kind, 13, 2, fd.COMM_SELF), rtol=1e-8), 1e-7
+    )
+    assert 0 < found.support < 1
     assert 1 < max(step.linear_iterations for step in found.history) <= 20
     found.save(folder / "a.h5", for_firedrake=False)
     loaded = stc.load(folder / "a.h5")

@@ -88,9 +88,11 @@ def test_derivative_agrees_with_finite_differences(d, scheme):
 
 
 def test_finite_differences_catch_a_missing_second_derivative(monkeypatch):
-    reaction = Coefficients.reaction
+    reaction = Coefficients.whole_reaction
     monkeypatch.setattr(
-        Coefficients, "reaction", lambda self, u: reaction(self, u)._replace(hessian=[[[0 * u]]])
+        Coefficients,
+        "whole_reaction",
+        lambda self, u: reaction(self, u)._replace(hessian=[[[0 * u]]]),
     )
     assert derivative_error(1, "paper") > 1e-4
 

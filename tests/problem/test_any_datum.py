@@ -140,7 +140,9 @@ def test_data_that_cannot_be_used_are_refused_by_name():
 def test_a_reaction_without_derivatives_is_named(reaction):
     """Whether the first derivative is NaN already depends on what the compiler cancels."""
     errors = stc.InputError, stc.ConvergenceError
-    with pytest.raises(errors, match=r"reaction.*derivative .*NaN.* u = 0") as error:
+    with pytest.raises(
+        errors, match=r"reaction.*derivative .*NaN.* at (u = 0|the initial)"
+    ) as error:
         solve(rod(reaction=reaction, bounds=(None, None)), stc.box_mesh(32, (1,)))
     assert "round-off" not in str(error.value) and "linear solver" not in str(error.value)
 

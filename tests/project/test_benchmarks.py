@@ -7,8 +7,10 @@ import compare
 import everything
 import numpy as np
 import pytest
+import run
 from cases import solve
 from conftest import ROOT
+from harness import launch
 from peers import graded_reference, time_stepping
 from sections import paper_case_tables
 
@@ -28,10 +30,10 @@ def test_the_peers_gradient_passes_a_taylor_test():
 
 def test_the_peer_solves_our_problem():
     problem = stc.examples.moving_target()
-    run = time_stepping.optimise(problem, 16, limit=np.inf)
-    assert run.converged and run.arrival() < 10
+    done = time_stepping.optimise(problem, 16, limit=np.inf)
+    assert done.converged and done.arrival() < 10
     # The two discretisations are this far from their common limit, 1.32e-2.
-    assert min(run.objectives) == pytest.approx(
+    assert min(done.objectives) == pytest.approx(
         solve(problem, stc.box_mesh(16)).objective, rel=0.03
     )
     assert not time_stepping.optimise(problem, 4, limit=0).converged
@@ -79,28 +81,31 @@ def test_missed_goals_and_lower_bounds_are_marked(capsys):
 
 def test_a_measured_solve_is_the_plain_one(run_python):
     job = {"what": "solve", "example": "moving_target", "mu": 4e-3, "scheme": "paper", "n": 8}
-    run = run_python(BENCHMARKS / "measure.py", json.dumps(job | {"details": True}))
-    record = json.loads(run.stdout)
+    done = run_python(BENCHMARKS / "measure.py", json.dumps(job | {"details": True}))
+    record = json.loads(done.stdout)
     assert record["objective"] == pytest.approx(1.48504e-2, rel=1e-4)
     assert 0 < sum(record["phase_seconds"].values()) < record["solve_seconds"]
 
 
 def test_the_peer_runs_in_a_process_of_its_own_on_two_ranks(run_python):
     job = {"what": "peer_solve", "example": "moving_target", "mu": 4e-3, "n": 4, "limit": 1e9}
-    run = run_python(BENCHMARKS / "measure.py", json.dumps(job), ranks=2)
+    done = run_python(BENCHMARKS / "measure.py", json.dumps(job), ranks=2)
     expected = min(time_stepping.optimise(stc.examples.moving_target(), 4, limit=np.inf).objectives)
-    assert json.loads(run.stdout)["objective"] == pytest.approx(expected, rel=1e-6)
+    assert json.loads(done.stdout)["objective"] == pytest.approx(expected, rel=1e-6)
 
 
-def test_the_command_prints_tables_and_writes_json(run_python, tmp_path):
-    run = run_python(BENCHMARKS / "run.py", "--only", "mesh", "--n", 4, "--json", "a b.json")
-    document = json.loads((tmp_path / "a b.json").read_text())
-    assert run.returncode == (not document["passed"]), run.stderr
-    assert document["format_version"] == 1
+def test_the_command_prints_tables_and_writes_json(monkeypatch, tmp_path, capsys):
+    monkeypatch.setattr(launch, "launch", lambda job, ranks: planted(ranks=ranks, **job))
+    monkeypatch.setattr(sys, "argv", ["", "--only", "mesh", "--json", str(tmp_path / "a b.json")])
+    status, document = run.main(), json.loads((tmp_path / "a b.json").read_text())
+    assert (status, document["passed"], document["format_version"]) == (1, False, 1)
     assert [record["ranks"] for record in document["measurements"]] == [1, 1, 2, 2]
-    assert [goal["name"] in run.stdout for goal in document["goals"]] == [True, True]
-    refused = run_python(BENCHMARKS / "run.py", "--json", "missing/folder.json")
-    assert refused.returncode == 2 and "cannot write" in refused.stderr and not refused.stdout
+    printed = capsys.readouterr().out
+    assert [goal["name"] in printed for goal in document["goals"]] == [True, True]
+    monkeypatch.setattr(sys, "argv", ["", "--json", str(tmp_path / "missing" / "folder.json")])
+    with pytest.raises(SystemExit, match="2"):
+        run.main()
+    assert "cannot write" in capsys.readouterr().err
 
 
 def test_a_part_that_fails_stops_no_other(monkeypatch, tmp_path, capsys):

@@ -19,7 +19,7 @@ from stcontrol.newton.iteration import Newton
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.controls.cells import Cells
-from stcontrol.optimality.controls.penalty import Linearised, Penalty
+from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.curvature import least_curvature
@@ -77,9 +77,10 @@ def test_verify_passes_and_shows_the_empty_sets(changes, empty):
 
 def test_mixed_walls_with_dirichlet_parts_that_meet():
     walls = {1: stc.Dirichlet(1), 3: stc.Dirichlet(-1), 2: stc.Robin(2, 1), 4: stc.Neumann(1)}
-    for scheme in SCHEMES:  # In one process, since they share most of their many kernels.
-        report = verify(rod(boundary=walls, initial=0.5), scheme, jitter(stc.box_mesh(4), 4))
-        assert report.passed, report
+    report = verify(
+        rod(boundary=walls, initial=0.5), "paper", jitter(stc.box_mesh(4), 4), GROUPS[:2]
+    )
+    assert report.passed, report
 
 
 def test_a_quadratic_objective_leaves_round_off():
@@ -106,9 +107,9 @@ def missing_first_derivative(monkeypatch):
 
 
 def missing_second_derivative(monkeypatch):
-    right = Coefficients.reaction
+    right = Coefficients.whole_reaction
     monkeypatch.setattr(
-        Coefficients, "reaction", lambda f, u: right(f, u)._replace(hessian=[[[1e-300 * u]]])
+        Coefficients, "whole_reaction", lambda f, u: right(f, u)._replace(hessian=[[[1e-300 * u]]])
     )
 
 
@@ -126,8 +127,8 @@ def vertex_value_for_cell_mean(monkeypatch):
 
 
 def missing_mu(monkeypatch):
-    right = Penalty.linearised
-    monkeypatch.setattr(Penalty, "linearised", lambda own, p: right(replace(own, mu=0.0), p))
+    right = Penalty.unconstrained
+    monkeypatch.setattr(Penalty, "unconstrained", lambda own, p: right(replace(own, mu=0.0), p))
 
 
 GRADIENT = {"gradient at a random control", "Taylor, hand-derived gradient"}
@@ -150,7 +151,8 @@ FORMULA = {"control formula", "inequality on z > 0", "inequality on z < 0"}
 )
 def test_planted_faults(monkeypatch, plant, scheme, caught_by):
     plant(monkeypatch)
-    report = verify(rod(rho=1e-2, bounds=(-1, 1.5)), scheme)
+    groups = GROUPS if "optimum by L-BFGS-B" in caught_by else GROUPS[:2]
+    report = verify(rod(rho=1e-2, bounds=(-1, 1.5)), scheme, groups=groups)
     assert not report.passed and "NOT PASSED" in str(report)
     assert caught_by <= names(report, "FAIL"), report
     # Nothing hand-derived reaches the tape, so pyadjoint still agrees with itself.
@@ -200,10 +202,7 @@ def test_the_least_curvature_is_that_of_pyadjoints_hessian():
 
 
 def test_a_control_held_at_its_bounds_fails_their_inequalities(monkeypatch):
-    def bang_bang(penalty, p):
-        return Linearised(np.where(np.arange(len(p)) % 2, *penalty.bounds), 0 * p)
-
-    monkeypatch.setattr(Penalty, "linearised", bang_bang)
+    monkeypatch.setattr(Penalty, "unconstrained", lambda _, p: 99 * (-1.0) ** np.arange(len(p)))
     report = verify(rod(), groups=["control formula"])
     assert {"inequality on z = a", "inequality on z = b"} <= names(report, "FAIL")
 

@@ -178,7 +178,10 @@ def _flattened(
     spreads = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
     if of_geometry <= dimension and np.all(spreads[dimension:] <= 1e-6 * spreads[0]):
         shape, axes = {1: ("straight", "the x-axis"), 2: ("flat", "the x-y plane")}[dimension]
-        raise InputError(f"it is {shape}, but not parallel to {axes}. Turn it into {axes}.")
+        raise InputError(
+            f"it is {shape}, but not parallel to {axes}. Turn it into {axes}. If it is only the "
+            f"wall of a body, that body is missing. {_SAVE_ALL}"
+        )
     found = {1: "curves with no triangles", 2: "a surface with no volume cells"}[dimension]
     raise InputError(f"it holds {found}. {_SAVE_ALL}")
 

@@ -1,4 +1,4 @@
-"""A control is an operator B, which takes its values to a force, and a penalty, which prices them.
+"""A control is an operator B, which takes its values to a force, and a penalty, their part of J.
 
 Nothing outside this folder asks which operator or which penalty a control has.
 

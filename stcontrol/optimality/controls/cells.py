@@ -36,8 +36,11 @@ class Cells(LocalOperator):
 
     def __init__(self, data: MeshData) -> None:
         domain = self.domain = data.domain
-        self._data, self.space, self.vertices = data, domain.dg0, cell_nodes(domain.p1)
-        self.measures, self.force = domain.cell_volumes(), domain.volume
+        self._data = data
+        self.space = domain.dg0
+        self.vertices = cell_nodes(domain.p1)
+        self.measures = domain.cell_volumes()
+        self.force = domain.volume
 
     def load(self, z: Array) -> Array:
         return self.domain.cell_load(z)

@@ -66,7 +66,7 @@ class Misfit(Cost):
     def value_at(self, u: Array, *, exactly: bool = False) -> float:
         own = u[self._nodes]
         load, at_zero = self._integrals
-        value = self.square(own) / 2 - self.domain.comm.allreduce(load @ own) + at_zero
+        value = self.square(own) / 2 - float(self.domain.comm.allreduce(load @ own)) + at_zero
         return super().value_at(u) if exactly and not value > _CANCELLED * at_zero else value
 
     def slope_at(self, u: Array, du: Array) -> float:

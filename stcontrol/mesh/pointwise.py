@@ -14,13 +14,16 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..mesh.arrays.simplices import Array
+from .arrays.simplices import Array
 
 _ARITHMETIC = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: operator.truediv,
     classes.Power: operator.pow,
+    classes.Real: operator.pos,
+    classes.Conj: operator.pos,
+    classes.Variable: lambda value, _label: value,
 }
 # To SymPy these are mere names, so it rewrites none of them. Each has its NumPy and its C.
 _FUNCTIONS: dict[type, tuple[Callable[..., Any], str]] = {
@@ -94,12 +97,14 @@ class Formula:
         return np.array([number() for number in self._numbers], dtype=float)
 
     def __call__(self, points: Array, functions: Mapping[fd.Function, Array]) -> Array:
-        """Return the first value, given those of the functions. The last axis counts the points."""
+        """Return a row for each value, given the functions'. The last axis counts the points."""
         leaves = [functions.get(leaf, points)[index] for leaf, index in self._leaves]
-        evaluate = _by_numpy(self._values[0], len(leaves), len(self._numbers))
+        evaluate = _by_numpy(self._values, len(leaves), len(self._numbers))
+        rows = np.empty((len(self._values), points.shape[-1]))
         with np.errstate(all="ignore"):
-            values = evaluate(leaves, self.numbers())
-        return np.broadcast_to(np.asarray(values, dtype=float), points.shape[-1])
+            for row, values in zip(rows, evaluate(leaves, self.numbers()), strict=True):
+                row[:] = values
+        return rows
 
     def as_c(self, results: Sequence[str], inputs: Mapping[Expr, str], axis: str) -> str | None:
         """Return C that assigns the values to these `results`, and reads the array `numbers`.
@@ -114,7 +119,9 @@ class Formula:
 
     def _translated(self, node: Expr, operands: list[Any]) -> Any:
         """Return a node in SymPy. One that has a shape stays as it is, until it is indexed."""
-        if isinstance(node, classes.MultiIndex) or (node.ufl_shape and not operands):
+        if isinstance(node, classes.MultiIndex | classes.Label) or (
+            node.ufl_shape and not operands
+        ):
             return node
         if type(node) in _ARITHMETIC:
             return _ARITHMETIC[type(node)](*operands)
@@ -145,10 +152,10 @@ class Formula:
 
 
 @lru_cache(maxsize=256)
-def _by_numpy(value: Any, leaves: int, numbers: int) -> Callable[..., Any]:
+def _by_numpy(values: tuple[Any, ...], leaves: int, numbers: int) -> Callable[..., Any]:
     symbols = sympy.symbols(f"leaf:{leaves}"), sympy.symbols(f"number:{numbers}")
     names = {name: function for name, (function, _) in _NAMED.items()}
-    return sympy.lambdify(list(map(list, symbols)), value, [names, "numpy"], cse=True)
+    return sympy.lambdify(list(map(list, symbols)), list(values), [names, "numpy"], cse=True)
 
 
 @lru_cache(maxsize=256)
