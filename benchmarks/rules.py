@@ -10,6 +10,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -27,22 +28,17 @@ from stcontrol.newton.settings import SETTINGS, Settings
 OFF: dict[str, Any] = {
     "far": math.inf,
     "warm_shortest": 0,
-    "front_shortest": 0,
     "full_step": 0,
     "sets_cycle": 0,
     "marches": 1,
-    "march_shortest": 0,
     "poor_start": math.inf,
-    "near": 0,
     "first_sigma": 0,
     "widest_gap": math.inf,
     "memory": 1,
-    "least_decrease": 0,
     "length_growth": math.inf,
     "noise": 0,
     "corrections": 0,
     "jammed": 0,
-    "inexact": 0,
     "fast_reduction": SETTINGS.reduction,
     "centred": 1,
     "minor": 0,
@@ -50,15 +46,23 @@ OFF: dict[str, Any] = {
     "suspect": math.inf,
     "returns": 0,
     "handover_again": 1,
-    "spans": (4,),
 }
-DRAWS: dict[str, Callable[[int], Case]] = {
-    "plain": random_case,
-    "controls": with_a_control,
-    "fronts": lambda seed: random_front(seed).case(),
-    "systems": random_system,
+_MOST_STEPS = 200
+
+
+def without_a_control(seed: int) -> Case:
+    """Return a front that only marching has to find."""
+    return replace(random_front(seed), bounds=(0, 0)).case()
+
+
+# How to draw a problem, the most vertices that it may have, and the fewest steps that it must take.
+DRAWS: dict[str, tuple[Callable[[int], Case], int, int]] = {
+    "plain": (random_case, 3000, 12),
+    "controls": (with_a_control, 3000, 12),
+    "fronts": (lambda seed: random_front(seed).case(), 3000, 12),
+    "systems": (random_system, 3000, 12),
+    "free": (without_a_control, 10_000, 4),
 }
-_MANY_STEPS, _FEW_VERTICES, _MOST_STEPS = 12, 3000, 200
 
 
 def steps_of(case: Case) -> int | None:
@@ -83,15 +87,16 @@ def switched_off(name: str) -> Iterator[None]:
         change(getattr(Settings, name))
 
 
-def hard_cases(count: int) -> Iterator[tuple[str, Case, int]]:
+def hard_cases(sweeps: list[str], count: int) -> Iterator[tuple[str, Case, int]]:
     """Yield those of the first seeds that are worth the time, with their steps."""
-    for name, draw in DRAWS.items():
+    for name in sweeps:
+        draw, most_vertices, fewest_steps = DRAWS[name]
         for seed in range(count):
             case = draw(seed)
             points = case.mesh.coordinates.dat.data_ro
-            if points.shape[1] == 2 and len(points) <= _FEW_VERTICES:
+            if points.shape[1] == 2 and len(points) <= most_vertices:
                 steps = steps_of(case)
-                if steps is not None and steps >= _MANY_STEPS:
+                if steps is not None and steps >= fewest_steps:
                     yield f"{name} {seed}", case, steps
 
 
@@ -100,12 +105,13 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--count", type=int, default=200, help="seeds of each sweep (default 200)")
     parser.add_argument("--only", nargs="+", choices=OFF, default=list(OFF), metavar="SETTING")
+    parser.add_argument("--sweeps", nargs="+", choices=DRAWS, default=list(DRAWS))
     args = parser.parse_args()
     if PETSc.COMM_WORLD.size > 1:
         parser.error("it needs one MPI rank")
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
     warnings.simplefilter("ignore", RuntimeWarning)
-    cases = list(hard_cases(args.count))
+    cases = list(hard_cases(args.sweeps, args.count))
     print(f"{len(cases)} problems take {sum(steps for *_, steps in cases)} steps.\n")
     head("Without", "Fail", "Take more steps", "Take fewer", "Added steps", "Most added")
     for name in args.only:

@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .arrays.simplices import Array
 
-_ARITHMETIC = {
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: operator.truediv,

@@ -55,6 +55,8 @@ class Descent:
     solution with fronts. `merits` has the last values of M in this stage, less the present one.
     """
 
+    merits: deque[float]
+
     def __init__(self, newton: Newton[Any], true_states: TrueStates, is_near: bool) -> None:
         system: System = newton.system
         self._newton = newton
@@ -88,7 +90,6 @@ class Descent:
         self._noise = SETTINGS.noise * state**2 * self._weight * system.volume
         self._theta = 1.0
         self._sigma = SETTINGS.first_sigma * is_held
-        self._rtol = SETTINGS.descent_rtol
         self._failures = self._returns = 0
         self._last_length = 1.0
         self._last_force = self._last_distortion = math.inf
@@ -104,13 +105,11 @@ class Descent:
         right = Unknowns(relaxed, Unknowns.of(newton.residual).adjoint).array()
         system.hold(control)
         damping = self._theta, self._sigma * self._weight
-        direction = newton.direction(right, self._rtol, damping, self._slack)
+        direction = newton.direction(right, SETTINGS.descent_rtol, damping, self._slack)
         dy = barrier.change(system.control.operator.means(Unknowns.of(direction).adjoint))
         found = _Search(direction, dy, 0.0, 0.0)
         if not newton.linear_failure:
             found = self._search(direction, dy, defect)
-        if found.decrease > 0 and found.length < SETTINGS.inexact:
-            self._rtol = max(self._rtol * SETTINGS.exacter, SETTINGS.exactest)
         if has_stepped := newton.advance(found.direction, found.length, "barrier"):
             barrier.advance(found.dy, found.length)
         self._failures = 0 if has_stepped else self._failures + 1
@@ -174,7 +173,7 @@ class Descent:
         before = self._of_the_defect(defect, p)
         costs = objective.value_at(u) if is_exact else 0.0
         length = min(1.0, SETTINGS.length_growth * self._last_length) if is_exact else 1.0
-        while length > SETTINGS.descent_shortest and decrease > SETTINGS.least_decrease * convex:
+        while length > SETTINGS.descent_shortest and decrease > 0:
             step, parts = length * direction, length * dy
             rise_of_the_costs = length * of_the_costs + length**2 / 2 * curvature
             last = math.inf
@@ -254,7 +253,7 @@ class Descent:
         self._forget()
 
     def _forget(self) -> None:
-        self.merits: deque[float] = deque([0.0], SETTINGS.memory)
+        self.merits = deque([0.0], SETTINGS.memory)
 
     @property
     def _slack(self) -> Array:

@@ -62,12 +62,10 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
         _by_active_sets(newton)
         newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
     elif is_near:
-        newton.iterate(SETTINGS.front_patience, shortest=SETTINGS.front_shortest)
+        newton.iterate(SETTINGS.front_patience)
     if newton.error.converged:
         return
-    if is_near and newton.error.relative < min(SETTINGS.near, SETTINGS.progress * first):
-        start = system.iterate.values
-    elif first > SETTINGS.poor_start:
+    if first > SETTINGS.poor_start:
         start = system.cold_start
         is_near = False
     has_choice = system.control.penalty.count_free() > 0

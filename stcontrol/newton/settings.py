@@ -18,7 +18,6 @@ class Settings:
     patience: int = 5  # The sets of a mild problem settle within so many steps.
     warm_shortest: float = 0.02  # After a good start, kinks this dense call for the barrier.
     front_patience: int = 2  # A front that is not in place by then has to travel.
-    front_shortest: float = 0.5  # So has one whose step is damped.
 
     # Reuse of the matrix, which keeps about the rate of its first step
     reuse_rate: float = 0.1  # At a slower rate, a new matrix saves more than it costs.
@@ -57,19 +56,16 @@ class Settings:
     sets_rtol: float = 1e-4  # The sets are read off p̄, which the formula divides by ρ.
 
     # Marching
-    spans: tuple[int, ...] = (4, 2, 1)  # Steps in a window. Its free end spoils the second half.
-    window_steps: int = 25  # A window that takes more is tried with a shorter span.
-    window_halvings: int = 12  # Likewise one whose steps are damped more.
+    span: int = 4  # Steps in a window. Its free end spoils the second half.
+    window_steps: int = 25  # A window that takes more has no state, as before a blow-up.
+    window_halvings: int = 12  # Nor has one whose steps are damped more.
     window_change: float = 1e-2  # What remains after such a last change is about its square.
     window_change_again: float = 1e-4  # A repeated march must see the small defect that it mends.
     window_noise: float = 1e-13  # Of the offset. Less is lost when the reaction adds the two.
     marches: int = 4  # Each brings a sensitive state about a factor of three closer.
-    march_shortest: float = 0.3  # Damped steps from a marched state cost more than a new march.
 
     # The start of the descent
     poor_start: float = 2  # One with so many times the cold start's residual is not worth it.
-    near: float = 1e-2  # Plain steps that reach this residual are kept,
-    progress: float = 0.1  # if they have also lowered the start's by this factor.
     mild_rate: float = 10  # Without fronts, a control acts within a tenth of the response time.
     margin: float = 0.06  # Parts begin this share of a force that moves u by its size from a bound.
     first_adjoint: float = 0.01  # The adjoint that is expected, for a misfit of this share of u.
@@ -82,7 +78,6 @@ class Settings:
     descent_rtol: float = 1e-3  # As for plain steps.
     memory: int = 5  # The search is nonmonotone: it looks back at so many merits.
     armijo: float = 1e-4  # The usual share of the predicted decrease.
-    least_decrease: float = 0.01  # Of the convex model's. Less is no direction of descent.
     length_growth: float = 4  # A trial may cost linear solves, so far longer ones are left out.
     descent_shortest: float = 1e-8  # Shorter steps drown in the error of the linear solver.
     noise: float = 1e-9  # So does a change of J below this share of its scale.
@@ -96,9 +91,6 @@ class Settings:
     damped: float = 0.5  # A shorter step ends no stage, and may have jammed at the bounds.
     jammed: float = 0.3  # It has if the gap is below this share of the predicted decrease.
     failures: int = 5  # So many searches in a row try all of the damping.
-    inexact: float = 1e-3  # A step this short may come from the linear solver's error,
-    exacter: float = 1e-2  # so its tolerance falls by this factor,
-    exactest: float = 1e-9  # down to this.
 
     # The end of a stage
     reduction: float = 0.2  # Of ε or ν. A faster fall leaves the central path.

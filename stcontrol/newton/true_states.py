@@ -64,11 +64,11 @@ def find_state(newton: Newton[Any]) -> Array | None:
     """
     z = newton.system.control.penalty.nearest_to_zero()
     u = None
-    for left in reversed(range(SETTINGS.marches)):
+    for _ in range(SETTINGS.marches):
         if (found := marched(newton, z, u)) is None:
             break
         newton.restart(Unknowns(u := found, 0.0).array())
-        newton.iterate(SETTINGS.patience, shortest=SETTINGS.march_shortest if left else 0)
+        newton.iterate(SETTINGS.patience)
         if newton.error.converged:
             break
     return u

@@ -52,6 +52,11 @@ def test_gmshs_own_files(tmp_path, version, binary, d):
         assert sizes(written(mesh=lambda m: m.partition(3))) == pytest.approx(ALL)
 
 
+def test_gmshs_format_4_0(tmp_path):
+    mesh = read(by_gmsh(tmp_path / "a.msh", 4.0))
+    assert sizes(mesh) == pytest.approx(ALL) and mesh.names.facets == NAMES
+
+
 @pytest.mark.parametrize("version", [2.2, 4.1])
 @pytest.mark.parametrize(
     "saved",
