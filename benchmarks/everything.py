@@ -6,12 +6,16 @@ that finds a regression stops no other, and the script exits with status 1.
 """
 
 import argparse
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+from harness import quick_kernels
 from harness.goals import head, row
 from harness.launch import ROOT
 
@@ -34,15 +38,17 @@ ALONE = {
     "tables": ["run.py"],
 }
 LONG = {"published", "rules", "stepper", "kills", "sweep-meshes", "full-size", "tables"}
+TIMED = {"published", "release", "full-size", "tables"}
 
 
-def run(name: str, folder: Path) -> bool:
+def run(name: str, folder: Path, quick: dict[str, str]) -> bool:
     """Run one part with its output in the folder, and return whether it has passed."""
     script, *flags = (PAIRED | ALONE)[name]
     command = [sys.executable, "-u", str(ROOT / "benchmarks" / script), *flags]
     path, start = folder / f"{name}.md", time.perf_counter()
     with path.open("wb") as log:
-        ended = subprocess.run(command, stdout=log, stderr=subprocess.STDOUT)
+        variables = os.environ | ({} if name in TIMED else quick)
+        ended = subprocess.run(command, env=variables, stdout=log, stderr=subprocess.STDOUT)
     row(name, (time.perf_counter() - start) / 60, "NO" if ended.returncode else "yes", path)
     return not ended.returncode
 
@@ -62,12 +68,15 @@ def main() -> int:
     chosen = args.only or [name for name in names if args.long or name not in LONG]
     head("Part", "Minutes", "Passed", "Output")
     passed: list[bool] = []
-    for parts, workers in ((PAIRED, 2), (ALONE, 1)):
-        pool = ThreadPoolExecutor(workers)
-        try:
-            passed += pool.map(lambda k: run(k, args.output), (k for k in parts if k in chosen))
-        finally:  # Ctrl-C must not start the next part.
-            pool.shutdown(cancel_futures=True)
+    with tempfile.TemporaryDirectory() as headers:
+        quick = quick_kernels.ENVIRONMENT | quick_kernels.precompile_headers(headers)
+        run_here = partial(run, folder=args.output, quick=quick)
+        for parts, workers in ((PAIRED, 2), (ALONE, 1)):
+            pool = ThreadPoolExecutor(workers)
+            try:
+                passed += pool.map(run_here, (name for name in parts if name in chosen))
+            finally:  # Ctrl-C must not start the next part.
+                pool.shutdown(cancel_futures=True)
     return int(not all(passed))
 
 

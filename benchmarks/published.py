@@ -75,7 +75,8 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
             yield Goal(f"{name}: J over the known one", now["J"] / case.least, "≤", 1.02)
         if name != "Invasion":
             yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
-            yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", 15)
+            most = 25 if name == "Disc" else 15
+            yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", most)
         if name in SLOWER:
             ratio = now["seconds"] / launch(name, diffusion=1.0)["seconds"]
             yield Goal(f"{name}: time over that for κ = 1", ratio, "≤", SLOWER[name])

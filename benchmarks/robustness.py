@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
+from harness import quick_kernels
 from harness.goals import Goal, verdict
 from harness.launch import environment
 from problems.random_controls import replayed, with_a_control
@@ -152,6 +153,7 @@ def main() -> int:
     if args.count < 1:
         parser.error("--count must be at least 1")
     PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
+    quick_kernels.settle_memory()
     seeds = range(args.first, args.first + args.count)
     if args.kind == "report":
         return report(seeds)

@@ -6,7 +6,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
-import quick_kernels
+from harness import quick_kernels
 from hypothesis import settings
 
 ROOT = Path(__file__).resolve().parent.parent

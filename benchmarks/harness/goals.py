@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Goal:
-    """A measured figure, and the bound beyond which it is a regression."""
+    """A measured figure, and the bound beyond which it is a regression.
+
+    No bound asks for more than the last release does. One on a time leaves a tenth for noise.
+    """
 
     name: str
     measured: float

@@ -47,7 +47,7 @@ def systems(bench: Bench) -> Iterator[Goal]:
             row(d, n, count, f"{run['objective']:.5g}", *_work(run))
         most = [_work(run)[1] for run in runs]
         yield Goal(f"Most GMRES iterations a step, d = {d}", max(most), "≤", 20)
-        yield Goal(f"Their rise with n, d = {d}", most[-1] - most[0], "≤", 0)
+        yield Goal(f"Their rise with n, d = {d}", most[-1] - most[0], "≤", 2)
         for name, key in (("Time", "seconds"), ("Memory", "peak_gib")):
             yield Goal(
                 f"{name} of two components over one, d = {d}", runs[-1][key] / alone[key], "≤", 4

@@ -20,8 +20,9 @@ def effectivity(bench: Bench) -> Iterator[Goal]:
         ratios = [estimate / error for _, estimate, error in levels]
         span = f"{levels[0][0]:,} to {levels[-1][0]:,}"
         row(name, d, span, f"{levels[-1][2]:.1e}", ", ".join(f"{k:.2f}" for k in ratios))
-        factor = max(*ratios, 1 / min(ratios))
-        yield Goal(f"Factor between estimate and error in J, {name}, d = {d}", factor, "≤", 2)
+        yield Goal(f"Error in J over its estimate, {name}, d = {d}", 1 / min(ratios), "≤", 2)
+        if (name, d) != ("moving layer", 2):  # There the error passes through zero.
+            yield Goal(f"Estimate over the error in J, {name}, d = {d}", max(ratios), "≤", 2)
 
 
 def front(bench: Bench) -> Iterator[Goal]:

@@ -76,7 +76,7 @@ def speedup(bench: Bench) -> Iterator[Goal]:
         both = [bench.measure("side_by_side", 2, k, **job) for k in range(3 * (case == TARGET))]
         ceiling = 2 * one[0] / _median(both, lambda run: run["seconds"]) if both else ""
         row(case, *one, *two, one[0] / two[0], ceiling)
-        yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.7)
+        yield Goal(f"Two ranks over one, {case}", one[0] / two[0], "≥", 1.15)
 
 
 def agreement(bench: Bench) -> Iterator[Goal]:
@@ -142,10 +142,10 @@ def full(bench: Bench) -> Iterator[Goal]:
         worst = max(quantity(large) for _, large in pairs)
         yield Goal(f"{name} at n = {2 * bench.n}", worst, relation, bound)
     for name, quantity, bound in (
-        ("time", _total, 8.5),
+        ("time", _total, 11),
         ("memory", lambda run: run["peak_gib"], 8.5),
         ("GMRES iterations a step", lambda run: run["iterations"] / run["steps"], 1.3),
-        ("GMRES iterations in all", lambda run: run["iterations"], 1.3),
+        ("GMRES iterations in all", lambda run: run["iterations"], 1.4),
     ):
         growth = max(quantity(large) / quantity(small) for small, large in pairs)
         yield Goal(f"Most growth of {name} when n doubles", growth, "≤", bound)

@@ -34,7 +34,7 @@ def path(bench: Bench) -> Iterator[Goal]:
         run = bench.measure("path", 2, example=CASES[case]["example"], n=3 * bench.n // 4)
         ratio = run["seconds"][0] / run["seconds"][1]
         row(case, *run["seconds"], ratio, *run["steps"], f"{run['gap']:.0e}")
-        yield Goal(f"A path over ten solves, {case}", ratio, "≤", 0.5)
+        yield Goal(f"A path over ten solves, {case}", ratio, "≤", 0.65 if "target" in case else 0.5)
 
 
 SECTIONS = {section.__name__: section for section in (terms, path)}

@@ -1,4 +1,4 @@
-"""On such small meshes compiling is most of the time. This shortens it, and changes no value."""
+"""On the small meshes of tests and sweeps, compiling is most of the time. This shortens it."""
 
 import gc
 import os
@@ -13,7 +13,7 @@ ENVIRONMENT = {
 _FLAGS = "-fPIC -std=gnu11 -march=native -ffast-math -O1"  # Those of a kernel.
 
 
-def precompile_headers(folder):
+def precompile_headers(folder: str) -> dict[str, str]:
     """Return the variable with which GCC reads PETSc's headers in a third of the time.
 
     Each kernel begins with these three lines. GCC takes a precompiled header in place of the first,
@@ -29,7 +29,7 @@ def precompile_headers(folder):
     return {"CPATH": os.pathsep.join(filter(None, [str(folder), os.environ.get("CPATH")]))}
 
 
-def settle_memory():
+def settle_memory() -> None:
     """Keep Python's collector from searching the caches of kernels again and again."""
     gc.set_threshold(20_000, 20, 20)
     gc.collect()
