@@ -21,13 +21,14 @@ from harness.launch import ROOT
 
 # The longest come first, so that both cores finish together.
 PAIRED = {
+    "all-fronts": ["front_sweep.py"],
     "published": ["published.py"],
     "rules": ["rules.py"],
-    "fronts": ["front_sweep.py"],
-    "sweep-terms": ["robustness.py", "--terms"],
     "sweep-controls": ["robustness.py", "--controls"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
+    "sweep-terms": ["robustness.py", "--terms"],
     "sweep": ["robustness.py"],
+    "fronts": ["front_sweep.py", "--count", "40"],
     "stepper": ["front_sweep.py", "--stepper", "--count", "40"],
     "kills": ["kills.py"],
 }
@@ -37,7 +38,7 @@ ALONE = {
     "full-size": ["full_size.py"],
     "tables": ["run.py"],
 }
-LONG = {"published", "rules", "stepper", "kills", "sweep-meshes", "full-size", "tables"}
+LONG = {"all-fronts", "published", "rules", "stepper", "kills", *ALONE} - {"release"}
 TIMED = {"published", "release", "full-size", "tables"}
 
 

@@ -65,7 +65,8 @@ def sweep(seeds: range) -> list[Goal]:
         front, units, start = random_front(seed), Units.drawn(seed), time.perf_counter()
         ending = attempt(front, units)
         seconds, found = time.perf_counter() - start, ending.solution
-        free, change = attempt(front, units, is_free=True, scheme=found.scheme), None
+        free = attempt(front, units, is_free=True, scheme=found.scheme)
+        finer = change = None
         if found.converged and not ending.has_warned:
             finer = attempt(front, units, FINER, initial_guess=found)
             change = finer.objective / ending.objective - 1
@@ -78,6 +79,7 @@ def sweep(seeds: range) -> list[Goal]:
             "upwind": found.scheme == "upwind",
             "ABOVE J₀": found.converged and ending.objective > free.objective * (1 + 1e-4),
             "WRONG": abs(change or 0) > WRONG,
+            "fails on the finer mesh": finer is not None and not finer.solution.converged,
             "NO J₀": not free.solution.converged,
         }
         counts.update({name: int(holds) for name, holds in remarks.items()})

@@ -1,7 +1,7 @@
 """Switch the rules of Newton's method off one at a time, and count what each is worth.
 
 The problems are those of the sweeps with d = 1 that take many steps, and few vertices. A rule that
-changes no row has no reason to stay. The script only counts, and always exits with status 0.
+changes no row can go, if the whole sweeps pass without it. The script always exits with status 0.
 """
 
 import argparse
@@ -30,6 +30,7 @@ OFF: dict[str, Any] = {
     "warm_shortest": 0,
     "full_step": 0,
     "sets_cycle": 0,
+    "spans": (4,),
     "marches": 1,
     "poor_start": math.inf,
     "first_sigma": 0,

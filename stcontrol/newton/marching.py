@@ -27,12 +27,14 @@ def march(windows: Windows, earlier: Array | None = None) -> tuple[Array, float]
     u, time = windows.initial, windows.first
     while time < windows.last:
         step = windows.step_at(time)
-        end = time + SETTINGS.span * step
-        guess = windows.open(time, end, u)
-        defect = None
-        if earlier is not None:
-            defect = windows.residual(earlier) - np.where(windows.is_free, whole, 0)
-        if (found := _solve(windows, guess, defect)) is None:
+        for span in SETTINGS.spans:
+            end = time + span * step
+            guess, defect = windows.open(time, end, u), None
+            if earlier is not None:
+                defect = windows.residual(earlier) - np.where(windows.is_free, whole, 0)
+            if (found := _solve(windows, guess, defect)) is not None:
+                break
+        else:
             break
         is_done = end > windows.last - 1e-6 * step
         u, time = found, windows.last if is_done else (time + end) / 2

@@ -56,9 +56,9 @@ class Settings:
     sets_rtol: float = 1e-4  # The sets are read off p̄, which the formula divides by ρ.
 
     # Marching
-    span: int = 4  # Steps in a window. Its free end spoils the second half.
-    window_steps: int = 25  # A window that takes more has no state, as before a blow-up.
-    window_halvings: int = 12  # Nor has one whose steps are damped more.
+    spans: tuple[int, ...] = (4, 2, 1)  # Steps in a window. Its free end spoils the second half.
+    window_steps: int = 25  # A window that takes more is tried with a shorter span.
+    window_halvings: int = 12  # Likewise one whose steps are damped more.
     window_change: float = 1e-2  # What remains after such a last change is about its square.
     window_change_again: float = 1e-4  # A repeated march must see the small defect that it mends.
     window_noise: float = 1e-13  # Of the offset. Less is lost when the reaction adds the two.

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,7 @@ from ..errors import InputError
 from ..mesh.arrays.simplices import distinct
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
-from ..problem.conditions import Boundary, Condition, Dirichlet
+from ..problem.conditions import Boundary, Condition
 
 
 @dataclass(frozen=True)
@@ -43,18 +42,18 @@ def find_walls(boundary: Boundary, domain: Domain) -> list[Wall]:
                 raise InputError(
                     f"boundary: marker {_listed([marker], domain)} lies on inner facets, where no "
                     "wall condition can hold. Give those a marker of their own, or cut the mesh "
-                    f"open along them. {_wall_markers(domain)}"
+                    f"open along them. {wall_markers(domain)}"
                 )
             for face, where in zip(("first", "last"), END_FACES, strict=True):
                 if domain.facets(where, marker)[0]:
                     raise InputError(
                         f"boundary: marker {_listed([marker], domain)} lies on the end face at "
-                        f"the {face} time, which is no wall. {_wall_markers(domain)}"
+                        f"the {face} time, which is no wall. {wall_markers(domain)}"
                     )
             count, vertices = domain.facets("wall", marker)
         if not count:
             raise InputError(
-                f"boundary: the mesh has no wall with marker {marker}. {_wall_markers(domain)}"
+                f"boundary: the mesh has no wall with marker {marker}. {wall_markers(domain)}"
             )
         walls.append(Wall(marker, condition, vertices))
         uncovered -= count
@@ -70,39 +69,12 @@ def find_walls(boundary: Boundary, domain: Domain) -> list[Wall]:
     return walls
 
 
-def controlled_facets(markers: Any, walls: list[Wall], domain: Domain) -> NDArray[np.bool_]:
-    """Return which owned exterior facets have the markers of a WallControl."""
-    numbers, is_wall = marker_names(domain.mesh).facets, domain.surface("wall")
-    is_pinned, chosen = np.zeros_like(is_wall), np.zeros_like(is_wall)
-    for wall in walls:
-        if isinstance(wall.condition, Dirichlet):
-            is_pinned |= domain.surface("wall", wall.marker)
-    for given in markers:
-        marker = numbers.get(given, -1) if isinstance(given, str) else given
-        if marker not in domain.markers:
-            cause = f"the mesh has no wall with marker {given!r}"
-        elif has_inner_facets(domain.mesh, marker):
-            cause = f"marker {given!r} lies on inner facets, which are no wall"
-        elif domain.anywhere((own := domain.surface(None, marker)) & ~is_wall):
-            cause = f"marker {given!r} lies on an end face, which is no wall"
-        elif domain.anywhere(own & is_pinned):
-            cause = (
-                f"marker {given!r} lies on a Dirichlet wall, where a flux does nothing. "
-                "Give it Neumann(...) or Robin(...) in boundary"
-            )
-        else:
-            chosen |= own
-            continue
-        raise InputError(f"WallControl: {cause}. {_wall_markers(domain)}")
-    return chosen
-
-
 def _by_number(boundary: Mapping[int | str, Condition], domain: Domain) -> dict[int, Condition]:
     numbers, conditions = marker_names(domain.mesh).facets, dict[int, Condition]()
     for key, condition in boundary.items():
         if isinstance(key, str) and key not in numbers:
             raise InputError(
-                f"boundary: the mesh has no wall marker named {key!r}. {_wall_markers(domain)}"
+                f"boundary: the mesh has no wall marker named {key!r}. {wall_markers(domain)}"
             )
         marker = numbers[key] if isinstance(key, str) else key
         if marker in conditions:
@@ -131,7 +103,8 @@ def _marked_walls(domain: Domain) -> list[int]:
     return [marker for marker in domain.markers if domain.facets("wall", marker)[0]]
 
 
-def _wall_markers(domain: Domain) -> str:
+def wall_markers(domain: Domain) -> str:
+    """Return the sentence of a message that lists the markers of the wall."""
     hint = "" if domain.markers else " If a second file holds them, read the mesh with facets=."
     return f"The wall markers of the mesh are [{_listed(_marked_walls(domain), domain)}].{hint}"
 

@@ -8,11 +8,15 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...backend.labels import has_inner_facets
 from ...backend.numbering import summed, surface_facets, with_halo
 from ...errors import InputError
 from ...mesh.calculus import upright
+from ...mesh.domain import Domain
+from ...mesh.markers import marker_names
 from ...mesh.means import Simplices
 from ...mesh.slabs import time_levels
+from ...problem.conditions import Dirichlet
 from ...problem.controls import WallControl
 from ...problem.data import Kind
 from ...problem.sampled import Sampled
@@ -21,7 +25,7 @@ from ..fine_data import Probe, lost_power, lost_region
 from ..measured import Flags, on_grid
 from ..mesh_data import checked_values
 from ..unknowns import Array
-from ..walls import controlled_facets
+from ..walls import Wall, wall_markers
 from .operator import LocalOperator, operator_of
 
 
@@ -34,7 +38,7 @@ class WallFacets(LocalOperator):
         if component.part.is_without_diffusion:
             raise InputError("WallControl: a component without diffusion has no flux to control")
         self._data, self.space = component.datum, domain.trace
-        self._chosen = controlled_facets(control.markers, component.walls, domain)
+        self._chosen = _controlled_facets(control.markers, component.walls, domain)
         self.vertices = domain.on_surface(domain.p1)[self._chosen]
         self._nodes = domain.on_surface(self.space, opposite=True)[self._chosen]
         self.touched = summed(domain.p1, self.vertices, 1.0) > 0
@@ -129,3 +133,32 @@ class WallFacets(LocalOperator):
     def _integrals(self, value: Expr) -> Array:
         form = self.integral(value * fd.TestFunction(self.space))
         return self.collect(fd.assemble(form).dat.data_ro)
+
+
+def _controlled_facets(markers: Any, walls: list[Wall], domain: Domain) -> Flags:
+    """Return which owned exterior facets have the markers of a WallControl."""
+    numbers = marker_names(domain.mesh).facets
+    is_wall = domain.surface("wall")
+    is_pinned = np.zeros_like(is_wall)
+    chosen = np.zeros_like(is_wall)
+    for wall in walls:
+        if isinstance(wall.condition, Dirichlet):
+            is_pinned |= domain.surface("wall", wall.marker)
+    for given in markers:
+        marker = numbers.get(given, -1) if isinstance(given, str) else given
+        if marker not in domain.markers:
+            cause = f"the mesh has no wall with marker {given!r}"
+        elif has_inner_facets(domain.mesh, marker):
+            cause = f"marker {given!r} lies on inner facets, which are no wall"
+        elif domain.anywhere((own := domain.surface(None, marker)) & ~is_wall):
+            cause = f"marker {given!r} lies on an end face, which is no wall"
+        elif domain.anywhere(own & is_pinned):
+            cause = (
+                f"marker {given!r} lies on a Dirichlet wall, where a flux does nothing. "
+                "Give it Neumann(...) or Robin(...) in boundary"
+            )
+        else:
+            chosen |= own
+            continue
+        raise InputError(f"WallControl: {cause}. {wall_markers(domain)}")
+    return chosen
