@@ -67,7 +67,9 @@ def shown(value: object) -> str:
     """Return a value as text, in which round-off makes no difference."""
     if isinstance(value, Mapping):
         return f"{{{', '.join(sorted(f'{key}: {shown(item)}' for key, item in value.items()))}}}"
-    if isinstance(value, tuple | list | np.ndarray):
+    if isinstance(value, np.ndarray):
+        return shown(value.tolist())
+    if isinstance(value, tuple | list):
         return f"({', '.join(map(shown, value))})"
     return f"{value + 0:.12g}" if isinstance(value, float) else str(value)
 

@@ -12,7 +12,7 @@ TESTS = Path(__file__).parent
     ids=["all on three", "those that need two"],
 )
 def test_the_marked_tests_pass_on_several_ranks(run_python, ranks, chosen):
-    options = "-m", "ranks", "--capture=sys", "-p", "no:cacheprovider", *chosen
+    options = "-m", "ranks", "--capture=sys", "--color=no", "-p", "no:cacheprovider", *chosen
     run = run_python("-m", "pytest", *options, ranks=ranks)
     assert run.returncode == 0, run.stderr + run.stdout
     assert run.stdout.count(" passed") == ranks

@@ -15,7 +15,7 @@ from ..mesh.domain import Domain
 from ..mesh.functions import lives_on_facets
 from ..mesh.means import Simplices, by_rule, means
 from ..mesh.pointwise import Formula
-from ..mesh.slabs import columns_of_cells
+from ..mesh.slabs import columns_of_cells, stand_upright
 from ..problem import data
 from ..problem.sampled import Sampled
 from .measured import Flags, on_grid, sampler
@@ -96,10 +96,11 @@ def cells_of(domain: Domain, *, is_steady: bool) -> tuple[Simplices, Indices, In
     (points, cells), volumes = domain.geometry(), domain.cell_volumes()
     first, rows = columns_of_cells(domain) if is_steady else (np.arange(len(cells)),) * 2
     copies = np.bincount(rows, minlength=len(first)).astype(float)
-    if 2 * domain.comm.allreduce(len(first)) <= domain.dg0.dim():
+    corners = points[cells[first]]
+    if is_steady and stand_upright(domain, corners):
         copies *= domain.longest_time_step() / domain.lengths[-1]
     measures = np.bincount(rows, volumes, len(first))
-    return Simplices(points[cells[first]], measures, copies), first, rows
+    return Simplices(corners, measures, copies), first, rows
 
 
 def unresolved(name: str, doubt: float) -> list[str]:
