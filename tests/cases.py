@@ -78,9 +78,14 @@ def once(work):
     return fd.COMM_WORLD.bcast(on_first_rank(fd.COMM_WORLD, work))
 
 
-def on_ranks(cases, *marked):
-    """Return the cases of a test, of which only these also run on several ranks."""
-    return [pytest.param(k, marks=[pytest.mark.ranks] * (k in marked)) for k in cases]
+def on_ranks(cases, three=(), two=()):
+    """Return the cases of a test, of which these also run on three ranks, and those on two."""
+    return [
+        pytest.param(
+            k, marks=[pytest.mark.ranks] * (k in three) + [pytest.mark.two_ranks] * (k in two)
+        )
+        for k in cases
+    ]
 
 
 def assert_as_alone(found, solve_alone, tolerance=1e-9):

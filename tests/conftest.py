@@ -11,8 +11,13 @@ from hypothesis import settings
 
 ROOT = Path(__file__).resolve().parent.parent
 
-_DEFAULTS = {"OMP_NUM_THREADS": "1", "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1", "MPLBACKEND": "Agg"}
-os.environ.update(_DEFAULTS | quick_kernels.ENVIRONMENT | os.environ)
+_DEFAULTS = {
+    "OMP_NUM_THREADS": "1",
+    "FIREDRAKE_DISABLE_OPTIONS_LEFT": "1",
+    "MPLBACKEND": "Agg",
+    "PYOP2_CFLAGS": "-Og -pipe",  # Most kernels of a test run on a few hundred cells.
+}
+os.environ.update(quick_kernels.ENVIRONMENT | _DEFAULTS | os.environ)
 if "STCONTROL_TEST_HEADERS" not in os.environ:  # Workers and other children use their parent's.
     _headers = tempfile.TemporaryDirectory()
     os.environ["STCONTROL_TEST_HEADERS"] = _headers.name
@@ -37,18 +42,18 @@ def pytest_collection_modifyitems(items):
     """
     longest = [
         "kinds",
-        "systems",
         "goals",
+        "systems",
         "verify",
+        "scripts",
         "terms",
+        "offsets",
+        "fronts",
+        "verification_scripts",
+        "newton",
         "conformance",
         "any_datum",
-        "scripts",
-        "ranks",
-        "verification_scripts",
         "benchmarks",
-        "newton",
-        "fronts",
     ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     places["test_parallel"] = len(places) + 1

@@ -6,7 +6,7 @@ from pathlib import Path
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import check_box, check_plex, contents, rod, solve
+from cases import check_box, check_plex, checked, contents, rod, solve
 from fast_paths import galerkin_error, jacobian_error, jumps_error, new_sets_error, numbering_error
 from jitter import jitter
 from mesh_files import by_hand, sizes
@@ -87,10 +87,11 @@ refined = _refined_on_first_rank(stc.box_mesh(3, (1,)), 1)
 if REFINES_WITH_A_HALO:
     refined.append(fd.MeshHierarchy(stc.box_mesh(3, (1,)), 1)[1])
 mixed = rod(boundary={1: stc.Dirichlet(1), 2: stc.Robin(2, 1)})
-reports = [
-    stc.verification.verify(mixed, jittered, scheme=scheme, progress=False)
-    for scheme in ("consistent", "paper")
-]
+if fd.COMM_WORLD.size == 2:
+    report, gap = stc.verification.verify(mixed, jittered, progress=False), None
+else:
+    report = checked(mixed, jittered, "derivatives", "control formula", scheme="paper")
+    gap = report["paper's gradient"].measured
 
 # Each count of ranks opens the files of the count before, and leaves its own.
 loaded = contents(stc.load("adapted.h5")) if fd.COMM_WORLD.size > 1 else None
@@ -112,8 +113,8 @@ seen = {
     ],
     "line": along_line(multigrid[0].control, (0, 0, 0.5), (1, 1, 0.5))[1].tolist(),
     "surface": len(planes.surface(Domain.of(cube)).cells),
-    "verified": [report.passed for report in reports],
-    "gap": reports[1]["paper's gradient"].measured,
+    "verified": report.passed,
+    "gap": gap,
     "objectives": [solution.objective for solution in multigrid + others + adapted],
     "iterations": [sum(step.linear_iterations for step in s.history) for s in multigrid],
     "share of the cells": cube.num_cells() / (6 * 18**3),

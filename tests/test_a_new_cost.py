@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, rod, solve
+from cases import bent, checked, rod, solve
 
 import stcontrol as stc
 from stcontrol.optimality.costs.cost import Cost, cost_of
@@ -58,7 +58,7 @@ def test_it_passes_verify():
 def test_a_fault_in_it_does_not(monkeypatch, name, caught_by):
     right = getattr(Exponential, name)
     monkeypatch.setattr(Exponential, name, lambda *given: fd.Constant(1.01) * right(*given))
-    assert stc.verification.verify(PROBLEM, bent(), progress=False)[caught_by].verdict == "FAIL"
+    assert checked(PROBLEM, bent())[caught_by].verdict == "FAIL"
 
 
 @pytest.mark.ranks

@@ -35,7 +35,7 @@ def test_a_zigzag_is_what_turns_twice_in_a_row(steps, size):
     assert zigzag(10 + size * (-1.0) ** np.arange(len(steps))[:, None]) >= 0.5
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_a_schedule_that_zigzags_is_cured_and_replays(folder):
     problem, mesh, options = tissue(), slab(), {"checkpoint": folder / "run.h5"}
     with pytest.warns(RuntimeWarning, match="control alternates.*scheme='upwind'"):

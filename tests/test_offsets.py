@@ -6,7 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, checked, pair, rod, solve, values
+from cases import bent, checked, on_ranks, pair, rod, solve, values
 from fronts import SCHLOEGL
 from kinds import mesh_for, posed
 from problems.units import Units
@@ -44,12 +44,12 @@ def shifts(count):
         pytest.param("cells", "auto", marks=pytest.mark.ranks),
         ("cells", "paper"),
         ("cells", "upwind"),
-        pytest.param("wall", "paper", marks=pytest.mark.ranks),
+        pytest.param("wall", "paper", marks=pytest.mark.two_ranks),
         ("wall", "consistent"),
         ("actuators", "auto"),
         ("space", "consistent"),
         ("time", "upwind"),
-        pytest.param("system", "auto", marks=pytest.mark.ranks),
+        pytest.param("system", "auto", marks=pytest.mark.two_ranks),
         ("system", "paper"),
         ("front", "auto"),
         ("front", "paper"),
@@ -129,8 +129,7 @@ def test_a_signal_that_double_precision_cannot_hold_comes_with_a_warning():
     assert found.objective == pytest.approx(1e-14 * solve(problem, mesh).objective, rel=1e-4)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("zero", [0, 293.15])
+@pytest.mark.parametrize("zero", on_ranks([0, 293.15], two=[293.15]))
 def test_a_stiff_wall_takes_a_few_steps(zero):
     def solved(alpha):
         problem = stc.Problem(

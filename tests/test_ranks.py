@@ -180,6 +180,7 @@ def test_every_rank_gets_the_whole_picture(folder, build, facets):
     assert (folder / "a.png").exists() and not plt.get_fignums()
 
 
+@pytest.mark.two_ranks
 @pytest.mark.parametrize(
     ("saved_on", "build"), [(2, strip), (3, lambda: stc.box_mesh((40, 4), (1,)))]
 )
@@ -207,6 +208,7 @@ def test_a_checkpoint_on_a_mesh_that_was_refined_another_way_is_a_start(folder):
     assert resumed.objective == pytest.approx(solve(rod(), mesh, refinements=2).objective)
 
 
+@pytest.mark.two_ranks
 @pytest.mark.skipif(WORLD.size != 2, reason="one large message is enough")
 def test_arrays_beyond_2_gib_reach_the_first_rank():
     rows = np.zeros(2**31 + 8 if RANK else 0, dtype=np.int8)

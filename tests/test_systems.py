@@ -86,7 +86,7 @@ def test_units_change_neither_the_result_nor_the_work():
     assert values(found[1].state) * [1, 2**30] == pytest.approx(values(found[0].state), abs=1e-8)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_the_pulse_has_its_known_values():
     problem, mesh = PULSE.problem, PULSE.mesh(0.75)
     found, free = solve(problem, mesh), stc.simulate(problem, mesh, 0, progress=False)
@@ -134,7 +134,7 @@ CONTROLS = {
 }
 
 
-@pytest.mark.parametrize("kind", on_ranks(CONTROLS, "wall", "actuators"))
+@pytest.mark.parametrize("kind", on_ranks(CONTROLS, three=["wall"], two=["actuators"]))
 def test_all_else_works_on_a_system(kind, folder):
     def build(n, comm=fd.COMM_WORLD):
         if kind == "space":

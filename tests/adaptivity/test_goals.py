@@ -7,7 +7,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import check_plex, rod, solve
+from cases import check_plex, on_ranks, rod, solve
 from jitter import jitter
 from manufactured import Manufactured
 from own_controls import CONTROLS, OwnControls
@@ -75,8 +75,9 @@ JUMPS = {
 }
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("name", JUMPS)
+@pytest.mark.parametrize(
+    "name", on_ranks(JUMPS, three=["regions"], two=["shapes", "bound on a wall"])
+)
 def test_data_that_jump_within_cells_count(name):
     """The boxes follow each jump, and the first adapted mesh none."""
     problem = rod(**JUMPS[name])
@@ -146,7 +147,7 @@ def test_j_as_the_goal(name):
     assert abs(found.objective - exact) < 2 * found.levels[-1].estimate < 1e-3 * exact
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_the_norm_of_a_group_changes_within_its_step(monkeypatch):
     case = CASES["sparsity in time"]
     problem, mesh = case.problem(), case.mesh(32)
@@ -169,7 +170,7 @@ def test_a_bound_may_keep_a_groups_norm_from_zero():
     assert level.estimate == pytest.approx(abs(level.objective - (4 * fine - coarse) / 3), rel=0.2)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_a_layer_in_time_gets_flat_cells_and_gmres_keeps_its_speed():
     """The state must leave its initial value within a time of √ρ."""
     problem = replace(stc.examples.turning_wave(), target=0.3, initial=0, mu=0)

@@ -5,7 +5,7 @@ import logging
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import at_points, check_plex, once, rod, solve
+from cases import at_points, check_plex, on_ranks, once, rod, solve
 from mesh_files import by_gmsh, by_hand
 
 import stcontrol as stc
@@ -17,7 +17,6 @@ from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.refinement.refiner import Refiner, Request
 from stcontrol.mesh.shapes.box import find_box
 
-pytestmark = pytest.mark.ranks
 WORLD = fd.COMM_WORLD
 CLASSES = ("pyop2_core", "pyop2_owned", "pyop2_ghost")
 
@@ -147,7 +146,17 @@ def behaviour(mesh, arrays, path):
     return seen
 
 
-@pytest.mark.parametrize("source", SOURCES)
+ON_THREE = {
+    "box of one square",
+    "box of tetrahedra",
+    "cylinder",
+    "file",
+    "file of two cells",
+    "adapted box",
+}
+
+
+@pytest.mark.parametrize("source", on_ranks(SOURCES, ON_THREE, two=SOURCES.keys() - ON_THREE))
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_mesh_behaves_as_firedrakes_own(folder, source):
     mesh = SOURCES[source](folder)
@@ -168,18 +177,21 @@ def canonical(mesh):
     return arrays.points.round(10).tolist(), arrays.cells.tolist(), groups
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("refine", [lambda mesh: refined(mesh, 2), adapted])
 def test_refinement_gives_the_same_mesh_on_any_number_of_ranks(folder, refine):
     for build in (over_a_disk, lambda comm: from_gmsh(folder, 2, comm)):
         assert canonical(refine(build(WORLD))) == canonical(refine(build(fd.COMM_SELF)))
 
 
+@pytest.mark.ranks
 def test_a_refined_cylinder_over_a_kuhn_mesh_is_the_next_kuhn_mesh():
     mesh = stc.cylinder_mesh(fd.UnitSquareMesh(2, 2, diagonal="right"), 1, 2)
     mesh.mark_entities(field(mesh, "DG", 0), 7)  # Now PETSc refines it.
     assert find_box(Domain.of(refined(mesh))).divisions == (4, 4, 4)
 
 
+@pytest.mark.ranks
 def test_the_halo_serves_a_smoother_on_the_stars_of_vertices(caplog):
     u = field(mesh := over_a_disk())
     v = fd.TestFunction(u.function_space())

@@ -59,13 +59,17 @@ def with_a_moving_wall(mesh):
     return mesh
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize(
     "changes",
     [
-        {"control_region": "west", "observation_region": [7, 8]},
-        {"control": stc.WallControl(2), "mu": 1e-3},
-        {"control": stc.Actuators([1, lambda x: x[0] ** 2]), "rho": 1e-3},
+        pytest.param(
+            {"control_region": "west", "observation_region": [7, 8]}, marks=pytest.mark.ranks
+        ),
+        pytest.param({"control": stc.WallControl(2), "mu": 1e-3}, marks=pytest.mark.two_ranks),
+        pytest.param(
+            {"control": stc.Actuators([1, lambda x: x[0] ** 2]), "rho": 1e-3},
+            marks=pytest.mark.two_ranks,
+        ),
     ],
     ids=["regions", "wall", "actuators"],
 )

@@ -92,7 +92,7 @@ def test_only_levels_that_resolve_the_front_give_a_start():
     assert sorted({step.vertices for step in steps}) == [33 * 56, 65 * 65, 129 * 129]
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_a_control_too_weak_for_its_target_goes_back_to_a_true_state(monkeypatch):
     front = replace(SCHLOEGL, lengths=(30,), duration=120, steps=(30, 60), bounds=(0, 0.05))
     case = front.case()
@@ -105,7 +105,7 @@ def test_a_control_too_weak_for_its_target_goes_back_to_a_true_state(monkeypatch
         solve(case.problem, case.mesh, max_iterations=len(found.history) + 5)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("limit", [0, 4])
 def test_a_failure_keeps_the_best_control_that_has_a_state(limit):
     problem, mesh = uneven(replace(SCHLOEGL, duration=25, steps=(40, 20)))

@@ -74,9 +74,8 @@ def test_planted_faults_fail_it(monkeypatch, kind, fault, group, caught_by):
     assert caught_by in verdicts(report, "FAIL"), report
 
 
-@pytest.mark.ranks
 @each_kind
-@pytest.mark.parametrize("scheme", ["paper", "upwind"])
+@pytest.mark.parametrize("scheme", on_ranks(["paper", "upwind"], three=["upwind"], two=["paper"]))
 def test_newtons_matrix_is_the_derivative_of_the_residual(kind, scheme):
     system = System(posed(kind), Domain.of(mesh_for(kind)), scheme)
     rng, jacobian = np.random.default_rng(system.comm.rank), Jacobian(system, {})
@@ -96,8 +95,9 @@ def test_newtons_matrix_is_the_derivative_of_the_residual(kind, scheme):
     )
 
 
-@pytest.mark.ranks
-@each_kind
+@pytest.mark.parametrize(
+    "kind", on_ranks(KINDS, three=["actuators"], two=["space", "wall in time"])
+)
 def test_a_solution_on_these_ranks(kind, folder):
     """It is that of one rank. It replays, on a finer mesh too, and it is saved and resumed."""
     problem, mesh = posed(kind), mesh_for(kind, 48)
@@ -134,7 +134,9 @@ def test_a_solution_on_these_ranks(kind, folder):
         solve(replace(problem, control=None, sparsity="spacetime"), small, **options)
 
 
-@pytest.mark.parametrize("kind", on_ranks(KINDS, "wall", "actuators in space", "time"))
+@pytest.mark.parametrize(
+    "kind", on_ranks(KINDS, three=["time"], two=["wall", "actuators in space"])
+)
 def test_mu_and_adaptivity(kind):
     problem, mesh = posed(kind), mesh_for(kind)
     critical = stc.critical_mu(problem, mesh, progress=False)
@@ -151,7 +153,9 @@ def test_mu_and_adaptivity(kind):
     assert abs(final.objective - exact) < abs(first.objective - exact) / 4
 
 
-@pytest.mark.parametrize("kind", on_ranks(["wall", "actuators", "space", "time"], "wall", "space"))
+@pytest.mark.parametrize(
+    "kind", on_ranks(["wall", "actuators", "space", "time"], three=["wall"], two=["space"])
+)
 def test_two_dimensions_with_files_and_pictures(kind, folder):
     problem = posed(
         kind,
