@@ -31,6 +31,6 @@ def precompile_headers(folder: str) -> dict[str, str]:
 
 def settle_memory() -> None:
     """Keep Python's collector from searching the caches of kernels again and again."""
-    gc.set_threshold(200_000, 20, 20)
+    gc.set_threshold(20_000, 20, 20)
     gc.collect()
     gc.freeze()
