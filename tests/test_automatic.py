@@ -27,8 +27,8 @@ def variation(solution):
     return np.abs(np.diff(solution.amplitudes[4:], axis=0)).sum()
 
 
-@given(st.lists(st.integers(0, 9), min_size=6, max_size=30), st.integers(1, 5))
-def test_a_zigzag_is_what_turns_twice_in_a_row(steps, size):
+@given(st.lists(st.integers(0, 9), min_size=10, max_size=30), st.integers(1, 5))
+def test_a_zigzag_is_what_turns_again_and_again(steps, size):
     rising = np.cumsum(steps, dtype=float)
     pulse = np.concatenate([rising, rising[::-1]])
     assert zigzag(pulse[:, None]) == 0
@@ -61,6 +61,13 @@ def test_paths_and_verify_take_the_same_scheme():
     assert last.objective == pytest.approx(solve(problem, mesh).objective, rel=1e-4)
     report = checked(problem, mesh)
     assert report.passed and "upwind" in str(report), report
+
+
+def test_the_ringing_after_a_first_pulse_is_no_zigzag(capfd):
+    """The wall's mean begins with 0.45, 0.21, 0.34 and 0.20, and then falls."""
+    wall = {"boundary": stc.Robin(1), "control": stc.WallControl([1, 2, 3, 4])}
+    found = stc.solve(stc.examples.moving_target().replace(**wall), stc.box_mesh(24))
+    assert found.scheme == "consistent" and "upwind" not in capfd.readouterr().out
 
 
 def test_amplitudes_that_last_for_several_steps_need_no_upwinding():

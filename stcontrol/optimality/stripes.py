@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..mesh.calculus import time_derivative
 from ..mesh.functions import field
@@ -22,6 +23,8 @@ _OF_THE_STATE, _OF_J = 0.03, 0.05
 _MUCH_OF_J = 0.25
 # A zigzag matters once it adds this share of its peak to the variation of a schedule.
 _ZIGZAG = 0.1
+# A zigzag turns so many times in a row. The ringing after a jump has all but died away by then.
+_TURNS = 4
 # Upwinding has cured what it leaves this share of.
 _CURED = 0.25
 
@@ -82,11 +85,13 @@ class Stripes:
 
 
 def zigzag(table: Array) -> float:
-    """Return the most that turning twice in a row adds to a column's variation, over its peak."""
+    """Return the most that turning again and again adds to a column's variation, over its peak."""
     steps = np.diff(table, axis=0)
-    turns = steps[:-1] * steps[1:] < 0
-    sizes = np.abs(steps)
-    added = (turns[:-1] & turns[1:]) * np.minimum(np.minimum(sizes[:-2], sizes[2:]), sizes[1:-1])
+    if len(steps) <= _TURNS:
+        return 0.0
+    runs = sliding_window_view(steps, _TURNS + 1, axis=0)
+    alternates = np.all(runs[..., :-1] * runs[..., 1:] < 0, axis=-1)
+    added = alternates * np.abs(runs).min(axis=-1)
     peaks = np.abs(table).max(axis=0)
     # An actuator that is all but off has only round-off to show.
     peaks = np.maximum(peaks, 1e-2 * peaks.max())
