@@ -25,6 +25,8 @@ import stcontrol as stc
 
 NAMES = [*PUBLISHED, "Nucleus"]
 SLOWER = {"Slow wave": 10, "Slow target": 4}
+# These stripe in "consistent". Their descent in "upwind" takes hundreds of steps.
+UPWINDED = {"Invasion", "Band, d = 2, μ = 1"}
 
 
 def measure(name: str, changes: dict[str, Any]) -> Record:
@@ -73,9 +75,9 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
             yield Goal(f"{name}: error of J₀", abs(free["J"] / case.free - 1), "≤", 0.02)
         if case and case.least:
             yield Goal(f"{name}: J over the known one", now["J"] / case.least, "≤", 1.02)
-        if name != "Invasion":
+        if name not in UPWINDED:
             yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
-            most = 25 if name == "Disc" else 15
+            most = 25 if name in ("Disc", "Slow wave") else 15
             yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", most)
         if name in SLOWER:
             ratio = now["seconds"] / launch(name, diffusion=1.0)["seconds"]

@@ -6,7 +6,9 @@ no test function, so only ρ keeps a schedule from zigzagging.
 """
 
 import math
+import weakref
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -27,6 +29,10 @@ _ZIGZAG = 0.1
 _TURNS = 4
 # Upwinding has cured what it leaves this share of.
 _CURED = 0.25
+
+# The choice of the scheme and two warnings ask about one iterate, and an answer costs half a step.
+_measured: weakref.WeakKeyDictionary[System, tuple[tuple[Any, ...], tuple[float, float] | None]]
+_measured = weakref.WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,12 @@ class Stripes:
         is_scheduled = operator.first.is_scheduled and not is_given
         if not system.has_fronts and not is_scheduled:
             return cls()
-        size, change = _in_the_state(system)
+        last, sizes = _measured.get(system, ((), None))
+        arrays = system.iterate.values, system.iterate.z
+        if sizes is None or any(old() is not new for old, new in zip(last, arrays, strict=True)):
+            sizes = _in_the_state(system)
+            _measured[system] = tuple(map(weakref.ref, arrays)), sizes
+        size, change = sizes
         tables = operator.schedules(system.iterate.z) if is_scheduled else []
         return cls(size * system.has_fronts, change, max(map(zigzag, tables), default=0), is_given)
 
