@@ -8,7 +8,6 @@ no test function, so only ρ keeps a schedule from zigzagging.
 import math
 import weakref
 from dataclasses import dataclass
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -31,8 +30,7 @@ _TURNS = 4
 _CURED = 0.25
 
 # The choice of the scheme and two warnings ask about one iterate, and an answer costs half a step.
-_measured: weakref.WeakKeyDictionary[System, tuple[tuple[Any, ...], tuple[float, float] | None]]
-_measured = weakref.WeakKeyDictionary()
+_measured = weakref.WeakKeyDictionary[System, tuple[weakref.ref[Array], tuple[float, float]]]()
 
 
 @dataclass(frozen=True)
@@ -56,12 +54,9 @@ class Stripes:
         is_scheduled = operator.first.is_scheduled and not is_given
         if not system.has_fronts and not is_scheduled:
             return cls()
-        last, sizes = _measured.get(system, ((), None))
-        arrays = system.iterate.values, system.iterate.z
-        if sizes is None or any(old() is not new for old, new in zip(last, arrays, strict=True)):
-            sizes = _in_the_state(system)
-            _measured[system] = tuple(map(weakref.ref, arrays)), sizes
-        size, change = sizes
+        size, worth = _measured_once(system)
+        objective = abs(system.value)
+        change = worth / objective if objective > 0 else 0
         tables = operator.schedules(system.iterate.z) if is_scheduled else []
         return cls(size * system.has_fronts, change, max(map(zigzag, tables), default=0), is_given)
 
@@ -109,8 +104,16 @@ def zigzag(table: Array) -> float:
     return float(np.max(added.sum(axis=0) / np.where(peaks > 0, peaks, 1)))
 
 
+def _measured_once(system: System) -> tuple[float, float]:
+    """Return `_in_the_state`, which depends on u and p alone. Nobody writes into their array."""
+    values = system.iterate.values
+    if system not in _measured or _measured[system][0]() is not values:
+        _measured[system] = weakref.ref(values), _in_the_state(system)
+    return _measured[system][1]
+
+
 def _in_the_state(system: System) -> tuple[float, float]:
-    """Return the size and the change.
+    """Return the size of the stripes, and their worth.
 
     That is what damping the stripes would do to J, plus what the adjoint gives for the force
     R″ a² / 2 that stripes of size a add to the reaction.
@@ -134,5 +137,4 @@ def _in_the_state(system: System) -> tuple[float, float]:
         push = np.abs(sum(map(np.multiply, curvatures, p)))
         sums += [scale * squares.sum(), scale * masses @ signal**2, product.sum(), squares @ push]
     total, size, damping, force = system.comm.allreduce(sums)
-    objective, change = abs(system.value), (abs(damping) + force) / 2
-    return math.sqrt(total / size) if size else 0, change / objective if objective > 0 else 0
+    return math.sqrt(total / size) if size else 0, (abs(damping) + force) / 2
