@@ -10,7 +10,7 @@ __all__ = ["moving_target", "turning_wave"]
 
 
 def moving_target(mu: float = 4e-3) -> Problem:
-    """Return Example 1: follow two bumps. `mu=0` is the nonsparse case."""
+    """Return Example 1: follow two bumps. `mu=0` is the nonsparse case. It also takes d = 3."""
     return Problem(target=_bumps, reaction=_reaction, rho=1e-4, mu=mu, bounds=(-10, 20))
 
 
@@ -33,9 +33,13 @@ def _reaction(u: Expr) -> Expr:
 
 def _bumps(x: Expr, t: Expr) -> Expr:
     # The paper prints the factor −20 on the first square alone, which would make the target grow.
-    first = (x[0] - 0.2) ** 2 + (x[1] - 0.2) ** 2 + (t - 0.2) ** 2
-    second = (x[0] - 0.7) ** 2 + (x[1] - 0.7) ** 2 + (t - 0.9) ** 2
+    first = sum((k - 0.2) ** 2 for k in _two_or_more(x)) + (t - 0.2) ** 2
+    second = sum((k - 0.7) ** 2 for k in _two_or_more(x)) + (t - 0.9) ** 2
     return exp(-20 * first) + exp(-20 * second)
+
+
+def _two_or_more(x: Expr) -> list[Expr]:
+    return [x[i] for i in range(max(len(x), 2))]
 
 
 def _wave(x: Expr, t: Expr) -> Expr:

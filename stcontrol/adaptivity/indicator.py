@@ -15,10 +15,11 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..backend.numbering import cell_facets, owned_cells
+from ..backend.numbering import cell_nodes, owned_cells
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array
-from ..mesh.calculus import apart, spatial_gradient, time_derivative, upright
+from ..mesh.arrays.stars import Stars
+from ..mesh.calculus import apart, hat_gradients, spatial_gradient, time_derivative, upright
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise
 from ..mesh.snapshot import as_computed
@@ -79,23 +80,23 @@ def _check_match(problem: Problem, solution: Solution) -> None:
 def squared_jumps(domain: Domain, fields: Sequence[Expr], diffusion: Expr) -> Array:
     """Return ∫ [nₓ·κ∇ₓw]² over the inner facets of each owned cell, in a column for each field.
 
-    An integral over dS gives the same, but Firedrake takes five times as long to set that up.
+    An integral over dS gives the same, but takes five times as long, and d = 3 has none.
     """
     mesh, axes = domain.mesh, domain.dimension + 1
-    inverse = ufl.JacobianInverse(mesh)
-    rows = [inverse[i, :] for i in range(axes)]
     # Each facet's normal times its area is a multiple of a barycentric coordinate's gradient.
-    normals = [axes * fd.CellVolume(mesh) * row for row in (-sum(rows[1:], rows[0]), *rows)]
+    normals = [axes * fd.CellVolume(mesh) * hat_gradients(mesh)[i, :] for i in range(axes + 1)]
     flows = [diffusion * spatial_gradient(w) for w in fields]
     fluxes = [[sum(n[i] * flow[i] for i in range(axes - 1)) for n in normals] for flow in flows]
     table = ufl.as_matrix([[ufl.sqrt(ufl.dot(n, n)) for n in normals], *fluxes])
     space = fd.TensorFunctionSpace(mesh, "DG", 0, shape=table.ufl_shape)
     values = fd.Function(space).interpolate(table).dat.data_ro_with_halos
 
-    facets, owned = cell_facets(mesh).astype(np.int64), slice(owned_cells(mesh))
-    weights = (np.bincount(facets.ravel()) == 2)[facets[owned]] / values[owned, 0]
-    jumps = (np.bincount(facets.ravel(), values[:, i + 1].ravel()) for i in range(len(fields)))
-    return np.column_stack([np.sum(weights * jump[facets[owned]] ** 2, axis=1) for jump in jumps])
+    owned, corners = slice(owned_cells(mesh)), cell_nodes(domain.p1, with_halo=True)
+    twins = Stars(corners, len(domain.vertices()), domain.comm).twins()[owned]
+    cells, sides = np.divmod(twins, axes + 1)
+    weights = (twins >= 0) / values[owned, 0]
+    jumps = (values[owned, i] + values[cells, i, sides] for i in range(1, 1 + len(fields)))
+    return np.column_stack([np.sum(weights * jump**2, axis=1) for jump in jumps])
 
 
 def _residuals(

@@ -28,7 +28,7 @@ from ..problem.data import Kind, capped
 from ..problem.sampled import Sampled
 from .group_norms import Shrinkage, shrinkages
 
-_FINE_DEGREES = 12, 8  # For d = 1 and 2. Each rule has three to five times the points of ours.
+_FINE_DEGREES = 12, 8, 7  # For each d. Each rule has three to nine times the points of ours.
 
 
 @dataclass(frozen=True)

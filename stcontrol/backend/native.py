@@ -13,6 +13,8 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from pyop2 import compilation
 
+from . import pentatope
+from .lean import LeanTopology
 from .topology import KnownTopology
 
 
@@ -43,6 +45,8 @@ def record(*fields: Any) -> ctypes.Structure:
 
 def quadrature(axes: int, degree: int) -> NDArray[np.float64]:
     """Return Firedrake's rule on a simplex: for each node its share, and the hats there."""
+    if axes == pentatope.AXES:
+        return pentatope.rule(degree)
     rule = make_quadrature(ufc_simplex(axes), degree)
     points, weights = np.asarray(rule.point_set.points), np.asarray(rule.weights)
     hats = np.column_stack([1 - points.sum(axis=1), points])
@@ -51,7 +55,7 @@ def quadrature(axes: int, degree: int) -> NDArray[np.float64]:
 
 def has_whole_stars(mesh: fd.MeshGeometry) -> bool:
     """Return whether each rank is known to have all the cells around its own vertices."""
-    return mesh.comm.size == 1 or isinstance(mesh.topology, KnownTopology)
+    return mesh.comm.size == 1 or isinstance(mesh.topology, KnownTopology | LeanTopology)
 
 
 def _passed(value: Any) -> Any:

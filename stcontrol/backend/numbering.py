@@ -52,7 +52,7 @@ def cell_facets(mesh: fd.MeshGeometry) -> Numbers:
 
 
 def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.bool_]]:
-    """Return each owned exterior facet's point, its cell, and which corners of that it has.
+    """Return each owned exterior facet's name, its cell, and which corners of that it has.
 
     On a mesh that CheckpointFile has loaded from an early file, the cell may lie in the halo.
     """
@@ -75,8 +75,6 @@ def facet_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
 def edges(p1: fd.FunctionSpace) -> Numbers:
     """Return the two nodes of each edge of this rank and its halo, as two rows."""
     mesh, nodes = p1.mesh(), cell_nodes(p1, with_halo=True)
-    if hasattr(mesh.topology, "edge_nodes"):
-        return mesh.topology.edge_nodes().T
     first, stop = mesh.topology_dm.getDepthStratum(1)
     ends = np.empty((2, stop - first), dtype=PETSc.IntType)
     of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]

@@ -87,10 +87,6 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         """Return the last column of `cell_closure`."""
         return np.concatenate(self._by_class(self._cones.points[-1]))
 
-    def edge_nodes(self) -> Numbers:
-        """Return the two nodes of P1 on each edge."""
-        return self._nodes.take(self._cones.rows[1] - self._cones.points[0].start)
-
     def with_coordinates(self, name: str) -> fd.MeshGeometry:
         """Return the mesh, which has the coordinates of the plex."""
         space = fd.VectorFunctionSpace(self, "Lagrange", 1, dim=len(self._cones.rows) - 1)

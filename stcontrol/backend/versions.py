@@ -18,6 +18,7 @@ __all__ = [
     "HAS_KNOWN_TABLES",
     "IGNORE_MISSING",
     "REFINES_WITH_A_HALO",
+    "RELEASE",
     "attribute",
     "check_scalars",
     "coordinate_count",
@@ -30,10 +31,11 @@ __all__ = [
     "riesz_options",
 ]
 
+RELEASE = version("firedrake")
 IS_2025_4 = not hasattr(fd, "RieszMap")
 IGNORE_MISSING = None if IS_2025_4 else "ignore"  # For a VertexOnlyMesh.
 # The release whose tables of a mesh the tests hold ours against. Any other builds its own.
-HAS_KNOWN_TABLES = version("firedrake").startswith("2026.10.")
+HAS_KNOWN_TABLES = RELEASE.startswith("2026.10.")
 REFINES_WITH_A_HALO = not IS_2025_4  # Of MeshHierarchy.
 
 if IS_2025_4:  # Its plain `interpolate` computes at once, and is no expression.

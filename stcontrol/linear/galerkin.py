@@ -11,7 +11,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..backend import native, petsc_c
-from .rows import Sparse, delivered, fetched, own_rows, packed
+from ..mesh.parallel.rows import Sparse, delivered, fetched, own_rows, packed
 
 
 class Galerkin:

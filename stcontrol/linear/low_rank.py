@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
 from ..mesh.arrays.simplices import Array
-from .rows import Sparse, delivered, own_rows, packed
+from ..mesh.parallel.rows import Sparse, delivered, own_rows, packed
 
 
 class Factor:

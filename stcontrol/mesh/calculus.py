@@ -24,6 +24,13 @@ def time_derivative(w: Expr) -> Expr:
     return time
 
 
+def hat_gradients(mesh: ufl.Mesh) -> Expr:
+    """Return the matrix whose rows are the gradients of the hats of a cell's corners."""
+    inverse = ufl.JacobianInverse(mesh)
+    rows = [inverse[i, :] for i in range(inverse.ufl_shape[0])]
+    return ufl.as_tensor([-sum(rows[1:], rows[0]), *rows])
+
+
 def joined(components: Sequence[Expr]) -> Expr:
     """Return the vector of these scalars, or the only one."""
     return ufl.as_vector(components) if len(components) > 1 else components[0]

@@ -11,16 +11,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.lean import check_pentatopes
 from ..backend.numbering import owned_cells
 from ..backend.versions import check_scalars, coordinate_count
 from ..errors import InputError
 
-# Somewhat under the peak of a solve for d = 1 and 2, so that nothing which fits is refused. The
+# Somewhat under the peak of a solve for each d, so that nothing which fits is refused. The
 # second part, for matrices, grows with the square of the components.
-_BYTES_PER_CELL = {1: (450, 350), 2: (550, 250)}
-# The longest array that a rank indexes: the smoother's factors for d = 1, and for d = 2 the lists
-# of the vertices, edges and faces of each cell.
-_INDICES_PER_CELL = {1: 64, 2: 15}
+_BYTES_PER_CELL = {1: (450, 350), 2: (550, 250), 3: (90, 90)}
+# The longest array that a rank indexes: the smoother's factors for d = 1, for d = 2 the lists
+# of the vertices, edges and faces of each cell, and for d = 3 Newton's matrix.
+_INDICES_PER_CELL = {1: 64, 2: 15, 3: 7}
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 # By the controller that /proc/self/cgroup names, none in version 2: its root and its limit's file.
 _CGROUPS = {
@@ -34,6 +35,8 @@ def check_capacity(
 ) -> None:
     """Raise, naming `argument`, if a solve on so many cells is too much for these ranks."""
     check_scalars()
+    if dimension == 3:
+        check_pentatopes(argument)
     causes = _overflow(cells, -(-cells // comm.size), dimension, components)
     for_the_mesh, for_a_block = _BYTES_PER_CELL[dimension]
     needed = cells * (for_the_mesh + for_a_block * components**2)
@@ -59,7 +62,8 @@ def check_indices(mesh: fd.MeshGeometry, components: int = 1) -> None:
 def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm, components: int = 1) -> bool:
     """Return whether MUMPS's factors of Newton's matrix leave a third of the memory free."""
     # The fill of nested dissection, with constants from box meshes.
-    needed = 700 * vertices ** (4 / 3) if dimension == 2 else 200 * vertices * math.log2(vertices)
+    fill = {1: 200 * math.log2(vertices), 2: 700 * vertices ** (1 / 3), 3: 400 * vertices**0.5}
+    needed = vertices * fill[dimension]
     return fits(needed * components**2, comm)
 
 

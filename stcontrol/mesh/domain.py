@@ -35,7 +35,6 @@ from .functions import with_components
 from .pointwise import Formula
 from .snapshot import Snapshot
 
-NO_FOUR_DIMENSIONS = "d = 3 needs simplices in four dimensions, which Firedrake does not have"
 
 Face = Literal["start", "end", "wall"]
 END_FACES: tuple[Face, Face] = "start", "end"
@@ -206,7 +205,7 @@ class Domain:
     @property
     def nudge(self) -> Array:
         """A tiny step, so that round-off never decides on which side of a jump a centre lies."""
-        return np.asarray(1e-10 * np.sqrt([2, 3, 7])[: len(self.lengths)] * self.lengths)
+        return np.asarray(1e-10 * np.sqrt([2, 3, 7, 13])[: len(self.lengths)] * self.lengths)
 
     def centres(self) -> Array:
         """Return the nudged centre of each owned cell."""
@@ -214,7 +213,7 @@ class Domain:
 
     def scattered(self, points: Array) -> Array:
         """Return numbers from 0 to 1 that look random, and are the same on any number of ranks."""
-        waves = np.sqrt([9001, 20011, 50021])[: len(self.lengths)] / self.lengths
+        waves = np.sqrt([9001, 20011, 50021, 90001])[: len(self.lengths)] / self.lengths
         return np.asarray((1 + np.cos((points - self.lower) @ waves)) / 2)
 
     def space(self, shape: tuple[int, ...], *, is_cellwise: bool) -> fd.FunctionSpace:
@@ -357,7 +356,7 @@ def _check_cells(mesh: object) -> None:
         raise InputError(
             f"mesh: expected a Firedrake mesh such as box_mesh(16), got {type(mesh).__name__}"
         )
-    use = "Use triangles for d = 1 and tetrahedra for d = 2, for example from box_mesh."
+    use = "Use triangles for d = 1 or tetrahedra for d = 2, or build it with box_mesh or cylinder_mesh."
     cell, axes = finished(mesh).ufl_cell(), coordinate_count(mesh)
     if mesh.extruded:
         raise InputError(f"mesh is extruded, and stcontrol needs simplices. {use}")
@@ -365,8 +364,6 @@ def _check_cells(mesh: object) -> None:
     if not attribute(cell, "is_simplex"):
         kind = "hexahedral" if name == "hexahedron" else name
         raise InputError(f"mesh has {kind} cells, and stcontrol needs simplices. {use}")
-    if axes > 3:
-        raise InputError(f"mesh has {axes} coordinates: {NO_FOUR_DIMENSIONS}")
     if axes < 2 or attribute(cell, "topological_dimension") != axes:
         raise InputError(
             f"mesh has {name} cells in {axes} dimension(s), "

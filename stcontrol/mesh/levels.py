@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -26,13 +27,15 @@ from .domain import Domain, once_per_mesh
 from .markers import marker_names, set_names
 from .parallel.gather import gather
 from .parallel.scatter import scatter
-from .refinement.thinning import FEWEST_VERTICES, thinned
+from .refinement.subdivision import subdivided
+from .refinement.thinning import FEWEST_VERTICES, thinned, thinned_section
 from .shapes.box import Box, find_box
 from .shapes.cylinder import Cylinder, Section, cylinder_of, first_face
 from .slabs import step_ends
 
 _COARSEST_DIVISIONS = 8
 _THINNER = 3  # Thinning divides the vertices by at least about this.
+_FEWEST_IN_SPACE = 1000  # A body with a fifth of so many vertices has lost its shape.
 _LARGE_VERTICES = 200_000
 _WORTH_A_LEVEL = 0.6  # The most cells of a level, as a share of those of the next.
 
@@ -62,7 +65,7 @@ def coarser_levels(
     thinned out as long as that may leave over `fewest` vertices.
     """
     levels = _own_levels(domain, longest)
-    while find_box(domain) is None:
+    while find_box(domain) is None and not (domain.dimension == 3 and cylinder_of(domain)):
         last = levels[0] if levels else Level.of(domain)
         if last.vertices <= max(FEWEST_VERTICES, _THINNER * fewest):
             break
@@ -79,7 +82,9 @@ def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
     levels: list[Level] = []
     if not all(longest):
         return levels
-    if box is None and (cylinder := cylinder_of(domain)):
+    if box is None and (cylinder := _with_sections(domain)):
+        *coarser, own = cylinder.sections
+        cylinder = replace(cylinder, sections=(*(k for k in coarser if k.step <= longest[0]), own))
         while cylinder := cylinder and cylinder.coarser():
             if np.diff(cylinder.times).max() > longest[1]:
                 break
@@ -95,6 +100,19 @@ def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
             return levels
         box = replace(box, divisions=tuple(divisions))
         levels.insert(0, Level(box.vertices, partial(_level, domain, box)))
+
+
+@once_per_mesh
+@phase("meshes")
+def _with_sections(domain: Domain) -> Cylinder | None:
+    """Return the mesh's Cylinder. For d = 3 Ω's mesh is thinned out, since no rank may hold Q."""
+    cylinder, comm = cylinder_of(domain), domain.comm
+    while cylinder and domain.dimension == 3 and cylinder.sections[0].vertices > _FEWEST_IN_SPACE:
+        thinner = on_first_rank(comm, partial(thinned_section, cylinder.sections[0].arrays))
+        if comm.bcast(thinner is None):
+            break
+        cylinder = replace(cylinder, sections=(Section.of(thinner, comm), *cylinder.sections))
+    return cylinder
 
 
 def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:
@@ -134,18 +152,27 @@ def _named_as(domain: Domain, level: Domain) -> Domain:
 def with_shorter_steps(domain: Domain, factor: int) -> Domain | None:
     """Return the cylinder over the first face, with so many times the steps in time.
 
-    There is none if the wall or a marker moves, or if that face does not stand for the mesh. The
-    first rank holds all of it, so it is for small meshes.
+    There is none if the wall or a marker moves, or if that face does not stand for the mesh.
+    The first rank may hold all of it, so it is for small meshes.
     """
     if not (domain.has_plain_coordinates() and domain.has_upright_walls()):
         return None
-    whole, ends = gather(domain.mesh), step_ends(domain)
-    base = on_first_rank(domain.comm, lambda: whole and first_face(whole))
-    vertices = domain.comm.bcast(len(base.points) if base else 0)
-    if not 0.5 < vertices * len(ends) / domain.p1.dim() < 2:
+    if cylinder := cylinder_of(domain):
+        section, ends = cylinder.sections[-1], np.array(cylinder.times)
+    else:
+        whole, ends = gather(domain.mesh), step_ends(domain)
+        base = on_first_rank(domain.comm, lambda: whole and first_face(whole))
+        if domain.comm.bcast(base is None):
+            return None
+        section = Section.of(base, domain.comm)
+    if not 0.5 < section.vertices * len(ends) / domain.p1.dim() < 2:
         return None
-    times = np.interp(np.arange(factor * (len(ends) - 1) + 1) / factor, range(len(ends)), ends)
-    return Cylinder((Section(vertices, base),), tuple(times.tolist())).domain(domain.comm)
+    return Cylinder((section,), _divided(ends, factor)).domain(domain.comm)
+
+
+def _divided(ends: Any, factor: int) -> tuple[float, ...]:
+    shares = np.arange(factor * (len(ends) - 1) + 1) / factor
+    return tuple(np.interp(shares, range(len(ends)), ends).tolist())
 
 
 def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list[Domain]:
@@ -169,11 +196,24 @@ def finer_domains(domain: Domain, refinements: int, components: int = 1) -> list
 def _refined(domain: Domain, refinements: int) -> list[Domain]:
     box = find_box(domain)
     if box is None or all_markers(domain.mesh, CELL_LABEL):
+        if domain.dimension == 3:
+            return list(itertools.accumulate(range(refinements), _subdivided, initial=domain))[1:]
         refine = finer_meshes if REFINES_WITH_A_HALO else _refined_on_first_rank
         return [_named_as(domain, Domain.of(mesh)) for mesh in refine(domain.mesh, refinements)]
     # Bey's octasection of a Kuhn mesh is the next Kuhn mesh. PETSc's picks other diagonals.
     sizes = [tuple(n * 2**k for n in box.divisions) for k in range(1, refinements + 1)]
     return [_named_as(domain, replace(box, divisions=n).domain(domain.comm)) for n in sizes]
+
+
+def _subdivided(domain: Domain, _: object) -> Domain:
+    """PETSc cannot refine pentatopes. Of a cylinder only Ω's mesh is cut on the first rank."""
+    cylinder, comm = cylinder_of(domain), domain.comm
+    arrays = cylinder.sections[-1].arrays if cylinder else gather(domain.mesh)
+    finer = on_first_rank(comm, partial(subdivided, arrays))
+    if cylinder is None:
+        return Domain.of(scatter(finer, comm).mesh)
+    sections = *cylinder.sections, Section.of(finer, comm)
+    return Cylinder(sections, _divided(cylinder.times, 2)).domain(comm)
 
 
 def _refined_on_first_rank(mesh: fd.MeshGeometry, refinements: int) -> list[fd.MeshGeometry]:

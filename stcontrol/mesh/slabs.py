@@ -10,6 +10,7 @@ from .arrays.simplices import Array, Indices, distinct
 from .domain import Domain, once_per_mesh
 
 _SAME = 1e-9
+_MIXER = 0x61C8864680B583EB  # 2⁶⁴ over the square of the golden ratio.
 
 
 def time_levels(domain: Domain, simplices: Indices | None = None) -> Array | None:
@@ -53,11 +54,13 @@ def prisms(domain: Domain, simplices: Indices) -> tuple[Indices, int] | None:
         )
     if domain.anywhere(twins != 1):
         return None
-    low, high = reduce(np.minimum, feet.T), reduce(np.maximum, feet.T)
-    numbers, total = _numbered(domain, low * count + high)
-    if feet.shape[1] == 4:
-        middle = reduce(np.maximum, (np.where(k < high, k, low) for k in feet.T))
-        numbers, total = _numbered(domain, numbers * count + middle)
+    # Each pass joins the next higher foot to the number of those before.
+    numbers = foot = reduce(np.minimum, feet.T)
+    for _ in range(feet.shape[1] - 2):
+        foot = reduce(np.minimum, (np.where(k > foot, k, count) for k in feet.T))
+        numbers, total = _numbered(domain, numbers.astype(np.int64) * count + foot)
+    if feet.shape[1] == 2:
+        numbers, total = _numbered(domain, numbers)
     spans = domain.comm.allreduce(np.bincount(numbers, heights, total).astype(float))
     is_whole = np.allclose(spans, (feet.shape[1] - 1) * domain.lengths[-1], 1e-7, 0)
     return (numbers, total) if is_whole else None
@@ -87,9 +90,8 @@ def stand_upright(domain: Domain, corners: Array) -> bool:
 def place_keys(domain: Domain, points: Array) -> Indices:
     """Return a number for each point that depends on its x alone."""
     shares = (points - domain.lower)[:, :-1] / domain.lengths[:-1]
-    return np.asarray(
-        sum((k * 1e9 + 0.37).astype(np.int64) << (31 * i) for i, k in enumerate(shares.T))
-    )
+    factors = np.array([1, 2**31, _MIXER])  # The third overflows, which is as good as a hash.
+    return np.asarray((shares * 1e9 + 0.37).astype(np.int64) @ factors[: shares.shape[1]])
 
 
 def overlaps(domain: Domain, ends: Array) -> Iterator[tuple[Indices, Array]]:

@@ -1,6 +1,7 @@
 """Carry P1 fields, and those on a wall, from one mesh of Q to another."""
 
 import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,15 +16,14 @@ from numpy.typing import NDArray
 from ..backend.numbering import cell_nodes
 from ..backend.phases import phase
 from ..ranks import deal
-from .arrays.locate import located_among_ranks
+from .arrays.locate import OVERHANG, Located, located_among_ranks
 from .domain import Domain, once_per_mesh
+from .functions import is_facetwise, is_lowest_order
 from .parallel.graph import global_numbers
 from .shapes.box import Box, find_box
 
 Transfer = Callable[[NDArray[np.float64]], NDArray[np.float64]]
 """Takes fields, as a row for each owned vertex of one mesh, to those of another."""
-# Two polygons of one curved wall differ, so a point may lie this share of a simplex beside it.
-_OVERHANG = 0.3
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def interpolation(source: Domain, target: Domain) -> Transfer:
     if source.mesh is target.mesh:
         return lambda values: values
     box = find_box(source)
-    return _by_point_location(source, target) if box is None else _from_box(box, source, target)
+    return at_points(source, target.owned_vertices()) if box is None else _from_box(box, source, target)
 
 
 def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> PETSc.Mat:
@@ -106,27 +106,47 @@ def _from_box(box: Box, source: Domain, target: Domain) -> Transfer:
     return _product(matrix, owned.astype(PETSc.IntType))
 
 
-def _by_point_location(source: Domain, target: Domain) -> Transfer:
-    points, cells = source.geometry()
-    labels = global_numbers(source)[cell_nodes(source.p1)]
-    found = located_among_ranks(points[cells], labels, target.owned_vertices(), source.comm)
+def at_points(source: Domain, points: NDArray[np.float64]) -> Transfer:
+    """Return the way to this rank's points (x, t). One outside Q gets a nearby value or NaN."""
+    numbers, cells = global_numbers(source), cell_nodes(source.p1)
+    found = _located(source, lambda rows: numbers[cells[rows]], points)
     starts = np.arange(0, found.weights.size + 1, found.weights.shape[1])
     arrays = found.weights.ravel(), found.simplices.ravel(), starts
-    rows = scipy.sparse.csr_array(arrays, shape=(target.owned, source.p1.dim()))
+    rows = scipy.sparse.csr_array(arrays, shape=(len(points), source.p1.dim()))
     rows.sum_duplicates()
-    inside = _by_rows(rows, source.owned, target.comm)
-    return lambda values: np.where(found.outside[:, None] <= _OVERHANG, inside(values), np.nan)
+    inside, is_near = _by_rows(rows, source.owned, source.comm), found.outside[:, None] <= OVERHANG
+    return lambda values: np.where(is_near, inside(values), np.nan)
 
 
-def on_wall_at(function: fd.Function, points: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return at each point the value of a Function on its wall's facets, or NaN off that wall."""
+def values_at(function: fd.Function, points: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return a Function in P1, in DG0 or on a wall at this rank's points, or NaN far from it."""
+    source, values = Domain.of(function.function_space().mesh()), function.dat.data_ro
+    if is_lowest_order(function, "Lagrange", 1):
+        columns = values.reshape(len(values), math.prod(values.shape[1:]))
+        return at_points(source, points)(columns).reshape(-1, *values.shape[1:])
+    if is_facetwise(function):
+        corners, facets, values = wall_of(function)
+        found = located_among_ranks(
+            corners, facets, values.__getitem__, points / source.lengths, source.comm
+        )
+    else:
+        found = _located(source, values.__getitem__, points)
+    found.simplices[found.outside > OVERHANG] = np.nan
+    return found.simplices
+
+
+def wall_of(function: fd.Function) -> tuple[NDArray[np.float64], Any, NDArray[np.float64]]:
+    """Return points in units of Q's lengths, the wall's owned facets, and the values on those."""
     source = Domain.of(function.function_space().mesh())
     is_wall = source.surface("wall")
-    values = function.dat.data_ro[source.on_surface(function, opposite=True)[is_wall]]
     corners = source.surface_corners()[is_wall] / source.lengths
-    found = located_among_ranks(corners, values, points / source.lengths, source.comm)
-    found.simplices[found.outside > _OVERHANG] = np.nan
-    return found.simplices
+    facets = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+    values = function.dat.data_ro[source.on_surface(function, opposite=True)[is_wall]]
+    return corners.reshape(-1, corners.shape[2]), facets, values
+
+
+def _located(source: Domain, label: Callable[[Any], Any], points: NDArray[np.float64]) -> Located:
+    return located_among_ranks(*source.geometry(), label, points, source.comm)
 
 
 def _by_rows(rows: Any, columns: int, comm: MPI.Comm) -> Transfer:

@@ -12,7 +12,7 @@
 #define CORNERS (AXES + 1)
 #define WIDTH (2 * COMPONENTS)
 #define INLINE static inline __attribute__((always_inline))
-#define UP_TO(n, i) _Pragma("GCC unroll 4") for (int i = 0; i < n; i++)
+#define UP_TO(n, i) _Pragma("GCC unroll 5") for (int i = 0; i < n; i++)
 #define EACH(i) UP_TO(CORNERS, i)
 #define EACH_AXIS(a) UP_TO(AXES, a)
 #define EACH_LANE(l) UP_TO(LANES, l)
@@ -95,6 +95,12 @@ INLINE void fetch(const Data *k, long first, Cells *s) {
     EACH_AXIS(i) EACH_AXIS(a) { /* The cofactors. */
 #if AXES == 2
         s->gradient[i + 1][a] = i == a ? edge[1 - i][1 - a] : -edge[1 - i][1 - a];
+#elif AXES == 4
+        const V *e = edge[(i + 1) % 4], *f = edge[(i + 2) % 4], *g = edge[(i + 3) % 4];
+        const int b = (a + 1) % 4, c = (a + 2) % 4, d = (a + 3) % 4;
+        const V minor = e[b] * (f[c] * g[d] - f[d] * g[c]) + e[c] * (f[d] * g[b] - f[b] * g[d])
+                        + e[d] * (f[b] * g[c] - f[c] * g[b]);
+        s->gradient[i + 1][a] = (i + a) % 2 ? -minor : minor;
 #else
         const V *e = edge[(i + 1) % 3], *f = edge[(i + 2) % 3];
         s->gradient[i + 1][a] = e[(a + 1) % 3] * f[(a + 2) % 3] - e[(a + 2) % 3] * f[(a + 1) % 3];
@@ -106,7 +112,7 @@ INLINE void fetch(const Data *k, long first, Cells *s) {
         s->gradient[0][a] = (V){0};
         EACH_AXIS(i) s->gradient[0][a] -= s->gradient[i + 1][a] *= inverse;
     }
-    s->volume = modulus(det) / (AXES == 2 ? 2 : 6);
+    s->volume = modulus(det) / (AXES == 2 ? 2 : AXES == 3 ? 6 : 24);
     EACH_PART(c) {
         const Component *own = k->of + c;
         s->chi[c] = own->observed ? of_cells(s, own->observed, 1, 0) : (V){0} + own->chi;

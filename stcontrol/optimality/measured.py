@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
+from ..backend.lean import is_lean
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
@@ -26,8 +27,9 @@ from ..mesh.functions import (
     with_components,
 )
 from ..mesh.shapes.box import find_box
+from ..mesh.slabs import place_keys
 from ..mesh.snapshot import as_computed
-from ..mesh.transfer import interpolation, on_wall_at
+from ..mesh.transfer import interpolation, values_at
 from ..problem.data import capped
 from ..problem.sampled import Sampled
 from ..ranks import are_same_ranks
@@ -121,11 +123,11 @@ def sampler(datum: fd.Function, domain: Domain) -> Callable[[Array], Array]:
 
 def _from_wall(name: str, datum: fd.Function, domain: Domain, needed: Flags | None) -> Expr:
     """Give each facet of the wall the value that the datum's wall has at its centre."""
-    if coordinate_count(datum.function_space().mesh()) > domain.dimension + 1:
-        raise InputError(f"{name} has 3 coordinates, and the mesh has d = {domain.dimension}")
+    if (axes := coordinate_count(datum.function_space().mesh())) > domain.dimension + 1:
+        raise InputError(f"{name} has {axes} coordinates, and the mesh has d = {domain.dimension}")
     chosen = domain.surface("wall")
     points = domain.surface_corners()[chosen].mean(axis=1) + domain.nudge
-    values = on_wall_at(datum, points)
+    values = values_at(datum, points)
     is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
     if needed is not None:
         is_missing &= with_halo(domain.p1, needed * 1.0)[domain.on_surface(domain.p1)[chosen]].all(
@@ -183,8 +185,11 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
     mesh, axes = function.function_space().mesh(), points.shape[1]
     fills = attribute(mesh.ufl_cell(), "topological_dimension") == axes
     is_p1 = fills and is_lowest_order(function, "Lagrange", 1)
-    in_q = axes > domain.dimension
-    if not (in_q and is_p1 and mesh.comm.size == domain.comm.size and find_box(Domain.of(mesh))):
+    if axes == domain.dimension:  # Most places come again at each time.
+        keys = place_keys(domain, np.pad(points, [(0, 0), (0, 1)]))
+        _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
+        return _searched(function, points[first], domain)[rows]
+    if not (is_p1 and mesh.comm.size == domain.comm.size and find_box(Domain.of(mesh))):
         return _searched(function, points, domain)
     source = Domain.of(mesh)
     columns = function.dat.data_ro.reshape(-1, int(np.prod(function.ufl_shape)))
@@ -203,6 +208,10 @@ def _beyond(points: Array, lower: Array, upper: Array) -> Flags:
 def _searched(function: fd.Function, points: Array, domain: Domain) -> Array:
     """Return the values at any points, with NaN outside the function's mesh."""
     mesh, element, axes = function.function_space().mesh(), function.ufl_element(), points.shape[1]
+    if is_lean(mesh):
+        source, values = Domain.of(mesh), values_at(function, points)
+        values[_beyond(points, source.lower, source.upper)[:, -1]] = np.nan
+        return values
     coordinates = plain_copy(mesh.coordinates)
     own = coordinates.dat.data_ro.reshape(-1, axes)
     lower = np.min(mesh.comm.allgather(own.min(axis=0, initial=np.inf)), axis=0)

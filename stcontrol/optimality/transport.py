@@ -101,10 +101,13 @@ class Transport:
         """Look at every point at which the equations evaluate the diffusion."""
         k = self.diffusion
         tests = [("positive", ufl.gt(ufl.tr(k) if k.ufl_shape else k, 0))]
-        if k.ufl_shape == (2, 2):
+        if (d := self._domain.dimension) > 1 and k.ufl_shape:
+            skew = sum(abs(k[i, j] - k[j, i]) for i in range(d) for j in range(i))
+            # Sylvester's criterion.
+            minors = [k[0, 0], k[0, 0] * k[1, 1] - k[0, 1] * k[1, 0], ufl.det(k)][:d]
             tests += [
-                ("symmetric", ufl.le(abs(k[0, 1] - k[1, 0]), 1e-6 * ufl.tr(k))),
-                ("positive definite", ufl.gt(ufl.det(k), 0)),
+                ("symmetric", ufl.le(skew, 1e-6 * ufl.tr(k))),
+                ("positive definite", ufl.gt(reduce(ufl.min_value, minors), 0)),
             ]
         for quality, holds in tests:
             if place := self._domain.place(self._by_vertex(ufl.conditional(holds, 0.0, 1.0)) > 0):

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..mesh.calculus import joined, split_coordinates
 from .sampled import Sampled
 
-_DIMENSIONS = (1, 2)
+_DIMENSIONS = (1, 2, 3)
 
 Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
 """A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
@@ -96,7 +96,7 @@ def checked(
         found = str(inspect.signature(datum))
         raise InputError(f"{name} has the wrong arguments: expected {expected}, got {found}")
     errors = []
-    for cell, dimension in ((ufl.tetrahedron, 3), (ufl.triangle, 2)):
+    for cell, dimension in ((ufl.pentatope, 4), (ufl.tetrahedron, 3), (ufl.triangle, 2)):
         x, t = split_coordinates(ufl.Mesh(finat.ufl.VectorElement("P", cell, 1, dim=dimension)))
         symbols = {"x": x, "t": t, "u": joined([ufl.variable(t) for _ in range(components)])}
         try:

@@ -12,7 +12,7 @@ from ufl import Form
 from ..backend.taping import own_tape, pinned_to, replayed
 from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
-from ..linear.rows import Sparse
+from ..mesh.parallel.rows import Sparse
 from ..mesh.calculus import apart
 from ..mesh.functions import field
 from ..newton.marching import march

@@ -89,7 +89,7 @@ def test_any_mesh_gets_a_start_from_coarser_ones(folder, monkeypatch, changes):
 def test_points_are_found_in_their_cells(d, seed):
     mesh = gather(jitter(stc.box_mesh(5, (1,) * d), 5, seed))
     points = np.random.default_rng(seed).random((200, d + 1))
-    cells, weights, _ = located(mesh, points, most=len(mesh.cells))
+    cells, weights, _ = located(mesh, points)
     assert weights.min() > -1e-9
     assert np.einsum("pk,pka->pa", weights, mesh.points[mesh.cells[cells]]) == pytest.approx(points)
 

@@ -81,7 +81,7 @@ class Simplices:
 
 
 def row_order(rows: Indices) -> Indices:
-    """Return the permutation that sorts rows of up to four 32-bit numbers, first column first."""
+    """Return the permutation that sorts rows of 32-bit numbers, first column first."""
     columns = list(rows.T.astype(np.int64))
     if len(columns) % 2:
         columns.append(columns[-1])

@@ -3,10 +3,11 @@
 import firedrake as fd
 import numpy as np
 
-from ...backend.labels import CELL_LABEL, FACET_LABEL, cells_with, strata
-from ...backend.numbering import cell_facets, cell_nodes, owned_cells
+from ...backend.labels import CELL_LABEL, FACET_LABEL, cells_with, sides_with, strata
+from ...backend.numbering import cell_nodes, owned_cells
 from ...ranks import large
-from ..arrays.simplices import Indices, Simplices
+from ..arrays.simplices import Indices, Simplices, row_order
+from ..arrays.stars import facets_of
 from ..markers import marker_names
 from .graph import row_numbers
 
@@ -16,12 +17,10 @@ def gather(mesh: fd.MeshGeometry) -> Simplices | None:
     p1, comm, owned = fd.FunctionSpace(mesh, "P", 1), mesh.comm, owned_cells(mesh)
     cells = row_numbers(p1)[cell_nodes(p1)]
     corners = cells.shape[1]
-    facets, sides = cell_facets(mesh)[:owned], np.arange(corners)
-    facet_corners = np.array([[i] if corners == 2 else np.delete(sides, i) for i in sides])
-    facet_groups = {}
-    for marker, points in strata(mesh, FACET_LABEL).items():
-        rows, columns = np.nonzero(np.isin(facets, points))
-        facet_groups[marker] = np.sort(cells[rows[:, None], facet_corners[columns]], axis=1)
+    facet_groups = {
+        marker: np.sort(facets_of(cells, sides_with(mesh, marker)), axis=1)
+        for marker in strata(mesh, FACET_LABEL)
+    }
     first = comm.scan(owned) - owned
     cell_groups = {m: first + np.flatnonzero(cells_with(mesh, m)) for m in strata(mesh, CELL_LABEL)}
     coordinates = mesh.coordinates.dat.data_ro.reshape(-1, corners - 1)
@@ -41,4 +40,12 @@ def gather(mesh: fd.MeshGeometry) -> Simplices | None:
 def _merged(shares: tuple[dict[int, Indices], ...]) -> dict[int, Indices]:
     markers = sorted(set().union(*shares))
     groups = {m: np.concatenate([share[m] for share in shares if m in share]) for m in markers}
-    return {m: np.unique(group, axis=0) for m, group in groups.items() if len(group)}
+    return {m: _once(group) for m, group in groups.items() if len(group)}
+
+
+def _once(group: Indices) -> Indices:
+    """Return the sorted cells or facets. One between two cells has come twice."""
+    if group.ndim == 1:
+        return group
+    group = group[row_order(group)]
+    return group[np.append(True, np.any(group[1:] != group[:-1], axis=1))]

@@ -6,9 +6,12 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
-from ...backend.numbering import edges, owned_nodes, with_halo
+from ...backend.native import has_whole_stars
+from ...backend.numbering import cell_nodes, edges, owned_nodes, with_halo
 from ...backend.tables import offer_global_numbers
+from ..arrays.stars import Stars
 from ..domain import Domain, once_per_mesh
+from .rows import delivered
 
 
 def row_numbers(p1: fd.FunctionSpace) -> NDArray[np.integer]:
@@ -28,29 +31,20 @@ def global_numbers(domain: Domain) -> NDArray[np.integer]:
 @once_per_mesh
 def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """Return the global numbers of each owned vertex and its neighbours, as compressed rows."""
-    p1 = domain.p1
-    numbers, owned = global_numbers(domain), domain.owned
-    ends, own = edges(p1), np.arange(owned, dtype=PETSc.IntType)
-    rows = np.concatenate([ends[0], ends[1], own])
-    columns = numbers[np.concatenate([ends[1], ends[0], own])]
-    shape = (len(numbers), p1.dim())
-    local = scipy.sparse.csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), shape=shape)
-    if p1.comm.size > 1:
-        # The owner of a vertex may lack some of its cells, so the others send the edges they have.
-        in_halo = rows >= owned
-        sent = PETSc.Mat().create(p1.comm)
-        sent.setSizes(((owned, None), (owned, None)))
-        sent.setType("aij")
-        sent.setUp()
-        pairs = numbers[rows[in_halo], None], columns[in_halo, None]
-        sent.setValuesRCV(*pairs, np.ones(pairs[0].shape))
-        sent.assemble()
-        pointers, columns, _ = sent.getValuesCSR()
-        sent.destroy()
-        received = (np.ones(len(columns), dtype=bool), columns, pointers)
-        local = local[:owned] + scipy.sparse.csr_array(received, shape=(owned, p1.dim()))
-    local.sort_indices()
-    return local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
+    p1, numbers, owned = domain.p1, global_numbers(domain), domain.owned
+    if has_whole_stars(domain.mesh):
+        stars = Stars(cell_nodes(p1, with_halo=True), len(numbers), p1.comm)
+        starts, columns = stars.neighbours(owned)
+        arrays = np.ones(len(columns), dtype=bool), numbers[columns], starts
+        graph = scipy.sparse.csr_array(arrays, shape=(owned, p1.dim()))
+    else:  # The owner of a vertex may lack some of its cells, so the others send their edges.
+        ends, own = edges(p1), np.arange(owned, dtype=PETSc.IntType)
+        rows, columns = (np.concatenate([*k, own]) for k in (ends, ends[::-1]))
+        arrays = np.ones(len(rows), dtype=bool), (rows, numbers[columns])
+        local = scipy.sparse.csr_array(arrays, shape=(len(numbers), p1.dim()))
+        graph = delivered(local, numbers, owned, p1.comm)
+    graph.sort_indices()
+    return graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType, copy=False)
 
 
 def node_graph(domain: Domain, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:

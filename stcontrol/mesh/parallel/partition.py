@@ -71,6 +71,12 @@ def partition_points(points: Array, ranks: int) -> list[Indices]:
     return _bisected(along_z_curve(points), ranks, extents, split)
 
 
+def slab_count(width: float, steps: int, ranks: int) -> int:
+    """Return into how many slabs of time to cut a cylinder, so many cells wide. It divides ranks."""
+    most = max(min(steps, 2 * _FLATNESS * steps / width), 1)
+    return max(count for count in range(1, ranks + 1) if count <= most and not ranks % count)
+
+
 def along_z_curve(points: Array) -> Indices:
     """Return an order in which points that are near mostly stay near."""
     shifted, bits = points - points.min(axis=0), 12

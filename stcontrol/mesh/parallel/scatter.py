@@ -1,6 +1,7 @@
 """Turn arrays on the first MPI rank into a distributed Firedrake mesh.
 
-That rank only sorts and deals out the cells. Each rank finds the edges and facets of its share.
+That rank only sorts and deals out the cells. Each rank finds the edges and facets of its share, or
+of pentatopes the outer facets alone.
 Any other simplex belongs to the highest rank that owns a cell around it.
 """
 
@@ -14,6 +15,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...backend.labels import CELL_LABEL, FACET_LABEL, add_label
+from ...backend.lean import Shared, Tables, lean_mesh
 from ...backend.plex import (
     FACETS,
     ORIENTATIONS,
@@ -26,6 +28,7 @@ from ...backend.plex import (
 from ...ranks import collect, large, on_first_rank
 from ..arrays.simplices import Indices, Simplices, distinct, places
 from ..arrays.skeleton import Skeleton
+from ..arrays.stars import Stars
 from ..markers import set_names
 from .partition import partition_points
 
@@ -74,16 +77,67 @@ def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     order, cell_order, shares = on_first_rank(comm, deal) or (None, None, None)
     share = large(comm).scatter(shares)
     del shares
-    plex = _plex(share, comm)
-    result = mesh_as_distributed(plex, comm)
+    result, vertices, cells = (_lean if share.mesh.cells.shape[1] > 4 else _full)(share, comm)
     set_names(result, share.mesh.names)
-    owned, cells = owned_points(plex), len(share.rows)
-    vertices = owned[(cells <= owned) & (owned < cells + len(share.numbers))] - cells
-    numbers = collect(share.numbers[vertices], comm)
-    rows = collect(share.rows[owned[owned < cells]], comm)
+    numbers, rows = collect(share.numbers[vertices], comm), collect(share.rows[cells], comm)
     if order is None or cell_order is None:
         return Scattered(result, None, None)
     return Scattered(result, order[numbers], cell_order[rows])
+
+
+def linked(numbers: Indices, owners: Indices, comm: MPI.Comm) -> Shared:
+    """Find where the owners have the things with these global numbers. Owned ones lead, rising."""
+    owned = int(np.count_nonzero(owners == comm.rank))
+    ranks = owners[owned:]
+    found = _asked(numbers[owned:], ranks, lambda k: np.searchsorted(numbers[:owned], k), comm)
+    return Shared(owned, np.column_stack([ranks, found]).astype(PETSc.IntType))
+
+
+def _asked(
+    questions: Indices, ranks: Indices, answer: Callable[[Indices], Indices], comm: MPI.Comm
+) -> Indices:
+    """Return what each of these ranks answers."""
+    order = np.argsort(ranks, kind="stable")
+    asked = np.split(questions[order], np.searchsorted(ranks[order], np.arange(1, comm.size)))
+    answers = large(comm).alltoall(list(map(answer, large(comm).alltoall(asked))))
+    return np.concatenate(answers)[np.argsort(order)]
+
+
+def _full(share: _Share, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indices]:
+    """Return the mesh, and which of the share's vertices and cells it owns, in its own order."""
+    plex = _plex(share, comm)
+    mesh, owned, cells = mesh_as_distributed(plex, comm), owned_points(plex), len(share.rows)
+    vertices = owned[(cells <= owned) & (owned < cells + len(share.numbers))] - cells
+    return mesh, vertices, owned[owned < cells]
+
+
+def _lean(share: _Share, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indices]:
+    """Return the same for pentatopes. The order of a cell's corners depends on no numbering."""
+    mesh, highest = share.mesh, np.zeros(len(share.numbers), dtype=share.owners.dtype)
+    for rank in distinct(share.owners):
+        highest[mesh.cells[share.owners == rank]] = rank
+    # At the halo's rim some cells around a vertex are missing. The owner of any one has them all.
+    owners = _asked(share.numbers, highest, lambda k: highest[places(share.numbers, k)], comm)
+    vertices, cells = (np.argsort(k != comm.rank, kind="stable") for k in (owners, share.owners))
+    of_vertices = linked(share.numbers[vertices], owners[vertices], comm)
+    of_cells = linked(share.rows[cells], share.owners[cells], comm)
+    by_position, place = np.argsort(share.positions), np.argsort(vertices).astype(PETSc.IntType)
+    ranking = np.argsort(by_position).astype(PETSc.IntType)
+    corners = place[by_position][np.sort(ranking[mesh.cells[cells]], axis=1)]
+    stars, row = Stars(corners, len(vertices), comm), np.argsort(cells).astype(PETSc.IntType)
+
+    def owned(things: Indices, each: int) -> Indices:
+        return np.sort(things[(things >= 0) & (things < each * of_cells.owned)])
+
+    width = corners.shape[1]
+    labels = {
+        FACET_LABEL: {m: owned(stars.sides(place[k]), width) for m, k in mesh.facet_groups.items()},
+        CELL_LABEL: {m: owned(row[k], 1) for m, k in mesh.cell_groups.items()},
+    }
+    surface = owned(np.flatnonzero(stars.twins() < 0).astype(PETSc.IntType), width)
+    tables = Tables(corners, of_vertices, of_cells, surface, labels)
+    result = lean_mesh(tables, mesh.points[vertices], comm)
+    return result, vertices[: of_vertices.owned], cells[: of_cells.owned]
 
 
 def _share(mesh: Simplices, starts: Indices, rank: int, positions: Indices) -> _Share:
@@ -188,10 +242,7 @@ def _links(
     rows = numbers[skeleton.simplices[k][halo]]
 
     def ask(ranks: Indices, answer: Callable[[Indices], Indices]) -> Indices:
-        order = np.argsort(ranks, kind="stable")
-        asked = np.split(rows[order], np.searchsorted(ranks[order], np.arange(1, comm.size)))
-        found = (skeleton.find(np.searchsorted(numbers, q)) for q in comm.alltoall(asked))
-        return np.concatenate(comm.alltoall(list(map(answer, found))))[np.argsort(order)]
+        return _asked(rows, ranks, lambda k: answer(skeleton.find(places(numbers, k))), comm)
 
     # At the halo's rim some cells around a simplex are missing. The owner of any one has them all.
     ranks = ask(owners[halo], lambda found: owners[found])

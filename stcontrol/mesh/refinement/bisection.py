@@ -14,7 +14,9 @@ import scipy.sparse
 from ..arrays.simplices import Array, Indices, Simplices, distinct, places
 
 # Lengths are measured after this slight shear, so that round-off never picks among equal edges.
-_SHEAR = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
+_SHEAR = np.eye(4) + 1e-6 * np.sqrt(
+    [[2, 3, 5, 29], [7, 11, 13, 31], [17, 19, 23, 37], [41, 43, 47, 53]]
+)
 
 
 def refine(

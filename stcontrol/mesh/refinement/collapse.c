@@ -3,7 +3,7 @@
 #include <stddef.h>
 
 #define CORNERS (AXES + 1)
-#define MOST 512 /* A vertex with more simplices around it stays. */
+#define MOST (AXES < 4 ? 512 : 2048) /* A vertex with more simplices around it stays. */
 #define TRIES 6
 #define EACH_AXIS(a) for (int a = 0; a < AXES; a++)
 
@@ -102,6 +102,14 @@ static inline void edges_from(
 static inline void normal_to(double e[][AXES], double *n) {
 #if AXES == 2
     n[0] = -e[0][1], n[1] = e[0][0];
+#elif AXES == 4
+    EACH_AXIS(a) {
+        n[a] = 0;
+        for (int i = 0; i < 3; i++) {
+            const int b = (a + 1 + i) % 4, c = (a + 1 + (i + 1) % 3) % 4, d = (a + 1 + (i + 2) % 3) % 4;
+            n[a] += (a % 2 ? 1 : -1) * e[0][b] * (e[1][c] * e[2][d] - e[1][d] * e[2][c]);
+        }
+    }
 #else
     EACH_AXIS(a) n[a] = e[0][(a + 1) % 3] * e[1][(a + 2) % 3] - e[0][(a + 2) % 3] * e[1][(a + 1) % 3];
 #endif
@@ -123,7 +131,8 @@ static inline double shape(const Mesh *m, const Frame *f, INDEX place, INDEX ape
         EACH_AXIS(a) total[a] += edges[i][a];
     }
     const double mean = (squares - dot(total, total)) / (AXES * CORNERS / 2);
-    return dot(normal, edges[AXES - 1]) / (AXES == 2 ? sqrt(0.75) * mean : sqrt(0.5 * mean) * mean);
+    const double regular = AXES == 2 ? sqrt(0.75) : AXES == 3 ? sqrt(0.5 * mean) : sqrt(0.3125) * mean;
+    return dot(normal, edges[AXES - 1]) / (regular * mean);
 }
 
 /* Whether each label around the vertex is also found around its edge to w. */

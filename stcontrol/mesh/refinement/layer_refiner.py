@@ -44,11 +44,11 @@ class LayerRefiner(Refiner):
             middles = (self._times[steps] + self._times[steps + 1]) / 2
             return len(self._finer.points), self._finer.cells.size, np.union1d(self._times, middles)
 
-        self._vertices, cells, self._new_times = self._comm.bcast(on_first_rank(self._comm, work))
-        return self._vertices * len(self._new_times), cells * (len(self._new_times) - 1)
+        vertices, cells, self._new_times = self._comm.bcast(on_first_rank(self._comm, work))
+        return vertices * len(self._new_times), cells * (len(self._new_times) - 1)
 
     def accept(self) -> None:
-        cylinder = Cylinder((Section(self._vertices, self._finer),), tuple(self._new_times))
+        cylinder = Cylinder((Section.of(self._finer, self._comm),), tuple(self._new_times))
         before = self.domain
         self.switch_to(cylinder.domain(self._comm))
         self._transfer = interpolation(before, self.domain)
@@ -60,5 +60,5 @@ class LayerRefiner(Refiner):
             raise InputError(f"{self._why} cannot be adapted, as a marker changes in time")
         base, _ = base.renumbered(base.by_position())
         centres = self._arrays.points[self._arrays.cells].mean(axis=1)
-        columns = located(base, centres[:, :-1], most=len(base.cells)).simplices
+        columns = located(base, centres[:, :-1]).simplices
         return base, columns, np.searchsorted(self._times, centres[:, -1]) - 1

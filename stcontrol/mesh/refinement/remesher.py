@@ -89,7 +89,7 @@ class Remesher(Refiner):
         """Return the cells of the first mesh that hold the centres of these."""
         assert self._arrays is not None and self._first is not None
         centres = self._arrays.points[self._arrays.cells[rows]].mean(axis=1)
-        return located(self._first, centres, most=len(self._first.cells))[0]
+        return located(self._first, centres)[0]
 
 
 class _Draft:

@@ -5,14 +5,17 @@ coarser polygon.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 
 from ...backend.phases import phase
 from ...ranks import on_first_rank
 from ..arrays.locate import located
 from ..arrays.simplices import Array, Simplices
+from ..arrays.stars import Stars, facets_of
 from ..capacity import fits_on_first_rank
 from ..domain import Domain, once_per_mesh
 from ..parallel.partition import along_z_curve
@@ -43,7 +46,7 @@ def thinned(domain: Domain) -> Domain | None:
 
     def interpolation() -> scipy.sparse.csr_array:
         assert mesh is not None and whole is not None
-        cells, weights, _ = located(mesh, whole.points, most=15)
+        cells, weights, _ = located(mesh, whole.points)
         weights = np.maximum(weights, -0.2)
         weights /= weights.sum(axis=1, keepdims=True)
         starts = np.arange(0, weights.size + 1, weights.shape[1])
@@ -63,6 +66,14 @@ def thinned(domain: Domain) -> Domain | None:
 def is_thinned(_: Domain) -> bool:
     """Return whether `thinned` made this mesh. A curved wall then leans, though it is at rest."""
     return False
+
+
+def thinned_section(mesh: Simplices) -> Simplices | None:
+    """Return the next coarser mesh of Ω, unless this one cannot be thinned out."""
+    sides = np.flatnonzero(Stars(mesh.cells, len(mesh.points), MPI.COMM_SELF).twins() < 0)
+    surface = {-1: np.sort(facets_of(mesh.cells, sides), axis=1)}
+    thinner = _thinner(replace(mesh, facet_groups=mesh.facet_groups | surface))
+    return thinner if len(thinner.points) <= _WORTH_A_LEVEL * len(mesh.points) else None
 
 
 def _thinner(mesh: Simplices) -> Simplices:

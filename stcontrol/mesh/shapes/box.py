@@ -17,8 +17,9 @@ from ...errors import InputError
 from ...progress import building
 from ...ranks import checked_comm, together
 from ..capacity import check_capacity
-from ..domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
-from .kuhn import kuhn_plex
+from ..domain import Domain, once_per_mesh
+from .kuhn import kuhn_arrays, kuhn_plex
+from .prisms import pentatopes
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,11 @@ class Box:
             np.linspace(lower, upper, n + 1)
             for lower, upper, n in zip(self.lower, self.upper, self.divisions, strict=True)
         ]
-        domain = Domain.of(mesh_as_distributed(kuhn_plex(axes, comm), comm))
+        if len(axes) > 3:
+            mesh = pentatopes(kuhn_arrays(axes[:-1]), axes[-1].tolist(), comm, ends=(7, 8))
+        else:
+            mesh = mesh_as_distributed(kuhn_plex(axes, comm), comm)
+        domain = Domain.of(mesh)
         volumes = np.broadcast_to(domain.lengths.prod() / self.cells, owned_cells(domain.mesh))
         domain.remember(self, find_box)
         domain.remember(volumes, Domain.cell_volumes)  # That spares a kernel.
@@ -83,10 +88,10 @@ def box_mesh(
 ) -> fd.MeshGeometry:
     """Return the Kuhn mesh of Ω × (0, final_time), where Ω is a box with sides `lengths`.
 
-    `lengths=(1,)` gives d = 1. `n` is the number of steps: one number, or one per axis with time
-    last. Markers 1 and 2 are the ends of the first axis, 3 and 4 of the second, 5 and 6 of the
-    third. So the last two markers are the faces at the first and the last time. The ranks of
-    `comm` share the mesh. With `progress` a large mesh is announced.
+    `lengths` has one, two or three entries. `n` is the number of steps: one number, or one per axis
+    with time last. Markers 1 and 2 are the ends of the first axis, 3 and 4 of the second, and so
+    on. So the last two markers are the faces at the first and the last time. The ranks of `comm`
+    share the mesh. With `progress` a large mesh is announced.
     """
     comm = checked_comm(comm)
     with together(comm) as same:
@@ -100,9 +105,9 @@ def box_mesh(
 def _checked_box(n: object, lengths: object, final_time: object) -> Box:
     sides = arguments.sequence(lengths)
     if not sides:
-        raise InputError(f"lengths={lengths!r}: expected the sides of Ω, as in (1,) or (1, 1)")
-    if len(sides) > 2:
-        raise InputError(f"lengths={sides}: d must be 1 or 2; {NO_FOUR_DIMENSIONS}")
+        raise InputError(f"lengths={lengths!r}: expected the sides of Ω, as in (1,) or (1, 1, 1)")
+    if len(sides) > 3:
+        raise InputError(f"lengths={sides}: d must be 1, 2 or 3")
     upper = (
         *(arguments.positive(f"lengths[{i}]", side) for i, side in enumerate(sides)),
         arguments.positive("final_time", final_time),

@@ -14,24 +14,32 @@ from ...backend.hierarchy import coarser_meshes
 from ...backend.versions import attribute, coordinate_count
 from ...errors import InputError
 from ...progress import building
-from ...ranks import are_same_ranks, checked_comm, on_first_rank, together, warn
+from ...ranks import are_same_ranks, checked_comm, large, on_first_rank, together, warn
 from ..arrays.simplices import Array, Indices, Simplices, single_slack
 from ..capacity import check_capacity
-from ..domain import NO_FOUR_DIMENSIONS, Domain, once_per_mesh
+from ..domain import Domain, once_per_mesh
 from ..files.read import read_simplices
 from ..files.soundness import check_cells
 from ..parallel.gather import gather
 from ..parallel.scatter import scatter
+from .prisms import extruded, pentatopes
 
 _FEWEST_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """A mesh of Ω: its count of vertices on all ranks, and its arrays on the first."""
+    """A mesh of Ω: its arrays on the first rank, and on all its vertices and its longest step."""
 
-    vertices: int
     arrays: Simplices | None
+    vertices: int
+    step: float
+
+    @classmethod
+    def of(cls, arrays: Simplices | None, comm: MPI.Comm) -> "Section":
+        """Return the section that the first rank holds."""
+        sizes = arrays and (len(arrays.points), np.ptp(arrays.points[arrays.cells], axis=1).max())
+        return cls(arrays, *comm.bcast(sizes))
 
 
 @dataclass(frozen=True)
@@ -57,8 +65,12 @@ class Cylinder:
     def domain(self, comm: MPI.Comm) -> Domain:
         """Build the mesh."""
         base = self.sections[-1].arrays
-        arrays = on_first_rank(comm, lambda: base and _extruded(base, self.times))
-        domain = Domain.of(scatter(arrays, comm).mesh)
+        if comm.bcast(base and base.points.shape[1]) == 3:
+            mesh = pentatopes(large(comm).bcast(base), self.times, comm)
+        else:
+            arrays = on_first_rank(comm, lambda: base and extruded(base, self.times))
+            mesh = scatter(arrays, comm).mesh
+        domain = Domain.of(mesh)
         domain.remember(self, cylinder_of)
         return domain
 
@@ -81,7 +93,7 @@ def cylinder_mesh(
     """Return a simplex mesh of Ω × (0, final_time), with the wall and cell markers of Ω's mesh.
 
     Args:
-        spatial_mesh: A Firedrake mesh of intervals or triangles, or a file as for `read_mesh`.
+        spatial_mesh: A Firedrake mesh of simplices, or a file as for `read_mesh`.
         steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
         facets: A second file with the wall markers, if `spatial_mesh` is a file.
         comm: The ranks that share the mesh: those of `spatial_mesh`, or for a file COMM_WORLD.
@@ -106,10 +118,8 @@ def cylinder_mesh(
     else:
         bases = _gathered_levels(spatial_mesh)
     cells, corners = comm.bcast(bases[-1] and bases[-1].cells.shape)
-    if corners > 3:
-        raise InputError(f"{spatial_mesh}: it holds tetrahedra; {NO_FOUR_DIMENSIONS}")
     check_capacity(f"steps={count}", cells * corners * count, corners - 1, comm)
-    sections = tuple(Section(comm.bcast(base and len(base.points)), base) for base in bases)
+    sections = tuple(Section.of(base, comm) for base in bases)
     times = np.linspace(0, final_time, count + 1) if times is None else times
     with building(cells * corners * count, comm, progress):
         return Cylinder(sections, tuple(times.tolist())).domain(comm).mesh
@@ -163,14 +173,14 @@ def _gathered_levels(mesh: object) -> list[Simplices | None]:
         found = type(mesh).__name__
         raise InputError(f"spatial_mesh: expected a Firedrake mesh or a path, got {found}")
     cell, element = mesh.ufl_cell(), mesh.coordinates.ufl_element()
-    if coordinate_count(mesh) > 2:
-        raise InputError(f"spatial_mesh has three coordinates: {NO_FOUR_DIMENSIONS}")
+    if coordinate_count(mesh) > 3:
+        raise InputError("spatial_mesh has four coordinates, and Ω has at most three")
     if (
         mesh.extruded
         or not attribute(cell, "is_simplex")
         or attribute(cell, "topological_dimension") != coordinate_count(mesh)
     ):
-        raise InputError("spatial_mesh must fill Ω with intervals or triangles")
+        raise InputError("spatial_mesh must fill Ω with intervals, triangles or tetrahedra")
     if element.family() != "Lagrange" or element.degree() != 1:
         raise InputError("spatial_mesh is periodic or curved, and must have plain coordinates")
     bases = [gather(level) for level in (*coarser_meshes(mesh), mesh)]
@@ -189,24 +199,3 @@ def _check_base(base: Simplices | None) -> list[str]:
     except InputError as error:
         raise InputError(f"spatial_mesh: {error}") from None
     return remarks
-
-
-def _extruded(base: Simplices, times: Sequence[float]) -> Simplices:
-    """Cut each prism into the paths that rise through its vertices, which neighbours agree on."""
-    # Numbering by position gives the same mesh on any number of ranks, and Kuhn's on a Kuhn mesh.
-    base, _ = base.renumbered(base.by_position())
-    vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
-
-    def prisms(rows: Indices) -> Indices:
-        corners = rows.shape[1]
-        paths = [np.hstack([rows[:, : i + 1], rows[:, i:] + vertices]) for i in range(corners)]
-        return np.add.outer(vertices * layers, np.concatenate(paths)).reshape(-1, corners + 1)
-
-    copies = len(base.cells) * np.arange(len(layers) * base.cells.shape[1])
-    return Simplices(
-        np.column_stack([np.tile(base.points, (len(times), 1)), np.repeat(times, vertices)]),
-        prisms(base.cells),
-        {marker: prisms(facets) for marker, facets in base.facet_groups.items()},
-        {marker: np.add.outer(copies, rows).ravel() for marker, rows in base.cell_groups.items()},
-        base.names,
-    )

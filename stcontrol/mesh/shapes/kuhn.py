@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from ...backend.labels import FACET_LABEL, add_label
 from ...backend.plex import FACETS, ORIENTATIONS, link_halo, plex_from_cones
-from ..arrays.simplices import Indices
+from ..arrays.simplices import Indices, Simplices
 from ..parallel.partition import Block, partition
 
 Kind = tuple[tuple[int, ...], ...]
@@ -37,6 +37,22 @@ def kuhn_plex(axes: list[NDArray[np.float64]], comm: MPI.Comm) -> PETSc.DMPlex:
     if comm.size > 1:
         link_halo(plex, cones, _owners(local, blocks, divisions, comm), comm)
     return plex
+
+
+def kuhn_arrays(axes: list[NDArray[np.float64]]) -> Simplices:
+    """Return the whole mesh of that grid."""
+    shape = np.array([len(axis) for axis in axes])
+    numbers = np.arange(shape.prod(), dtype=PETSc.IntType).reshape(shape, order="F")
+
+    def paths(grid: Indices) -> Indices:
+        firsts = grid[(slice(-1),) * grid.ndim].ravel()
+        kinds = _kinds(grid.ndim, grid.ndim)
+        steps = np.array([[grid[corner] for corner in kind] for kind in kinds]) - grid.flat[0]
+        return np.add.outer(firsts, steps).reshape(-1, grid.ndim + 1)
+
+    points = np.column_stack([k.ravel(order="F") for k in np.meshgrid(*axes, indexing="ij")])
+    ends = enumerate(itertools.product(range(len(axes)), (0, -1)), start=1)
+    return Simplices(points, paths(numbers), {m: paths(numbers.take(i, a)) for m, (a, i) in ends})
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...errors import InputError
-from ...linear.rows import Sparse, delivered, packed
+from ...mesh.parallel.rows import Sparse, delivered, packed
 from ...mesh.arrays.simplices import Indices
 from ...mesh.capacity import fits
 from ...mesh.domain import Domain

@@ -9,6 +9,7 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...backend.numbering import cell_nodes, summed, with_halo
+from ...mesh.calculus import hat_gradients
 from ...problem.data import Kind
 from ..component import Component
 from ..fine_data import lost_region
@@ -103,6 +104,6 @@ class UpwindCells(Cells):
 
     @cached_property
     def _shares(self) -> Array:
-        corners = fd.FunctionSpace(self.domain.mesh, "DG", 1, variant="equispaced")
-        loads = fd.assemble(self.integral(self.tested(fd.TestFunction(corners)))).dat.data_ro
-        return np.asarray(loads[cell_nodes(corners)] / self.measures[:, None])
+        rises = hat_gradients(self.domain.mesh) * self._by
+        space = self.domain.space(rises.ufl_shape, is_cellwise=True)
+        return np.asarray(fd.Function(space).interpolate(rises).dat.data_ro + 1 / len(rises))

@@ -11,7 +11,7 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...errors import InputError
-from ...linear.rows import Sparse
+from ...mesh.parallel.rows import Sparse
 from ...mesh.calculus import apart
 from ...mesh.functions import with_components
 from ...problem.components import about

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 
 from ...backend.numbering import summed, with_halo
 from ...errors import InputError
-from ...linear.rows import Sparse, delivered
+from ...mesh.parallel.rows import Sparse, delivered
 from ...mesh.arrays.simplices import Indices
 from ...mesh.domain import Domain
 from ...mesh.parallel.graph import global_numbers

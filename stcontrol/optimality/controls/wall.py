@@ -80,8 +80,9 @@ class WallFacets(LocalOperator):
         return inside * fd.ds(domain=mesh, degree=1)
 
     def product(self, integrand: Expr) -> Form:
-        ds, inner = (k(domain=self.domain.mesh, degree=1) for k in (fd.ds, fd.dS))
-        return self.integral(integrand) + (1 - self._mask) * integrand * ds + integrand("+") * inner
+        """Inner facets are left out. The Jacobi solver of that map takes their diagonal as 1."""
+        ds = fd.ds(domain=self.domain.mesh, degree=1)
+        return self.integral(integrand) + (1 - self._mask) * integrand * ds
 
     def tested(self, v: Expr) -> Expr:
         return self._gain_field * v

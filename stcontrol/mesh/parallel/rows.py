@@ -7,7 +7,7 @@ import scipy.sparse
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ..mesh.arrays.simplices import Indices, distinct
+from ..arrays.simplices import Indices, distinct
 
 Sparse: TypeAlias = scipy.sparse.csr_array
 
