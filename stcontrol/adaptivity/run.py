@@ -176,7 +176,7 @@ class Run:
             self._refiner: Refiner
             if problem.sparsity != "spacetime" and not isinstance(problem.control, Actuators):
                 self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
-            elif limits.goal == "energy":
+            elif limits.goal == "energy" or domain.dimension == 3:  # Its goals bisect too.
                 self._refiner = Refiner(domain)
             else:
                 self._refiner = Remesher(domain, zones(problem, domain))

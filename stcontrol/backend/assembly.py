@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pyop2.types.set import SetPartition
 from ufl import Form
 
+from .lean import is_lean
 from .numbering import Numbers
 
 
@@ -31,9 +32,8 @@ class MatrixAssembler:
 
     def __init__(self, form: Form, graph: tuple[Numbers, Numbers], mat_type: str) -> None:
         # Facets alone give Firedrake a small pattern to find, which is then replaced.
-        self._assembler = get_assembler(
-            form, mat_type=mat_type, allocation_integral_types=("exterior_facet",)
-        )
+        few = "interior_facet" if is_lean(form.ufl_domain()) else "exterior_facet"
+        self._assembler = get_assembler(form, mat_type=mat_type, allocation_integral_types=(few,))
         self._tensor = self._assembler.allocate()
         matrix = self._tensor.petscmat
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)

@@ -178,19 +178,22 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
 
     def _node_lists(self, key: Any) -> Any:
         tables, counts = self.tables, [len(part[1]) for part in key[0]]
-        if counts[0]:
-            rows = tables.corners
-        elif counts[AXES]:
-            rows = np.arange(tables.cells.total, dtype=PETSc.IntType)[:, None]
-        else:
-            rows = np.full(tables.corners.shape, len(tables.surface), dtype=PETSc.IntType)
-            rows.reshape(-1)[tables.surface] = np.arange(len(tables.surface))
         cells = {
             self.cell_set: slice(None),
             self.exterior_facets.set: self.exterior_facets.facet_cell[:, 0],
             self.interior_facets.set: slice(0),
         }
-        return _Found(lambda things: rows[cells[things]])
+
+        def rows() -> Numbers:
+            if counts[0]:
+                return tables.corners
+            if counts[AXES]:
+                return np.arange(tables.cells.total, dtype=PETSc.IntType)[:, None]
+            table = np.full(tables.corners.shape, len(tables.surface), dtype=PETSc.IntType)
+            table.reshape(-1)[tables.surface] = np.arange(len(tables.surface))
+            return table
+
+        return _Found(lambda things: rows()[cells[things]])
 
     def _nodes_on_facets(self, key: Any) -> Numbers:
         """Return the nodes of a DirichletBC."""

@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices, MarkerNames, Simplices
 from ..paths import open_hdf5
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
 SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
@@ -48,7 +48,7 @@ class Stored:
     def version(self) -> int:
         """The first format that can hold this."""
         is_plain = self.wall is None and self.schedule is None and self.fields["state"].ndim == 1
-        return 1 if is_plain else 2
+        return 3 if self.mesh.points.shape[1] > 3 else 1 if is_plain else 2
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
         """Return the datasets by their names."""
@@ -123,7 +123,7 @@ def _read_group(file: h5py.File) -> Stored:
     record = json.loads(_array(group, "record", "u", (None,)).tobytes())
     points = _array(group, "points", "f", (None, None))
     vertices, axes = points.shape
-    if axes not in (2, 3) or not np.isfinite(points).all():
+    if axes not in (2, 3, 4) or not np.isfinite(points).all():
         raise ValueError("its points are no vertices")
     cells = _numbers(group, "cells", (None, axes + 1), vertices)
     groups = [

@@ -12,6 +12,7 @@ import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
+from ..backend.lean import is_lean
 from ..backend.numbering import owned_nodes
 from ..backend.versions import finished
 from ..errors import InputError
@@ -50,7 +51,8 @@ def save(solution: Solution, path: PathLike, *, for_firedrake: bool) -> None:
         same["for_firedrake"] = bool(for_firedrake)
     check_storable("path", domain)
     target = checked_output("path", path, domain.comm)
-    write(solution, gather(domain.mesh), target, for_firedrake=for_firedrake)
+    has_layout = not is_lean(domain.mesh)  # CheckpointFile has none for pentatopes.
+    write(solution, gather(domain.mesh), target, for_firedrake=for_firedrake and has_layout)
 
 
 def write(

@@ -6,6 +6,7 @@ file. Firedrake's also turns P1 fields into discontinuous ones when they stand b
 
 import base64
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -17,11 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
+from ..backend.labels import CELL_LABEL, all_markers, cells_with
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
-from ..mesh.functions import is_facetwise, plain_copy
+from ..mesh.functions import field, is_facetwise, plain_copy
 from ..mesh.parallel.gather import gather
+from ..mesh.slabs import time_levels
 from ..paths import PathLike, checked_output, write_whole
 from ..ranks import collect, together
 from ..results import planes
@@ -29,6 +32,7 @@ from ..results.fields import domain_of, is_cellwise
 
 _CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}  # VTK's numbers for the simplices with so many corners
 _NUMBER_TYPES = {"f": "Float", "i": "Int", "u": "UInt"}
+_MATERIAL, _CUTS = "material", 41
 _MOST_CUTS = 10_000  # Each is a file, and their names have four digits.
 _CHUNK = 3 * 2**20  # A multiple of three, so that chunks join without padding.
 
@@ -52,10 +56,17 @@ def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> N
             times = np.linspace(domain.lower[-1], domain.upper[-1], count)
     target = checked_output("path", path, domain.comm, suffixes=(".vtu", ".pvd"))
     inside, on_wall = ([k for k in fields if is_facetwise(k) == is_on] for is_on in (False, True))
+    if _MATERIAL not in names and (markers := all_markers(domain.mesh, CELL_LABEL)):
+        inside.append(_materials(domain, markers))
     if target.suffix.lower() == ".pvd":
-        times = np.linspace(domain.lower[-1], domain.upper[-1], 41) if times is None else times
+        times = _default_times(domain) if times is None else times
         groups = {"": inside} | ({"_wall": on_wall} if on_wall else {})
         _write_series(domain, groups, target, sorted(set(planes.checked_times(domain, times))))
+    elif domain.dimension == 3:
+        raise InputError(
+            f"path: {target} cannot hold Q for d = 3, since VTK has no cells in four dimensions. "
+            "Use a .pvd file, which ParaView plays in time."
+        )
     elif times is not None:
         raise InputError(f"times: a series of cuts needs a .pvd file, not {target}")
     else:
@@ -65,13 +76,28 @@ def write_vtk(fields: Sequence[fd.Function], path: PathLike, times: object) -> N
         _write_whole(domain, inside, target)
 
 
+def _materials(domain: Domain, markers: list[int]) -> fd.Function:
+    """Return each cell's highest marker, or −1."""
+    numbers = np.full(len(domain.cell_volumes()), -1.0)
+    for marker in markers:
+        numbers[cells_with(domain.mesh, marker)] = marker
+    return field(domain.dg0, numbers, _MATERIAL)
+
+
+def _default_times(domain: Domain) -> Array:
+    """For d = 3 they are some of the mesh's own, where a cut has a tenth of the tetrahedra."""
+    if domain.dimension < 3 or (levels := time_levels(domain)) is None:
+        return np.linspace(domain.lower[-1], domain.upper[-1], _CUTS)
+    return np.append(levels[: -1 : math.ceil((len(levels) - 1) / (_CUTS - 1))], levels[-1])
+
+
 def _write_whole(domain: Domain, fields: Sequence[fd.Function], target: Path) -> None:
     if is_facetwise(fields[0]) or not domain.has_plain_coordinates():
         patch = planes.whole(domain, fields)
         grid = _grid_writer(patch.points, patch.cells, fields, patch.values)
         return write_whole(target, domain.comm, grid)
     mesh = gather(domain.mesh)
-    values = [collect(plain_copy(field).dat.data_ro, domain.comm) for field in fields]
+    values = [collect(plain_copy(k).dat.data_ro, domain.comm) for k in fields]
 
     def write(file: BinaryIO) -> None:
         assert mesh is not None
@@ -103,8 +129,8 @@ def _grid_writer(
     points: Array, cells: Indices, fields: Sequence[fd.Function], values: Sequence[Array]
 ) -> "partial[None]":
     data: dict[str, dict[str, NDArray[np.generic]]] = {"PointData": {}, "CellData": {}}
-    for field, array in zip(fields, values, strict=True):
-        data["CellData" if is_cellwise(field) else "PointData"][field.name()] = array
+    for function, array in zip(fields, values, strict=True):
+        data["CellData" if is_cellwise(function) else "PointData"][function.name()] = array
     data["Points"] = {"points": np.pad(points, [(0, 0), (0, 3 - points.shape[1])])}
     data["Cells"] = {
         "connectivity": cells.ravel(),

@@ -252,12 +252,11 @@ class Domain:
 
     def surface(self, face: Face | None, marker: int | None = None) -> NDArray[np.bool_]:
         """Return which of the owned exterior facets lie on a face, and have this marker."""
-        times = self.surface_corners()[..., -1].mean(axis=1)
-        start, end = times < self._ends[0], times > self._ends[1]
+        start, end = self._on_the_end_faces
         chosen = {"start": start, "end": end, "wall": ~(start | end), None: start | True}[face]
         if marker is not None:
-            chosen &= np.isin(surface_facets(self.mesh)[0], facets_with(self.mesh, marker))
-        return np.asarray(chosen)
+            chosen = chosen & np.isin(surface_facets(self.mesh)[0], facets_with(self.mesh, marker))
+        return np.array(chosen)
 
     def on_surface(self, space: Any, *, opposite: bool = False) -> NDArray[np.integer]:
         """Return the nodes of a P1 space on each owned exterior facet, or the node `opposite`.
@@ -270,9 +269,7 @@ class Domain:
 
     def surface_corners(self) -> Array:
         """Return the coordinates of the corners of each owned exterior facet."""
-        is_straight = self.mesh.coordinates.ufl_element().degree() == 1
-        nodes = self.on_surface(self.mesh.coordinates if is_straight else self.p1)
-        return np.asarray(self.geometry()[0][nodes])
+        return np.asarray(self.geometry()[0][self._surface_nodes()])
 
     @once_per_mesh
     def check_geometry(self) -> None:
@@ -324,6 +321,15 @@ class Domain:
         spaces = [self.space(shape, is_cellwise=False)]
         spaces += [with_components(self.p1, *shape)] if len(shape) == 1 else []
         return function.function_space() in spaces
+
+    @cached_property
+    def _on_the_end_faces(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        times = self.geometry()[0][:, -1][self._surface_nodes()].mean(axis=1)
+        return times < self._ends[0], times > self._ends[1]
+
+    def _surface_nodes(self) -> NDArray[np.integer]:
+        is_straight = self.mesh.coordinates.ufl_element().degree() == 1
+        return self.on_surface(self.mesh.coordinates if is_straight else self.p1)
 
     @cached_property
     def _cellwise(self) -> Library:

@@ -9,6 +9,7 @@
 #include <stddef.h>
 
 #define LANES 4
+#define MOST_NODES 30
 #define CORNERS (AXES + 1)
 #define WIDTH (2 * COMPONENTS)
 #define INLINE static inline __attribute__((always_inline))
@@ -168,13 +169,17 @@ void left_sides(const Data *k, double *rows) {
         fetch(k, first, &s);
         EACH_PART(c) {
             const V force = of_control(k, &s, c);
+            V of_u[AXES] = {0}, of_p[AXES] = {0}; /* κ∇ₓ, and last ∂t u and the mean of p. */
             EACH(i) {
-                state[c][i] = -force * share(&s, c, i);
+                EACH_AXIS(a) of_u[a] += s.gradient[i][a] * s.u[c][i];
+                EACH_AXIS(a) of_p[a] += (a < AXES - 1 ? s.gradient[i][a] : share(&s, c, i)) * s.p[c][i];
+            }
+            UP_TO(AXES - 1, a) of_u[a] *= k->of[c].kappa, of_p[a] *= k->of[c].kappa;
+            EACH(i) {
+                state[c][i] = (of_u[AXES - 1] - force) * share(&s, c, i);
                 adjoint[c][i] = (V){0};
-                EACH(j) {
-                    state[c][i] += heat(k, &s, c, j, i) * s.u[c][j];
-                    adjoint[c][i] += heat(k, &s, c, i, j) * s.p[c][j];
-                }
+                UP_TO(AXES - 1, a) state[c][i] += of_u[a] * s.gradient[i][a];
+                EACH_AXIS(a) adjoint[c][i] += of_p[a] * s.gradient[i][a];
             }
         }
         EACH_NODE(weight, hats) {
@@ -227,15 +232,25 @@ void nonlinearity(const Data *k, long cells, double rate, double *sum) {
 typedef V Pairs[COMPONENTS][COMPONENTS][CORNERS][CORNERS];
 
 /* ∫ R′ and ∫ of the damped curvature, times hat i and hat j ≤ i, over the volume. */
-INLINE void moments(const Data *k, const Cells *s, Pairs jacobian, Pairs curvature) {
+INLINE void moments(
+    const Data *k, const Cells *s, const double *products, Pairs jacobian, Pairs curvature
+) {
+    V first[COMPONENTS][COMPONENTS][MOST_NODES], second[COMPONENTS][COMPONENTS][MOST_NODES];
+    int n = 0;
     EACH_NODE(weight, hats) {
         Point r;
         evaluate(k, s, hats, &r);
         EACH_PART(c) r.curvature[c][c] += k->of[c].tracked * s->chi[c];
-        EACH_PART(c) EACH_PART(a) EACH(i) EACH(j) if (j <= i) {
-            jacobian[c][a][i][j] += *weight * hats[i] * hats[j] * r.jacobian[c][a];
-            curvature[c][a][i][j] += *weight * hats[i] * hats[j] * r.curvature[c][a];
+        EACH_PART(c) EACH_PART(a) first[c][a][n] = r.jacobian[c][a], second[c][a][n] = r.curvature[c][a];
+        n++;
+    }
+    for (int c = 0; c < COMPONENTS; c++) for (int a = 0; a < COMPONENTS; a++) EACH(i) {
+        V one[CORNERS] = {0}, other[CORNERS] = {0};
+        for (n = 0; n < k->nodes; n++) EACH(j) if (j <= i) {
+            one[j] += products[(n * CORNERS + i) * CORNERS + j] * first[c][a][n];
+            other[j] += products[(n * CORNERS + i) * CORNERS + j] * second[c][a][n];
         }
+        EACH(j) if (j <= i) jacobian[c][a][i][j] = one[j], curvature[c][a][i][j] = other[j];
     }
 }
 
@@ -256,12 +271,14 @@ INLINE V linearised(const Data *k, const Cells *s, const Pairs jacobian, int c, 
  * second of each vertex of the halo. A block is stored by columns.
  */
 void derivative(const Data *k, double scale, const INDEX *halo, const Rows *parts) {
+    double products[MOST_NODES * CORNERS * CORNERS], *product = products;
+    EACH_NODE(weight, hats) EACH(i) EACH(j) *product++ = *weight * hats[i] * hats[j];
     for (long first = 0; first < k->cells; first += LANES) {
         Cells s;
-        Pairs jacobian = {0}, curvature = {0};
+        Pairs jacobian, curvature;
         V blocks[CORNERS][CORNERS][WIDTH * WIDTH];
         fetch(k, first, &s);
-        moments(k, &s, jacobian, curvature);
+        moments(k, &s, products, jacobian, curvature);
         EACH_PART(c) {
             const V block = s.volume * of_control(k, &s, c), weighed = scale * s.volume;
             EACH_PART(a) EACH(i) EACH(j) {
@@ -275,14 +292,14 @@ void derivative(const Data *k, double scale, const INDEX *halo, const Rows *part
         for (int l = 0; l < s.count; l++) for (int i = 0; i < CORNERS; i++) {
             const INDEX row = s.corners[l][i];
             if (row >= k->owned) continue;
-            long place = parts[0].starts[row];
+            INDEX before[CORNERS] = {0}; /* Counting has no branch that could be mispredicted. */
+            for (long n = parts[0].starts[row]; n < parts[0].starts[row + 1]; n++)
+                EACH(j) before[j] += parts[0].columns[n] < s.corners[l][j];
             EACH(j) {
                 const INDEX column = s.corners[l][j];
                 double *block;
                 if (column < k->owned) {
-                    if (parts[0].columns[place] > column) place = parts[0].starts[row];
-                    while (parts[0].columns[place] < column) place++;
-                    block = parts[0].values + WIDTH * WIDTH * place;
+                    block = parts[0].values + WIDTH * WIDTH * (size_t)(parts[0].starts[row] + before[j]);
                 } else {
                     long other = parts[1].starts[row];
                     while (parts[1].columns[other] < halo[column - k->owned]) other++;

@@ -121,7 +121,7 @@ class ClosedForms:
         blocks = [s * dp_c * v_c for s, dp_c, v_c in self._controlled(slope, dp, v)]
         return self._share(form, needed, (du, v, q, dp), blocks)
 
-    def left_sides(self, share: Share, iterate: fd.Function, z: fd.Function) -> Array:
+    def left_sides(self, share: Share, iterate: fd.Function, z: Array) -> Array:
         """Return its share of both equations, at the owned nodes."""
         values = iterate.dat.data_ro_with_halos
         rows = np.zeros(values.shape)
@@ -133,7 +133,7 @@ class ClosedForms:
         share: Share,
         matrix: PETSc.Mat,
         iterate: fd.Function,
-        slope: fd.Function,
+        slope: Array,
         weight: float,
         damping: fd.Constant,
     ) -> None:
@@ -199,12 +199,10 @@ class ClosedForms:
     def _data(
         self, unknowns: Array, degree: int, share: Share | None = None, control: Any = None
     ) -> Any:
-        """Return the struct `Data`. `control` is the Function of z, or of its slope."""
+        """Return the struct `Data`. `control` has z or its slope, on the halo too."""
         k, domain = self._k, self._k.domain
         switches = share.switches if share else [Switches()] * len(k.components)
-        is_controlled = any(own.control for own in switches)
-        fields: list[Any] = [control.dat.data_ro_with_halos if is_controlled else None]
-        fields.append(len(k.problem.controlled))
+        fields: list[Any] = [control, len(k.problem.controlled)]
         for i, (c, own) in enumerate(zip(k.components, switches, strict=True)):
             fields.append(k.problem.controlled.index(i) if own.control else -1)
             fields.append(None if c.drift is None else c.drift.dat.data_ro_with_halos)

@@ -58,11 +58,14 @@ class Jacobian:
         self._weight.assign(weight)
         self._assembler = self._assembler or self._new_assembler()
         with phase("Jacobians"):
+            operator, self._slope = system.control.operator, system.iterate.control.slope
+            if self._slope_field is not None:
+                operator.write(self._slope, self._slope_field, as_slope=True)
             matrix = self._matrix = self._assembler.assemble()
             if system.closed and self._share:
-                fields = system.unknowns, system.slope
+                fields = system.unknowns, operator.nodal(self._slope, as_slope=True)
                 system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
-            self._slope = system.iterate.control.slope
+                del fields
             self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])
@@ -112,11 +115,13 @@ class Jacobian:
         system = self._system
         trial = unknowns_in(fd.TrialFunction(system.space))
         v, q = unknowns_in(fd.TestFunction(system.space))
-        given = system.at, system.slope, trial, Unknowns(v, self._weight * q), self._damping
+        slope = fd.Function(system.control.operator.space)
+        given = system.at, slope, trial, Unknowns(v, self._weight * q), self._damping
         form = equations.derivative(system.coefficients, *given)
         self._share = system.closed and system.closed.share_of_the_derivative(form, *given)
         with phase("pattern"):
             rest = self._share.rest if self._share else form
+            self._slope_field = slope if slope in rest.coefficients() else None
             return MatrixAssembler(rest, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:

@@ -42,7 +42,8 @@ class System:
     """The equations at one iterate. `newton.interface.System` explains what this offers.
 
     Only `iterate` and `control` change, each by being replaced. Forms see the iterate through the
-    Functions `unknowns`, `z` and `slope`, and `at` has u and p of the first.
+    Function `unknowns`, whose u and p are `at`. One for the control takes more memory than all
+    others, so it is filled only if a form is left that reads it.
     """
 
     def __init__(
@@ -73,14 +74,15 @@ class System:
         self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
 
         self.unknowns = fd.Function(self.space)
-        self.z, self.slope = (fd.Function(k.control.operator.space) for _ in range(2))
+        z = fd.Function(k.control.operator.space)
         self.at = at = unknowns_in(self.unknowns)
         test = unknowns_in(fd.TestFunction(self.space))
-        form = equations.state_form(k, at.state, self.z, test.state)
+        form = equations.state_form(k, at.state, z, test.state)
         form += equations.adjoint_form(k, *at, test.adjoint)
         self.closed = closed_forms(k)
-        self._share = self.closed and self.closed.share_of_the_residual(form, at, self.z, test)
-        self._left_side = assembler(self._share.rest if self._share else form)
+        self._share = self.closed and self.closed.share_of_the_residual(form, at, z, test)
+        rest = self._share.rest if self._share else form
+        self._left_side, self._z = assembler(rest), z if z in rest.coefficients() else None
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -99,6 +101,18 @@ class System:
     def whole_values(self) -> Array:
         """u and p, as a user and other meshes see them."""
         return self.origin + self.iterate.values
+
+    @property
+    def z(self) -> fd.Function:
+        """A new Function for the iterate's control."""
+        return self.control.operator.field(self.iterate.z)
+
+    @property
+    def slope(self) -> fd.Function:
+        """One for its slope."""
+        operator = self.control.operator
+        operator.write(self.iterate.control.slope, slope := operator.field(0.0), as_slope=True)
+        return slope
 
     @cached_property
     def masses(self) -> Array:
@@ -161,26 +175,24 @@ class System:
         values = np.where(self.pinned, self.cold_start, values)
         self.unknowns.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
         p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
-        self._become(Iterate(values, p_mean, self.control.penalty.linearised(p_mean)))
+        self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
 
     def hold(self, control: Linearised) -> None:
-        self._become(self.iterate._replace(control=control))
+        self.iterate = self.iterate._replace(control=control)
 
     @phase("residuals")
     def residual(self, *, unpinned: bool = False) -> Array:
+        operator, z = self.control.operator, self.iterate.z
+        if self._z is not None:
+            operator.write(z, self._z)
         residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed and self._share:
-            residual += self.closed.left_sides(self._share, self.unknowns, self.z)
+            residual += self.closed.left_sides(self._share, self.unknowns, operator.nodal(z))
         return residual if unpinned else np.where(self.pinned, 0, residual)
 
     @phase("line search")
     def stays_linear(self, du: Array) -> bool:
         return self._nonlinearity.is_small(du)
-
-    def _become(self, iterate: Iterate) -> None:
-        self.iterate = iterate
-        self.control.operator.write(iterate.z, self.z)
-        self.control.operator.write(iterate.control.slope, self.slope, as_slope=True)
 
     @cached_property
     def _windows(self) -> Windows:

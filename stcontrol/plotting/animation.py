@@ -16,9 +16,10 @@ from ..ranks import on_first_rank, together
 from ..results import planes
 from ..results.components import scalar_field
 from ..results.fields import domain_of, is_cellwise
+from ..results.through_body import chosen_plane, guide_of
 from .axes import checked_axes, named, set_title, spread_ticks, whole_numbers
 from .colours import checked_limits, colour_scale, common_limits
-from .fields import cut
+from .fields import masked_cut
 
 _MOST_FRAMES = 10_000  # All are held in memory, and each takes a megabyte.
 
@@ -34,12 +35,15 @@ def animate(
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap | None = None,
     component: int | None = None,
+    plane: str | tuple[str, float] | None = None,
 ) -> Axes:
     """Write the figure of `ax` as a GIF, with cuts at equal steps from the first time to the last.
 
-    For d = 1 a frame is the graph of the field over x. The axes keep the last frame.
+    For d = 1 a frame is the graph of the field over x. For d = 3 the `plane` stays where it is,
+    by default through the largest control of all times. The axes keep the last frame.
     """
-    domain = domain_of(field := scalar_field(field, component))
+    guide, domain = guide_of(field), domain_of(field := scalar_field(field, component))
+    chosen = chosen_plane(domain, plane, guide)
     target = checked_output("path", path, domain.comm, suffixes=(".gif",))
     default = common_limits(field)
     with together(domain.comm) as same:
@@ -57,8 +61,8 @@ def animate(
     def draw(t: float, is_first: bool) -> None:
         for artist in {*axes.collections, *axes.lines} - others:
             artist.remove()
-        if domain.dimension == 2:
-            cut(field, t, axes, limits=(low, high), cmap=cmap, colorbar=is_first)
+        if domain.dimension > 1:
+            masked_cut(field, None, t, axes, None, (low, high), cmap, is_first, chosen)
         else:
             patch = planes.cut(domain, [field], t)
             values, is_point = patch.values[0], patch.cells.shape[1] == 1
@@ -73,7 +77,7 @@ def animate(
             axes.set(xlim=xlim, ylim=ylim, xlabel="$x$")
             spread_ticks(axes)
             whole_numbers(axes.yaxis)
-        set_title(axes, None, named(field.name() if title is None else title, t))
+        set_title(axes, None, named(field.name() if title is None else title, t, chosen))
 
     def pictures() -> Iterator[Image.Image]:
         screen, layout = figure.canvas, figure.get_layout_engine()

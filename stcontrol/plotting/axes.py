@@ -10,6 +10,7 @@ from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
 
 from ..errors import InputError
 from ..mesh.domain import Domain
+from ..results.planes import Plane
 
 
 class _RoomyTicks(AutoLocator):
@@ -61,16 +62,24 @@ def plain(label: object) -> str:
     return "\u200b" + text if text.startswith("_") else text  # Legends skip those with "_".
 
 
-def named(name: str, t: float | None) -> str:
+def named(name: str, t: float | None, plane: Plane | None = None) -> str:
     """Return the default title of a picture."""
-    return name if t is None else f"{name}, t = {t:.4g}"
+    parts = [name, t is not None and f"t = {t:.4g}"]
+    parts.append(plane and f"x{'₁₂₃'[plane.axis]} = {plane.position:.3g}")
+    return ", ".join(part for part in parts if isinstance(part, str) and part)
 
 
-def frame(ax: Axes, domain: Domain) -> None:
+def shown_axes(plane: Plane | None) -> list[int]:
+    """Return the axes of Q that run to the right and upwards in a picture."""
+    return [axis for axis in range(3) if axis != (plane.axis if plane else 2)]
+
+
+def frame(ax: Axes, domain: Domain, plane: Plane | None = None) -> None:
     """Fit the axes to Ω at all times, or for d = 1 to Q."""
-    (left, bottom, *_), (right, top, *_) = domain.lower, domain.upper
-    labels = ("$x$", "$t$") if domain.dimension == 1 else ("$x_1$", "$x_2$")
+    axes = shown_axes(plane)
+    (left, bottom), (right, top) = domain.lower[axes], domain.upper[axes]
+    labels = ["$x$", "$t$"] if domain.dimension == 1 else [f"$x_{axis + 1}$" for axis in axes]
     ax.set(xlim=(left, right), ylim=(bottom, top), xlabel=labels[0], ylabel=labels[1])
     spread_ticks(ax)
-    if domain.dimension == 2 and 0.1 <= (top - bottom) / (right - left) <= 10:
+    if domain.dimension > 1 and 0.1 <= (top - bottom) / (right - left) <= 10:
         ax.set_aspect("equal")

@@ -25,8 +25,10 @@ from ..ranks import together
 from ..results import planes
 from ..results.components import control_entry, scalar_field
 from ..results.fields import Patch, domain_of, is_cellwise
+from ..results.planes import Plane
 from ..results.sets import ZERO_SET, set_numbers
 from ..results.solution import Solution, check_solution
+from ..results.through_body import chosen_plane, guide_of
 from .axes import checked_axes, frame, named, set_title, whole_numbers
 from .colours import ZERO, colour_scale, common_limits
 from .schedules import of_component, rows
@@ -46,14 +48,21 @@ def cut(
     cmap: str | Colormap | None = None,
     colorbar: bool = True,
     component: int | None = None,
+    plane: str | tuple[str, float] | None = None,
 ) -> Axes:
     """Draw a P1 or DG0 field on Ω at time t. A DG0 field is grey where it is exactly zero.
 
     For d = 1 it is drawn on the whole (x, t) plane, and `t`, if given, is marked by a line.
     The default `limits` of the colours hold at all times. A wall control is drawn on its wall. Of a
     vector field it shows one `component`.
+
+    For d = 3 it shows a `plane`: "x1", "x2" or "x3", or one with its position, as ("x3", 0.5). By
+    default that passes through the largest control at time t, or the largest value of a field that
+    belongs to no Solution.
     """
-    return masked_cut(scalar_field(field, component), None, t, ax, title, limits, cmap, colorbar)
+    guide, field = guide_of(field), scalar_field(field, component)
+    chosen = chosen_plane(domain_of(field), plane, guide, t)
+    return masked_cut(field, None, t, ax, title, limits, cmap, colorbar, chosen)
 
 
 def masked_cut(
@@ -65,10 +74,11 @@ def masked_cut(
     limits: tuple[float, float] | None = None,
     cmap: str | Colormap | None = None,
     colorbar: bool = True,
+    plane: Plane | None = None,
 ) -> Axes:
     """Draw a `cut` on the cells where the mask is not zero."""
     domain = domain_of(field)
-    patch, t = view(domain, [field] if mask is None else [field, mask], t)
+    patch, t = view(domain, [field] if mask is None else [field, mask], t, plane)
     default = common_limits(field)
     with together(domain.comm):
         scale, ax = colour_scale(default if limits is None else limits, cmap), checked_axes(ax)
@@ -83,7 +93,7 @@ def masked_cut(
             _smooth(ax, replace(patch, cells=patch.cells[patch.values[1] != 0]), scale)
         if colorbar:
             whole_numbers(ax.figure.colorbar(scale, ax=ax).ax.yaxis)
-        return finish(ax, domain, t, title, field.name())
+        return finish(ax, domain, t, title, field.name(), plane)
 
 
 def active_sets(
@@ -94,8 +104,9 @@ def active_sets(
     title: str | None = None,
     legend: bool = True,
     component: int | None = None,
+    plane: str | tuple[str, float] | None = None,
 ) -> Axes:
-    """Draw where the control is at a bound, zero, or between. `t` is as for `cut`.
+    """Draw where the control is at a bound, zero, or between. `t` and `plane` are as for `cut`.
 
     For Actuators it is a row for each, at all times. `component` is one that is controlled.
     """
@@ -104,7 +115,9 @@ def active_sets(
     scale = ScalarMappable(Normalize(-2.5, 2.5), ListedColormap(_SET_COLOURS))
     if (plan := solution._schedule) is None:
         field = solution.control if stored is None else stored
-        patch, t = view(domain, [scalar_field(field, control_entry(solution, component))], t)
+        chosen = chosen_plane(domain, plane, solution.control, t)
+        field = scalar_field(field, control_entry(solution, component))
+        patch, t = view(domain, [field], t, chosen)
         numbers: NDArray[Any] = patch.values[0]
         if stored is None:
             numbers = set_numbers(numbers, solution.parameters["bounds"])
@@ -119,11 +132,11 @@ def active_sets(
             set_title(ax, title, "active sets")
             return ax
         _flat(ax, patch, numbers.astype(float) - ZERO_SET, scale)
-        return finish(ax, domain, t, title, "active sets")
+        return finish(ax, domain, t, title, "active sets", chosen)
 
 
 def view(
-    domain: Domain, fields: Sequence[fd.Function], t: float | None
+    domain: Domain, fields: Sequence[fd.Function], t: float | None, plane: Plane | None
 ) -> tuple[Patch, float | None]:
     """Return the triangles of a picture, which are a cut or for d = 1 all of Q, and its time."""
     with together(domain.comm) as same:
@@ -131,16 +144,16 @@ def view(
     if domain.dimension == 1:
         return planes.whole(domain, fields), None if t is None else planes.checked_time(domain, t)
     if t is None:
-        raise InputError("t: a picture for d = 2 needs the time of its cut")
-    return planes.cut(domain, fields, t), t
+        raise InputError(f"t: a picture for d = {domain.dimension} needs the time of its cut")
+    return planes.cut(domain, fields, t, plane), t
 
 
-def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: str) -> Axes:
+def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: str, plane: Plane | None) -> Axes:
     """Frame and name the picture of a `view`."""
     if domain.dimension == 1 and t is not None:
         ax.axhline(t, color="black", linewidth=0.8, linestyle="--")
-    frame(ax, domain)
-    set_title(ax, title, named(name, t))
+    frame(ax, domain, plane)
+    set_title(ax, title, named(name, t, plane))
     return ax
 
 

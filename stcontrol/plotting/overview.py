@@ -14,7 +14,8 @@ from ..results.components import scalar_field, state_entry
 from ..results.fields import domain_of
 from ..results.planes import checked_times
 from ..results.solution import Solution
-from .axes import whole_numbers
+from ..results.through_body import chosen_plane
+from .axes import named, shown_axes, whole_numbers
 from .colours import checked_limits, colour_scale, common_limits, limits_over
 from .curves import line
 from .fields import masked_cut
@@ -46,6 +47,7 @@ def overview(
     title: str | None,
     component: object,
     limits: object,
+    plane: object,
 ) -> Figure:
     """See `Solution.plot`."""
     domain = domain_of(solution.state)
@@ -58,6 +60,10 @@ def overview(
         shares = np.linspace(0.1, 0.9, 5) + 0.1 * ("terminal_weight" in solution.parameters)
         times = domain.lower[-1] + domain.lengths[-1] * shares
     moments, controlled = checked_times(domain, times), solution.parameters.get("controlled", [0])
+    cuts = [(t, chosen_plane(domain, plane, solution.control, t)) for t in moments]
+    if len({k and k.axis for _, k in cuts}) > 1:  # The columns share their axes' labels.
+        axis = f"x{cuts[0][1].axis + 1}"  # type: ignore[union-attr]
+        cuts = [(t, chosen_plane(domain, axis, solution.control, t)) for t in moments]
     acting = index if index in controlled else controlled[0]
     panels, has_schedule = (
         _panels(solution, index, controlled.index(acting), given),
@@ -77,7 +83,8 @@ def overview(
             row[1].tick_params(labelleft=True)
         last = row[-1]
     else:
-        height = 2.1 * np.clip(domain.lengths[1] / domain.lengths[0], 0.4, 1.5)
+        across, upwards = domain.lengths[shown_axes(cuts[0][1])]
+        height = 2.1 * np.clip(upwards / across, 0.4, 1.5)
         heights = [len(panels) * height + 1] + [2.5] * has_schedule
         figure = plt.figure(figsize=(2.1 * len(moments) + 2, sum(heights)), layout="compressed")
         above = figure
@@ -87,9 +94,9 @@ def overview(
             last = below.subplots()
         grid = above.subplots(len(panels), len(moments), squeeze=False)
         for number, (panel, row) in enumerate(zip(panels, grid, strict=True)):
-            for t, ax in zip(moments, row, strict=True):
-                heading = "" if number else f"t = {t:.4g}"
-                panel.draw(t, ax, title=heading, colorbar=False)
+            for (t, chosen), ax in zip(cuts, row, strict=True):
+                heading = "" if number else named("", t, chosen).replace(", ", "\n")
+                panel.draw(t, ax, title=heading, colorbar=False, plane=chosen)
             bar = above.colorbar(
                 colour_scale(panel.limits, None), ax=list(row), aspect=12, pad=0.02
             )

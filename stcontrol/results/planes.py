@@ -1,9 +1,10 @@
-"""The cut of a mesh at one time, the whole plane for d = 1, and the surface of Q."""
+"""The cut of a mesh at one time and by a plane, the whole plane for d = 1, and the surface of Q."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import wraps
-from typing import Any
+from functools import cache, wraps
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -15,18 +16,14 @@ from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import components_of, is_facetwise
 from ..ranks import together
-from .fields import Patch, at_corners, is_cellwise, straddling
+from .fields import Patch, at_corners, straddling
 
-# The simplices of a cut, by the corners of a cell and how many of them come before the plane. Each
-# of their corners lies on an edge from one of those to one of the others.
-_PIECES = {
-    (2, 1): [[(0, 1)]],
-    (3, 1): [[(0, 1), (0, 2)]],
-    (3, 2): [[(0, 2), (1, 2)]],
-    (4, 1): [[(0, 1), (0, 2), (0, 3)]],
-    (4, 2): [[(0, 2), (0, 3), (1, 3)], [(0, 2), (1, 2), (1, 3)]],
-    (4, 3): [[(0, 3), (1, 3), (2, 3)]],
-}
+
+class Plane(NamedTuple):
+    """The points of a body that have this `position` along an `axis`."""
+
+    axis: int
+    position: float
 
 
 def _for_vectors(section: Callable[..., Patch]) -> Callable[..., Patch]:
@@ -65,52 +62,80 @@ def checked_times(domain: Domain, times: object) -> list[float]:
 
 
 @_for_vectors
-def cut(domain: Domain, functions: Sequence[fd.Function], t: object) -> Patch:
-    """Return Ω at time t. On a face between cells, DG0 takes the later cell's value.
+def cut(
+    domain: Domain, functions: Sequence[fd.Function], t: object, plane: Plane | None = None
+) -> Patch:
+    """Return Ω at time t, or its part in a plane. On a face, DG0 takes the later cell's value.
 
     For fields on the wall it is the wall at that time.
     """
-    time, (points, corners, values_in) = checked_time(domain, t), _simplices(domain, functions)
-    first, last, times = domain.lower[-1], domain.upper[-1], points[:, -1].copy()
+    time, (points, corners, values_in) = checked_time(domain, t), simplices_of(domain, functions)
+    planes = [Plane(domain.dimension, time), *[plane] * (plane is not None)]
+    cells = straddling(_heights(domain, points, planes[0]) > 0, corners)
+    places, values = points[corners[cells]], [values_in(f, cells) for f in functions]
+    for each in filter(None, planes):
+        rows, places, values = _section(places, _heights(domain, places, each), values)
+        places, cells = np.delete(places, each.axis, axis=2), cells[rows]
+    return Patch.joined(domain, places, cells, values)
+
+
+def _heights(domain: Domain, points: Array, plane: Plane) -> Array:
+    """Return how far points lie beyond a plane, or for one at Q's end before it."""
+    first, last = domain.lower[plane.axis], domain.upper[plane.axis]
+    along, round_off = points[..., plane.axis].copy(), 4 * np.spacing(max(abs(first), abs(last)))
     for end in (first, last):
-        times[np.abs(times - end) < domain.slack] = end
-    round_off = 4 * np.spacing(max(abs(first), abs(last)))
-    heights = time - times if last - time <= round_off else times - time
+        along[np.abs(along - end) < domain.slack * (last - first) / domain.lengths[-1]] = end
+    position = np.clip(plane.position, first, last)
+    heights = position - along if last - position <= round_off else along - position
     heights[np.abs(heights) <= round_off] = 0
-    cells = straddling(heights > 0, corners)
+    return np.asarray(heights)
 
+
+def _section(places: Array, heights: Array, values: list[Array]) -> tuple[Any, Array, list[Array]]:
+    """Cut simplices where their heights are zero. Return each piece's row, corners and values."""
+    corners, before = heights.shape[1], np.count_nonzero(heights <= 0, axis=1)
     # Ordering the corners by position makes the pieces the same on any number of ranks.
-    nodes = corners[cells]
-    order = np.lexsort([*points[nodes].transpose(2, 0, 1), heights[nodes] > 0])
-    before = np.count_nonzero(heights[nodes] <= 0, axis=1)
-    rows, ends = [], []
-    for count in range(1, corners.shape[1]):
-        for piece in _PIECES[corners.shape[1], count]:
-            rows.append(np.flatnonzero(before == count))
-            ends.append(order[rows[-1]][:, piece])
-    parents, (near, far) = cells[np.concatenate(rows)], np.concatenate(ends).transpose(2, 0, 1)
-    each = np.arange(len(parents))[:, None]
-    low, high = (heights[corners[parents]][each, end] for end in (near, far))
-    share = low / (low - high)
+    order, found, ends = np.lexsort([*places.transpose(2, 0, 1), heights > 0]), [], []
+    for count in range(1, corners):
+        for piece in _staircases(corners, count):
+            found.append(np.flatnonzero(before == count))
+            ends.append(order[found[-1]][:, piece])
+    rows, (near, far) = np.concatenate(found)[:, None], np.concatenate(ends).transpose(2, 0, 1)
+    # A corner that lies in the plane may count only once.
+    is_flat = np.any((np.diff(near) == 0) & (heights[rows, near[:, 1:]] == 0), axis=1)
+    rows, near, far = rows[~is_flat], near[~is_flat], far[~is_flat]
+    share = heights[rows, near] / (heights[rows, near] - heights[rows, far])
 
-    def on_plane(values: Array) -> Array:
-        return np.asarray(values[each, near] + share * (values[each, far] - values[each, near]))
+    def on_plane(own: Array) -> Array:
+        return np.asarray(own[rows, near] + share * (own[rows, far] - own[rows, near]))
 
-    places = np.stack([on_plane(axis[corners[parents]]) for axis in points.T[:-1]], axis=-1)
-    values = [values_in(f, parents) for f in functions]
-    values = [v if is_cellwise(f) else on_plane(v) for f, v in zip(functions, values, strict=True)]
-    return Patch.joined(domain, places, parents, values)
+    places = np.stack([on_plane(axis) for axis in places.transpose(2, 0, 1)], axis=-1)
+    return rows[:, 0], places, [on_plane(v) if v.shape[1] > 1 else v[rows[:, 0]] for v in values]
+
+
+@cache
+def _staircases(corners: int, before: int) -> list[list[tuple[int, int]]]:
+    """Return the simplices of a cut, if so many of a cell's corners come before the plane.
+
+    Each of their corners lies on an edge from one of those to one of the others. From each edge to
+    the next, one of its ends moves on.
+    """
+    pieces = []
+    for turns in itertools.combinations(range(corners - 2), before - 1):
+        firsts = np.cumsum([0, *(k in turns for k in range(corners - 2))]).tolist()
+        pieces.append([(i, before + k - i) for k, i in enumerate(firsts)])
+    return pieces
 
 
 @_for_vectors
 def whole(domain: Domain, functions: Sequence[fd.Function]) -> Patch:
     """Return all cells of Q, or for fields on the wall all facets of that."""
-    points, corners, values_in = _simplices(domain, functions)
+    points, corners, values_in = simplices_of(domain, functions)
     cells = np.arange(len(corners))
     return Patch.joined(domain, points[corners], cells, [values_in(f, cells) for f in functions])
 
 
-def _simplices(domain: Domain, functions: Sequence[fd.Function]) -> tuple[Array, Indices, Any]:
+def simplices_of(domain: Domain, functions: Sequence[fd.Function]) -> tuple[Array, Indices, Any]:
     """Return points, the corners of the simplices that the fields live on, and `at_corners`."""
     if not any(map(is_facetwise, functions)):
         return *domain.geometry(), at_corners
@@ -122,6 +147,11 @@ def _simplices(domain: Domain, functions: Sequence[fd.Function]) -> tuple[Array,
     numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
     points = corners.reshape(-1, corners.shape[-1])
     return points, numbers, lambda f, facets: f.dat.data_ro[nodes[is_wall][facets], None]
+
+
+def cut_of_the_wall(domain: Domain, t: float) -> Patch:
+    """Return ∂Ω at time t."""
+    return cut(domain, [fd.Function(domain.trace)], t)
 
 
 def surface(domain: Domain) -> Patch:

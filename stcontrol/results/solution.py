@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
+from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.functions import is_facetwise
 from ..progress import Step
-from . import planes
+from . import in_space, planes
 from .fields import domain_of
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ class AdaptiveLevel:
 
 @dataclass(frozen=True, eq=False)
 class Cut:
-    """A solution at one time, on triangles or intervals that tile Ω.
+    """A solution at one time, on simplices that tile Ω.
 
     `cells` list rows of `points`. `state`, `adjoint` and `target` have a value per point, and
     `control` and `subgradient` one per cell. A wall control has one for each row of `wall`, which
@@ -107,6 +108,8 @@ class Solution:
     def __post_init__(self) -> None:
         # So that `simulate` replays the control in the scheme that "auto" chose for it.
         self.control.stcontrol_is_upwinded = UPWINDED in self.parameters
+        for field in (self.state, self.adjoint, self.target, self.subgradient):
+            field.stcontrol_control = self.control  # A picture's plane passes through its peak.
 
     @property
     def amplitudes(self) -> Array | None:
@@ -131,6 +134,32 @@ class Solution:
         patch = planes.cut(domain, self._fields(), time)
         return Cut(time, patch.points, patch.cells, *patch.values)
 
+    def state_at(self, t: float, space: fd.FunctionSpace) -> fd.Function:
+        """Return the state at time t, at the nodes of a Lagrange or DG space on any mesh of Ω."""
+        return in_space.state_at(self.state, t, space)
+
+    def control_over(self, t0: float, t1: float, space: fd.FunctionSpace) -> fd.Function:
+        """Return the mean of the control from t0 to t1, in DG0, DG1 or P1 on any mesh of Ω.
+
+        Each node gets the mean under its basis function, which keeps the integral and the bounds.
+        For a wall control that is the mean on the wall, and the space may be HDiv Trace 0.
+        """
+        return in_space.control_over(self.control, t0, t1, space)
+
+    def at_points(self, points: ArrayLike, times: Sequence[float]) -> Array:
+        """Return the state as an array of times × points, and then of components, on every rank.
+
+        It is NaN while a moving wall leaves a point outside Ω.
+        """
+        return in_space.at_points(self.state, points, times)
+
+    def shifted(self, dt: float) -> Solution:
+        """Return an `initial_guess` for the horizon that starts dt later, on the same mesh.
+
+        Each field has the value that it had dt later, or at the last time. It has not `converged`.
+        """
+        return in_space.shifted(self, dt)
+
     # These modules build on this one, and Matplotlib is slow to load.
 
     def plot(
@@ -141,20 +170,22 @@ class Solution:
         title: str | None = None,
         component: int | None = None,
         limits: tuple[float, float] | None = None,
+        plane: str | tuple[str, float] | None = None,
     ) -> Figure:
         """Draw the target, the state and the control at some times, and write that to `path`.
 
         Of a system it shows one `component`, by default the first that is observed. `limits` are
-        the range of the colours of the target and the state.
+        the range of the colours of the target and the state. `plane` is as for `plotting.cut`.
         """
         from ..plotting.overview import overview
 
-        return overview(self, path, times, title, component, limits)
+        return overview(self, path, times, title, component, limits, plane)
 
     def save(self, path: str | os.PathLike[str], *, for_firedrake: bool = True) -> None:
         """Write an HDF5 file for `stcontrol.load`. If that fails, an earlier file stays whole.
 
-        `for_firedrake` also stores the mesh and the fields as `CheckpointFile` reads them.
+        `for_firedrake` also stores the mesh and the fields as `CheckpointFile` reads them, which
+        it cannot for d = 3.
         """
         from ..io.storage import save
 
@@ -169,7 +200,7 @@ class Solution:
     ) -> None:
         """Write all fields and the `extra` ones for ParaView: on Q to .vtu, or as cuts to .pvd.
 
-        `times` are those of the cuts, or their number.
+        `times` are those of the cuts, or their number. For d = 3 there is only the .pvd series.
         """
         from ..io.vtk import write_vtk
 

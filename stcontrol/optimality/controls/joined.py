@@ -10,6 +10,7 @@ import numpy as np
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...backend.numbering import owned_nodes, with_halo
 from ...errors import InputError
 from ...mesh.parallel.rows import Sparse
 from ...mesh.calculus import apart
@@ -122,7 +123,17 @@ class Joined:
 
     def write(self, z: Array, function: fd.Function, *, as_slope: bool = False) -> None:
         """Let a Function stand for z in `form`, or for a slope in `block`."""
-        columns = function.dat.data_wo.reshape(-1, len(self.parts)).T
+        self._write(z, function.dat.data_wo, as_slope)
+
+    def nodal(self, z: Array, *, as_slope: bool = False) -> Array:
+        """Return the values that such a Function would have, with those of the halo."""
+        self._write(z, values := np.zeros((owned_nodes(self.space), len(self.parts))), as_slope)
+        if self.domain.comm.size == 1:
+            return values
+        return with_halo(self.space, values if len(self.parts) > 1 else values[:, 0])
+
+    def _write(self, z: Array, nodal: Array, as_slope: bool) -> None:
+        columns = nodal.reshape(-1, len(self.parts)).T
         for column, (_, part, own) in zip(columns, self.each(z), strict=True):
             (part.write_slope if as_slope else part.write)(own, column)
 
