@@ -3,6 +3,7 @@
 The equations have no diffusion in time, so a smoother leaves errors that oscillate in time. A box
 keeps its time steps on coarser grids. Any other mesh gets the aggregates of a scalar matrix that
 holds spatial diffusion alone, each with a function that is constant and one that is linear in t.
+For d = 3 a mesh with levels of time is aggregated level by level, in a quarter of the iterations.
 """
 
 from dataclasses import replace
@@ -15,8 +16,9 @@ from ..backend.assembly import MatrixAssembler
 from ..backend.versions import options_manager
 from ..mesh.calculus import spatial_gradient
 from ..mesh.domain import Domain
-from ..mesh.parallel.graph import vertex_graph
+from ..mesh.parallel.graph import global_numbers, vertex_graph
 from ..mesh.shapes.box import Box, find_box
+from ..mesh.slabs import time_levels
 from ..mesh.transfer import box_interpolation
 
 COARSEST_VERTICES = 2000
@@ -38,7 +40,8 @@ def interpolations(domain: Domain) -> list[PETSc.Mat]:
     """Return the scalar interpolation into each level from the next coarser, finest first."""
     box = find_box(domain)
     if box is None:
-        return _aggregate(_diffusion(domain))
+        is_layered = domain.dimension == 3 and time_levels(domain) is not None
+        return _aggregate((_within_levels if is_layered else _diffusion)(domain))
     matrices, points = [], domain.owned_vertices()
     while box.vertices > COARSEST_VERTICES and max(box.divisions[:-1]) > 1:
         box = _coarser_in_space(box)
@@ -66,6 +69,23 @@ def _diffusion(domain: Domain) -> PETSc.Mat:
     matrix.setDiagonal(diagonal, PETSc.InsertMode.ADD_VALUES)
     matrix.setNearNullSpace(_kernel(domain, matrix))
     return matrix
+
+
+def _within_levels(domain: Domain) -> PETSc.Mat:
+    """Return a Laplacian of the edges that lie within a level of time. Its aggregates do so too."""
+    (starts, columns), numbers = vertex_graph(domain), global_numbers(domain)
+    rows = np.repeat(np.arange(domain.owned, dtype=columns.dtype), np.diff(starts))
+    order = np.argsort(numbers).astype(columns.dtype)
+    ends = order[np.searchsorted(numbers[order], columns)]
+    *space, times = domain.vertices().T
+    kept = np.flatnonzero(np.abs(times[rows] - times[ends]) <= domain.slack)
+    rows, ends, columns = rows[kept], ends[kept], columns[kept]
+    squares = sum((axis[rows] - axis[ends]) ** 2 for axis in space)
+    values = -1 / np.where(is_own := rows == ends, np.inf, squares)
+    values[is_own] = domain.lengths[:-1].max() ** -2 - np.bincount(rows, values, domain.owned)
+    starts = np.searchsorted(rows, np.arange(domain.owned + 1)).astype(columns.dtype)
+    size = domain.owned, None
+    return PETSc.Mat().createAIJ((size, size), csr=(starts, columns, values), comm=domain.comm)
 
 
 def _kernel(domain: Domain, matrix: PETSc.Mat) -> PETSc.NullSpace:

@@ -46,7 +46,8 @@ class Facts:
     """All that the choice depends on.
 
     `excess` is h²/κΔt, which says by how much ∂t outweighs diffusion. A mesh `has_levels` unless it
-    is small, and `is_stretched` if it is a plane of unequal cells whose factors fit in memory.
+    is small, and `is_stretched` if it is a plane of unequal cells whose factors fit in memory. It
+    `has_room` if a smoother with more fill does.
     """
 
     dimension: int
@@ -56,6 +57,7 @@ class Facts:
     excess: float
     has_levels: bool = True
     is_stretched: bool = False
+    has_room: bool = True
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
         return [_multigrid(facts, parameters, _USERS_ITERATIONS)]
     if facts.dimension == 1:
         tries = [_multigrid(facts, parameters, _TRIAL_ITERATIONS)]
-    elif facts.excess * GRID_RATIO**2 > 1:
+    elif facts.excess * GRID_RATIO**2 > 1 and facts.has_room:
         tries = [_multigrid(facts, parameters, _TRIAL_ITERATIONS)]
         tries.append(_multigrid(facts, parameters, _MOST_ITERATIONS, more_fill=1))
     else:
@@ -125,6 +127,10 @@ def _ilu(facts: Facts, is_finest: bool, more: int) -> dict[str, Any]:
     """Return the options of a smoother. It needs more fill the more ∂t outweighs diffusion."""
     if facts.dimension == 1:  # ∂t wins on the coarse levels, and fill is cheap on a plane mesh.
         order, fill, overlap = "rcm", 4, 4
+    elif facts.dimension == 3:  # One level of fill takes two to four times the matrix's memory.
+        excess = facts.excess * (1 if is_finest else GRID_RATIO**2)
+        fill = more if is_finest else int(excess > 1)
+        order, overlap = "natural" if facts.is_box and excess <= 1 else "rcm", more
     elif facts.is_box:  # Fill is cheap on the coarser levels, which need it sooner.
         excess = facts.excess * (1 if is_finest else GRID_RATIO**2)
         fill = (int(excess > 1) + more) * (1 if is_finest else 2)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..backend.phases import phase
 from ..backend.versions import options_manager
-from ..mesh.capacity import factorisation_fits
+from ..mesh.capacity import factorisation_fits, fits
 from ..mesh.domain import Domain
 from ..mesh.shapes.box import find_box
 from ..ranks import together
@@ -25,6 +25,7 @@ from .plan import Facts, Plan, plans, with_defaults
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
+_FILLED = 10_000  # The bytes for each vertex of a solve for d = 3 whose smoother has fill.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
 
@@ -130,6 +131,7 @@ class LinearSolver:
             is_box=find_box(domain) is not None,
             excess=ratio / self._diffusion if self._diffusion else math.inf,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
+            has_room=domain.dimension < 3 or fits(_FILLED * domain.p1.dim() * components**2, domain.comm),
         )
         found = plans(self._facts, self._parameters)
         if found[0].smoothers and hierarchy(domain) is None:

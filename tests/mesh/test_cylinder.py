@@ -79,8 +79,8 @@ def test_a_cylinder_starts_from_coarser_ones():
         ({"final_time": -1}, "final_time=-1"),
         ({"base": lambda: 3}, "expected a Firedrake mesh or a path"),
         ({"base": lambda: "missing.msh"}, "missing.msh: cannot read"),
-        ({"base": lambda: stc.box_mesh(1)}, "four dimensions"),
-        ({"base": lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True)}, "intervals or triangles"),
+        ({"base": lambda: stc.box_mesh(1, (1, 1, 1))}, "four coordinates"),
+        ({"base": lambda: fd.UnitSquareMesh(1, 1, quadrilateral=True)}, "triangles or tetrahedra"),
         ({"base": lambda: fd.PeriodicUnitIntervalMesh(4)}, "periodic"),
     ],
 )

@@ -71,7 +71,7 @@ def test_bad_problem(changes, message):
         (lambda: stc.box_mesh(0), "n=0: must be at least 1"),
         (lambda: stc.box_mesh(2.5), "n=2.5: expected an integer"),
         (lambda: stc.box_mesh((2, 2)), "n.*3 with time last"),
-        (lambda: stc.box_mesh(2, lengths=(1, 1, 1)), "lengths.*d = 3.*four dimensions"),
+        (lambda: stc.box_mesh(2, lengths=(1, 1, 1, 1)), "lengths.*d must be 1, 2 or 3"),
         (lambda: stc.box_mesh(2, lengths=1), r"lengths=1.*\(1,\)"),
         (lambda: stc.box_mesh(2, lengths=(1, -1)), r"lengths\[1\].*positive"),
         (lambda: stc.box_mesh(2, final_time=NAN), "final_time.*NaN"),
