@@ -22,6 +22,7 @@ verify:
 	@$(RUN) python verification/terms.py
 	@$(RUN) python verification/paper_gap.py
 	@$(RUN) python verification/reference_values.py
+	@$(RUN) --extra gmsh python verification/bodies.py
 
 # `make benchmark LONG=1` adds the runs that take hours.
 benchmark:

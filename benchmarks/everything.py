@@ -25,6 +25,7 @@ PAIRED = {
     "published": ["published.py"],
     "rules": ["rules.py"],
     "sweep-controls": ["robustness.py", "--controls"],
+    "sweep-bodies": ["robustness.py", "--bodies", "--count", "50"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
     "sweep-terms": ["robustness.py", "--terms"],
     "sweep": ["robustness.py"],
@@ -38,7 +39,7 @@ ALONE = {
     "full-size": ["full_size.py"],
     "tables": ["run.py"],
 }
-LONG = {"all-fronts", "published", "rules", "stepper", "kills", *ALONE} - {"release"}
+LONG = {"all-fronts", "sweep-bodies", "published", "rules", "stepper", "kills", *ALONE} - {"release"}
 TIMED = {"published", "release", "full-size", "tables"}
 
 

@@ -12,6 +12,7 @@ JOB = sys.argv.pop()  # PETSc reads the command line too.
 
 from firedrake.petsc import PETSc  # noqa: E402
 from sections import (  # noqa: E402
+    body_jobs,
     control_and_system_jobs,
     goal_jobs,
     paper_case_jobs,
@@ -22,6 +23,7 @@ from sections import (  # noqa: E402
 if __name__ == "__main__":
     arguments = json.loads(JOB)
     modules = (
+        body_jobs,
         control_and_system_jobs,
         goal_jobs,
         paper_case_jobs,

@@ -23,6 +23,7 @@ from firedrake.petsc import PETSc
 from harness import quick_kernels
 from harness.goals import Goal, verdict
 from harness.launch import environment
+from problems.random_bodies import random_body
 from problems.random_controls import replayed, with_a_control
 from problems.random_meshes import solve_on_a_random_mesh
 from problems.random_problems import Case, random_case
@@ -49,6 +50,7 @@ SWEEPS = {
     "terms": Sweep(partial(random_case, with_terms=True), 0.005, 0.05),
     "controls": Sweep(with_a_control, 0, 0.3),
     "systems": Sweep(random_system, 0.03, 0.1),
+    "bodies": Sweep(random_body, 0.02, 0.3),
 }
 _FAILING_ON_MESHES = 0.01
 
@@ -58,7 +60,8 @@ def attempt(case: Case) -> tuple[str, stc.Solution]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            solution = stc.solve(case.problem, case.mesh, scheme=case.scheme, progress=False)
+            solve = partial(stc.solve_adaptive, **case.adaptive) if case.adaptive else stc.solve
+            solution = solve(case.problem, case.mesh, scheme=case.scheme, progress=False)
         except stc.ConvergenceError as error:
             return FAILED, error.solution
     return WARNED if any(k.category is RuntimeWarning for k in caught) else CONVERGED, solution
@@ -145,6 +148,7 @@ def main() -> int:
         "terms": "add the terms beyond the paper's",
         "controls": "use the other kinds of control",
         "systems": "solve systems of two equations",
+        "bodies": "take d = 3, with all features in turn",
         "meshes": "compare ranks on other meshes",
         "report": argparse.SUPPRESS,
     }.items():

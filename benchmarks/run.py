@@ -1,6 +1,6 @@
 """Print every figure of speed and memory in docs/performance.md, as Markdown tables.
 
-All sections take over an hour on two cores and need 14 GiB. The script starts mpiexec itself.
+All sections take about two hours on two cores and need 18 GiB. The script starts mpiexec itself.
 It exits with status 1 if a goal is missed or a measurement fails. The goals are meant for the
 default size.
 """
@@ -15,6 +15,7 @@ from pathlib import Path
 from harness.goals import Goal, print_goals
 from harness.launch import Launcher
 from sections import (
+    body_tables,
     control_and_system_tables,
     goal_tables,
     paper_case_tables,
@@ -24,7 +25,7 @@ from sections import (
 
 FORMAT_VERSION = 1
 SECTIONS = paper_case_tables.SECTIONS | unstructured_tables.SECTIONS | term_and_path_tables.SECTIONS
-SECTIONS |= control_and_system_tables.SECTIONS | goal_tables.SECTIONS
+SECTIONS |= control_and_system_tables.SECTIONS | goal_tables.SECTIONS | body_tables.SECTIONS
 
 
 def parse() -> argparse.Namespace:

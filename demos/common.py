@@ -1,9 +1,11 @@
-"""What the demos share: their command line, and one picture."""
+"""What the demos share: their command line, Gmsh, and one picture."""
 
 import argparse
 import os
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from firedrake import COMM_WORLD
@@ -53,6 +55,26 @@ def checked_output(parser: argparse.ArgumentParser, name: str) -> argparse.Names
     if args.output.is_dir() or not os.access(written, os.W_OK):
         parser.error(f"--output: cannot write {args.output}")
     return args
+
+
+def write_solid(path: Path, build: Callable[[Any], None], size: float) -> None:
+    """Let the first rank mesh the solid that a function builds in Gmsh. It alone reads the file."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        sys.exit(f'This demo needs the gmsh package: pip install ".[gmsh]". ({error})')
+    if COMM_WORLD.rank:
+        return
+    gmsh.initialize(readConfigFiles=False, interruptible=False)
+    gmsh.option.setNumber("General.Terminal", 0)
+    build(gmsh)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+    gmsh.option.setNumber("Mesh.Algorithm3D", 10)  # HXT, the fastest
+    gmsh.option.setNumber("Mesh.Binary", 1)
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(path))
+    gmsh.finalize()
 
 
 def draw_comparison(

@@ -4,26 +4,21 @@ This needs the gmsh package: pip install ".[gmsh]".
 """
 
 import argparse
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from common import checked_output, draw_comparison, say
-from firedrake import COMM_WORLD, cos, exp, pi, sin
+from common import checked_output, draw_comparison, say, write_solid
+from firedrake import cos, exp, pi, sin
 
 import stcontrol as stc
 
 
-def write_mesh(path: Path, size: float) -> None:
-    """Mesh the unit square less a disc, times (0, 1), and name its two walls."""
-    import gmsh
-
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
+def plate(gmsh: Any) -> None:
+    """Build the unit square less a disc, times (0, 1), and name its two walls."""
     shapes = gmsh.model.occ
     box, hole = shapes.addBox(0, 0, 0, 1, 1, 1), shapes.addCylinder(0.5, 0.5, 0, 0, 0, 1, 0.15)
-    [(_, plate)], _ = shapes.cut([(3, box)], [(3, hole)])
+    [(_, body)], _ = shapes.cut([(3, box)], [(3, hole)])
     shapes.synchronize()
     walls: dict[str, list[int]] = {"rim": [], "hole": []}
     for _, surface in gmsh.model.getEntities(2):
@@ -32,14 +27,12 @@ def write_mesh(path: Path, size: float) -> None:
             walls["hole" if abs(x1 - 0.5) + abs(x2 - 0.5) < 0.1 else "rim"].append(surface)
     for name, surfaces in walls.items():
         gmsh.model.addPhysicalGroup(2, surfaces, name=name)
-    gmsh.model.addPhysicalGroup(3, [plate], name="plate")
-    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
-    gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-    gmsh.option.setNumber("Mesh.Algorithm3D", 10)  # HXT, the fastest
-    gmsh.option.setNumber("Mesh.Binary", 1)
-    gmsh.model.mesh.generate(3)
-    gmsh.write(str(path))
-    gmsh.finalize()
+    gmsh.model.addPhysicalGroup(3, [body], name="plate")
+
+
+def write_mesh(path: Path, size: float) -> None:
+    """Mesh it, with edges of this length."""
+    write_solid(path, plate, size)
 
 
 def target(x: Any, t: Any) -> Any:
@@ -64,16 +57,10 @@ if __name__ == "__main__":
     args = checked_output(parser, "plate_with_hole")
     if args.n < 4:
         parser.error(f"--n {args.n}: must be at least 4")
-    try:
-        import gmsh  # noqa: F401
-    except (ImportError, OSError) as error:
-        sys.exit(f'This demo needs the gmsh package: pip install ".[gmsh]". ({error})')
 
     say(f"Meshing with edges of length 1/{args.n}")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "plate.msh")
-        if COMM_WORLD.rank == 0:  # This rank alone reads it, too.
-            write_mesh(path, 1 / args.n)
+        write_mesh(path := Path(folder, "plate.msh"), 1 / args.n)
         mesh = stc.read_mesh(path)
     solution = stc.solve(problem, mesh)
     say(solution)

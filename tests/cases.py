@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from dataclasses import replace
 from functools import partial
 
 import firedrake as fd
@@ -14,6 +15,9 @@ import stcontrol as stc
 from stcontrol.backend import petsc_c
 from stcontrol.io import layout
 from stcontrol.mesh.parallel.gather import gather
+from stcontrol.mesh.arrays.simplices import MarkerNames
+from stcontrol.mesh.parallel.scatter import scatter
+from stcontrol.mesh.shapes.kuhn import kuhn_arrays
 from stcontrol.ranks import on_first_rank
 
 solve = partial(stc.solve, progress=False)
@@ -71,6 +75,17 @@ def bent(n=8, comm=fd.COMM_WORLD):
     x, t = mesh.coordinates.dat.data.T
     x[:], t[:] = x + 0.1 * np.sin(np.pi * x) * t, t + 0.4 / n * np.sin(9 * x) * np.sin(np.pi * t)
     return mesh
+
+
+def lump(n=3, d=3, comm=fd.COMM_WORLD):
+    """A mesh of Ω that is no box, with a box's wall markers. Its cells left of ⅓ are "core"."""
+    base = kuhn_arrays([np.linspace(0, 1, n + 1)] * d)
+    is_core = base.points[base.cells, 0].mean(axis=1) < 1 / 3
+    x = base.points
+    points = x + 0.1 * np.sin(2 * np.roll(x, 1, axis=1) + 1) * x
+    groups, names = {7: np.flatnonzero(is_core)}, MarkerNames({"left": 1}, {"core": 7})
+    arrays = replace(base, points=points, cell_groups=groups, names=names)
+    return scatter(arrays if comm.rank == 0 else None, comm).mesh
 
 
 def once(work):

@@ -1,4 +1,4 @@
-"""Problems with known solutions on the unit interval and square, with all five sets.
+"""Problems with known solutions on the unit interval, square and cube, with all five sets.
 
 With a shape S(x) that meets the wall condition with zero data,
 

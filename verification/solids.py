@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
 import stcontrol as stc
 
@@ -17,6 +18,7 @@ def cored_ball(gmsh: Any) -> None:
     ball = shapes.addSphere(0, 0, 0, 1, angle1=-0.7)
     shapes.fragment([(3, ball)], [(3, shapes.addSphere(0.2, 0.1, 0.1, 0.45))])
     shapes.synchronize()
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
     core, shell = sorted(gmsh.model.getEntities(3), key=lambda k: shapes.getMass(*k))
     outer = gmsh.model.getBoundary([core, shell], oriented=False)
     base, skin = sorted(outer, key=lambda k: shapes.getMass(*k))
@@ -24,21 +26,42 @@ def cored_ball(gmsh: Any) -> None:
         gmsh.model.addPhysicalGroup(dimension, [tag], name=name)
 
 
+def box_with_a_hole(gmsh: Any, top: int = 3) -> None:
+    """The unit square or cube, with a box's markers. Its round hole has the marker 1."""
+    shapes = gmsh.model.occ
+    if top == 2:
+        box, hole = shapes.addRectangle(0, 0, 0, 1, 1), shapes.addDisk(0.6, 0.45, 0, 0.2, 0.2)
+    else:
+        box, hole = shapes.addBox(0, 0, 0, 1, 1, 1), shapes.addSphere(0.6, 0.45, 0.5, 0.25)
+    ((_, body),), _ = shapes.cut([(top, box)], [(top, hole)])
+    shapes.synchronize()
+    groups: dict[int, list[int]] = {}
+    for _, tag in gmsh.model.getEntities(top - 1):
+        centre = np.round(shapes.getCenterOfMass(top - 1, tag)[:top], 6)
+        sides = [2 * axis + int(c) + 1 for axis, c in enumerate(centre) if c in (0, 1)]
+        groups.setdefault(sides[0] if sides else 1, []).append(tag)
+    for marker, tags in groups.items():
+        gmsh.model.addPhysicalGroup(top - 1, tags, marker)
+    gmsh.model.addPhysicalGroup(top, [body])
+
+
 @contextmanager
-def solid_file(shape: Callable[[Any], None], size: float, scale: float = 1) -> Iterator[Path]:
-    """Lend the file of a shape that is so much larger. Only the first MPI rank has it."""
+def solid_file(
+    shape: Callable[[Any], None], size: float, lengths: Sequence[float] = (1, 1, 1)
+) -> Iterator[Path]:
+    """Lend the file of a shape, meshed at this size and then stretched. The first rank has it."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "solid.msh")
+        path, top = Path(folder, "solid.msh"), len(lengths)
         if fd.COMM_WORLD.rank == 0:
             import gmsh
 
             gmsh.initialize(readConfigFiles=False, interruptible=False)
-            options = {"MeshSizeMin": size, "MeshSizeMax": size, "ScalingFactor": scale, "Binary": 1}
             gmsh.option.setNumber("General.Terminal", 0)
-            for name, value in options.items():
-                gmsh.option.setNumber(f"Mesh.{name}", value)
             shape(gmsh)
-            gmsh.model.mesh.generate(3)
+            gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+            gmsh.model.mesh.generate(top)
+            stretch = np.diag([*lengths, *[1] * (4 - top)])[:3]
+            gmsh.model.mesh.affineTransform(stretch.ravel().tolist())
             gmsh.write(str(path))
             gmsh.finalize()
         yield fd.COMM_WORLD.bcast(path)

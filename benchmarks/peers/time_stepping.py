@@ -1,10 +1,11 @@
 """The peer: what a Firedrake user writes for these problems without stcontrol.
 
-Implicit Euler takes n steps on the n × n mesh of the unit square, pyadjoint gives the gradient,
+Implicit Euler takes n steps on the Kuhn mesh of the unit square or cube, pyadjoint gives the gradient,
 and L-BFGS-B minimises over the signed parts of the control, scaled so that its Euclidean inner
 product is that of L²(Q). Each mesh has one solver and one tape, and starts from the one before.
 """
 
+import itertools
 import math
 import time
 from dataclasses import dataclass, field
@@ -26,18 +27,20 @@ _CONVERGED_GAP = 1e-6
 # A coarse mesh is left once J falls by less than this share in so many iterations.
 _COARSE_FALL, _COARSE_ITERATIONS = 1e-3, 2
 _SOLVER = {"snes_rtol": 1e-8, "ksp_type": "preonly", "pc_type": "cholesky"}
+# In a cube Cholesky's factors take over ten times as long as this.
+_IN_A_CUBE = {"ksp_type": "cg", "ksp_rtol": 1e-8, "pc_type": "bjacobi", "sub_pc_type": "icc"}
 
 
 class TimeStepping:
-    """J on one mesh. A control has a row for each time step and a column for each triangle."""
+    """J on one mesh. A control has a row for each time step and a column for each cell."""
 
-    def __init__(self, problem: stc.Problem, n: int) -> None:
+    def __init__(self, problem: stc.Problem, n: int, d: int = 2) -> None:
         self.problem, self.n = problem, n
-        mesh = fd.UnitSquareMesh(n, n, diagonal="right")
-        self.comm, self.volume = mesh.comm, 1 / (2 * n**3)
+        mesh = fd.UnitSquareMesh(n, n, diagonal="right") if d == 2 else fd.UnitCubeMesh(n, n, n)
+        self.comm, self.volume = mesh.comm, 1 / (math.factorial(d) * n ** (d + 1))
         dg0, x = fd.FunctionSpace(mesh, "DG", 0), fd.SpatialCoordinate(mesh)
         centres = [fd.Function(dg0).interpolate(coordinate).dat.data_ro for coordinate in x]
-        self._own = _triangle_numbers(*centres, n)
+        self._own = _cell_numbers(np.array(centres), n)
         self._controls = [fd.Function(dg0) for _ in range(n)]
         self._mesh, self._tracking = mesh, None
 
@@ -79,8 +82,9 @@ class TimeStepping:
         walls = [fd.DirichletBC(space, 0, "on_boundary")] if is_pinned else []
         direct = {"pc_factor_mat_solver_type": "petsc" if self.comm.size == 1 else "mumps"}
         direct["pc_factor_mat_ordering_type"] = "nd" if self.comm.size == 1 else "external"
+        options = _SOLVER | (direct if len(x) == 2 else _IN_A_CUBE)
         solver = fd.NonlinearVariationalSolver(
-            fd.NonlinearVariationalProblem(step * dx, u, walls), solver_parameters=_SOLVER | direct
+            fd.NonlinearVariationalProblem(step * dx, u, walls), solver_parameters=options
         )
         if callable(problem.initial):
             u.interpolate(problem.initial(x))
@@ -115,15 +119,15 @@ class Run:
         return int(np.argmax(np.array(self.objectives) <= (1 + ACCURACY) * min(self.objectives)))
 
 
-def optimise(problem: stc.Problem, n: int, *, limit: float, nested: bool = True) -> Run:
+def optimise(problem: stc.Problem, n: int, *, limit: float, nested: bool = True, d: int = 2) -> Run:
     """Minimise J until it has converged, or for `limit` seconds on the final mesh."""
     start, sizes = time.perf_counter(), [n]
     while nested and sizes[0] > 8:
         sizes.insert(0, (sizes[0] + 1) // 2)
-    z = np.zeros((1, 2))
+    z = np.zeros((1, math.factorial(d)))
     for size in sizes:
-        level = TimeStepping(problem, size)
-        z, run = _descend(level, _refined(z, size), start, limit, is_final=size == n)
+        level = TimeStepping(problem, size, d)
+        z, run = _descend(level, _refined(z, size, d), start, limit, is_final=size == n)
     return run
 
 
@@ -166,16 +170,18 @@ def _descend(
     return plus - minus, run
 
 
-def _triangle_numbers(x: Array, y: Array, n: int) -> NDArray[np.integer]:
-    (i, right), (j, up) = np.divmod(n * x, 1), np.divmod(n * y, 1)
-    return np.asarray(2 * (n * j + i) + (up > right), dtype=int)
+def _cell_numbers(points: Array, n: int) -> NDArray[np.integer]:
+    """Number a cell by its little box, and then by the order of the offsets within that."""
+    boxes, offsets = np.divmod(n * points, 1)
+    orders = np.array(list(itertools.permutations(range(len(points)))))
+    within = (np.argsort(-offsets, axis=0).T[:, None] == orders).all(axis=2).argmax(axis=1)
+    return np.asarray(len(orders) * (n ** np.arange(len(points)) @ boxes) + within, dtype=int)
 
 
-def _refined(z: Array, n: int) -> Array:
+def _refined(z: Array, n: int, d: int = 2) -> Array:
     """Return the values of a coarser control at the centres of the cells of level n."""
-    j, i, is_upper = np.indices((n, n, 2)).reshape(3, -1)
-    triangles = _triangle_numbers(
-        (i + (2 - is_upper) / 3) / n, (j + (1 + is_upper) / 3) / n, len(z)
-    )
+    offsets = (d - np.argsort(list(itertools.permutations(range(d))))) / (d + 1)
+    boxes = np.indices((n,) * d).reshape(d, -1)[::-1]
+    centres = (boxes[:, :, None] + offsets.T[:, None]).reshape(d, -1) / n
     steps = ((np.arange(n) + 0.5) / n * len(z)).astype(int)
-    return z[np.ix_(steps, triangles)]
+    return z[np.ix_(steps, _cell_numbers(centres, len(z)))]

@@ -12,13 +12,13 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.levels import with_shorter_steps
 
 
-def with_a_control(seed: int) -> Case:
+def with_a_control(seed: int, d: int = 0) -> Case:
     """Return the case of this seed with a wall control, actuators or directional sparsity.
 
     The weights and the bounds are converted, so that the control is about as dear and as strong.
     Every third case has slow diffusion and a small ρ.
     """
-    case, rng = random_case(seed, is_slow=seed % 3 == 2), np.random.default_rng([seed, 1])
+    case, rng = random_case(seed, is_slow=seed % 3 == 2, d=d), np.random.default_rng([seed, 1])
     problem, (*sides, duration) = case.problem, Domain.of(case.mesh).lengths
     kind = str(rng.choice(["wall", "actuators", "cells"][: 2 if seed % 2 else 3]))
     sparsities = ["space", "time"] + ["spacetime"] * 2 * (kind != "cells")

@@ -65,17 +65,18 @@ def profile(numbers: Any, x: Any, t: Any, functions: Any) -> Any:
     return offset + height * step + ripple * functions.cos(waves * x[0])
 
 
-def random_front(seed: int) -> Front:
+def random_front(seed: int, d: int = 0) -> Front:
     """Return the problem with this seed. One in twenty has d = 2, on a small Ω."""
     rng = np.random.default_rng([seed, 2])
 
     def between(low: float, high: float) -> float:
         return float(low * (high / low) ** rng.random())
 
-    kind, d = KINDS[seed % 4], 1 + (seed % 40 in (17, 38))
+    kind, d = KINDS[seed % 4], d or 1 + (seed % 40 in (17, 38))
     size, time = (between(10, 100), between(5, 100)) if d == 1 else (between(8, 12), between(4, 8))
+    size, time = (size / 2, time / 1.5) if d == 3 else (size, time)
     centre = rng.choice([0, rng.uniform(0.3, 0.7)]) * size
-    radius = max(rng.uniform(0.1, 0.3) * size, 3)
+    radius = max(rng.uniform(0.1, 0.3) * size, 3 if d < 3 else 2)
     if kind == "bistable":
         a = rng.uniform(0.1, 0.7)
         c = (1 + a) ** 2 / 3 - a

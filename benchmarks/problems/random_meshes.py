@@ -1,12 +1,12 @@
 """Seeded random problems on meshes that are no boxes, with wall data that are not zero."""
 
-import tempfile
 from dataclasses import replace
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from solids import box_with_a_hole, solid_file
 
 import stcontrol as stc
 from problems.random_problems import Case, random_case
@@ -37,7 +37,7 @@ def solve_on_a_random_mesh(seed: int, rtol: float) -> tuple[str, stc.Solution]:
             else _with_a_hole(lengths[:-1], n, extrude)
         )
     options: dict[str, Any] = {"scheme": case.scheme, "rtol": rtol, "progress": False}
-    case = replace(case, problem=_with_wall_data(case, lengths, rng)).in_random_units(seed)
+    case = replace(case, problem=with_wall_data(case, lengths, rng)).in_random_units(seed)
     problem = case.problem
     description = f"{kind}, {case.description.split(' ', 3)[0]} {case.description.split(' ', 3)[3]}"
     try:
@@ -50,7 +50,8 @@ def solve_on_a_random_mesh(seed: int, rtol: float) -> tuple[str, stc.Solution]:
         return description, error.solution
 
 
-def _with_wall_data(case: Case, lengths: Any, rng: np.random.Generator) -> stc.Problem:
+def with_wall_data(case: Case, lengths: Any, rng: np.random.Generator) -> stc.Problem:
+    """Return the case's problem with values and fluxes that vary along its walls and in time."""
     scale = fd.Constant(lengths)
 
     def varying(condition: Any) -> Any:
@@ -70,35 +71,5 @@ def _with_wall_data(case: Case, lengths: Any, rng: np.random.Generator) -> stc.P
 
 
 def _with_a_hole(lengths: Any, n: int, read: Any) -> fd.MeshGeometry:
-    """Read Gmsh's mesh of a box with a round hole. It has a box's markers, and the hole has 1."""
-    with tempfile.TemporaryDirectory() as folder:
-        if fd.COMM_WORLD.rank == 0:
-            _write(Path(folder, "a.msh"), lengths, n)
-        return read(Path(folder, "a.msh"))
-
-
-def _write(path: Path, lengths: Any, n: int) -> None:
-    import gmsh
-
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    gmsh.option.setNumber("General.Terminal", 0)
-    shapes, top = gmsh.model.occ, len(lengths)
-    if top == 2:
-        box, hole = shapes.addRectangle(0, 0, 0, 1, 1), shapes.addDisk(0.6, 0.45, 0, 0.2, 0.2)
-    else:
-        box, hole = shapes.addBox(0, 0, 0, 1, 1, 1), shapes.addSphere(0.6, 0.45, 0.5, 0.25)
-    ((_, body),), _ = shapes.cut([(top, box)], [(top, hole)])
-    shapes.synchronize()
-    groups: dict[int, list[int]] = {}
-    for _, tag in gmsh.model.getEntities(top - 1):
-        centre = np.round(shapes.getCenterOfMass(top - 1, tag)[:top], 6)
-        sides = [2 * axis + int(c) + 1 for axis, c in enumerate(centre) if c in (0, 1)]
-        groups.setdefault(sides[0] if sides else 1, []).append(tag)
-    for marker, tags in groups.items():
-        gmsh.model.addPhysicalGroup(top - 1, tags, marker)
-    gmsh.model.addPhysicalGroup(top, [body])
-    gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / n)
-    gmsh.model.mesh.generate(top)
-    gmsh.model.mesh.affineTransform(np.diag([*lengths, *[1] * (4 - top)])[:3].ravel().tolist())
-    gmsh.write(str(path))
-    gmsh.finalize()
+    with solid_file(partial(box_with_a_hole, top=len(lengths)), 1 / n, lengths) as path:
+        return read(path)

@@ -4,7 +4,7 @@ Every number enters UFL as a Constant, so that all problems share a few compiled
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
@@ -38,13 +38,17 @@ BOUNDS = [
 
 @dataclass(frozen=True)
 class Case:
-    """A problem with its mesh and scheme. `sizes` are about those of its components."""
+    """A problem with its mesh and scheme. `sizes` are about those of its components.
+
+    With the limits `adaptive` it is meant for `solve_adaptive`.
+    """
 
     problem: stc.Problem
     mesh: fd.MeshGeometry
     scheme: str
     description: str
     sizes: tuple[float, ...] = (1.0,)
+    adaptive: dict[str, Any] = field(default_factory=dict)
 
     def in_random_units(self, seed: int) -> "Case":
         """Return the same case for another zero and another unit of u."""
@@ -53,14 +57,14 @@ class Case:
         return replace(self, problem=units.of(self.problem), description=text)
 
 
-def random_case(seed: int, with_terms: bool = False, is_slow: bool = False) -> Case:
+def random_case(seed: int, with_terms: bool = False, is_slow: bool = False, d: int = 0) -> Case:
     """Return the case with this seed, `with_terms` beyond the paper's. Odd seeds are jittered.
 
     In one that `is_slow`, heat spreads over 0.1 to 1 of the shortest side, and ρ is small.
     """
     rng = np.random.default_rng(seed)
-    d = int(rng.choice([1, 2]))
-    n = int(rng.integers(12, 65) if d == 1 else rng.integers(5, 17))
+    d = d or int(rng.choice([1, 2]))
+    n = int(rng.integers(*[(12, 65), (5, 17), (5, 11)][d - 1]))
     *sides, duration = 10 ** rng.uniform(-2, 2, d + 1)
     if rng.random() < 0.5:
         sides = [sides[0]] * d
@@ -93,7 +97,7 @@ def random_case(seed: int, with_terms: bool = False, is_slow: bool = False) -> C
     )
     if is_slow:
         problem = replace(problem, rho=cheapness * memory**2)
-    mesh = stc.box_mesh(n, sides, duration)
+    mesh = stc.box_mesh(n, sides, duration, progress=False)
     description = (
         f"d={d} n={n} {'jittered' if seed % 2 else 'Kuhn'} {scheme} R={reaction} {walls} "
         f"sides={'x'.join(f'{length:.2g}' for length in sides)} T={duration:.2g} "

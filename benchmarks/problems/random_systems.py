@@ -58,14 +58,15 @@ def predator_and_prey(rng: np.random.Generator) -> Model:
     return Model(reaction, (1, 10 ** rng.uniform(-0.3, 0.3)), (0, 1), (0.5, 0.6), 1)
 
 
-def random_system(seed: int) -> Case:
+def random_system(seed: int, d: int = 0) -> Case:
     """Return the case with this seed. Its first component is to stay, to move or to die out."""
     rng, build = (
         np.random.default_rng(seed),
         (fitzhugh_nagumo, gray_scott, predator_and_prey)[seed % 3],
     )
-    model, d = build(rng), 1 + (seed % 20 == 19)
+    model, d = build(rng), d or 1 + (seed % 20 == 19)
     widths, times = (rng.uniform(15, 50), rng.uniform(5, 25)) if d == 1 else (10, rng.uniform(4, 8))
+    widths, times = (4, times / 2) if d == 3 else (widths, times)
     width, unit = model.rate**-0.5, 10 ** rng.uniform(-4, 4)
     side, duration, units = widths * width, times / model.rate, fd.Constant([1, unit])
     aim = str(rng.choice(["stay", "move", "die"]))

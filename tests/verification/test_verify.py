@@ -9,6 +9,7 @@ import pytest
 from cases import checked, rod, values
 from cases import verdicts as names
 from jitter import jitter
+from planted import missing_first_derivative, missing_mu, missing_second_derivative, vertex_value_for_cell_mean, wrong_end_condition, wrong_sign_of_time_derivative
 
 import stcontrol as stc
 from stcontrol.backend.numbering import cell_nodes
@@ -90,47 +91,6 @@ def test_a_quadratic_objective_leaves_round_off():
     assert report.passed
 
 
-def add_to_adjoint(monkeypatch, term):
-    right = equations.adjoint_form
-    monkeypatch.setattr(equations, "adjoint_form", lambda f, *upq: right(f, *upq) + term(f, *upq))
-
-
-def wrong_sign_of_time_derivative(monkeypatch):
-    add_to_adjoint(monkeypatch, lambda f, u, p, q: 2 * time_derivative(p) * q * f.components[0].dx)
-
-
-def missing_first_derivative(monkeypatch):
-    def term(f, u, p, q):
-        return -f.reaction(u).jacobian[0][0] * p * q * f.components[0].dx_reaction
-
-    add_to_adjoint(monkeypatch, term)
-
-
-def missing_second_derivative(monkeypatch):
-    right = Coefficients.whole_reaction
-    monkeypatch.setattr(
-        Coefficients, "whole_reaction", lambda f, u: right(f, u)._replace(hessian=[[[1e-300 * u]]])
-    )
-
-
-def wrong_end_condition(monkeypatch):
-    """The consistent scheme pins p at the last time, and the paper's does not."""
-    right, swap = system.adjoint_pins, {"consistent": "paper", "paper": "consistent"}
-    monkeypatch.setattr(system, "adjoint_pins", lambda f, s: right(f, swap.get(s, s)))
-
-
-def vertex_value_for_cell_mean(monkeypatch):
-    def at_first_vertex(control, p):
-        return p[cell_nodes(control.domain.p1)[:, 0]]
-
-    monkeypatch.setattr(Cells, "means", at_first_vertex)
-
-
-def missing_mu(monkeypatch):
-    right = Penalty.unconstrained
-    monkeypatch.setattr(Penalty, "unconstrained", lambda own, p: right(replace(own, mu=0.0), p))
-
-
 GRADIENT = {"gradient at a random control", "Taylor, hand-derived gradient"}
 CURVATURE = {"second derivative", "Taylor, Newton's matrix"}
 FORMULA = {"control formula", "inequality on z > 0", "inequality on z < 0"}
@@ -150,7 +110,7 @@ FORMULA = {"control formula", "inequality on z > 0", "inequality on z < 0"}
     ],
 )
 def test_planted_faults(monkeypatch, plant, scheme, caught_by):
-    plant(monkeypatch)
+    plant(monkeypatch.setattr)
     groups = GROUPS if "optimum by L-BFGS-B" in caught_by else GROUPS[:2]
     report = verify(rod(rho=1e-2, bounds=(-1, 1.5)), scheme, groups=groups)
     assert not report.passed and "NOT PASSED" in str(report)

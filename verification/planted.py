@@ -1,0 +1,69 @@
+"""Faults to plant in the hand-derived parts, which `verify` must catch.
+
+Each takes a function like `setattr`, whose caller undoes the change.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from stcontrol.backend.numbering import cell_nodes, with_halo
+from stcontrol.mesh.calculus import time_derivative
+from stcontrol.optimality import equations, system
+from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.controls.cells import Cells
+from stcontrol.optimality.controls.penalty import Penalty
+
+Patch = Callable[[Any, str, Any], Any]
+
+
+def wrong_sign_of_time_derivative(patch: Patch) -> None:
+    """The adjoint runs forwards."""
+    _add_to_adjoint(patch, lambda k, u, p, q: 2 * time_derivative(p) * q * k.components[0].dx)
+
+
+def missing_first_derivative(patch: Patch) -> None:
+    """The adjoint lacks R′."""
+
+    def term(k: Coefficients, u: Any, p: Any, q: Any) -> Any:
+        return -k.reaction(u).jacobian[0][0] * p * q * k.components[0].dx_reaction
+
+    _add_to_adjoint(patch, term)
+
+
+def missing_second_derivative(patch: Patch) -> None:
+    """Newton's matrix lacks R″."""
+    right = Coefficients.whole_reaction
+    patch(Coefficients, "whole_reaction", lambda k, u: right(k, u)._replace(hessian=[[[1e-300 * u]]]))
+
+
+def wrong_end_condition(patch: Patch) -> None:
+    """The consistent scheme pins p at the last time, and the paper's does not."""
+    right, swap = system.adjoint_pins, {"consistent": "paper", "paper": "consistent"}
+    patch(system, "adjoint_pins", lambda k, scheme: right(k, swap.get(scheme, scheme)))
+
+
+def vertex_value_for_cell_mean(patch: Patch) -> None:
+    """p̄ is p at a cell's first corner."""
+    patch(Cells, "means", lambda k, p: with_halo(k.domain.p1, p)[cell_nodes(k.domain.p1)[:, 0]])
+
+
+def missing_mu(patch: Patch) -> None:
+    """The projection lacks μ."""
+    right = Penalty.unconstrained
+    patch(Penalty, "unconstrained", lambda own, p: right(replace(own, mu=0.0), p))
+
+
+FAULTS = (
+    wrong_sign_of_time_derivative,
+    missing_first_derivative,
+    missing_second_derivative,
+    wrong_end_condition,
+    vertex_value_for_cell_mean,
+    missing_mu,
+)
+
+
+def _add_to_adjoint(patch: Patch, term: Callable[..., Any]) -> None:
+    right = equations.adjoint_form
+    patch(equations, "adjoint_form", lambda k, *upq: right(k, *upq) + term(k, *upq))
