@@ -9,8 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import finat.ufl
 import firedrake as fd
@@ -94,7 +93,12 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
     def __init__(self, tables: Tables, comm: MPI.Comm) -> None:
         fd.utils._init()
         self.tables, self.user_comm = tables, comm
-        self.name, self.topology_dm = f"{fd.DEFAULT_MESH_NAME}_topology", _NoPlex(comm)
+        self.name, forest = f"{fd.DEFAULT_MESH_NAME}_topology", PETSc.SF().create(comm)
+        forest.setGraph(1, _NONE, _NONE)
+        self.topology_dm = _Stub(
+            "DMPlex, which CheckpointFile, MeshHierarchy and their like need",
+            getPointSF=lambda: forest,
+        )
         self.submesh_parent = self._parallel_compatible = None
         self._did_reordering = False
         self._distribution_parameters: dict[str, Any] = {}
@@ -104,10 +108,10 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
         # No cell is in the core, so each loop waits for the halo.
         self.cell_set = fd.op2.Set((0, tables.cells.owned, tables.cells.total), "Cells", comm=comm)
         self.exterior_facets = _Surface(self)
-        self.interior_facets = SimpleNamespace(
+        self.interior_facets = _Stub(
+            "inner facets, and so no measure dS",
             set=fd.op2.Set(0, "IntFacets", comm=comm),
             unique_markers=[],
-            measure_set=lambda *_: refuse("inner facets, and so no measure dS"),
         )
         finders = {
             "get_global_numbering": self._section,
@@ -252,23 +256,17 @@ class _Halo(Halo):  # type: ignore[misc]
         return np.concatenate([own, firsts[ranks] + numbers]).astype(PETSc.IntType)
 
 
-class _NoPlex:
-    """What a space asks of the DMPlex. Whatever asks for more, as CheckpointFile does, is told."""
+class _Stub:
+    """The `members` that every space asks of what the mesh `lacks`. Asking for more is an error."""
 
-    def __init__(self, comm: MPI.Comm) -> None:
-        self._forest = PETSc.SF().create(comm)
-        self._forest.setGraph(1, _NONE, _NONE)
+    def __init__(self, lacks: str, **members: Any) -> None:
+        self._lacks = lacks
+        vars(self).update(members)
 
-    def getPointSF(self) -> PETSc.SF:
-        return self._forest
-
-    def getDimension(self) -> int:
-        return AXES
-
-    def __getattr__(self, name: str) -> NoReturn:
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        refuse("DMPlex, which CheckpointFile, MeshHierarchy and their like need")
+        refuse(self._lacks)
 
 
 class _Found(defaultdict[Any, Any]):

@@ -56,7 +56,7 @@ def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.
 
     On a mesh that CheckpointFile has loaded from an early file, the cell may lie in the halo.
     """
-    facets, corners = mesh.exterior_facets, mesh.topology_dm.getDimension() + 1
+    facets, corners = mesh.exterior_facets, mesh.cell_dimension() + 1
     cells = facets.facet_cell_map.values[:, 0]
     has_corner = np.arange(corners) != facets.local_facet_dat.data_ro.reshape(-1, 1)
     return facets.facets[: len(cells)], cells, has_corner

@@ -1,6 +1,6 @@
 """Teach Firedrake's form compiler the pentatope: its reference cell, three elements, quadrature.
 
-UFL has that cell, though not as a simplex, and FIAT and FInAT lack it. `teach` gives four of their
+UFL has that cell, though not as a simplex, and FIAT and FInAT lack it. `teach` gives five of their
 functions an answer for it. For any other cell they do what they did.
 """
 
@@ -18,6 +18,7 @@ import numpy as np
 import scipy.special
 import tsfc.fem
 import ufl
+import ufl.compound_expressions
 from finat.finiteelementbase import FiniteElementBase
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
@@ -178,6 +179,8 @@ def teach() -> None:
     factory, plain = finat.element_factory, finat.ufl.FiniteElement
     factory.ufc_cell = _extended(factory.ufc_cell, lambda k: k == ufl.pentatope, lambda _: _CELL)
     tsfc.fem.make_quadrature = _extended(tsfc.fem.make_quadrature, lambda k: k is _CELL, _rule)
+    sizes = ufl.compound_expressions
+    sizes.pseudo_determinant_expr = _extended(sizes.pseudo_determinant_expr, _is_facet, _facet_size)
     is_simplex = vars(ufl.Cell)["is_simplex"].fget
     ufl.Cell.is_simplex = property(lambda cell: is_simplex(cell) or cell == ufl.pentatope)
     convert = factory.convert.dispatch(plain)
@@ -190,6 +193,20 @@ def _extended(
     return lambda first, *more, **keywords: (answer if applies(first) else function)(
         first, *more, **keywords
     )
+
+
+def _is_facet(edges: Any) -> bool:
+    return any(k.ufl_cell() == ufl.pentatope for k in ufl.domain.extract_domains(edges))
+
+
+def _facet_size(edges: Any) -> Any:
+    """Return √det(AᵀA) by Cauchy and Binet's sum of squares.
+
+    UFL expands that determinant, which loses (Δt / h)⁴ of its digits: all of them in SI units.
+    """
+    rows = [edges[axis, :] for axis in range(edges.ufl_shape[0])]
+    minors = map(ufl.as_tensor, map(list, itertools.combinations(rows, edges.ufl_shape[1])))
+    return ufl.sqrt(sum(ufl.compound_expressions.determinant_expr(k) ** 2 for k in minors))
 
 
 def _rule(_cell: Any, degree: int, scheme: str = "default") -> QuadratureRule:

@@ -68,8 +68,9 @@ def test_the_ranks_hold_the_prisms_over_the_body(times, is_dealt):
 
 @pytest.mark.two_ranks
 def test_forms_follow_the_markers_and_the_moved_coordinates():
-    body, mesh = lump(), stc.cylinder_mesh(lump(), 2, 3)
-    mesh.coordinates.dat.data[:, :3] *= 1 + mesh.coordinates.dat.data_ro[:, 3:] / 4
+    """Time and space differ in their units by as much as in tissue, which a facet's size feels."""
+    body, mesh = lump(), stc.cylinder_mesh(lump(), 2e5, 3)
+    mesh.coordinates.dat.data[:, :3] *= 1 + mesh.coordinates.dat.data_ro[:, 3:] / 4e5
     whole, base, x = gather(mesh), gather(body), fd.SpatialCoordinate(mesh)
 
     def by_hand():
@@ -77,12 +78,12 @@ def test_forms_follow_the_markers_and_the_moved_coordinates():
         return [*map(whole.measure, rows), base.measure(base.cells)]
 
     volume, core, wall, section = once(by_hand)
-    assert 2 * section < volume < 2 * 1.5**3 * section and 0 < core < volume
+    assert 2e5 * section < volume < 2e5 * 1.5**3 * section and 0 < core < volume
     flux = fd.dot(x, fd.FacetNormal(mesh))
     assert fd.assemble(flux * fd.ds) == pytest.approx(4 * volume)
     dx, ds = fd.dx(domain=mesh), fd.ds(domain=mesh)
     found = fd.assemble(1 * dx + 10 * dx(7) + 100 * ds(5))
-    assert found == pytest.approx(volume + 10 * core + 100 * wall)
+    assert found == pytest.approx(volume + 10 * core + 100 * wall, rel=1e-9)
     domain = Domain.of(mesh)
     pinned = fd.DirichletBC(domain.p1, 0, 5).nodes
     assert np.array_equal(pinned, np.flatnonzero(with_halo(domain.p1, domain.facets(None, 5)[1] * 1.0)))

@@ -120,14 +120,14 @@ def test_a_shifted_solution_is_later_and_has_not_converged(d):
 
 
 def test_a_shifted_schedule_and_a_shifted_start():
-    found = solve(posed("actuators"), mesh_for("actuators in space"))
+    found = solve(posed("actuators", rho=1e-2), mesh_for("actuators in space"))
     assert np.array_equal(found.shifted(2 / 7).amplitudes, found.amplitudes[[2, 3, 4, 5, 6, 6, 6]])
     later = fd.Constant(0.0)
     problem = rod(target=lambda x, t: rod().target(x, t + later), initial=0.0)
     first = solve(problem, mesh := stc.box_mesh(32, (1,)))
     later.assign(0.25)
     problem = replace(problem, initial=first.state_at(0.25, fd.FunctionSpace(fd.UnitIntervalMesh(32), "P", 1)))
-    shifted, stale = (solve(problem, mesh, initial_guess=k) for k in (first.shifted(0.25), first))
+    shifted, stale = (solve(problem, mesh, initial_guess=k, rtol=1e-9) for k in (first.shifted(0.25), first))
     assert shifted.objective == pytest.approx(stale.objective, rel=1e-6)
     early = [0.1, 0.3, 0.5]
     gaps = [np.abs(k.at_points([0.5], early) - shifted.at_points([0.5], early)).max() for k in (first.shifted(0.25), first)]
