@@ -39,7 +39,9 @@ ALONE = {
     "full-size": ["full_size.py"],
     "tables": ["run.py"],
 }
-LONG = {"all-fronts", "sweep-bodies", "published", "rules", "stepper", "kills", *ALONE} - {"release"}
+LONG = {"all-fronts", "sweep-bodies", "published", "rules", "stepper", "kills", *ALONE} - {
+    "release"
+}
 TIMED = {"published", "release", "full-size", "tables"}
 
 

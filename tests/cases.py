@@ -14,8 +14,8 @@ from ufl.core.expr import Expr
 import stcontrol as stc
 from stcontrol.backend import petsc_c
 from stcontrol.io import layout
-from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.arrays.simplices import MarkerNames
+from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
 from stcontrol.mesh.shapes.kuhn import kuhn_arrays
 from stcontrol.ranks import on_first_rank

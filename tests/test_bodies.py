@@ -58,7 +58,9 @@ def test_a_file_opens_on_other_ranks_and_a_checkpoint_resumes(solution, folder):
     solution.save(folder / "a.h5")
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
         assert contents(loaded := stc.load(folder / "a.h5", comm=comm)) == contents(solution)
-    assert loaded.at_points([0.01, 0.02, 0.03], [99]) == pytest.approx(solution.at_points([0.01, 0.02, 0.03], [99]), abs=1e-11)
+    assert loaded.at_points([0.01, 0.02, 0.03], [99]) == pytest.approx(
+        solution.at_points([0.01, 0.02, 0.03], [99]), abs=1e-11
+    )
     mesh, steps = body(), []
     first = solve(tissue(), mesh, checkpoint=folder / "run.h5")
     again = solve(tissue(), mesh, checkpoint=folder / "run.h5", callback=steps.append)
@@ -102,7 +104,9 @@ def test_actuators_in_the_upwind_scheme_give_the_gradient_of_j():
     problem = tissue(control=stc.Actuators(shapes, steps=2), bounds=(None, None), rho=1e-5, mu=0)
     found = solve(problem, mesh := body(), scheme="upwind", rtol=1e-9)
     for change in (0.999, 1.001):
-        state = stc.simulate(problem, mesh, change * found.amplitudes, scheme="upwind", progress=False)
+        state = stc.simulate(
+            problem, mesh, change * found.amplitudes, scheme="upwind", progress=False
+        )
         error = state - problem.target(*split_coordinates(mesh))
         penalty = 1e-5 / 2 * 900 * np.sum((change * found.amplitudes) ** 2)
         rise = fd.assemble(error**2 / 2 * fd.dx(7, degree=5)) + penalty - found.objective
@@ -156,7 +160,10 @@ def test_pictures_show_the_plane_through_the_largest_control(solution, tmp_path)
     assert ax.get_title().endswith(f"x₁ = {x[0]:.3g}") and ax.get_xlabel() == "$x_2$"
     ax = stc.plotting.animate(spiked.state, tmp_path / "a.gif", frames=2, plane=("x2", 0.01))
     assert ax.get_title() == "state, t = 1800, x₂ = 0.01"
-    assert stc.plotting.mesh_cut(spiked, t).collections and stc.plotting.mesh_surface(spiked).collections
+    assert (
+        stc.plotting.mesh_cut(spiked, t).collections
+        and stc.plotting.mesh_surface(spiked).collections
+    )
     assert len(solution.plot(times=[900]).axes) == 6
     for plane, message in ("z", "expected 'x1'"), (("x3", 1), "misses Ω"), (2, "expected 'x1'"):
         with pytest.raises(stc.InputError, match=message):

@@ -121,7 +121,9 @@ def pyadjoint(_: Sequence[int]) -> Iterator[Row]:
             plant(lambda *change: stack.enter_context(mock.patch.object(*change)))
             checks = report_on(problem, mesh, GROUPS[:2]).checks
         failures = sum(check.verdict == "FAIL" for check in checks)
-        yield Row(f"planted: {plant.__name__.replace('_', ' ')}", failures, "≥ 1 fails", failures > 0)
+        yield Row(
+            f"planted: {plant.__name__.replace('_', ' ')}", failures, "≥ 1 fails", failures > 0
+        )
 
 
 def ranks(sizes: Sequence[int]) -> Iterator[Row]:
@@ -138,7 +140,9 @@ def ranks(sizes: Sequence[int]) -> Iterator[Row]:
         found.append(float(run.stdout.split()[-1]))
     for count, objective in enumerate(found[1:], start=2):
         gap = abs(objective / found[0] - 1)
-        yield Row(f"J = {found[0]:.9f} on one rank against {count}", gap, f"≤ {SAME:g}", gap <= SAME)
+        yield Row(
+            f"J = {found[0]:.9f} on one rank against {count}", gap, f"≤ {SAME:g}", gap <= SAME
+        )
 
 
 def two_materials(n: int) -> float:
@@ -174,8 +178,12 @@ def draw(rows: list[Row]) -> Figure:
 def main(argv: list[str] | None = None) -> int:
     """Print each figure beside what it should be."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS), help="parts to run")
-    parser.add_argument("--n", type=steps, nargs="+", default=[8, 12, 16], help="steps on each axis")
+    parser.add_argument(
+        "--only", nargs="+", choices=PARTS, default=list(PARTS), help="parts to run"
+    )
+    parser.add_argument(
+        "--n", type=steps, nargs="+", default=[8, 12, 16], help="steps on each axis"
+    )
     parser.add_argument("--report", action="store_true", help=argparse.SUPPRESS)
     args = parse(parser, "bodies", argv)
     if args.report:

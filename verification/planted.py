@@ -34,7 +34,9 @@ def missing_first_derivative(patch: Patch) -> None:
 def missing_second_derivative(patch: Patch) -> None:
     """Newton's matrix lacks R″."""
     right = Coefficients.whole_reaction
-    patch(Coefficients, "whole_reaction", lambda k, u: right(k, u)._replace(hessian=[[[1e-300 * u]]]))
+    patch(
+        Coefficients, "whole_reaction", lambda k, u: right(k, u)._replace(hessian=[[[1e-300 * u]]])
+    )
 
 
 def wrong_end_condition(patch: Patch) -> None:

@@ -22,7 +22,12 @@ def cored_ball(gmsh: Any) -> None:
     core, shell = sorted(gmsh.model.getEntities(3), key=lambda k: shapes.getMass(*k))
     outer = gmsh.model.getBoundary([core, shell], oriented=False)
     base, skin = sorted(outer, key=lambda k: shapes.getMass(*k))
-    for name, (dimension, tag) in {"core": core, "shell": shell, "base": base, "skin": skin}.items():
+    for name, (dimension, tag) in {
+        "core": core,
+        "shell": shell,
+        "base": base,
+        "skin": skin,
+    }.items():
         gmsh.model.addPhysicalGroup(dimension, [tag], name=name)
 
 

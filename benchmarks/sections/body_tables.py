@@ -40,10 +40,10 @@ def body_peer(bench: Bench) -> Iterator[Goal]:
 
 
 def largest_bodies(bench: Bench) -> Iterator[Goal]:
-    """The largest runs for d = 3, on two ranks. They need 18 GiB."""
+    """The largest runs for d = 3, on one rank. They need 18 GiB."""
     head("Mesh", "n", *_COLUMNS, "Peak, GiB")
     for name, what, n in (("cube", "body", 41), ("Gmsh ball", "solid", 30)):
-        run = bench.measure(what, 2, n=max(n * bench.n // 64, 2))
+        run = bench.measure(what, 1, n=max(n * bench.n // 64, 2))
         row(name, run["n"], *_cells(run), run["peak_gib"])
         yield Goal(f"Newton steps on the largest {name}", len(run["iterations"]), "≤", 6)
 

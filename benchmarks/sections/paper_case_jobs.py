@@ -76,7 +76,10 @@ def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
     matrix = Jacobian(system, {}).assemble()
     vector, product = matrix.createVecs()
     vector.setRandom()
-    seconds = [timed(lambda: matrix.mult(vector, product))[1] for _ in range(200 if system.domain.dimension < 3 else 40)]
+    seconds = [
+        timed(lambda: matrix.mult(vector, product))[1]
+        for _ in range(200 if system.domain.dimension < 3 else 40)
+    ]
     matrix.destroy()
     return float(np.median(seconds))
 
@@ -111,7 +114,9 @@ def peer_gradient(example: str, mu: float, n: int) -> Record:
     return {"seconds": min(timed(lambda: level.evaluate(z))[1] for _ in range(2))}
 
 
-def peer_solve(example: str, mu: float, n: int, limit: float, nested: bool = True, d: int = 2) -> Record:
+def peer_solve(
+    example: str, mu: float, n: int, limit: float, nested: bool = True, d: int = 2
+) -> Record:
     """Time the peer until its J is close to the least that it finds."""
     problem = getattr(stc.examples, example)(mu=mu)
     time_stepping.optimise(problem, 4, limit=0, d=d)

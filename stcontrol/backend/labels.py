@@ -72,7 +72,9 @@ def all_markers(mesh: fd.MeshGeometry, label: str) -> list[int]:
 
 def cells_with(mesh: fd.MeshGeometry, marker: int) -> NDArray[np.bool_]:
     """Return which owned cells have a marker."""
-    cells = np.arange(owned_cells(mesh)) if is_lean(mesh) else cell_points(mesh)[: owned_cells(mesh)]
+    cells = (
+        np.arange(owned_cells(mesh)) if is_lean(mesh) else cell_points(mesh)[: owned_cells(mesh)]
+    )
     return np.isin(cells, strata(mesh, CELL_LABEL).get(marker, _NONE))
 
 

@@ -137,13 +137,19 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
     def cell_subset(self, subdomain_id: Any, all_integer_subdomain_ids: Any = None) -> Any:
         """Return the cells of a measure."""
         cells = np.arange(self.cell_set.size if subdomain_id != "everywhere" else 0)
-        return self._subset(CELL_LABEL, self.cell_set, cells, subdomain_id, all_integer_subdomain_ids)
+        return self._subset(
+            CELL_LABEL, self.cell_set, cells, subdomain_id, all_integer_subdomain_ids
+        )
 
     def mark_entities(self, tf: Any, label_value: int, label_name: str | None = None) -> None:
         """Give a marker to the cells or the outer facets on which a Function is not zero."""
         carrier, tables = tf.function_space().finat_element.formdegree, self.tables
         label = {AXES: CELL_LABEL, AXES - 1: FACET_LABEL}.get(carrier)
-        if label is None or label_name not in (None, label) or tf.function_space().mesh() is not self:
+        if (
+            label is None
+            or label_name not in (None, label)
+            or tf.function_space().mesh() is not self
+        ):
             refuse("markers but those of its own cells and outer facets")
         chosen = np.flatnonzero(tf.dat.data_ro.astype(int)).astype(PETSc.IntType)
         if label == FACET_LABEL:

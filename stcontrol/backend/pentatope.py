@@ -143,7 +143,9 @@ class _Element(FiniteElementBase):  # type: ignore[misc]
     def dual_basis(self) -> tuple[Any, PointSet]:
         """The values at the centres of the carriers."""
         parts = _CELL.get_topology()[self._carrier].values()
-        points = PointSet(np.array([np.mean(_CELL.get_vertices_of_subcomplex(k), 0) for k in parts]))
+        points = PointSet(
+            np.array([np.mean(_CELL.get_vertices_of_subcomplex(k), 0) for k in parts])
+        )
         node = gem.Index(extent=self.space_dimension())
         return gem.ComponentTensor(gem.Delta(node, *points.indices), (node,)), points
 

@@ -14,6 +14,7 @@ from ..backend.phases import phase
 from ..backend.versions import options_manager
 from ..mesh.capacity import factorisation_fits, fits
 from ..mesh.domain import Domain
+from ..mesh.parallel.graph import forget_large_graph
 from ..mesh.shapes.box import find_box
 from ..ranks import together
 from .blocks import add_to_entry, copied, with_heavier_diagonal
@@ -131,11 +132,13 @@ class LinearSolver:
             is_box=find_box(domain) is not None,
             excess=ratio / self._diffusion if self._diffusion else math.inf,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
-            has_room=domain.dimension < 3 or fits(_FILLED * domain.p1.dim() * components**2, domain.comm),
+            has_room=domain.dimension < 3
+            or fits(_FILLED * domain.p1.dim() * components**2, domain.comm),
         )
         found = plans(self._facts, self._parameters)
         if found[0].smoothers and hierarchy(domain) is None:
             return plans(replace(self._facts, has_levels=False), self._parameters)
+        forget_large_graph(domain)
         return found
 
     def _solve(

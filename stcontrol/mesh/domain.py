@@ -35,7 +35,6 @@ from .functions import with_components
 from .pointwise import Formula
 from .snapshot import Snapshot
 
-
 Face = Literal["start", "end", "wall"]
 END_FACES: tuple[Face, Face] = "start", "end"
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -77,7 +77,11 @@ def interpolation(source: Domain, target: Domain) -> Transfer:
     if source.mesh is target.mesh:
         return lambda values: values
     box = find_box(source)
-    return at_points(source, target.owned_vertices()) if box is None else _from_box(box, source, target)
+    return (
+        at_points(source, target.owned_vertices())
+        if box is None
+        else _from_box(box, source, target)
+    )
 
 
 def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> PETSc.Mat:

@@ -26,9 +26,7 @@ def across_kinks(system: System, direction: Array) -> float:
     curvature = system.objective.curvature_at(at.u, du) + linear
 
     def slope(s: float) -> float:
-        dz = penalty.project(at.p_mean + s * dp_mean)
-        dz -= at.z
-        return (s - 1) * curvature - s * linear - penalty.inner(dz, dp_mean)
+        return (s - 1) * curvature - s * linear - penalty.work(at.p_mean, at.z, dp_mean, s)
 
     if slope(1) <= SETTINGS.full_step * curvature:
         return 1.0

@@ -13,9 +13,9 @@ from ..backend.numbering import with_halo
 from ..backend.phases import phase
 from ..linear.blocks import add_to_entry
 from ..linear.low_rank import Factor, LowRank
-from ..mesh.parallel.rows import Sparse
 from ..linear.solver import LinearResult, LinearSolver
 from ..mesh.parallel.graph import global_numbers, vertex_graph
+from ..mesh.parallel.rows import Sparse
 from . import equations
 from .system import System, unknowns_in
 from .unknowns import WIDTH, Array, Unknowns

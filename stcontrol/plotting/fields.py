@@ -148,7 +148,9 @@ def view(
     return planes.cut(domain, fields, t, plane), t
 
 
-def finish(ax: Axes, domain: Domain, t: float | None, title: str | None, name: str, plane: Plane | None) -> Axes:
+def finish(
+    ax: Axes, domain: Domain, t: float | None, title: str | None, name: str, plane: Plane | None
+) -> Axes:
     """Frame and name the picture of a `view`."""
     if domain.dimension == 1 and t is not None:
         ax.axhline(t, color="black", linewidth=0.8, linestyle="--")

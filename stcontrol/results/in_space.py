@@ -112,7 +112,9 @@ def shifted(solution: Any, dt: object) -> Any:
     with together(domain.comm) as same:
         same["dt"] = step = arguments.real("dt", dt)
         if not 0 <= step <= domain.lengths[-1] + domain.leeway:
-            raise InputError(f"dt={step:g}: must lie between 0 and the horizon {domain.lengths[-1]:g}")
+            raise InputError(
+                f"dt={step:g}: must lie between 0 and the horizon {domain.lengths[-1]:g}"
+            )
     last = domain.upper[-1]
 
     def later(function: fd.Function | None) -> fd.Function | None:
@@ -212,4 +214,8 @@ def _place(domain: Domain, flags: Any, places: Array) -> str:
 def _in_space(space: Any, values: Array, name: str) -> fd.Function:
     """Return a Function in the user's own space, which may be restricted or a component."""
     plain = field(plain_copy(fd.Function(space)).function_space(), values, name)
-    return plain if plain.function_space() == space else fd.Function(space, name=name).interpolate(plain)
+    return (
+        plain
+        if plain.function_space() == space
+        else fd.Function(space, name=name).interpolate(plain)
+    )

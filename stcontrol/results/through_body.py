@@ -46,10 +46,14 @@ def _checked(domain: Domain, given: object) -> tuple[int | None, float | None]:
     if given is None or isinstance(given, Plane):
         return given or (None, None)
     if domain.dimension < 3:
-        raise InputError(f"plane={given!r}: only d = 3 has planes, and this is d = {domain.dimension}")
+        raise InputError(
+            f"plane={given!r}: only d = 3 has planes, and this is d = {domain.dimension}"
+        )
     name, *rest = (given,) if isinstance(given, str) else arguments.sequence(given) or (None,)
     if not isinstance(name, str) or name not in _AXES or len(rest) > 1:
-        raise InputError(f"plane={given!r}: expected 'x1', 'x2' or 'x3', or a pair like ('x3', 0.5)")
+        raise InputError(
+            f"plane={given!r}: expected 'x1', 'x2' or 'x3', or a pair like ('x3', 0.5)"
+        )
     axis = _AXES.index(name)
     if not rest:
         return axis, None
@@ -65,7 +69,9 @@ def _largest(guide: fd.Function, t: float | None) -> np.ndarray | None:
     points, corners, values_in = simplices_of(domain, [guide])
     rows = np.arange(len(corners))
     if t is not None:
-        rows = straddling(points[:, -1] > min(t + domain.slack, domain.upper[-1] - domain.slack), corners)
+        rows = straddling(
+            points[:, -1] > min(t + domain.slack, domain.upper[-1] - domain.slack), corners
+        )
     values = np.nan_to_num(values_in(guide, rows))
     sizes = np.abs(values).reshape(len(rows), math.prod(values.shape[1:])).sum(axis=1)
     if not (largest := domain.largest(sizes)):
@@ -73,6 +79,8 @@ def _largest(guide: fd.Function, t: float | None) -> np.ndarray | None:
     tied = corners[rows[sizes >= (1 - _TIE) * largest]]
     centres = sum(points[corner] for corner in tied.T) / tied.shape[1] / domain.lengths
     *total, count = comm.allreduce(np.append(np.sum(centres, axis=0), len(tied)))
-    distances = np.linalg.norm(centres - np.divide(total, count) - 1e3 * domain.nudge / domain.lengths, axis=1)
+    distances = np.linalg.norm(
+        centres - np.divide(total, count) - 1e3 * domain.nudge / domain.lengths, axis=1
+    )
     own = [(distances.min(), points[tied[distances.argmin()]].tolist())] if len(tied) else []
     return np.array(min(comm.allreduce(own))[1])

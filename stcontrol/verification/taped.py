@@ -12,9 +12,9 @@ from ufl import Form
 from ..backend.taping import own_tape, pinned_to, replayed
 from ..backend.versions import dual_options, riesz_options
 from ..errors import InputError
-from ..mesh.parallel.rows import Sparse
 from ..mesh.calculus import apart
 from ..mesh.functions import field
+from ..mesh.parallel.rows import Sparse
 from ..newton.marching import march
 from ..optimality import equations
 from ..optimality.coefficients import Coefficients

@@ -86,7 +86,9 @@ def test_forms_follow_the_markers_and_the_moved_coordinates():
     assert found == pytest.approx(volume + 10 * core + 100 * wall, rel=1e-9)
     domain = Domain.of(mesh)
     pinned = fd.DirichletBC(domain.p1, 0, 5).nodes
-    assert np.array_equal(pinned, np.flatnonzero(with_halo(domain.p1, domain.facets(None, 5)[1] * 1.0)))
+    assert np.array_equal(
+        pinned, np.flatnonzero(with_halo(domain.p1, domain.facets(None, 5)[1] * 1.0))
+    )
 
 
 def test_a_box_has_the_markers_of_all_its_faces_and_is_known_again():
@@ -111,7 +113,11 @@ def test_coarser_levels_thin_the_body_or_else_the_pentatopes():
     for domain in map(Domain.of, (mesh, scatter(gather(mesh), mesh.comm).mesh)):
         coarse, fine = gather(coarser_levels(domain)[-1].domain().mesh), gather(domain.mesh)
         assert len(coarse.points) < 0.6 * len(fine.points)
-        for rows in (lambda k: k.cells, lambda k: k.cells[k.cell_groups[7]], lambda k: k.facet_groups[5]):
+        for rows in (
+            lambda k: k.cells,
+            lambda k: k.cells[k.cell_groups[7]],
+            lambda k: k.facet_groups[5],
+        ):
             assert coarse.measure(rows(coarse)) == pytest.approx(fine.measure(rows(fine)), rel=0.03)
 
 

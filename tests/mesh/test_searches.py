@@ -18,7 +18,9 @@ from stcontrol.mesh.refinement.subdivision import subdivided
 def clouds(draw):
     """Delaunay's mesh of the unit cube, whose axes then get units from 1e-4 to 1e4."""
     axes, rng = draw(st.integers(2, 4)), np.random.default_rng(draw(st.integers(0, 999)))
-    corners = np.indices((2,) * axes).reshape(axes, -1).T + rng.uniform(-0.01, 0.01, (2**axes, axes))
+    corners = np.indices((2,) * axes).reshape(axes, -1).T + rng.uniform(
+        -0.01, 0.01, (2**axes, axes)
+    )
     points, units = np.vstack([corners, rng.random((20, axes))]), 10 ** rng.uniform(-4, 4, axes)
     return Simplices(points * units, np.sort(Delaunay(points).simplices, axis=1)), units, rng
 

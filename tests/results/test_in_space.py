@@ -27,13 +27,17 @@ def made_up(d, on_wall=False, components=1):
     body = lump(3, d)
     domain = Domain.of(stc.cylinder_mesh(body, TIMES[-1], TIMES))
     scales = np.arange(1, components + 1)
-    state = field(with_components(domain.p1, components), np.outer(plane(domain.owned_vertices()), scales))
+    state = field(
+        with_components(domain.p1, components), np.outer(plane(domain.owned_vertices()), scales)
+    )
     z = 1 + domain.scattered(domain.centres())
     if on_wall:
         z, is_left = np.zeros(domain.trace.node_set.size), domain.surface("wall", 1)
         centres = domain.surface_corners()[is_left].mean(axis=1)
         z[domain.on_surface(domain.trace, opposite=True)[is_left]] = 1 + domain.scattered(centres)
-    control = field(with_components(domain.trace if on_wall else domain.dg0, components), np.outer(z, scales))
+    control = field(
+        with_components(domain.trace if on_wall else domain.dg0, components), np.outer(z, scales)
+    )
     fields = dict.fromkeys(("state", "adjoint", "target"), state)
     fields |= dict.fromkeys(("control", "subgradient"), control)
     numbers = dict.fromkeys(("objective", "tracking_error", "residual", "support"), 1.0)
@@ -47,7 +51,9 @@ def integral(function):
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(mesh.num_vertices(), -1)
     corners = points[cell_nodes(mesh.coordinates)]
     sizes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / math.factorial(points.shape[1])
-    return mesh.comm.allreduce(sizes @ function.dat.data_ro_with_halos[cell_nodes(function)].mean(axis=1))
+    return mesh.comm.allreduce(
+        sizes @ function.dat.data_ro_with_halos[cell_nodes(function)].mean(axis=1)
+    )
 
 
 @pytest.mark.parametrize("d", on_ranks([1, 2, 3], three=[3], two=[2]))
@@ -75,7 +81,9 @@ def test_the_mean_of_the_control_keeps_its_integral_and_its_bounds(d):
         assert 400 * integral(mean) == pytest.approx(exact, rel=1e-12)
         assert np.all((values(mean) >= 1) & (values(mean) <= 2))
     space = fd.FunctionSpace(lump(7, d), "DG", 0)
-    first, second, both = (values(solution.control_over(*k, space)) for k in ((200, 250), (250, 600), (200, 600)))
+    first, second, both = (
+        values(solution.control_over(*k, space)) for k in ((200, 250), (250, 600), (200, 600))
+    )
     assert first + 7 * second == pytest.approx(8 * both)
     assert 400 * integral(field(space, both)) == pytest.approx(exact, rel=0.02)
 
@@ -103,8 +111,12 @@ def test_a_system_on_quadratic_elements():
     space = fd.VectorFunctionSpace(body, "P", 2, dim=2)
     first, second = values(solution.state_at(500, space)).T
     assert second == pytest.approx(2 * first) and len(set(first)) == 7
-    assert solution.at_points([0.5], [0, 500]) == pytest.approx(np.outer([300.5, 301.5], [1, 2])[:, None])
-    first, second = values(solution.control_over(0, 9, fd.VectorFunctionSpace(body, "DG", 0, dim=2))).T
+    assert solution.at_points([0.5], [0, 500]) == pytest.approx(
+        np.outer([300.5, 301.5], [1, 2])[:, None]
+    )
+    first, second = values(
+        solution.control_over(0, 9, fd.VectorFunctionSpace(body, "DG", 0, dim=2))
+    ).T
     assert second == pytest.approx(2 * first)
 
 
@@ -126,11 +138,18 @@ def test_a_shifted_schedule_and_a_shifted_start():
     problem = rod(target=lambda x, t: rod().target(x, t + later), initial=0.0)
     first = solve(problem, mesh := stc.box_mesh(32, (1,)))
     later.assign(0.25)
-    problem = replace(problem, initial=first.state_at(0.25, fd.FunctionSpace(fd.UnitIntervalMesh(32), "P", 1)))
-    shifted, stale = (solve(problem, mesh, initial_guess=k, rtol=1e-9) for k in (first.shifted(0.25), first))
+    problem = replace(
+        problem, initial=first.state_at(0.25, fd.FunctionSpace(fd.UnitIntervalMesh(32), "P", 1))
+    )
+    shifted, stale = (
+        solve(problem, mesh, initial_guess=k, rtol=1e-9) for k in (first.shifted(0.25), first)
+    )
     assert shifted.objective == pytest.approx(stale.objective, rel=1e-6)
     early = [0.1, 0.3, 0.5]
-    gaps = [np.abs(k.at_points([0.5], early) - shifted.at_points([0.5], early)).max() for k in (first.shifted(0.25), first)]
+    gaps = [
+        np.abs(k.at_points([0.5], early) - shifted.at_points([0.5], early)).max()
+        for k in (first.shifted(0.25), first)
+    ]
     assert gaps[0] < 0.02 * gaps[1]
 
 
@@ -159,7 +178,10 @@ def space_on(body, *element, **options):
         (lambda s, body: s.state_at(0, fd.VectorFunctionSpace(body, "P", 1)), r"shape \(2,\)"),
         (lambda s, body: s.control_over(5, 5, space_on(body)), "must be later"),
         (lambda s, body: s.control_over(0, 5, space_on(body, "P", 2)), "needs DG0, DG1 or P1"),
-        (lambda s, body: s.control_over(0, 5, space_on(body, "HDiv Trace", 0)), "not act on a wall"),
+        (
+            lambda s, body: s.control_over(0, 5, space_on(body, "HDiv Trace", 0)),
+            "not act on a wall",
+        ),
         (lambda s, _: s.control_over(0, 5, space_on(fd.SquareMesh(2, 2, 3))), "reaches beyond Ω"),
         (lambda s, _: s.at_points([(0, 0, 0)], [0]), "each with d = 2"),
         (lambda s, _: s.at_points([(0, np.nan)], [0]), "finite"),

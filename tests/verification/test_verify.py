@@ -1,7 +1,5 @@
 """verify passes on right code, and names the check that a planted fault breaks."""
 
-from dataclasses import replace
-
 import firedrake as fd
 import numpy as np
 import pyadjoint
@@ -9,17 +7,20 @@ import pytest
 from cases import checked, rod, values
 from cases import verdicts as names
 from jitter import jitter
-from planted import missing_first_derivative, missing_mu, missing_second_derivative, vertex_value_for_cell_mean, wrong_end_condition, wrong_sign_of_time_derivative
+from planted import (
+    missing_first_derivative,
+    missing_mu,
+    missing_second_derivative,
+    vertex_value_for_cell_mean,
+    wrong_end_condition,
+    wrong_sign_of_time_derivative,
+)
 
 import stcontrol as stc
-from stcontrol.backend.numbering import cell_nodes
 from stcontrol.backend.versions import dual_options, gradient_options
-from stcontrol.mesh.calculus import time_derivative
 from stcontrol.mesh.domain import Domain
 from stcontrol.newton.iteration import Newton
-from stcontrol.optimality import equations, system
-from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.controls.cells import Cells
+from stcontrol.optimality import system
 from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.verification import optimiser, reduced_functional, taped

@@ -19,7 +19,9 @@ class Stars:
     def __init__(self, cells: Indices, vertices: int, comm: MPI.Comm) -> None:
         self._cells = cells = np.ascontiguousarray(cells, dtype=PETSc.IntType)
         self._starts = np.zeros(vertices + 2, dtype=PETSc.IntType)
-        self._library = native.Library(Path(__file__).with_suffix(".c"), comm, CORNERS=cells.shape[1])
+        self._library = native.Library(
+            Path(__file__).with_suffix(".c"), comm, CORNERS=cells.shape[1]
+        )
         self._data = native.record(len(cells), vertices, cells, self._starts, _room(cells.size))
         self._library.call("fill", self._data)
 

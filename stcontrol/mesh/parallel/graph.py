@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 
 from ...backend.native import has_whole_stars
 from ...backend.numbering import cell_nodes, edges, owned_nodes, with_halo
+from ...backend.petsc_c import give_back_memory
 from ...backend.tables import offer_global_numbers
 from ..arrays.stars import Stars
 from ..domain import Domain, once_per_mesh
 from .rows import delivered
+
+_LARGE_VERTICES = 500_000
 
 
 def row_numbers(p1: fd.FunctionSpace) -> NDArray[np.integer]:
@@ -45,6 +48,14 @@ def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.intege
         graph = delivered(local, numbers, owned, p1.comm)
     graph.sort_indices()
     return graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType, copy=False)
+
+
+def forget_large_graph(domain: Domain) -> None:
+    """Free the `vertex_graph` if its memory matters more than the time to find it again."""
+    if domain.p1.dim() > _LARGE_VERTICES:
+        for graph in domain.remembered(vertex_graph):
+            domain.forget(graph)
+        give_back_memory()
 
 
 def node_graph(domain: Domain, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:

@@ -31,7 +31,10 @@ def subdivided(mesh: Simplices) -> Simplices:
         (mesh.points[first] + mesh.points[second]) / 2,
         cut(mesh.cells),
         {marker: cut(facets) for marker, facets in mesh.facet_groups.items()},
-        {m: np.add.outer(children * k, range(children)).ravel() for m, k in mesh.cell_groups.items()},
+        {
+            m: np.add.outer(children * k, range(children)).ravel()
+            for m, k in mesh.cell_groups.items()
+        },
         mesh.names,
     )
 

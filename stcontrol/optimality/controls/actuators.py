@@ -14,11 +14,11 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...errors import InputError
-from ...mesh.parallel.rows import Sparse, delivered, packed
 from ...mesh.arrays.simplices import Indices
 from ...mesh.capacity import fits
 from ...mesh.domain import Domain
 from ...mesh.parallel.graph import global_numbers
+from ...mesh.parallel.rows import Sparse, delivered, packed
 from ...mesh.slabs import overlaps, step_ends, time_levels
 from ...problem.controls import Actuators
 from ...problem.data import Kind

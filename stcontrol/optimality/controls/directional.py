@@ -39,6 +39,9 @@ class Directional(Penalty):
     def unconstrained(self, p_mean: Array) -> Array:
         return 0 - self.shrinkage(p_mean) * p_mean
 
+    def work(self, p_mean: Array, z: Array, dp_mean: Array, length: float) -> float:
+        return self.inner(self.project(p_mean + length * dp_mean) - z, dp_mean)
+
     def linearised(self, p_mean: Array) -> Linearised:
         a, b = self.bounds
         z = self.unconstrained(p_mean)

@@ -12,9 +12,9 @@ from ufl.core.expr import Expr
 
 from ...backend.numbering import owned_nodes, with_halo
 from ...errors import InputError
-from ...mesh.parallel.rows import Sparse
 from ...mesh.calculus import apart
 from ...mesh.functions import with_components
+from ...mesh.parallel.rows import Sparse
 from ...problem.components import about
 from ...problem.problem import Part, Problem
 from ...results.sets import set_numbers

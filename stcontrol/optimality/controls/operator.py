@@ -16,10 +16,10 @@ from ufl.core.expr import Expr
 
 from ...backend.numbering import summed, with_halo
 from ...errors import InputError
-from ...mesh.parallel.rows import Sparse, delivered
 from ...mesh.arrays.simplices import Indices
 from ...mesh.domain import Domain
 from ...mesh.parallel.graph import global_numbers
+from ...mesh.parallel.rows import Sparse, delivered
 from ...problem.data import Kind
 from ..component import Component
 from ..measured import Flags

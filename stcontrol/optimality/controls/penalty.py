@@ -20,6 +20,7 @@ from .groups import Groups
 
 Piecewise = float | Array
 """One number for all pieces, or one for each owned piece."""
+_AT_ONCE = 2**15
 _Penalty = TypeVar("_Penalty", bound="Penalty")
 
 
@@ -71,6 +72,19 @@ class Penalty:
         """Return the z that minimises the penalty plus Σ w p̄ z."""
         z = self.unconstrained(p_mean)
         return np.clip(z, *self.bounds, out=z)
+
+    def work(self, p_mean: Array, z: Array, dp_mean: Array, length: float) -> float:
+        """Return Σ w δp̄ δz, where δz leads from z to the projection of p̄ + length δp̄.
+
+        It goes part by part, since two more arrays of all cells would be a solve's peak of memory.
+        """
+        total, numbers = 0.0, (self.rho, self.mu, *self.bounds)
+        for rows in (slice(first, first + _AT_ONCE) for first in range(0, len(z), _AT_ONCE)):
+            rho, mu, *bounds = (k[rows] if np.ndim(k) else k for k in numbers)  # type: ignore[index]
+            part = replace(self, rho=rho, mu=mu, bounds=(bounds[0], bounds[1]))
+            dz = part.project(p_mean[rows] + length * dp_mean[rows]) - z[rows]
+            total += np.einsum("i,i,i->", self.measures[rows], dz, dp_mean[rows])
+        return float(self.comm.allreduce(total))
 
     def linearised(self, p_mean: Array) -> Linearised:
         """Return that z with its generalised derivative."""
