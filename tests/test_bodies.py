@@ -13,6 +13,9 @@ import stcontrol as stc
 from stcontrol.mesh.calculus import split_coordinates
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
+from stcontrol.backend.numbering import owned_sums
+from stcontrol.optimality import loads
+from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.results import planes
 
 LENGTH, DURATION = 0.05, 1800
@@ -70,6 +73,19 @@ def test_a_file_opens_on_other_ranks_and_a_checkpoint_resumes(solution, folder):
 def test_pyadjoint_confirms_the_derivatives_and_the_formula():
     report = checked(tissue(), body(3, 2), "derivatives", "control formula")
     assert report.passed and report["gradient at a random control"].measured < 1e-12, report
+
+
+@pytest.mark.ranks
+def test_the_fast_path_of_the_target_equals_its_form(monkeypatch):
+    def integrals():
+        objective = Coefficients(tissue(), Domain.of(mesh)).objective
+        return [*objective.load, objective.scale]
+
+    mesh, calls = body(), []
+    by_form = integrals()
+    monkeypatch.setattr(loads, "FEWEST_CELLS", 0)
+    monkeypatch.setattr(loads, "owned_sums", lambda *k: calls.append(k) or owned_sums(*k))
+    assert integrals() == pytest.approx(by_form, rel=1e-10) and calls
 
 
 def test_finer_meshes_confirm_j_for_the_same_control():

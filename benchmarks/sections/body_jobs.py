@@ -9,7 +9,7 @@ from solids import cored_ball, solid_file
 import stcontrol as stc
 from sections.paper_case_jobs import product_seconds
 
-_WARM_UP, _CUBE = 10, (1, 1, 1)
+_WARM_UP, _CUBE = 13, (1, 1, 1)
 
 
 def body(n: int, product: bool = False, to_the_end: bool = False) -> Record:
@@ -44,7 +44,7 @@ def solid(n: int) -> Record:
                 )
             )
 
-    work(_WARM_UP - 2)
+    work(_WARM_UP)
     return _record(*work(n))
 
 

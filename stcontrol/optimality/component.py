@@ -30,6 +30,7 @@ from .walls import Wall, find_walls
 # Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
 # order of a cell's vertices, and so would make results depend on the number of MPI ranks.
 _DEGREE = 5
+_ON_PENTATOPES = 4  # That is symmetric too, exact for a cubic reaction, and has 20 nodes for 30.
 # The polygon of a round wall lets in about this share of a flow along it.
 _POLYGON_INFLOW = 0.05
 
@@ -51,7 +52,8 @@ class Component:
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
-        self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, _DEGREE))
+        self.degree = _ON_PENTATOPES if domain.dimension == 3 else _DEGREE
+        self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, self.degree))
         self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
         self.ds = self.ds_data(degree=2) if domain.has_plain_coordinates() else self.ds_data
         self.transport = Transport(part, data, self.dx_data)
@@ -110,7 +112,7 @@ class Component:
     def missed_data(self) -> list[str]:
         """Return a warning if the mesh loses some of the source or of the observed region."""
         part, domain = self.part, self.domain
-        texts = lost_source(f"source{self.index}", part.source, domain, _DEGREE)
+        texts = lost_source(f"source{self.index}", part.source, domain, self.degree)
         if isinstance(self.is_observed, np.ndarray):
             texts += lost_region(
                 "observation_region", part.observation_region, self.is_observed, domain
