@@ -43,6 +43,7 @@ def pytest_collection_modifyitems(items):
     longest = [
         "kinds",
         "goals",
+        "bodies",
         "systems",
         "verify",
         "scripts",

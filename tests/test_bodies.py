@@ -10,10 +10,10 @@ import pytest
 from cases import assert_as_alone, checked, contents, cubic, lump, solve, values
 
 import stcontrol as stc
+from stcontrol.backend.numbering import owned_sums
 from stcontrol.mesh.calculus import split_coordinates
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
-from stcontrol.backend.numbering import owned_sums
 from stcontrol.optimality import loads
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.results import planes
@@ -127,6 +127,27 @@ def test_actuators_in_the_upwind_scheme_give_the_gradient_of_j():
         penalty = 1e-5 / 2 * 900 * np.sum((change * found.amplitudes) ** 2)
         rise = fd.assemble(error**2 / 2 * fd.dx(7, degree=5)) + penalty - found.objective
         assert 0 < rise < 1e-5 * found.objective
+
+
+@pytest.mark.two_ranks
+@pytest.mark.filterwarnings("ignore:J may be inaccurate")
+def test_a_wall_control_with_data_from_the_users_mesh_agrees_and_is_stored(folder):
+    def cooled(comm):
+        base = lump(3, comm=comm)
+        base.coordinates.dat.data[:] *= LENGTH
+        initial = fd.Function(fd.FunctionSpace(base, "P", 1))
+        initial.dat.data[:] = 310 + 40 * base.coordinates.dat.data_ro[:, 1]
+        control = stc.WallControl("left", gain=0.01)
+        problem = tissue(boundary=stc.Neumann(), control=control, initial=initial, rho=0.1, mu=0.01)
+        found = solve(problem, body(3, 3, comm), scheme="consistent", rtol=1e-11)
+        assert found.at_points([0.02, 0.025, 0.02], [0])[0, 0] == pytest.approx(311, abs=0.2)
+        return found
+
+    assert_as_alone(found := cooled(fd.COMM_WORLD), lambda: cooled(fd.COMM_SELF))
+    assert 0 < found.support < 1
+    found.save(folder / "a.h5")
+    walls = [k.at_time(700) for k in (found, stc.load(folder / "a.h5"))]
+    assert np.array_equal(*(k.control for k in walls)) and walls[0].wall.shape[1:] == (3, 3)
 
 
 def test_adaptivity_bisects_and_keeps_the_materials():

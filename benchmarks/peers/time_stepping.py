@@ -1,8 +1,8 @@
 """The peer: what a Firedrake user writes for these problems without stcontrol.
 
-Implicit Euler takes n steps on the Kuhn mesh of the unit square or cube, pyadjoint gives the gradient,
-and L-BFGS-B minimises over the signed parts of the control, scaled so that its Euclidean inner
-product is that of L²(Q). Each mesh has one solver and one tape, and starts from the one before.
+Implicit Euler takes n steps on the Kuhn mesh of the unit square or cube, pyadjoint gives the
+gradient, and L-BFGS-B minimises over the signed parts of the control, scaled so that its Euclidean
+inner product is that of L²(Q). Each mesh has one solver and one tape, and starts from the last.
 """
 
 import itertools

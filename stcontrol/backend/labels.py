@@ -88,7 +88,7 @@ def facets_with(mesh: fd.MeshGeometry, marker: int) -> Numbers:
 
 
 def sides_with(mesh: fd.MeshGeometry, marker: int) -> Numbers:
-    """Return those facets as places in the owned rows of P1: that of the corner which each lacks."""
+    """Return those facets as places in the owned rows of P1: that of the corner each lacks."""
     if is_lean(mesh):
         return facets_with(mesh, marker)
     facets = cell_facets(mesh)[: owned_cells(mesh)]

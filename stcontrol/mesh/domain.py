@@ -361,7 +361,7 @@ def _check_cells(mesh: object) -> None:
         raise InputError(
             f"mesh: expected a Firedrake mesh such as box_mesh(16), got {type(mesh).__name__}"
         )
-    use = "Use triangles for d = 1 or tetrahedra for d = 2, or build it with box_mesh or cylinder_mesh."
+    use = "Use triangles for d = 1 and tetrahedra for d = 2, or box_mesh or cylinder_mesh."
     cell, axes = finished(mesh).ufl_cell(), coordinate_count(mesh)
     if mesh.extruded:
         raise InputError(f"mesh is extruded, and stcontrol needs simplices. {use}")

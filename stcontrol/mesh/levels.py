@@ -108,7 +108,7 @@ def _with_sections(domain: Domain) -> Cylinder | None:
     """Return the mesh's Cylinder. For d = 3 Ω's mesh is thinned out, since no rank may hold Q."""
     cylinder, comm = cylinder_of(domain), domain.comm
     while cylinder and domain.dimension == 3 and cylinder.sections[0].vertices > _FEWEST_IN_SPACE:
-        thinner = on_first_rank(comm, partial(thinned_section, cylinder.sections[0].arrays))
+        thinner = _of_the_arrays(thinned_section, cylinder.sections[0].arrays, comm)
         if comm.bcast(thinner is None):
             break
         cylinder = replace(cylinder, sections=(Section.of(thinner, comm), *cylinder.sections))
@@ -209,11 +209,17 @@ def _subdivided(domain: Domain, _: object) -> Domain:
     """PETSc cannot refine pentatopes. Of a cylinder only Ω's mesh is cut on the first rank."""
     cylinder, comm = cylinder_of(domain), domain.comm
     arrays = cylinder.sections[-1].arrays if cylinder else gather(domain.mesh)
-    finer = on_first_rank(comm, partial(subdivided, arrays))
+    finer = _of_the_arrays(subdivided, arrays, comm)
     if cylinder is None:
         return Domain.of(scatter(finer, comm).mesh)
     sections = *cylinder.sections, Section.of(finer, comm)
     return Cylinder(sections, _divided(cylinder.times, 2)).domain(comm)
+
+
+def _of_the_arrays(
+    work: Callable[[Simplices], Simplices | None], arrays: Simplices | None, comm: MPI.Comm
+) -> Simplices | None:
+    return on_first_rank(comm, lambda: arrays and work(arrays))
 
 
 def _refined_on_first_rank(mesh: fd.MeshGeometry, refinements: int) -> list[fd.MeshGeometry]:

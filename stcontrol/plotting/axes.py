@@ -64,9 +64,9 @@ def plain(label: object) -> str:
 
 def named(name: str, t: float | None, plane: Plane | None = None) -> str:
     """Return the default title of a picture."""
-    parts = [name, t is not None and f"t = {t:.4g}"]
-    parts.append(plane and f"x{'₁₂₃'[plane.axis]} = {plane.position:.3g}")
-    return ", ".join(part for part in parts if isinstance(part, str) and part)
+    moment = "" if t is None else f"t = {t:.4g}"
+    place = "" if plane is None else f"x{'₁₂₃'[plane.axis]} = {plane.position:.3g}"
+    return ", ".join(filter(None, (name, moment, place)))
 
 
 def shown_axes(plane: Plane | None) -> list[int]:

@@ -61,8 +61,8 @@ def overview(
         times = domain.lower[-1] + domain.lengths[-1] * shares
     moments, controlled = checked_times(domain, times), solution.parameters.get("controlled", [0])
     cuts = [(t, chosen_plane(domain, plane, solution.control, t)) for t in moments]
-    if len({k and k.axis for _, k in cuts}) > 1:  # The columns share their axes' labels.
-        axis = f"x{cuts[0][1].axis + 1}"  # type: ignore[union-attr]
+    if len(axes := {k.axis for _, k in cuts if k}) > 1:  # The columns share their axes' labels.
+        axis = f"x{max(axes) + 1}"
         cuts = [(t, chosen_plane(domain, axis, solution.control, t)) for t in moments]
     acting = index if index in controlled else controlled[0]
     panels, has_schedule = (

@@ -7,7 +7,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyadjoint import stop_annotating
 
 from .. import arguments
 from ..backend.native import quadrature
@@ -27,7 +26,6 @@ from .planes import checked_time, checked_times
 _AT_POINTS = ("Lagrange", "Discontinuous Lagrange", "Q", "DQ", "HDiv Trace")
 
 
-@stop_annotating()
 def state_at(state: fd.Function, t: object, space: Any) -> fd.Function:
     """See `Solution.state_at`."""
     domain = domain_of(state)
@@ -43,7 +41,6 @@ def state_at(state: fd.Function, t: object, space: Any) -> fd.Function:
     return _in_space(space, values, "state")
 
 
-@stop_annotating()
 def control_over(control: fd.Function, t0: object, t1: object, space: Any) -> fd.Function:
     """See `Solution.control_over`."""
     domain, control = domain_of(control), as_computed(control)
@@ -105,7 +102,6 @@ def at_points(state: fd.Function, points: Any, times: object) -> Array:
     return values.reshape(len(moments), len(places), *values.shape[1:])
 
 
-@stop_annotating()
 def shifted(solution: Any, dt: object) -> Any:
     """See `Solution.shifted`."""
     domain = domain_of(solution.state)
@@ -120,7 +116,8 @@ def shifted(solution: Any, dt: object) -> Any:
     def later(function: fd.Function | None) -> fd.Function | None:
         if function is None:
             return None
-        values, rows = np.array(function.dat.data_ro), slice(None)
+        values = np.array(function.dat.data_ro)
+        rows: Any = slice(None)
         if is_facetwise(function):
             is_wall = domain.surface("wall")
             rows = domain.on_surface(domain.trace, opposite=True)[is_wall]

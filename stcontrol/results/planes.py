@@ -70,10 +70,10 @@ def cut(
     For fields on the wall it is the wall at that time.
     """
     time, (points, corners, values_in) = checked_time(domain, t), simplices_of(domain, functions)
-    planes = [Plane(domain.dimension, time), *[plane] * (plane is not None)]
-    cells = straddling(_heights(domain, points, planes[0]) > 0, corners)
+    moment = Plane(domain.dimension, time)
+    cells = straddling(_heights(domain, points, moment) > 0, corners)
     places, values = points[corners[cells]], [values_in(f, cells) for f in functions]
-    for each in filter(None, planes):
+    for each in filter(None, (moment, plane)):
         rows, places, values = _section(places, _heights(domain, places, each), values)
         places, cells = np.delete(places, each.axis, axis=2), cells[rows]
     return Patch.joined(domain, places, cells, values)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 from numpy.typing import ArrayLike
+from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from ..errors import InputError
@@ -136,7 +137,8 @@ class Solution:
 
     def state_at(self, t: float, space: fd.FunctionSpace) -> fd.Function:
         """Return the state at time t, at the nodes of a Lagrange or DG space on any mesh of Ω."""
-        return in_space.state_at(self.state, t, space)
+        with stop_annotating():
+            return in_space.state_at(self.state, t, space)
 
     def control_over(self, t0: float, t1: float, space: fd.FunctionSpace) -> fd.Function:
         """Return the mean of the control from t0 to t1, in DG0, DG1 or P1 on any mesh of Ω.
@@ -144,7 +146,8 @@ class Solution:
         Each node gets the mean under its basis function, which keeps the integral and the bounds.
         For a wall control that is the mean on the wall, and the space may be HDiv Trace 0.
         """
-        return in_space.control_over(self.control, t0, t1, space)
+        with stop_annotating():
+            return in_space.control_over(self.control, t0, t1, space)
 
     def at_points(self, points: ArrayLike, times: Sequence[float]) -> Array:
         """Return the state as an array of times × points, and then of components, on every rank.

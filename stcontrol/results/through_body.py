@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import arguments
 from ..errors import InputError
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.functions import is_facetwise
 from ..ranks import together
@@ -63,12 +64,13 @@ def _checked(domain: Domain, given: object) -> tuple[int | None, float | None]:
     return axis, position
 
 
-def _largest(guide: fd.Function, t: float | None) -> np.ndarray | None:
+def _largest(guide: fd.Function, t: float | None) -> Array | None:
     """Return the corners of a simplex with the largest modulus: of equal ones the most central."""
     domain, comm = domain_of(guide), guide.function_space().mesh().comm
     points, corners, values_in = simplices_of(domain, [guide])
-    rows = np.arange(len(corners))
-    if t is not None:
+    if t is None:
+        rows: Indices = np.arange(len(corners))
+    else:
         rows = straddling(
             points[:, -1] > min(t + domain.slack, domain.upper[-1] - domain.slack), corners
         )

@@ -154,9 +154,9 @@ def test_what_it_lacks_is_named(work, lacks, tmp_path):
 
 
 def test_an_untested_firedrake_and_a_mesh_beyond_the_memory_are_refused(monkeypatch):
-    with pytest.raises(stc.InputError, match="n=400.*GiB of memory"):
+    with pytest.raises(stc.InputError, match=r"n=400.*GiB of memory"):
         stc.box_mesh(400, (1, 1, 1))
-    with pytest.raises(stc.InputError, match="steps=100000000.*GiB of memory"):
+    with pytest.raises(stc.InputError, match=r"steps=100000000.*GiB of memory"):
         stc.cylinder_mesh(lump(), 1, 10**8)
     monkeypatch.setattr(lean, "HAS_KNOWN_TABLES", False)
     for build in (lambda: stc.box_mesh(1, (1, 1, 1)), lambda: stc.cylinder_mesh(lump(), 1, 1)):

@@ -39,8 +39,13 @@ def test_the_peer_solves_our_problem():
     assert not time_stepping.optimise(problem, 4, limit=0).converged
 
 
-def test_the_peers_start_is_the_coarser_control():
-    coarse = np.random.default_rng(0).normal(size=(3, 18))
+@pytest.mark.parametrize(("d", "cells"), [(2, 18), (3, 162)])
+def test_the_peers_start_is_the_coarser_control(d, cells):
+    coarse = np.random.default_rng(0).normal(size=(3, cells))
+    fine = time_stepping._refined(coarse, 6, d)
+    assert np.array_equal(time_stepping._refined(fine, 3, d), coarse)
+    children = np.repeat(np.sort(coarse, axis=None), 2 ** (d + 1))
+    assert np.array_equal(np.sort(fine, axis=None), children)
     fine = time_stepping._refined(coarse, 6)
     assert np.array_equal(time_stepping._refined(fine, 3), coarse)
     assert np.array_equal(np.sort(fine, axis=None), np.repeat(np.sort(coarse, axis=None), 8))

@@ -1,5 +1,6 @@
 """The scripts in verification/ write their files, and exit nonzero on a planted fault."""
 
+import bodies
 import convergence
 import gradient_check
 import paper_gap
@@ -72,6 +73,11 @@ def test_rates_with_other_walls(wall):
     meshes = convergence.build_meshes(1, "jittered", [16, 32, 64])
     series = convergence.study(Manufactured(1, wall), "consistent", "jittered", meshes)
     assert series.rates == pytest.approx([2, 2, 1], abs=0.2)
+
+
+def test_a_rate_for_three_dimensions_fails_at_first_order():
+    assert bodies.Row.rate("u", [8, 12, 16], [9, 4, 2.25], 2).passed
+    assert not bodies.Row.rate("u", [8, 12, 16], [6, 4, 3], 2).passed
 
 
 def test_a_file_that_cannot_be_written_stops_a_script_at_once(tmp_path, capfd):

@@ -43,8 +43,8 @@ def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.intege
     else:  # The owner of a vertex may lack some of its cells, so the others send their edges.
         ends, own = edges(p1), np.arange(owned, dtype=PETSc.IntType)
         rows, columns = (np.concatenate([*k, own]) for k in (ends, ends[::-1]))
-        arrays = np.ones(len(rows), dtype=bool), (rows, numbers[columns])
-        local = scipy.sparse.csr_array(arrays, shape=(len(numbers), p1.dim()))
+        pairs = np.ones(len(rows), dtype=bool), (rows, numbers[columns])
+        local = scipy.sparse.csr_array(pairs, shape=(len(numbers), p1.dim()))
         graph = delivered(local, numbers, owned, p1.comm)
     graph.sort_indices()
     return graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType, copy=False)

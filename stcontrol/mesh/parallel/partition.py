@@ -72,7 +72,7 @@ def partition_points(points: Array, ranks: int) -> list[Indices]:
 
 
 def slab_count(width: float, steps: int, ranks: int) -> int:
-    """Return into how many slabs of time to cut a cylinder, so many cells wide. It divides ranks."""
+    """Return the slabs of time for a cylinder that is so many cells wide. They divide `ranks`."""
     most = max(min(steps, 2 * _FLATNESS * steps / width), 1)
     return max(count for count in range(1, ranks + 1) if count <= most and not ranks % count)
 
