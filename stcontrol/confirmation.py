@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from .errors import InputError
 from .mesh.domain import Domain
-from .mesh.levels import finer_domains, with_shorter_steps
+from .mesh.levels import finer_domains, vertex_weight, with_shorter_steps
 from .optimality.doubts import Doubt, doubt_of_the_mesh, warn_of
 from .optimality.stripes import Stripes
 from .optimality.system import System
@@ -13,7 +13,6 @@ from .solver import Solver
 
 # A finer mesh may have about so many nodes. Those take seconds, and are worth it for a suspicion.
 _MOST_NODES = 300_000
-_DEARER = 4  # A node for d = 3 has so many times the cells.
 # So many take under a second, and a mesh that small is often too coarse with no sign of it.
 _FEW_NODES = 40_000
 # A finer mesh confirms a J that it changes by less than this share.
@@ -31,7 +30,7 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
     """Give the warnings of a solution. "auto" first asks a finer mesh, if that can settle one."""
     doubt, domain = doubt_of_the_mesh(system), system.domain
     nodes = 2 ** (domain.dimension + 1) * domain.p1.dim() * system.problem.components
-    nodes *= _DEARER if domain.dimension == 3 else 1
+    nodes *= vertex_weight(domain)
     if doubt and doubt.is_about_j and solver.is_automatic and nodes <= _MOST_NODES:
         solver.log.say("Holding J against a finer mesh")
         with suppress(InputError):  # The mesh cannot be refined, or not into one that suits.

@@ -182,7 +182,7 @@ def main(argv: list[str] | None = None) -> int:
         "--only", nargs="+", choices=PARTS, default=list(PARTS), help="parts to run"
     )
     parser.add_argument(
-        "--n", type=steps, nargs="+", default=[8, 12, 16], help="steps on each axis"
+        "--n", type=steps, nargs="+", default=[8, 16, 24], help="steps on each axis"
     )
     parser.add_argument("--report", action="store_true", help=argparse.SUPPRESS)
     args = parse(parser, "bodies", argv)

@@ -62,7 +62,7 @@ def check_indices(mesh: fd.MeshGeometry, components: int = 1) -> None:
 def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm, components: int = 1) -> bool:
     """Return whether MUMPS's factors of Newton's matrix leave a third of the memory free."""
     # The fill of nested dissection, with constants from box meshes.
-    fill = {1: 200 * math.log2(vertices), 2: 700 * vertices ** (1 / 3), 3: 400 * vertices**0.5}
+    fill = {1: 200 * math.log2(vertices), 2: 700 * vertices ** (1 / 3), 3: 450 * vertices**0.5}
     needed = vertices * fill[dimension]
     return fits(needed * components**2, comm)
 

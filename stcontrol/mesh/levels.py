@@ -127,7 +127,7 @@ def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:
 def forget_large_levels(domain: Domain) -> None:
     """Free the coarser meshes whose memory matters more than the time to build them again."""
     levels = domain.remembered(_level)
-    large = [level for level in levels if level.p1.dim() > _LARGE_VERTICES]
+    large = [level for level in levels if level.p1.dim() * vertex_weight(level) > _LARGE_VERTICES]
     if large:
         for holder, level in itertools.product([domain, *levels], large):
             holder.forget(level)
@@ -135,6 +135,11 @@ def forget_large_levels(domain: Domain) -> None:
         gc.collect()  # Firedrake's meshes are in cycles.
         PETSc.garbage_cleanup(domain.comm)
         give_back_memory()
+
+
+def vertex_weight(domain: Domain) -> int:
+    """Return for how many a vertex counts. One for d = 3 has four times the cells of d = 2."""
+    return 4 if domain.dimension == 3 else 1
 
 
 @once_per_mesh

@@ -105,7 +105,8 @@ def checked(
             errors.append(error)
         else:
             return datum
-    raise errors[0]
+    # An error that only comes of trying the wrong d is not the user's.
+    raise min(errors, key=lambda k: any(sign in str(k) for sign in ("IndexError", "to unpack")))
 
 
 def reaction_variables(reaction: object) -> tuple[str, ...]:

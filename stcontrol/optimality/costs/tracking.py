@@ -110,8 +110,9 @@ class Tracking(Misfit):
         return c.observed * first * second * (c.dx_data if of_data else c.dx)
 
     def square(self, values: Array) -> float:
-        own = np.sum(self.component.is_observed * self.domain.cell_squares(values))
-        return float(self.domain.comm.allreduce(own))
+        squares = self.domain.cell_squares(values)
+        squares *= self.component.is_observed
+        return float(self.domain.comm.allreduce(squares.sum()))
 
     def _load_and_square(self) -> tuple[Array, float]:
         c = self.component
