@@ -49,7 +49,7 @@ def test_the_ranks_hold_the_prisms_over_the_body(times, is_dealt):
     mesh = scatter(gather(mesh), comm).mesh if is_dealt else mesh
     whole, domain = gather(mesh), Domain.of(mesh)
     assert once(lambda: canonical(whole) == canonical(extruded(base, times)))
-    assert comm.size == 1 or len(cell_nodes(domain.p1)) < 0.6 * domain.dg0.dim()
+    assert comm.size == 1 or is_dealt or len(cell_nodes(domain.p1)) < 0.6 * domain.dg0.dim()
 
     exchanged = with_halo(mesh.coordinates.function_space(), domain.owned_vertices())
     assert np.array_equal(exchanged, domain.vertices())

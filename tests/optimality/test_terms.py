@@ -186,7 +186,7 @@ def test_a_mesh_too_coarse_for_the_convection_gets_a_warning(recwarn):
         ({"diffusion": [1, 2]}, r"diffusion has the shape \(2,\) and must be a scalar or a d"),
         ({"diffusion": [[1, 2], [3]]}, "diffusion has rows of different lengths"),
         ({"velocity": 1}, "velocity is a scalar and must be a vector"),
-        ({"velocity": (1, 2, 3)}, "velocity has the shape .3,. and must be a vector of length"),
+        ({"velocity": (1, 2, 3, 4)}, "velocity has the shape .4,. and must be a vector of length"),
         ({"velocity": lambda x, t: t}, "velocity.* must be a vector"),
         ({"velocity": (1, np.nan)}, r"velocity\[1\]=nan"),
         ({"control_region": []}, "control_region is empty"),

@@ -42,7 +42,7 @@ NAN = math.nan
         ({"target": lambda x, t: t > 0.5}, "target.*condition"),
         ({"target": lambda x, t: x}, "target.*must be a scalar"),
         ({"target": lambda x, t: None}, "target.*NoneType"),
-        ({"target": lambda x, t: x[2]}, "(?s)target.*spatial coordinates alone"),
+        ({"target": lambda x, t: x[3]}, "(?s)target.*spatial coordinates alone"),
         ({"target": lambda x, t: NAN * t}, "target.*NaN"),
         ({"target": lambda x, t: 1j * t}, "target.*complex"),
         ({"target": lambda x: x[0]}, r"target has the wrong arguments.*target\(x, t\)"),
