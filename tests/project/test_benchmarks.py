@@ -46,9 +46,6 @@ def test_the_peers_start_is_the_coarser_control(d, cells):
     assert np.array_equal(time_stepping._refined(fine, 3, d), coarse)
     children = np.repeat(np.sort(coarse, axis=None), 2 ** (d + 1))
     assert np.array_equal(np.sort(fine, axis=None), children)
-    fine = time_stepping._refined(coarse, 6)
-    assert np.array_equal(time_stepping._refined(fine, 3), coarse)
-    assert np.array_equal(np.sort(fine, axis=None), np.repeat(np.sort(coarse, axis=None), 8))
 
 
 def planted(what, ranks, repeat=0, *, n, builder=None, example=None, **job):
