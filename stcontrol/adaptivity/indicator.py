@@ -84,7 +84,8 @@ def squared_jumps(domain: Domain, fields: Sequence[Expr], diffusion: Expr) -> Ar
     """
     mesh, axes = domain.mesh, domain.dimension + 1
     # Each facet's normal times its area is a multiple of a barycentric coordinate's gradient.
-    normals = [axes * fd.CellVolume(mesh) * hat_gradients(mesh)[i, :] for i in range(axes + 1)]
+    gradients = hat_gradients(mesh)
+    normals = [axes * fd.CellVolume(mesh) * gradients[i, :] for i in range(axes + 1)]
     flows = [diffusion * spatial_gradient(w) for w in fields]
     fluxes = [[sum(n[i] * flow[i] for i in range(axes - 1)) for n in normals] for flow in flows]
     table = ufl.as_matrix([[ufl.sqrt(ufl.dot(n, n)) for n in normals], *fluxes])
