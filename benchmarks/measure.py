@@ -20,7 +20,10 @@ from sections import (  # noqa: E402
     unstructured_jobs,
 )
 
+from stcontrol.backend.world import hold_world  # noqa: E402
+
 if __name__ == "__main__":
+    hold_world(PETSc.COMM_WORLD.tompi4py())  # The peer builds no mesh of ours, which would do so.
     arguments = json.loads(JOB)
     modules = (
         body_jobs,

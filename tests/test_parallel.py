@@ -49,3 +49,20 @@ def test_the_marked_tests_pass_on_several_ranks(run_python, ranks, mark):
     run = run_python("-m", "pytest", *options, ranks=ranks)
     assert run.returncode == 0, run.stderr + run.stdout
     assert run.stdout.count(" passed") == ranks
+
+
+LEAK = """
+from firedrake.petsc import PETSc
+from stcontrol.backend.world import hold_world
+import signal
+
+signal.alarm(60)  # It ends a rank that waits.
+hold_world(PETSc.COMM_WORLD.tompi4py())
+vector = PETSc.Vec().create(PETSc.COMM_WORLD)
+PETSc.garbage_cleanup(PETSc.COMM_WORLD)
+vector.incRef() if PETSc.COMM_WORLD.rank == 0 else vector.destroy()
+"""
+
+
+def test_all_ranks_end_although_one_keeps_an_object(run_python):
+    assert run_python("-c", LEAK, ranks=2).returncode == 0

@@ -27,6 +27,7 @@ from ..backend.numbering import (
 )
 from ..backend.tables import forget_markers, forget_orientations, wait_for_the_halo
 from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
+from ..backend.world import hold_world
 from ..errors import InputError
 from ..ranks import warn
 from .arrays.simplices import Array, single_slack
@@ -64,6 +65,7 @@ class Domain:
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.mesh = mesh
         self.comm = mesh.comm
+        hold_world(self.comm)
         self.x, self.t = split_coordinates(mesh)
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
