@@ -4,7 +4,7 @@ import inspect
 import os
 import pickle
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -25,6 +25,11 @@ def checked_comm(comm: object) -> MPI.Comm:
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm={comm!r}: expected an MPI communicator, such as COMM_SELF")
     return comm
+
+
+def on_any_rank(numbers: Iterable[int], comm: MPI.Comm) -> list[int]:
+    """Return the numbers that some rank has, rising."""
+    return sorted(set().union(*comm.allgather(list(numbers))))
 
 
 def are_same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:

@@ -88,12 +88,12 @@ def test_the_fast_path_of_the_target_equals_its_form(monkeypatch):
     assert integrals() == pytest.approx(by_form, rel=1e-10) and calls
 
 
-def test_finer_meshes_confirm_j_for_the_same_control():
-    found, changes = solve(tissue(rho=1e5), body(3, 3)), []
-    for n in (6, 12):
-        given = solve(tissue(rho=1e5, bounds=(found.control, found.control)), body(n, n))
-        changes.append(given.objective)
-    assert changes[1] == pytest.approx(changes[0], rel=0.1)
+def test_a_finer_mesh_confirms_j_for_the_same_control():
+    found = solve(tissue(rho=1e5), body(6, 6))
+    replay = solve(tissue(rho=1e5, bounds=(found.control, found.control)), body(12, 12))
+    idle = solve(tissue(rho=1e5, bounds=(0, 0)), body(6, 6))
+    assert replay.objective == pytest.approx(found.objective, rel=0.05)
+    assert idle.objective > 1.15 * found.objective
 
 
 def test_a_moving_wall_a_path_and_the_critical_mu():

@@ -7,8 +7,9 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..chunks import chunks
 from . import petsc_c
-from .numbering import Numbers, pieces
+from .numbering import Numbers
 
 # PETSc keeps a type that it has seen, so these must be MPI's own. It cannot add int8_t.
 _UNITS = {1: MPI.SIGNED_CHAR, 4: MPI.INT, 8: MPI.INT64_T}
@@ -52,7 +53,7 @@ class Cones:
         sums = np.empty(self.size, dtype=keys.dtype)
         sums[self.points[0]] = keys
         for k, (span, rows) in list(enumerate(zip(self.points, self.rows, strict=True)))[1:]:
-            for part in pieces(len(rows)):
+            for part in chunks(len(rows)):
                 sums[span][part] = sum(sums.take(rows[part]).T) // k
         return sums
 
@@ -75,7 +76,7 @@ class Cones:
             return np.take_along_axis(facets, order, 1), np.take_along_axis(opposite, order, 1)
 
         closure = np.empty((len(cells), 2 ** (dimension + 1) - 1), dtype=PETSc.IntType)
-        for part in pieces(len(cells)):
+        for part in chunks(len(cells)):
             facets, corners = ordered(dimension, cells[part])
             edges = []
             if dimension == 3:  # FIAT sorts them by the two vertices that they lack.

@@ -9,11 +9,13 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..ranks import on_any_rank
+from . import lean
 from .lean import is_lean, lean_mesh
 from .numbering import Numbers, cell_facets, cell_points, owned_cells
 from .versions import finished
 
-LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
+LABELS = FACET_LABEL, CELL_LABEL = lean.LABELS
 # Firedrake works on core cells while the halo is on its way, so those may not touch the halo.
 CLASS_LABELS = "pyop2_core", "pyop2_owned", "pyop2_ghost"
 _NONE = np.empty(0, dtype=PETSc.IntType)
@@ -26,7 +28,7 @@ def points_with(plex: PETSc.DMPlex, label: str, value: int) -> Numbers:
 
 def values_of(plex: PETSc.DMPlex, label: str, comm: MPI.Comm) -> list[int]:
     """Return the values that a label has on any rank."""
-    return sorted(set().union(*comm.allgather(list(_strata(plex, label)))))
+    return on_any_rank(_strata(plex, label), comm)
 
 
 def strata(mesh: fd.MeshGeometry, label: str) -> dict[int, Numbers]:
@@ -67,7 +69,7 @@ def relabelled(
 
 def all_markers(mesh: fd.MeshGeometry, label: str) -> list[int]:
     """Return the markers that a label has on any rank."""
-    return sorted(set().union(*mesh.comm.allgather(list(strata(mesh, label)))))
+    return on_any_rank(strata(mesh, label), mesh.comm)
 
 
 def cells_with(mesh: fd.MeshGeometry, marker: int) -> NDArray[np.bool_]:

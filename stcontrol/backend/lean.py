@@ -22,11 +22,12 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..ranks import on_any_rank
+from .numbering import Numbers, facets_of
 from .pentatope import AXES, CORNERS, refuse, teach
 from .versions import HAS_KNOWN_TABLES, RELEASE
 
-Numbers = NDArray[np.integer]
-FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
+LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
 _NONE = np.empty(0, dtype=PETSc.IntType)
 
 
@@ -213,10 +214,8 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
         if key[1] != "on_boundary" and not set(key[1]) <= set(known):
             raise LookupError(f"BC construction got invalid markers {key[1]}. Valid are {known}")
         sides = self.tables.surface if key[1] == "on_boundary" else self.marked(FACET_LABEL, key[1])
-        cells, lacking = np.divmod(sides, CORNERS)
         flags = fd.op2.Dat(fd.FunctionSpace(self, "Lagrange", 1).dof_dset)
-        has_corner = np.arange(CORNERS) != lacking[:, None]
-        flags.data_wo_with_halos[self.tables.corners[cells][has_corner]] = 1
+        flags.data_wo_with_halos[facets_of(self.tables.corners, sides)] = 1
         flags.local_to_global_begin(fd.op2.MAX)
         flags.local_to_global_end(fd.op2.MAX)
         flags.halo_valid = False
@@ -230,8 +229,8 @@ class _Surface(_Facets):  # type: ignore[misc]
         sides = mesh.tables.surface
         sizes, (cells, lacking) = (0, len(sides), len(sides)), np.divmod(sides[:, None], CORNERS)
         own = fd.op2.Set(sizes, "ExtFacets", comm=mesh.comm)
-        markers = set().union(*mesh.comm.allgather(list(mesh.tables.labels[FACET_LABEL])))
-        super().__init__(mesh, sides, sizes, own, "exterior", cells, lacking, sorted(markers))
+        markers = on_any_rank(mesh.tables.labels[FACET_LABEL], mesh.comm)
+        super().__init__(mesh, sides, sizes, own, "exterior", cells, lacking, markers)
 
     def measure_set(self, _type: str, chosen: Any, others: Any = None) -> Any:
         """Return the facets of a measure."""

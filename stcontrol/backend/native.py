@@ -1,6 +1,7 @@
 """Compile a file of C as PyOP2 does its kernels, and call its functions on arrays."""
 
 import ctypes
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +20,18 @@ from .topology import KnownTopology
 
 
 class Library:
-    """The functions of a file, with these names `defined`, and INDEX as PETSc's integer."""
+    """The functions of a file after its `headers`, with these names `defined`.
 
-    def __init__(self, path: Path, comm: MPI.Comm, **defined: object) -> None:
+    INDEX is PETSc's integer.
+    """
+
+    def __init__(
+        self, path: Path, comm: MPI.Comm, headers: Sequence[Path] = (), **defined: object
+    ) -> None:
         index = f"int{np.iinfo(PETSc.IntType).bits}_t"
         lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
-        code = "\n".join(["#include <stdint.h>", *lines, path.read_text(encoding="utf-8")])
+        texts = (k.read_text(encoding="utf-8") for k in (*headers, path))
+        code = "\n".join(["#include <stdint.h>", *lines, *texts])
         self._library = compilation.load(
             code, "c", ("-Wno-psabi", "-Wno-unused"), ("-lm",), comm=comm
         )

@@ -11,13 +11,9 @@ import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
+from ..chunks import chunks
+
 Numbers = NDArray[np.integer]
-_ROWS_AT_ONCE = 2**15
-
-
-def pieces(count: int) -> list[slice]:
-    """Cut so many rows into pieces that stay in the processor's cache."""
-    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, count, _ROWS_AT_ONCE)]
 
 
 def owned_nodes(space: fd.FunctionSpace) -> int:
@@ -62,6 +58,12 @@ def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.
     return facets.facets[: len(cells)], cells, has_corner
 
 
+def facets_of(cells: Numbers, sides: Numbers) -> Numbers:
+    """Return the vertices of these sides: the places in `cells` of the corners that they lack."""
+    rows, lacking = np.divmod(sides, corners := cells.shape[1])
+    return cells[rows][np.arange(corners) != lacking[:, None]].reshape(-1, corners - 1)
+
+
 def facet_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
     """Return the space of the functions that are constant on each facet.
 
@@ -78,7 +80,7 @@ def edges(p1: fd.FunctionSpace) -> Numbers:
     first, stop = mesh.topology_dm.getDepthStratum(1)
     ends = np.empty((2, stop - first), dtype=PETSc.IntType)
     of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]
-    for cells in pieces(len(nodes)):
+    for cells in chunks(len(nodes)):
         for number, corners in of_a_cell.items():
             # A cell's closure lists its vertices and then its edges, both in FIAT's order.
             edge = mesh.cell_closure[cells, nodes.shape[1] + number] - np.intp(first)
@@ -99,7 +101,7 @@ def with_halo(space: fd.FunctionSpace, owned: NDArray[Any]) -> NDArray[Any]:
 def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.float64]:
     """Add a share to all the nodes of each row, over all ranks. Return the sums at owned nodes."""
     sums, shares = np.zeros(space.node_set.total_size), np.broadcast_to(shares, len(nodes))
-    for rows in pieces(len(nodes)):
+    for rows in chunks(len(nodes)):
         np.add.at(sums, nodes[rows].ravel(), np.repeat(shares[rows], nodes.shape[1]))
     return owned_sums(space, sums)
 

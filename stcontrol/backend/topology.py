@@ -15,9 +15,10 @@ from firedrake.cython import dmcommon
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..chunks import chunks
 from .cones import Cones
 from .labels import CLASS_LABELS, FACET_LABEL, add_label, points_with, values_of
-from .numbering import Numbers, pieces
+from .numbering import Numbers
 
 
 class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
@@ -186,7 +187,7 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         cells, dimension = self.cell_points(), len(self._cones.rows) - 1
         nodes = self._nodes[_inverse(self._keys)]
         table = np.empty((len(cells), dimension + 1), dtype=PETSc.IntType)
-        for part in pieces(len(cells)):
+        for part in chunks(len(cells)):
             table[part] = nodes.take(np.sort(self._cones.opposite(dimension, cells[part], sums)[1]))
         return table
 
@@ -194,7 +195,7 @@ class KnownTopology(fd.MeshTopology):  # type: ignore[misc]
         cones, cells, first = self._cones, self.cell_points(), self._cones.points[-2].start
         nodes, sums = _inverse(self._facet_ordering - first), cones.sums(self._keys)
         table = np.empty((len(cells), len(cones.rows)), dtype=PETSc.IntType)
-        for part in pieces(len(cells)):
+        for part in chunks(len(cells)):
             facets, keys = cones.opposite(len(cones.rows) - 1, cells[part], sums)
             places = [sum((key > other).view(np.int8) for other in keys.T) for key in keys.T]
             np.put_along_axis(table[part], np.transpose(places), nodes.take(facets - first), 1)

@@ -20,5 +20,8 @@ void mean_squares(long count, const INDEX *cells, const double *nodal, double *r
 
 /* Add an equal share of each cell's integral to its vertices. */
 void shares(long count, const INDEX *cells, const double *integrals, double *nodal) {
-    for (long c = 0; c < count; c++) EACH_CORNER nodal[*v] += integrals[c] / CORNERS;
+    for (long c = 0; c < count; c++) {
+        const double share = integrals[c] / CORNERS;
+        if (share != 0) EACH_CORNER nodal[*v] += share;
+    }
 }

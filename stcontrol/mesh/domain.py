@@ -272,6 +272,13 @@ class Domain:
         """Return the coordinates of the corners of each owned exterior facet."""
         return np.asarray(self.geometry()[0][self._surface_nodes()])
 
+    def wall_facets(self) -> tuple[Array, NDArray[np.integer], NDArray[np.integer]]:
+        """Return points, the corners of the wall's owned facets, and their nodes in `trace`."""
+        corners = self.surface_corners()[is_wall := self.surface("wall")]
+        numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
+        nodes = self.on_surface(self.trace, opposite=True)[is_wall]
+        return corners.reshape(-1, corners.shape[-1]), numbers, nodes
+
     @once_per_mesh
     def check_geometry(self) -> None:
         """Raise unless every cell has a volume and Q has a flat face at each end."""
@@ -304,6 +311,7 @@ class Domain:
         """Return the largest extent of a cell along an axis of Ω."""
         return self.largest(self.cell_extents(range(self.dimension)))
 
+    @once_per_mesh
     def has_upright_walls(self) -> bool:
         """Return whether no part of the wall moves."""
         corners = self.surface_corners()[self.surface("wall"), :, :-1] / self.lengths[:-1]

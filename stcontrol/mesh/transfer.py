@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -124,29 +124,32 @@ def at_points(source: Domain, points: NDArray[np.float64]) -> Transfer:
 
 def values_at(function: fd.Function, points: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return a Function in P1, in DG0 or on a wall at this rank's points, or NaN far from it."""
-    source, values = Domain.of(function.function_space().mesh()), function.dat.data_ro
-    if is_lowest_order(function, "Lagrange", 1):
-        columns = values.reshape(len(values), math.prod(values.shape[1:]))
-        return at_points(source, points)(columns).reshape(-1, *values.shape[1:])
-    if is_facetwise(function):
-        corners, facets, values = wall_of(function)
-        found = located_among_ranks(
-            corners, facets, values.__getitem__, points / source.lengths, source.comm
-        )
+    return all_at([function], points)[0]
+
+
+def all_at(functions: Sequence[fd.Function], points: NDArray[np.float64]) -> list[Any]:
+    """Return the `values_at` of Functions that have one mesh and one element, by one search."""
+    source = Domain.of((first := functions[0]).function_space().mesh())
+    arrays = [k.dat.data_ro for k in functions]
+    widths = [math.prod(k.shape[1:]) for k in arrays]
+    columns = np.hstack([k.reshape(len(k), n) for k, n in zip(arrays, widths, strict=True)])
+    if is_lowest_order(first, "Lagrange", 1):
+        values = at_points(source, points)(columns)
     else:
-        found = _located(source, values.__getitem__, points)
-    found.simplices[found.outside > OVERHANG] = np.nan
-    return found.simplices
+        if is_facetwise(first):
+            corners, facets, nodes = source.wall_facets()
+            scaled = corners / source.lengths, facets, columns[nodes].__getitem__
+            found = located_among_ranks(*scaled, points / source.lengths, source.comm)
+        else:
+            found = _located(source, columns.__getitem__, points)
+        values = np.where(found.outside[:, None] > OVERHANG, np.nan, found.simplices)
+    parts = np.split(values, np.cumsum(widths[:-1], dtype=int), axis=1)
+    return [part.reshape(-1, *k.shape[1:]) for part, k in zip(parts, arrays, strict=True)]
 
 
-def wall_of(function: fd.Function) -> tuple[NDArray[np.float64], Any, NDArray[np.float64]]:
-    """Return points in units of Q's lengths, the wall's owned facets, and the values on those."""
-    source = Domain.of(function.function_space().mesh())
-    is_wall = source.surface("wall")
-    corners = source.surface_corners()[is_wall] / source.lengths
-    facets = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    values = function.dat.data_ro[source.on_surface(function, opposite=True)[is_wall]]
-    return corners.reshape(-1, corners.shape[2]), facets, values
+def missing(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    """Return at which points such values are NaN."""
+    return np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
 
 
 def _located(source: Domain, label: Callable[[Any], Any], points: NDArray[np.float64]) -> Located:

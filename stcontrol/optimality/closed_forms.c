@@ -1,29 +1,21 @@
-/* The integrals over cells that closed_forms.py states.
+/* The integrals over cells that closed_forms.py states. It follows lanes.h.
  *
  * AXES is d + 1. STATE and ADJOINT are the columns of the unknowns. UPWIND has a bit for each of
  * the COMPONENTS that is tested with v + drift·∇v, and VARYING for each whose offset is no number.
- * POINTWISE is the code of R, R′ and the reaction's curvature, for the lane l. Each V holds LANES
- * cells.
+ * POINTWISE is the code of R, R′ and the reaction's curvature at a point.
+ * It reads the coordinates that have a bit in AXES_READ. LOW_RULE has the degree 2.
  */
-#include <math.h>
-#include <stddef.h>
 
-#define LANES 4
-#define MOST_NODES 30
-#define CORNERS (AXES + 1)
 #define WIDTH (2 * COMPONENTS)
-#define INLINE static inline __attribute__((always_inline))
-#define UP_TO(n, i) _Pragma("GCC unroll 5") for (int i = 0; i < n; i++)
-#define EACH(i) UP_TO(CORNERS, i)
-#define EACH_AXIS(a) UP_TO(AXES, a)
-#define EACH_LANE(l) UP_TO(LANES, l)
 #define EACH_PART(c) UP_TO(COMPONENTS, c)
-#define EACH_NODE(weight, hats) \
-    for (const double *weight = k->rule, *hats = weight + 1; \
-         weight < k->rule + k->nodes * (CORNERS + 1); weight += CORNERS + 1, hats += CORNERS + 1)
+#define EACH_NODE(n, count) for (int n = 0; n < count; n++)
 
-typedef double V __attribute__((vector_size(8 * LANES)));
 typedef long long Mask __attribute__((vector_size(8 * LANES)));
+
+static const Node low_rule[] = LOW_RULE;
+
+#define LOW_NODES COUNT(low_rule)
+_Static_assert(LOW_NODES <= NODES, "Points has room for both rules");
 
 typedef struct {
     long slot;              /* Its column in the control, or −1. */
@@ -36,10 +28,9 @@ typedef struct {
 } Component;
 
 typedef struct {
-    long cells, owned, nodes; /* Cells, owned vertices, and nodes of the rule. */
+    long cells, owned; /* Cells, and owned vertices. */
     const INDEX *corners;
     const double *points, *unknowns;
-    const double *rule;    /* For each node its weight, and the hats there. */
     const double *numbers; /* Those of the reaction. */
     const double *control; /* z or its slope, with so many `controls` on each cell. */
     long controls;
@@ -52,55 +43,65 @@ typedef struct {
 } Rows;
 
 typedef struct {
-    long first;
-    int count;
-    const INDEX *corners[LANES];
+    Lanes lanes;
     V x[AXES][CORNERS], gradient[CORNERS][AXES], volume;
     V u[COMPONENTS][CORNERS], p[COMPONENTS][CORNERS], chi[COMPONENTS];
+    V whole[COMPONENTS][CORNERS]; /* The state with its offset. */
     V shift[COMPONENTS][CORNERS]; /* drift·∇ of each hat. */
-    V offsets[COMPONENTS][CORNERS];
 } Cells;
 
 typedef struct {
-    V u[COMPONENTS], unknown[COMPONENTS]; /* The state with its offset, and without. */
-    V p[COMPONENTS];                      /* As the scheme tests with it. */
-    V x[AXES], chi[COMPONENTS];
-    V value[COMPONENTS], jacobian[COMPONENTS][COMPONENTS], curvature[COMPONENTS][COMPONENTS];
-} Point;
+    V u[COMPONENTS][NODES]; /* With its offset. */
+    V p[COMPONENTS][NODES]; /* As the scheme tests with it. */
+    V x[AXES][NODES], chi[COMPONENTS][NODES];
+} Points;
 
-INLINE V of_cells(const Cells *s, const double *values, long width, long column) {
-    V result;
-    EACH_LANE(l) result[l] = values[width * (s->first + (l < s->count ? l : 0)) + column];
-    return result;
-}
-
-INLINE V at_corner(const Cells *s, int i, const double *values, int width, int column) {
-    V result;
-    EACH_LANE(l) result[l] = values[(size_t)width * s->corners[l][i] + column];
-    return result;
-}
+typedef struct {
+    V value[COMPONENTS][NODES];
+    V jacobian[COMPONENTS][COMPONENTS][NODES], curvature[COMPONENTS][COMPONENTS][NODES];
+} Reaction;
 
 INLINE V of_control(const Data *k, const Cells *s, int c) {
-    return k->of[c].slot >= 0 ? of_cells(s, k->control, k->controls, k->of[c].slot) : (V){0};
+    const long slot = k->of[c].slot;
+    return slot >= 0 ? of_cells(&s->lanes, k->control, k->controls, slot) : (V){0};
 }
 
 INLINE V modulus(V x) { return (V)((Mask)x & ~(1ULL << 63)); }
 
-INLINE void fetch(const Data *k, long first, Cells *s) {
+INLINE void fetch(const Data *k, long first, long cells, Cells *s) {
+    const Lanes *lanes = &s->lanes;
+    s->lanes = lanes_from(first, cells, k->corners);
+    EACH_AXIS(a) EACH(i) s->x[a][i] = at_corner(lanes, i, k->points, AXES, a);
+    EACH_PART(c) {
+        const Component *own = k->of + c;
+        s->chi[c] = own->observed ? of_cells(lanes, own->observed, 1, 0) : (V){0} + own->chi;
+        EACH(i) {
+            s->u[c][i] = at_corner(lanes, i, k->unknowns, WIDTH, 2 * c + STATE);
+            s->p[c][i] = at_corner(lanes, i, k->unknowns, WIDTH, 2 * c + ADJOINT);
+            s->whole[c][i] = s->u[c][i] + own->offset;
+            if (VARYING >> c & 1) s->whole[c][i] += at_corner(lanes, i, own->offsets, 1, 0);
+        }
+    }
+}
+
+/* The volume, the hats' gradients and their shifts. */
+INLINE void measure(const Data *k, Cells *s) {
     V edge[AXES][AXES], det = {0};
-    s->first = first;
-    s->count = k->cells - first < LANES ? k->cells - first : LANES;
-    EACH_LANE(l) s->corners[l] = k->corners + CORNERS * (first + (l < s->count ? l : 0));
-    EACH_AXIS(a) EACH(i) s->x[a][i] = at_corner(s, i, k->points, AXES, a);
     EACH_AXIS(i) EACH_AXIS(a) edge[i][a] = s->x[a][i + 1] - s->x[a][0];
+#if AXES == 4
+    V minors[2][4][4]; /* Those of the first two edges, and of the last two. */
+    UP_TO(2, h) EACH_AXIS(a) EACH_AXIS(b) if (a < b) {
+        minors[h][a][b] = edge[2 * h][a] * edge[2 * h + 1][b] - edge[2 * h][b] * edge[2 * h + 1][a];
+        minors[h][b][a] = -minors[h][a][b];
+    }
+#endif
     EACH_AXIS(i) EACH_AXIS(a) { /* The cofactors. */
 #if AXES == 2
         s->gradient[i + 1][a] = i == a ? edge[1 - i][1 - a] : -edge[1 - i][1 - a];
 #elif AXES == 4
-        const V *e = edge[(i + 1) % 4], *f = edge[(i + 2) % 4], *g = edge[(i + 3) % 4];
+        const V *e = edge[i ^ 1], (*m)[4] = minors[1 - i / 2];
         const int b = (a + 1) % 4, c = (a + 2) % 4, d = (a + 3) % 4;
-        const V minor = e[b] * (f[c] * g[d] - f[d] * g[c]) + e[c] * (f[d] * g[b] - f[b] * g[d])
-                        + e[d] * (f[b] * g[c] - f[c] * g[b]);
+        const V minor = e[b] * m[c][d] + e[c] * m[d][b] + e[d] * m[b][c];
         s->gradient[i + 1][a] = (i + a) % 2 ? -minor : minor;
 #else
         const V *e = edge[(i + 1) % 3], *f = edge[(i + 2) % 3];
@@ -113,46 +114,35 @@ INLINE void fetch(const Data *k, long first, Cells *s) {
         s->gradient[0][a] = (V){0};
         EACH_AXIS(i) s->gradient[0][a] -= s->gradient[i + 1][a] *= inverse;
     }
-    s->volume = modulus(det) / (AXES == 2 ? 2 : AXES == 3 ? 6 : 24);
-    EACH_PART(c) {
-        const Component *own = k->of + c;
-        s->chi[c] = own->observed ? of_cells(s, own->observed, 1, 0) : (V){0} + own->chi;
-        EACH(i) {
-            s->u[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + STATE);
-            s->p[c][i] = at_corner(s, i, k->unknowns, WIDTH, 2 * c + ADJOINT);
-            s->shift[c][i] = (V){0};
-            if (UPWIND >> c & 1)
-                EACH_AXIS(a) s->shift[c][i] += of_cells(s, own->drift, AXES, a) * s->gradient[i][a];
-            if (VARYING >> c & 1) s->offsets[c][i] = at_corner(s, i, own->offsets, 1, 0);
-        }
+    s->volume = modulus(det) * (AXES == 2 ? 1. / 2 : AXES == 3 ? 1. / 6 : 1. / 24);
+    EACH_PART(c) EACH(i) {
+        s->shift[c][i] = (V){0};
+        if (UPWIND >> c & 1) EACH_AXIS(a)
+            s->shift[c][i] += of_cells(&s->lanes, k->of[c].drift, AXES, a) * s->gradient[i][a];
     }
 }
 
-INLINE V at_node(const double *hats, const V *values) {
-    V result = {0};
-    EACH(i) result += hats[i] * values[i];
-    return result;
+INLINE void react(const double *restrict numbers, int nodes, const Points *at, Reaction *restrict r) {
+    EACH_POINT(nodes) { POINTWISE }
 }
 
-INLINE void react(const double *numbers, Point *r) {
-    EACH_LANE(l) { POINTWISE }
-}
-
-INLINE void evaluate(const Data *k, const Cells *s, const double *hats, Point *r) {
-    EACH_AXIS(a) r->x[a] = at_node(hats, s->x[a]);
+/* What the reaction reads at the nodes, but for χ, which only the curvature needs. */
+INLINE void spread(const Cells *s, Points *r) {
+    EACH_AXIS(a) if (AXES_READ >> a & 1) at_nodes(s->x[a], r->x[a]);
     EACH_PART(c) {
-        r->chi[c] = s->chi[c];
-        r->unknown[c] = at_node(hats, s->u[c]);
-        r->u[c] = r->unknown[c] + k->of[c].offset;
-        if (VARYING >> c & 1) r->u[c] += at_node(hats, s->offsets[c]);
-        r->p[c] = at_node(hats, s->p[c]);
-        EACH(i) r->p[c] += s->shift[c][i] * s->p[c][i];
+        V own[CORNERS], shifted = {0};
+        EACH(i) shifted += s->shift[c][i] * s->p[c][i], own[i] = s->whole[c][i];
+        at_nodes(own, r->u[c]);
+        EACH(i) own[i] = s->p[c][i] + shifted;
+        at_nodes(own, r->p[c]);
     }
-    react(k->numbers, r);
 }
 
 /* The mean of a hat, as the scheme tests with it. */
 INLINE V share(const Cells *s, int c, int i) { return 1.0 / CORNERS + s->shift[c][i]; }
+
+/* The mean of the product of two hats that differ. That of a square is twice as much. */
+#define OVERLAP (1.0 / (CORNERS * (CORNERS + 1)))
 
 /* A(hat j, hat i), over the volume. */
 INLINE V heat(const Data *k, const Cells *s, int c, int j, int i) {
@@ -165,39 +155,38 @@ INLINE V heat(const Data *k, const Cells *s, int c, int j, int i) {
 void left_sides(const Data *k, double *rows) {
     for (long first = 0; first < k->cells; first += LANES) {
         Cells s;
-        V state[COMPONENTS][CORNERS], adjoint[COMPONENTS][CORNERS];
-        fetch(k, first, &s);
+        Points at;
+        Reaction r;
+        fetch(k, first, k->cells, &s);
+        measure(k, &s);
+        spread(&s, &at);
+        react(k->numbers, NODES, &at, &r);
         EACH_PART(c) {
-            const V force = of_control(k, &s, c);
+            V state[CORNERS], adjoint[CORNERS], sum = {0}, force = of_control(k, &s, c), rate = {0};
             V of_u[AXES] = {0}, of_p[AXES] = {0}; /* κ∇ₓ, and last ∂t u and the mean of p. */
+            V density[NODES];
+            EACH_NODE(n, NODES) {
+                density[n] = (V){0};
+                EACH_PART(a) density[n] += r.jacobian[a][c][n] * at.p[a][n];
+            }
+            tested(r.value[c], state), tested(density, adjoint);
             EACH(i) {
                 EACH_AXIS(a) of_u[a] += s.gradient[i][a] * s.u[c][i];
                 EACH_AXIS(a) of_p[a] += (a < AXES - 1 ? s.gradient[i][a] : share(&s, c, i)) * s.p[c][i];
+                sum += s.u[c][i], rate += state[i];
             }
             UP_TO(AXES - 1, a) of_u[a] *= k->of[c].kappa, of_p[a] *= k->of[c].kappa;
             EACH(i) {
-                state[c][i] = (of_u[AXES - 1] - force) * share(&s, c, i);
-                adjoint[c][i] = (V){0};
-                UP_TO(AXES - 1, a) state[c][i] += of_u[a] * s.gradient[i][a];
-                EACH_AXIS(a) adjoint[c][i] += of_p[a] * s.gradient[i][a];
+                state[i] += (of_u[AXES - 1] - force) * share(&s, c, i) + rate * s.shift[c][i];
+                adjoint[i] -= OVERLAP * k->of[c].tracked * s.chi[c] * (sum + s.u[c][i]);
+                UP_TO(AXES - 1, a) state[i] += of_u[a] * s.gradient[i][a];
+                EACH_AXIS(a) adjoint[i] += of_p[a] * s.gradient[i][a];
+                state[i] *= s.volume, adjoint[i] *= s.volume;
             }
-        }
-        EACH_NODE(weight, hats) {
-            Point r;
-            evaluate(k, &s, hats, &r);
-            EACH_PART(c) {
-                V density = -k->of[c].tracked * s.chi[c] * r.unknown[c];
-                EACH_PART(a) density += r.jacobian[a][c] * r.p[a];
-                EACH(i) {
-                    state[c][i] += (hats[i] + s.shift[c][i]) * (*weight * r.value[c]);
-                    adjoint[c][i] += hats[i] * (*weight * density);
-                }
+            for (int l = 0; l < s.lanes.count; l++) EACH(i) {
+                double *row = rows + WIDTH * (size_t)s.lanes.corners[l][i] + 2 * c;
+                row[STATE] += state[i][l], row[ADJOINT] += adjoint[i][l];
             }
-        }
-        for (int l = 0; l < s.count; l++) EACH(i) EACH_PART(c) {
-            double *row = rows + WIDTH * (size_t)s.corners[l][i] + 2 * c;
-            row[STATE] += s.volume[l] * state[c][i][l];
-            row[ADJOINT] += s.volume[l] * adjoint[c][i][l];
         }
     }
 }
@@ -206,63 +195,62 @@ void left_sides(const Data *k, double *rows) {
 void nonlinearity(const Data *k, long cells, double rate, double *sum) {
     for (long first = 0; first < cells; first += LANES) {
         Cells s;
-        V total = {0};
-        fetch(k, first, &s);
-        EACH_NODE(weight, hats) {
-            Point r;
-            V step[COMPONENTS];
-            evaluate(k, &s, hats, &r);
-            Point moved = r;
-            EACH_PART(c) moved.u[c] += (step[c] = at_node(hats, s.p[c]));
-            react(k->numbers, &moved);
+        Points at;
+        Reaction r, moved;
+        V total = {0}, steps[COMPONENTS][LOW_NODES];
+        fetch(k, first, cells, &s);
+        measure(k, &s);
+        EACH_AXIS(a) if (AXES_READ >> a & 1) at_nodes_of(low_rule, LOW_NODES, s.x[a], at.x[a]);
+        EACH_PART(c) at_nodes_of(low_rule, LOW_NODES, s.whole[c], at.u[c]);
+        EACH_PART(c) at_nodes_of(low_rule, LOW_NODES, s.p[c], steps[c]);
+        react(k->numbers, LOW_NODES, &at, &r);
+        EACH_PART(c) EACH_NODE(n, LOW_NODES) at.u[c][n] += steps[c][n];
+        react(k->numbers, LOW_NODES, &at, &moved);
+        EACH_NODE(n, LOW_NODES) {
             EACH_PART(c) {
-                V remainder = moved.value[c] - r.value[c], linear = rate * modulus(step[c]);
+                V remainder = moved.value[c][n] - r.value[c][n], linear = rate * modulus(steps[c][n]);
                 EACH_PART(a) {
-                    remainder -= r.jacobian[c][a] * step[a];
-                    linear += modulus(r.jacobian[c][a] * step[a]);
+                    remainder -= r.jacobian[c][a][n] * steps[a][n];
+                    linear += modulus(r.jacobian[c][a][n] * steps[a][n]);
                 }
-                const double scale = *weight / (k->of[c].size * k->of[c].size);
+                const double scale = low_rule[n].weight / (k->of[c].size * k->of[c].size);
                 total += scale * (remainder * remainder - linear * linear / 4);
             }
         }
-        for (int l = 0; l < s.count && first + l < cells; l++) *sum += s.volume[l] * total[l];
+        for (int l = 0; l < s.lanes.count; l++) *sum += s.volume[l] * total[l];
     }
 }
 
+/* The means of R′ or of the damped curvature, times hat i and hat j. */
 typedef V Pairs[COMPONENTS][COMPONENTS][CORNERS][CORNERS];
-
-/* ∫ R′ and ∫ of the damped curvature, times hat i and hat j ≤ i, over the volume. */
-INLINE void moments(
-    const Data *k, const Cells *s, const double *products, Pairs jacobian, Pairs curvature
-) {
-    V first[COMPONENTS][COMPONENTS][MOST_NODES], second[COMPONENTS][COMPONENTS][MOST_NODES];
-    int n = 0;
-    EACH_NODE(weight, hats) {
-        Point r;
-        evaluate(k, s, hats, &r);
-        EACH_PART(c) r.curvature[c][c] += k->of[c].tracked * s->chi[c];
-        EACH_PART(c) EACH_PART(a) first[c][a][n] = r.jacobian[c][a], second[c][a][n] = r.curvature[c][a];
-        n++;
-    }
-    for (int c = 0; c < COMPONENTS; c++) for (int a = 0; a < COMPONENTS; a++) EACH(i) {
-        V one[CORNERS] = {0}, other[CORNERS] = {0};
-        for (n = 0; n < k->nodes; n++) EACH(j) if (j <= i) {
-            one[j] += products[(n * CORNERS + i) * CORNERS + j] * first[c][a][n];
-            other[j] += products[(n * CORNERS + i) * CORNERS + j] * second[c][a][n];
-        }
-        EACH(j) if (j <= i) jacobian[c][a][i][j] = one[j], curvature[c][a][i][j] = other[j];
-    }
-}
-
-INLINE V pair(const Pairs table, int c, int a, int i, int j) {
-    return table[c][a][i > j ? i : j][i > j ? j : i];
-}
 
 /* The derivative of equation c, tested with hat i, by component a at hat j, over the volume. */
 INLINE V linearised(const Data *k, const Cells *s, const Pairs jacobian, int c, int a, int i, int j) {
-    V result = pair(jacobian, c, a, i, j);
-    EACH(n) result += s->shift[c][i] * pair(jacobian, c, a, n, j);
+    V result = jacobian[c][a][i][j];
+    EACH(n) result += s->shift[c][i] * jacobian[c][a][n][j];
     return c == a ? result + heat(k, s, c, j, i) : result;
+}
+
+/* Where the blocks of a cell's owned rows are stored. All its searches go side by side, and
+ * none has a branch that could be mispredicted. */
+INLINE void find_blocks(
+    const Data *k, const INDEX *corners, const INDEX *halo, const Rows *parts,
+    double *places[restrict CORNERS][CORNERS]
+) {
+    for (int i = 0; i < CORNERS; i++) if (corners[i] < k->owned) {
+        const INDEX row = corners[i], *columns = parts[0].columns;
+        long found[CORNERS], length = parts[0].starts[row + 1] - parts[0].starts[row];
+        EACH(j) found[j] = parts[0].starts[row];
+        for (long half; (half = length / 2); length -= half)
+            EACH(j) found[j] += columns[found[j] + half] <= corners[j] ? half : 0;
+        EACH(j) if (corners[j] < k->owned) {
+            places[i][j] = parts[0].values + WIDTH * WIDTH * found[j];
+        } else {
+            long other = parts[1].starts[row];
+            while (parts[1].columns[other] < halo[corners[j] - k->owned]) other++;
+            places[i][j] = parts[1].values + WIDTH * WIDTH * other;
+        }
+    }
 }
 
 /* derivative, with the adjoint equation times `scale`, added to the owned rows of a BAIJ matrix.
@@ -271,42 +259,37 @@ INLINE V linearised(const Data *k, const Cells *s, const Pairs jacobian, int c, 
  * second of each vertex of the halo. A block is stored by columns.
  */
 void derivative(const Data *k, double scale, const INDEX *halo, const Rows *parts) {
-    double products[MOST_NODES * CORNERS * CORNERS], *product = products;
-    EACH_NODE(weight, hats) EACH(i) EACH(j) *product++ = *weight * hats[i] * hats[j];
     for (long first = 0; first < k->cells; first += LANES) {
         Cells s;
+        Points at;
+        Reaction r;
         Pairs jacobian, curvature;
         V blocks[CORNERS][CORNERS][WIDTH * WIDTH];
-        fetch(k, first, &s);
-        moments(k, &s, products, jacobian, curvature);
+        fetch(k, first, k->cells, &s);
+        measure(k, &s);
+        spread(&s, &at);
+        EACH_PART(c) EACH_NODE(n, NODES) at.chi[c][n] = s.chi[c];
+        react(k->numbers, NODES, &at, &r);
+        EACH_PART(c) EACH_NODE(n, NODES) r.curvature[c][c][n] += k->of[c].tracked * s.chi[c];
+        EACH_PART(c) EACH_PART(a) {
+            tested_twice(r.jacobian[c][a], jacobian[c][a]);
+            tested_twice(r.curvature[c][a], curvature[c][a]);
+        }
         EACH_PART(c) {
             const V block = s.volume * of_control(k, &s, c), weighed = scale * s.volume;
             EACH_PART(a) EACH(i) EACH(j) {
-                V *at = blocks[i][j] + 2 * c + WIDTH * 2 * a;
-                at[STATE + WIDTH * STATE] = s.volume * linearised(k, &s, jacobian, c, a, i, j);
-                at[STATE + WIDTH * ADJOINT] = c == a ? block * share(&s, c, i) * share(&s, c, j) : (V){0};
-                at[ADJOINT + WIDTH * STATE] = -weighed * pair(curvature, c, a, i, j);
-                at[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, jacobian, a, c, j, i);
+                V *to = blocks[i][j] + 2 * c + WIDTH * 2 * a;
+                to[STATE + WIDTH * STATE] = s.volume * linearised(k, &s, jacobian, c, a, i, j);
+                to[STATE + WIDTH * ADJOINT] = c == a ? block * share(&s, c, i) * share(&s, c, j) : (V){0};
+                to[ADJOINT + WIDTH * STATE] = -weighed * curvature[c][a][i][j];
+                to[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, jacobian, a, c, j, i);
             }
         }
-        for (int l = 0; l < s.count; l++) for (int i = 0; i < CORNERS; i++) {
-            const INDEX row = s.corners[l][i];
-            if (row >= k->owned) continue;
-            INDEX before[CORNERS] = {0}; /* Counting has no branch that could be mispredicted. */
-            for (long n = parts[0].starts[row]; n < parts[0].starts[row + 1]; n++)
-                EACH(j) before[j] += parts[0].columns[n] < s.corners[l][j];
-            EACH(j) {
-                const INDEX column = s.corners[l][j];
-                double *block;
-                if (column < k->owned) {
-                    block = parts[0].values + WIDTH * WIDTH * (size_t)(parts[0].starts[row] + before[j]);
-                } else {
-                    long other = parts[1].starts[row];
-                    while (parts[1].columns[other] < halo[column - k->owned]) other++;
-                    block = parts[1].values + WIDTH * WIDTH * other;
-                }
-                for (int e = 0; e < WIDTH * WIDTH; e++) block[e] += blocks[i][j][e][l];
-            }
+        for (int l = 0; l < s.lanes.count; l++) {
+            double *places[CORNERS][CORNERS];
+            find_blocks(k, s.lanes.corners[l], halo, parts, places);
+            for (int i = 0; i < CORNERS; i++) if (s.lanes.corners[l][i] < k->owned) EACH(j)
+                for (int e = 0; e < WIDTH * WIDTH; e++) places[i][j][e] += blocks[i][j][e][l];
         }
     }
 }

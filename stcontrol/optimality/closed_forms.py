@@ -7,7 +7,6 @@ The reaction and its derivatives are not repeated here: their C is generated fro
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +23,7 @@ from ..backend.versions import HAS_KNOWN_TABLES
 from ..mesh.calculus import apart, joined, spatial_gradient, time_derivative
 from ..mesh.parallel.graph import global_numbers
 from ..mesh.pointwise import Formula
+from . import lanes
 from .coefficients import Coefficients
 from .equations import dot, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns
@@ -43,15 +43,15 @@ def closed_forms(k: Coefficients) -> "ClosedForms | None":
     damping = fd.Constant((0.0, 0.0, *k.sizes))
     reaction = k.whole_reaction(joined(u))
     tables = {
-        "value": reaction.values,
-        "jacobian": reaction.jacobian,
-        "curvature": reaction_curvature(reaction, p, chi, damping),
+        "r->value": reaction.values,
+        "r->jacobian": reaction.jacobian,
+        "r->curvature": reaction_curvature(reaction, p, chi, damping),
     }
     results = dict(pair for name, table in tables.items() for pair in _entries(name, table))
-    given = (*_entries("u", u), *_entries("p", p), *_entries("chi", chi))
+    given = (*_entries("at->u", u), *_entries("at->p", p), *_entries("at->chi", chi))
     inputs = {function: name for name, function in given}
     formula = Formula(*map(ufl.as_ufl, results.values()))
-    code = formula.as_c(list(results), inputs, "r->x[{}][l]")
+    code = formula.as_c(list(results), inputs, "AT(at->x[{}])")
     return None if code is None else ClosedForms(k, formula, code, damping)
 
 
@@ -80,21 +80,22 @@ class ClosedForms:
         self._k = k
         self._formula = formula
         self._damping = damping
-        self._degree = k.components[0].dx_reaction.metadata()["quadrature_degree"]
         self._observed = [
             None if isinstance(flags, float) else with_halo(k.domain.dg0, flags.astype(float))
             for flags in (c.is_observed for c in k.components)
         ]
         slots = Unknowns(*range(WIDTH))
-        self._library = native.Library(
+        self._library = lanes.library(
             Path(__file__).with_suffix(".c"),
-            k.domain.comm,
-            AXES=k.domain.dimension + 1,
+            k.domain,
+            k.components[0].dx_reaction.metadata()["quadrature_degree"],
+            LOW_RULE=lanes.nodes(k.domain.dimension + 1, 2),
             COMPONENTS=len(k.components),
             STATE=slots.state,
             ADJOINT=slots.adjoint,
             UPWIND=sum(1 << i for i, c in enumerate(k.components) if c.drift is not None),
             VARYING=sum(1 << i for i, c in enumerate(k.components) if c.has_varying_offset),
+            AXES_READ=sum(1 << axis for axis in formula.axes),
             POINTWISE=code,
         )
 
@@ -125,7 +126,7 @@ class ClosedForms:
         """Return its share of both equations, at the owned nodes."""
         values = iterate.dat.data_ro_with_halos
         rows = np.zeros(values.shape)
-        self._library.call("left_sides", self._data(values, self._degree, share, z), rows)
+        self._library.call("left_sides", self._data(values, share, z), rows)
         return rows[: self._k.domain.owned].reshape(-1, WIDTH)
 
     def add_derivative(
@@ -140,7 +141,7 @@ class ClosedForms:
         """Add its share to a BAIJ matrix whose pattern is the `vertex_graph`."""
         domain = self._k.domain
         self._damping.assign(damping.values())
-        data = self._data(iterate.dat.data_ro_with_halos, self._degree, share, slope)
+        data = self._data(iterate.dat.data_ro_with_halos, share, slope)
         beyond = global_numbers(domain)[domain.owned :]
         halo = np.searchsorted(petsc_c.other_columns(matrix), beyond).astype(PETSc.IntType)
         with petsc_c.compressed_rows(matrix) as parts:
@@ -152,7 +153,7 @@ class ClosedForms:
         """Return the integral over cells by which `Nonlinearity` judges a step."""
         domain = self._k.domain
         u = Unknowns.of(iterate.dat.data_ro_with_halos.reshape(-1, WIDTH)).state
-        data = self._data(Unknowns(u, step.dat.data_ro_with_halos.ravel()).array(), 2)
+        data = self._data(Unknowns(u, step.dat.data_ro_with_halos.ravel()).array())
         total = np.zeros(1)
         self._library.call("nonlinearity", data, len(cell_nodes(domain.p1)), rate, total)
         return float(domain.comm.allreduce(total[0]))
@@ -196,9 +197,7 @@ class ClosedForms:
             )
         return Share(Form(list(left.elements())), switches) if take(*needed) else None
 
-    def _data(
-        self, unknowns: Array, degree: int, share: Share | None = None, control: Any = None
-    ) -> Any:
+    def _data(self, unknowns: Array, share: Share | None = None, control: Any = None) -> Any:
         """Return the struct `Data`. `control` has z or its slope, on the halo too."""
         k, domain = self._k, self._k.domain
         switches = share.switches if share else [Switches()] * len(k.components)
@@ -213,18 +212,14 @@ class ClosedForms:
             else:
                 fields += [None, c.nodal_offset]
         cells = cell_nodes(domain.p1, with_halo=True)
-        rule = _rule(domain.dimension + 1, degree)
-        arrays = cells, domain.vertices(), unknowns, rule, self._formula.numbers()
-        return native.record(len(cells), domain.owned, len(rule), *arrays, *fields)
+        arrays = cells, domain.vertices(), unknowns, self._formula.numbers()
+        return native.record(len(cells), domain.owned, *arrays, *fields)
 
 
 def _entries(name: str, table: Any) -> Iterator[tuple[str, Any]]:
-    """Yield each entry of nested lists, with its name in the struct `Point`, for the lane l."""
+    """Yield each entry of nested lists, with its name in C."""
     if not isinstance(table, list):
-        yield f"r->{name}[l]", table
+        yield f"AT({name})", table
         return
     for i, row in enumerate(table):
         yield from _entries(f"{name}[{i}]", row)
-
-
-_rule = cache(native.quadrature)

@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..backend import native
 from ..backend.numbering import cell_nodes, owned_sums
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
+from . import lanes
 from .unknowns import Array
 
 # Below so many cells, one more file takes longer to compile than it saves.
@@ -22,13 +22,11 @@ def load_and_square(
     """Return ∫ w f v at the owned vertices, and ∫ w f², unless that is better left to Firedrake."""
     if not domain.has_plain_coordinates() or domain.dg0.dim() < FEWEST_CELLS:
         return None
-    formula, axes = Formula(ufl.as_ufl(datum)), domain.dimension + 1
-    if (code := formula.as_c(["f[n]"], {}, "x[{}][n]")) is None:
+    formula = Formula(ufl.as_ufl(datum))
+    if (code := formula.as_c(["AT(f)"], {}, "AT(x[{}])")) is None:
         return None
-    rule = np.ascontiguousarray(native.quadrature(axes, degree).T)
-    defined = {"AXES": axes, "NODES": rule.shape[1], "POINTWISE": code}
-    library = native.Library(Path(__file__).with_suffix(".c"), domain.comm, **defined)
+    library = lanes.library(Path(__file__).with_suffix(".c"), domain, degree, POINTWISE=code)
     cells, loads, square = cell_nodes(domain.p1), np.zeros(len(domain.vertices())), np.zeros(1)
     mesh = len(cells), cells, domain.vertices(), weights * domain.cell_volumes()
-    library.call("integrate", *mesh, rule, formula.numbers(), loads, square)
+    library.call("integrate", *mesh, formula.numbers(), loads, square)
     return owned_sums(domain.p1, loads), float(domain.comm.allreduce(square[0]))

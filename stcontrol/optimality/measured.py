@@ -29,7 +29,7 @@ from ..mesh.functions import (
 from ..mesh.shapes.box import find_box
 from ..mesh.slabs import place_keys
 from ..mesh.snapshot import as_computed
-from ..mesh.transfer import interpolation, values_at
+from ..mesh.transfer import interpolation, missing, values_at
 from ..problem.data import capped
 from ..problem.sampled import Sampled
 from ..ranks import are_same_ranks
@@ -93,7 +93,7 @@ def carried(
     own = points[:, :axes]
     values = on_grid(datum, own) if isinstance(datum, Sampled) else _on_mesh(datum, own, domain)
     values = values.reshape(len(points), *shape)
-    is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+    is_missing = missing(values)
     if needed is not None:
         is_missing &= domain.cell_means(needed.astype(float)) > 0 if is_cellwise else needed
     if place := domain.place(is_missing, points):
@@ -128,7 +128,7 @@ def _from_wall(name: str, datum: fd.Function, domain: Domain, needed: Flags | No
     chosen = domain.surface("wall")
     points = domain.surface_corners()[chosen].mean(axis=1) + domain.nudge
     values = values_at(datum, points)
-    is_missing = np.asarray(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+    is_missing = missing(values)
     if needed is not None:
         is_missing &= with_halo(domain.p1, needed * 1.0)[domain.on_surface(domain.p1)[chosen]].all(
             1

@@ -106,7 +106,7 @@ def checked(
         else:
             return datum
     # An error that only comes of trying the wrong d is not the user's.
-    raise min(errors, key=lambda k: any(sign in str(k) for sign in ("IndexError", "to unpack")))
+    raise min(errors, key=lambda k: _is_miscounted(k.__cause__))
 
 
 def reaction_variables(reaction: object) -> tuple[str, ...]:
@@ -238,8 +238,15 @@ def _expression(name: str, value: Any, kind: Kind, allowed_meshes: Sequence[ufl.
     return ufl.replace(value, infinities) if infinities else value
 
 
+def _is_miscounted(error: BaseException | None) -> bool:
+    """Return whether a user's function took x or u to have another length."""
+    if isinstance(error, InputError):
+        return _is_miscounted(error.__cause__)
+    return isinstance(error, IndexError) or "unpack" in str(error)
+
+
 def _hint(error: Exception, variables: dict[str, Expr], kind: Kind) -> str:
-    is_miscounted = isinstance(error, IndexError) or "unpack" in str(error)
+    is_miscounted = _is_miscounted(error)
     if is_miscounted and "u" in variables and variables["u"].ufl_shape:
         return f"u has an entry for each of the components, here {len(variables['u'])}."
     if is_miscounted and "x" in variables:

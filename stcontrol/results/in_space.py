@@ -1,6 +1,8 @@
 """A solution on a user's own mesh of Ω, at points of it, and moved along in time."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +20,7 @@ from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise, is_lowest_order, plain_copy
 from ..mesh.snapshot import anchor, as_computed
-from ..mesh.transfer import values_at, wall_of
+from ..mesh.transfer import all_at, missing, values_at
 from ..ranks import are_same_ranks, together
 from .fields import domain_of
 from .planes import checked_time, checked_times
@@ -36,7 +38,7 @@ def state_at(state: fd.Function, t: object, space: Any) -> fd.Function:
     nodes = fd.Function(vectors).interpolate(fd.SpatialCoordinate(space.mesh())).dat.data_ro
     points = np.insert(nodes.reshape(-1, domain.dimension), domain.dimension, time, axis=1)
     values = values_at(as_computed(state), points)
-    if place := domain.place(_is_missing(values), points):
+    if place := domain.place(missing(values), points):
         raise InputError(f"space: its mesh reaches beyond Ω, to {place}")
     return _in_space(space, values, "state")
 
@@ -66,7 +68,7 @@ def control_over(control: fd.Function, t0: object, t1: object, space: Any) -> fd
     rule = quadrature(count - 1, 2) if count > 1 else np.ones((1, 2))
     places = (rule[:, 1:] @ corners).reshape(-1, domain.dimension)
     means = _means_in_time(domain, control, places, span)
-    if not domain.anywhere(~(is_missing := _is_missing(means))):
+    if not domain.anywhere(~(is_missing := missing(means))):
         raise InputError("space: its mesh lies outside Ω")
     if place := not on_wall and domain.has_upright_walls() and _place(domain, is_missing, places):
         raise InputError(f"space: its mesh reaches beyond Ω, to {place}")
@@ -95,7 +97,7 @@ def at_points(state: fd.Function, points: Any, times: object) -> Array:
     every = np.column_stack([np.tile(places, (len(moments), 1)), np.repeat(moments, len(places))])
     own = np.array_split(every, domain.comm.size)[domain.comm.rank]
     values = np.concatenate(domain.comm.allgather(values_at(as_computed(state), own)))
-    is_outside = _is_missing(values).reshape(len(moments), -1).all(axis=0)
+    is_outside = missing(values).reshape(len(moments), -1).all(axis=0)
     if is_outside.any():
         row = int(is_outside.argmax())
         raise InputError(f"points[{row}] = {places[row].tolist()} lies outside Ω")
@@ -111,34 +113,37 @@ def shifted(solution: Any, dt: object) -> Any:
             raise InputError(
                 f"dt={step:g}: must lie between 0 and the horizon {domain.lengths[-1]:g}"
             )
-    last = domain.upper[-1]
-
-    def later(function: fd.Function | None) -> fd.Function | None:
-        if function is None:
-            return None
-        values = np.array(function.dat.data_ro)
-        rows: Any = slice(None)
-        if is_facetwise(function):
-            is_wall = domain.surface("wall")
-            rows = domain.on_surface(domain.trace, opposite=True)[is_wall]
-            points = domain.surface_corners()[is_wall].mean(axis=1) + domain.nudge
-        elif is_lowest_order(function, "Lagrange", 1):
-            points = np.array(domain.owned_vertices())
-        else:
-            points = domain.centres()
-        points[:, -1] = np.minimum(points[:, -1] + step, last)
-        found = values_at(as_computed(function), points)  # A wall that moves may leave a point.
-        values[rows] = np.where(np.isnan(found), values[rows], found)
-        return anchor(field(function.function_space(), values, function.name()), domain.snapshot)
-
-    names = "state", "adjoint", "target", "control", "subgradient", "_sets", "_observed"
-    changes: dict[str, Any] = {name: later(getattr(solution, name)) for name in names}
+    alike: dict[str, dict[str, fd.Function]] = defaultdict(dict)
+    changes: dict[str, Any] = {}
+    for name in ("state", "adjoint", "target", "control", "subgradient", "_sets", "_observed"):
+        if (function := getattr(solution, name)) is not None:
+            alike[function.ufl_element().family()][name] = function
+    for fields in alike.values():
+        changes.update(zip(fields, _later(domain, list(fields.values()), step), strict=True))
     if plan := solution._schedule:
         middles = (plan.times[1:] + plan.times[:-1]) / 2 + step
         rows = np.searchsorted(plan.times[1:-1], middles)
         changes["_schedule"] = replace(plan, amplitudes=plan.amplitudes[rows], sets=plan.sets[rows])
     unknown = dict.fromkeys(("objective", "tracking_error", "residual", "support"), math.nan)
     return replace(solution, converged=False, history=(), levels=(), **changes, **unknown)
+
+
+def _later(domain: Domain, functions: list[fd.Function], step: float) -> Iterator[fd.Function]:
+    """Yield what Functions of one element are so much later. Where the wall has left, it stays."""
+    rows: Any = slice(None)
+    if is_facetwise(functions[0]):
+        corners, facets, rows = domain.wall_facets()
+        points = corners[facets].mean(axis=1) + domain.nudge
+    elif is_lowest_order(functions[0], "Lagrange", 1):
+        points = np.array(domain.owned_vertices())
+    else:
+        points = domain.centres()
+    points[:, -1] = np.minimum(points[:, -1] + step, domain.upper[-1])
+    later = all_at(list(map(as_computed, functions)), points)
+    for function, found in zip(functions, later, strict=True):
+        values = np.array(function.dat.data_ro)
+        values[rows] = np.where(np.isnan(found), values[rows], found)
+        yield anchor(field(function.function_space(), values, function.name()), domain.snapshot)
 
 
 def _checked_space(domain: Domain, space: Any, given: fd.Function) -> fd.FunctionSpace:
@@ -192,16 +197,13 @@ def _pieces(mesh: fd.MeshGeometry, on_wall: bool) -> tuple[Any, Any]:
 
 def _means_in_time(domain: Domain, control: fd.Function, places: Array, span: Any) -> Array:
     if is_facetwise(control):
-        vertices, simplices, values = wall_of(control)
+        vertices, simplices, nodes = domain.wall_facets()
+        vertices, values = vertices / domain.lengths, control.dat.data_ro[nodes]
         places, span = places / domain.lengths[:-1], tuple(span / domain.lengths[-1])
     else:
         (vertices, simplices), values = domain.geometry(), control.dat.data_ro
     columns = values.reshape(len(values), math.prod(control.ufl_shape))
     return means_in_time(vertices, simplices, columns, places, span, domain.comm)
-
-
-def _is_missing(values: Array) -> Any:
-    return np.isnan(values).any(axis=tuple(range(1, values.ndim)))
 
 
 def _place(domain: Domain, flags: Any, places: Array) -> str:

@@ -139,14 +139,8 @@ def simplices_of(domain: Domain, functions: Sequence[fd.Function]) -> tuple[Arra
     """Return points, the corners of the simplices that the fields live on, and `at_corners`."""
     if not any(map(is_facetwise, functions)):
         return *domain.geometry(), at_corners
-    is_wall = domain.surface("wall")
-    corners, nodes = (
-        domain.surface_corners()[is_wall],
-        domain.on_surface(domain.trace, opposite=True),
-    )
-    numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-    points = corners.reshape(-1, corners.shape[-1])
-    return points, numbers, lambda f, facets: f.dat.data_ro[nodes[is_wall][facets], None]
+    points, corners, nodes = domain.wall_facets()
+    return points, corners, lambda f, facets: f.dat.data_ro[nodes[facets], None]
 
 
 def cut_of_the_wall(domain: Domain, t: float) -> Patch:

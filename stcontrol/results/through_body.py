@@ -44,8 +44,8 @@ def chosen_plane(domain: Domain, given: object, guide: object, t: object = None)
 
 
 def _checked(domain: Domain, given: object) -> tuple[int | None, float | None]:
-    if given is None or isinstance(given, Plane):
-        return given or (None, None)
+    if given is None:
+        return None, None
     if domain.dimension < 3:
         raise InputError(
             f"plane={given!r}: only d = 3 has planes, and this is d = {domain.dimension}"

@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from mpi4py import MPI
 from scipy.spatial import Delaunay
 
+from stcontrol.backend.numbering import facets_of
 from stcontrol.mesh.arrays.locate import located, means_in_time
 from stcontrol.mesh.arrays.simplices import Simplices
 from stcontrol.mesh.arrays.skeleton import Skeleton
-from stcontrol.mesh.arrays.stars import Stars, facets_of
+from stcontrol.mesh.arrays.stars import Stars
 from stcontrol.mesh.refinement.subdivision import subdivided
 
 

@@ -8,9 +8,10 @@ from fast_paths import distance
 from jitter import jitter
 
 import stcontrol as stc
+from stcontrol.backend import native
 from stcontrol.backend.versions import HAS_KNOWN_TABLES
 from stcontrol.mesh.domain import Domain
-from stcontrol.optimality import closed_forms, system, terms
+from stcontrol.optimality import closed_forms, lanes, system, terms
 from stcontrol.optimality.jacobian import Jacobian
 
 pytestmark = pytest.mark.skipif(not HAS_KNOWN_TABLES, reason="this release uses the forms alone")
@@ -95,8 +96,9 @@ def test_a_reaction_with_a_function_has_none():
 
 @pytest.mark.parametrize("size", [1e-3, 1e-6])
 def test_verify_finds_a_fault_in_them(monkeypatch, size):
-    right = closed_forms._rule
-    monkeypatch.setattr(closed_forms, "_rule", lambda *k: right(*k) * [1 + size, 1, 1, 1])
+    right = native.quadrature
+    monkeypatch.setattr(native, "quadrature", lambda *k: right(*k) * [1 + size, 1, 1, 1])
+    monkeypatch.setattr(lanes, "nodes", lanes.nodes.__wrapped__)
     report = stc.verification.verify(rod(), stc.box_mesh(8, (1,)), progress=False)
     assert report["second derivative"].verdict == report["control formula"].verdict == "FAIL"
     assert "NOT CHECKED" not in {check.verdict for check in report.checks}, report

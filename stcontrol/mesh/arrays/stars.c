@@ -18,9 +18,17 @@ typedef struct {
 
 /* `starts` begins as zeros, and has two more entries than there are vertices. */
 void fill(const Stars *s) {
-    for (long n = 0; n < s->count * CORNERS; n++) s->starts[s->cells[n] + 2]++;
-    for (long v = 0; v < s->vertices; v++) s->starts[v + 2] += s->starts[v + 1];
-    for (long n = 0; n < s->count * CORNERS; n++) s->around[s->starts[s->cells[n] + 1]++] = n / CORNERS;
+    INDEX *restrict starts = s->starts, own[CORNERS];
+    for (long c = 0; c < s->count; c++) {
+        EACH(i) own[i] = s->cells[c * CORNERS + i];
+        EACH(i) starts[own[i] + 2]++;
+    }
+    for (long v = 0; v < s->vertices; v++) starts[v + 2] += starts[v + 1];
+    for (long c = 0; c < s->count; c++) { /* Reading before writing lets the reads overlap. */
+        EACH(i) own[i] = s->cells[c * CORNERS + i];
+        EACH(i) own[i] = starts[own[i] + 1]++;
+        EACH(i) s->around[own[i]] = c;
+    }
 }
 
 /* The first so many vertices with their neighbours, as compressed rows. `seen` begins as −1. */
@@ -28,9 +36,8 @@ void neighbours(const Stars *s, long rows, INDEX *seen, INDEX *starts, INDEX *co
     long filled = starts[0] = 0;
     for (long v = 0; v < rows; v++) {
         EACH_CELL_AT(v, c) EACH(i) {
-            const INDEX w = columns[filled] = s->cells[c * CORNERS + i];
-            filled += seen[w] != v;
-            seen[w] = v;
+            const INDEX w = s->cells[c * CORNERS + i];
+            if (__builtin_expect(seen[w] != v, 0)) seen[w] = v, columns[filled++] = w;
         }
         starts[v + 1] = filled;
     }

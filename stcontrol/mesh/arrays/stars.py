@@ -46,11 +46,5 @@ class Stars:
         return found
 
 
-def facets_of(cells: Indices, sides: Indices) -> Indices:
-    """Return the vertices of these sides."""
-    rows, lacking = np.divmod(sides, corners := cells.shape[1])
-    return cells[rows][np.arange(corners) != lacking[:, None]].reshape(-1, corners - 1)
-
-
 def _room(count: int) -> Indices:
     return np.empty(count, dtype=PETSc.IntType)

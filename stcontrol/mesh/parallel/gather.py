@@ -4,10 +4,9 @@ import firedrake as fd
 import numpy as np
 
 from ...backend.labels import CELL_LABEL, FACET_LABEL, cells_with, sides_with, strata
-from ...backend.numbering import cell_nodes, owned_cells
+from ...backend.numbering import cell_nodes, facets_of, owned_cells
 from ...ranks import large
 from ..arrays.simplices import Indices, Simplices, row_order
-from ..arrays.stars import facets_of
 from ..markers import marker_names
 from .graph import row_numbers
 

@@ -11,11 +11,12 @@ import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
+from ...backend.numbering import facets_of
 from ...backend.phases import phase
 from ...ranks import on_first_rank
 from ..arrays.locate import located
 from ..arrays.simplices import Array, Simplices
-from ..arrays.stars import Stars, facets_of
+from ..arrays.stars import Stars
 from ..capacity import fits_on_first_rank
 from ..domain import Domain, once_per_mesh
 from ..parallel.partition import along_z_curve

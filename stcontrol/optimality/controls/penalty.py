@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from mpi4py import MPI
 
+from ...chunks import chunks
 from ...progress import SET_NAMES
 from ...results.sets import set_numbers
 from ..unknowns import Array
@@ -20,7 +21,6 @@ from .groups import Groups
 
 Piecewise = float | Array
 """One number for all pieces, or one for each owned piece."""
-_AT_ONCE = 2**15
 _Penalty = TypeVar("_Penalty", bound="Penalty")
 
 
@@ -79,7 +79,7 @@ class Penalty:
         It goes part by part, since two more arrays of all cells would be a solve's peak of memory.
         """
         total, numbers = 0.0, (self.rho, self.mu, *self.bounds)
-        for rows in (slice(first, first + _AT_ONCE) for first in range(0, len(z), _AT_ONCE)):
+        for rows in chunks(len(z)):
             rho, mu, *bounds = (k[rows] if np.ndim(k) else k for k in numbers)  # type: ignore[index]
             part = replace(self, rho=rho, mu=mu, bounds=(bounds[0], bounds[1]))
             dz = part.project(p_mean[rows] + length * dp_mean[rows]) - z[rows]
