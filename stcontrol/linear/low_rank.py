@@ -36,6 +36,14 @@ class Factor:
             self._coarser = Factor(delivered(local, numbers, owned, comm))
         return self._coarser
 
+    def spread(self, amounts: Array) -> Array:
+        """Return the product with an amount for each column."""
+        return np.asarray(self.kept * (self.rows @ amounts))
+
+    def collected(self, values: Array) -> Array:
+        """Return this rank's share of the transpose's product with values at the vertices."""
+        return np.asarray(self.rows.T @ (self.kept * values))
+
     @cached_property
     def moduli(self) -> Sparse:
         """The moduli of the entries."""
@@ -44,7 +52,10 @@ class Factor:
 
 @dataclass(frozen=True)
 class LowRank:
-    """left · weights · weightsᵀ · rightᵀ, in one `row` and one `column` of the blocks."""
+    """left · weights · weightsᵀ · rightᵀ, in one `row` and one `column` of the blocks.
+
+    One that `is_lasting` has the same two factors in each matrix, and only other weights.
+    """
 
     row: int
     column: int
@@ -52,11 +63,12 @@ class LowRank:
     right: Factor
     weights: Sparse
     comm: MPI.Comm
+    is_lasting: bool = False
 
     def times(self, values: Array) -> Array:
         """Return the product with values at the owned vertices."""
-        sums = self.comm.allreduce(self.right.rows.T @ (self.right.kept * values))
-        return self.left.kept * (self.left.rows @ (self.weights @ (self.weights.T @ sums)))
+        sums = self.comm.allreduce(self.right.collected(values))
+        return self.left.spread(self.weights @ (self.weights.T @ sums))
 
     def row_sums(self) -> Array:
         """Return a bound on the sum of the moduli in each owned row."""

@@ -47,7 +47,8 @@ class Facts:
 
     `excess` is h²/κΔt, which says by how much ∂t outweighs diffusion. A mesh `has_levels` unless it
     is small, and `is_stretched` if it is a plane of unequal cells whose factors fit in memory. It
-    `has_room` if a smoother with more fill does.
+    `has_room` if a smoother with more fill does. It `has_few_unknowns` if terms of low rank with
+    lasting factors are all that the control adds.
     """
 
     dimension: int
@@ -58,6 +59,7 @@ class Facts:
     has_levels: bool = True
     is_stretched: bool = False
     has_room: bool = True
+    has_few_unknowns: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,8 @@ class Plan:
     A multigrid has the options of its `smoothers`: on the finest level, and on the others. Where ∂t
     outweighs diffusion, they work on a matrix whose diagonal has gained these `shares`.
     One that `may_lag` tries the last matrix's levels first. A `rescue` costs much time and memory.
+    One that `eliminates` applies the terms of low rank by Woodbury's formula, and not on its levels.
+    The one before `is_trial`, and ends once that would be cheaper.
     """
 
     options: dict[str, Any]
@@ -74,6 +78,8 @@ class Plan:
     shares: Array = field(default_factory=lambda: _SHARES)
     may_lag: bool = False
     is_rescue: bool = False
+    eliminates: bool = False
+    is_trial: bool = False
 
 
 def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
@@ -98,7 +104,11 @@ def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
         tries.append(_multigrid(facts, parameters, _MOST_ITERATIONS, more_fill=1))
     else:
         tries = [_multigrid(facts, parameters, _MOST_ITERATIONS)]
-    return [*(replace(k, may_lag=True) for k in tries), replace(direct, is_rescue=True)]
+    tries = [replace(k, may_lag=True) for k in tries]
+    if facts.has_few_unknowns and facts.dimension > 1:
+        eliminating = (replace(k, eliminates=True) for k in tries)
+        tries = [replace(tries[0], is_trial=True), *eliminating, tries[-1]]
+    return [*tries, replace(direct, is_rescue=True)]
 
 
 def with_defaults(parameters: Mapping[str, Any], most: int = _USERS_ITERATIONS) -> dict[str, Any]:

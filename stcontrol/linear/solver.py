@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,9 +24,13 @@ from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 from .plan import Facts, Plan, plans, with_defaults
+from .woodbury import Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
+# A response costs as much as an iteration, and may serve this many solves. No trial is shorter than
+# the second number, which a sound multigrid stays below.
+_SOLVES_A_RESPONSE, _SHORTEST_TRIAL = 25, 15
 _FILLED = 10_000  # The bytes for each vertex of a solve for d = 3 whose smoother has fill.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
@@ -69,6 +74,7 @@ class LinearSolver:
         self._terms: Sequence[LowRank] = ()
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
+        self._woodbury: Woodbury | None = None
 
     def solve(
         self,
@@ -79,20 +85,25 @@ class LinearSolver:
         similar: bool = False,
         insist: bool = True,
         terms: Sequence[LowRank] = (),
+        weight: float = 1,
     ) -> LinearResult:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
-        the last one's levels are tried first.
+        the last one's levels are tried first. The second row of each pair has been multiplied by `weight`.
         """
         if bool(terms) != bool(self._terms):
             self.close()
         self._terms = terms
         self._plans = self._plans or self._planned(matrix.getBlockSize() // 2)
-        lag = similar and bool(self._coarse) and self._plans[0].may_lag
-        result = self._solve(matrix, right, rtol, lag=lag)
+        plan = self._plans[0]
+        if plan.eliminates:
+            lag, attempt = self._woodbury is not None, partial(self._eliminate, weight=weight)
+        else:
+            lag, attempt = similar and bool(self._coarse) and plan.may_lag, partial(self._solve)
+        result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
-            result = self._solve(matrix, right, rtol).after(result)
+            result = attempt(matrix, right, rtol).after(result)
         if result.failure is None or len(self._plans) == 1:
             return result
         if self._plans[1].is_rescue:
@@ -105,16 +116,20 @@ class LinearSolver:
             self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
         self.close()
         del self._plans[0]
-        return self.solve(matrix, right, rtol, insist=insist, terms=terms).after(result)
+        later = self.solve(matrix, right, rtol, insist=insist, terms=terms, weight=weight)
+        return later.after(result)
 
     def close(self) -> None:
         """Free the factors and the levels."""
         levels = *self._coarse, *self._heavier.values(), *self._shells.values()
+        if self._woodbury is not None:
+            self._woodbury.free()
         for petsc_object in (self._direct, self._ksp, self._unblocked, *levels):
             if petsc_object is not None:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
         self._coarse, self._heavier, self._shells = [], {}, {}
+        self._woodbury = None
         PETSc.garbage_cleanup(self._domain.comm)
 
     def _fits(self, components: int) -> bool:
@@ -134,6 +149,7 @@ class LinearSolver:
             is_stretched=is_stretched_plane(domain) and self._fits(components),
             has_room=domain.dimension < 3
             or fits(_FILLED * domain.p1.dim() * components**2, domain.comm),
+            has_few_unknowns=any(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
         if found[0].smoothers and hierarchy(domain) is None:
@@ -147,8 +163,48 @@ class LinearSolver:
         ksp = self._ksp = self._ksp or self._create(matrix.getBlockSize())
         if self._hierarchy is not None and not lag:
             self._hierarchy.coarsen(matrix, self._coarse)
-        self._set_operators(ksp, matrix, lag)
-        ksp.setTolerances(max_it=min(_LAGGED_ITERATIONS if lag else math.inf, self._max_iterations))
+        self._set_operators(ksp, matrix, self._terms, lag)
+        most = _LAGGED_ITERATIONS if lag else math.inf
+        if self._plans[0].is_trial and has_room(self._terms):
+            worth = len(used_columns(self._terms)) // _SOLVES_A_RESPONSE
+            most = min(most, max(worth, _SHORTEST_TRIAL))
+        return self._iterate(ksp, matrix, right, rtol, most)
+
+    def _eliminate(
+        self,
+        matrix: PETSc.Mat,
+        right: NDArray[np.float64],
+        rtol: float,
+        *,
+        weight: float,
+        lag: bool = False,
+    ) -> LinearResult:
+        """Solve by Woodbury's formula. It may `lag` until that has cost as much as new responses."""
+        if not has_room(terms := self._terms):
+            return LinearResult(0 * right, 0, "too many free unknowns")
+        if not lag:
+            self.close()
+            ksp = self._ksp = self._create(matrix.getBlockSize())
+            self._terms = terms
+            self._woodbury = Woodbury(matrix, weight, ksp.getPC(), self._plans[0].options)
+            assert self._hierarchy is not None
+            self._hierarchy.coarsen(self._woodbury.matrix, self._coarse)
+            self._set_operators(ksp, self._woodbury.matrix, (), lag=False)
+        assert self._woodbury is not None and self._ksp is not None
+        with blaming(self._parameters, self._ksp), self._options.inserted_options():
+            self._woodbury.take(matrix, terms, weight)
+        most = max(len(used_columns(terms)) // 2, _SHORTEST_TRIAL) if lag else math.inf
+        return self._iterate(self._woodbury.ksp, matrix, right, rtol, most)
+
+    def _iterate(
+        self,
+        ksp: PETSc.KSP,
+        matrix: PETSc.Mat,
+        right: NDArray[np.float64],
+        rtol: float,
+        most: float,
+    ) -> LinearResult:
+        ksp.setTolerances(max_it=min(most, self._max_iterations))
         if "ksp_rtol" not in self._parameters:
             ksp.setTolerances(rtol=rtol)
         solution, load = matrix.createVecs()
@@ -166,9 +222,11 @@ class LinearSolver:
             failure = "DIVERGED_NANORINF"
         return LinearResult(values, ksp.getIterationNumber(), failure)
 
-    def _set_operators(self, ksp: PETSc.KSP, matrix: PETSc.Mat, lag: bool) -> None:
+    def _set_operators(
+        self, ksp: PETSc.KSP, matrix: PETSc.Mat, terms: Sequence[LowRank], lag: bool
+    ) -> None:
         """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
-        finest, terms = len(self._coarse), self._terms
+        finest = len(self._coarse)
         facts, shares = self._facts, self._plans[0].shares
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level, stand_in = finest - depth, self._heavier.get(finest - depth)

@@ -100,7 +100,13 @@ class Jacobian:
         similar = again or (self._drift is not None and self._drift < _LITTLE_DRIFT)
         units = self._system.units
         found = self._solver.solve(
-            self._matrix, right / units, rtol, similar=similar, insist=insist, terms=self.terms
+            self._matrix,
+            right / units,
+            rtol,
+            similar=similar,
+            insist=insist,
+            terms=self.terms,
+            weight=self._settings[0],
         )
         return found._replace(values=found.values * units)
 
@@ -143,6 +149,7 @@ class Jacobian:
 
     def _find_terms(self) -> None:
         system, self.terms = self._system, []
+        is_lasting = not system.control.operator.changes_all_entries(system.iterate.control)
         for c, basis, weights in system.control.operator.low_rank(system.iterate.control):
             if c not in self._factors or self._factors[c][0] is not basis:
                 by_state, by_adjoint = Unknowns.of(system.pinned[c :: self._count])
@@ -152,7 +159,7 @@ class Jacobian:
                 self._factors[c] = basis, left, right
             (row, column), (_, left, right) = self._slots(c), self._factors[c]
             scaled = weights / self._sizes[c]
-            self.terms.append(LowRank(row, column, left, right, scaled, system.comm))
+            self.terms.append(LowRank(row, column, left, right, scaled, system.comm, is_lasting))
 
 
 def _pin(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> None:
