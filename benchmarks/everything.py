@@ -37,12 +37,13 @@ ALONE = {
     "release": ["compare.py", "--n", "64", "--features"],
     "sweep-meshes": ["robustness.py", "--meshes", "--count", "100"],
     "full-size": ["full_size.py"],
+    "few-unknowns": ["few_unknowns.py"],
     "tables": ["run.py"],
 }
 LONG = {"all-fronts", "sweep-bodies", "published", "rules", "stepper", "kills", *ALONE} - {
     "release"
 }
-TIMED = {"published", "release", "full-size", "tables"}
+TIMED = {"published", "release", "full-size", "few-unknowns", "tables"}
 
 
 def run(name: str, folder: Path, quick: dict[str, str]) -> bool:

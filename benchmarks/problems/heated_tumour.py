@@ -12,7 +12,7 @@ _CAPACITY, _TUMOUR, _WIDTH = 3.6e6, (0.012, 0.005), 0.012
 
 
 def heated_tumour(rho: float, heaters: int = 5) -> stc.Problem:
-    """Return the problem, for d = 2 or 3. More heaters than five cover the disc, and are narrower."""
+    """Return the problem, for d = 2 or 3. Over five heaters cover the disc, and are narrower."""
     if heaters == 5:
         places = [*(0.018 * np.exp(0.3j) * 1j ** np.arange(4) + 0.006 + 0.002j), complex(*_TUMOUR)]
     else:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from harness.goals import Goal, head, row, text
 from harness.launch import Record
 
-from sections.paper_case_tables import CASES, TARGET, Bench
+from sections.paper_case_tables import TARGET, Bench, best_peer
 
 _COLUMNS = "Vertices", "Pentatopes", "J", "GMRES in each step", "Whole run, s", "kB a vertex"
 
@@ -25,15 +25,20 @@ def body(bench: Bench) -> Iterator[Goal]:
 
 
 def body_peer(bench: Bench) -> Iterator[Goal]:
-    """Time stepping with pyadjoint against stcontrol for d = 3. Each has one rank."""
-    head("n", "Peer's J", "Peer's gradients", "Peer, s", "Our J", "With mesh, s", "Ratio")
+    """Time stepping with pyadjoint against stcontrol for d = 3. Each has its better ranks."""
+    head(
+        *("n", "Peer's ranks", "Peer's start", "Peer's J", "Peer's gradients", "Peer, s"),
+        *("Our ranks", "Our J", "With mesh, s", "Ratio"),
+    )
     n = max(3 * bench.n // 8, 2)
-    theirs = bench.measure("peer_solve", 1, **CASES[TARGET], n=n, limit=5 * bench.peer_seconds, d=3)
-    ours = bench.measure("body", 1, n=n, to_the_end=True)
+    *choices, theirs = best_peer(bench, TARGET, 5 * bench.peer_seconds, n=n, d=3)
+    runs = [bench.measure("body", ranks, n=n, to_the_end=True) for ranks in (1, 2)]
+    ours = min(runs, key=lambda run: run["seconds"])
     ratio, mark = theirs["seconds"] / ours["seconds"], "" if theirs["converged"] else "≥ "
     costs = (mark + text(k) for k in (theirs["gradients"], theirs["seconds"]))
     objectives = [f"{run['objective']:.4e}" for run in (theirs, ours)]
-    row(n, objectives[0], *costs, objectives[1], ours["seconds"], mark + text(ratio))
+    own = ours["ranks"], objectives[1], ours["seconds"]
+    row(n, *choices, objectives[0], *costs, *own, mark + text(ratio))
     distance = abs(ours["objective"] / ours["converged_objective"] - 1)
     yield Goal("Distance of our timed J from our converged J for d = 3", distance, "≤", 1e-4)
     yield Goal(f"Peer over us for d = 3 at n = {n}", ratio, "≥", 5)

@@ -1,10 +1,11 @@
 """The measurements on the paper's cases, and on the peer."""
 
-from functools import partial
+from functools import math
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import partial
 from firedrake.petsc import PETSc
 from harness.launch import Record
 from harness.timing import assembled, peak_gib, timed, with_added_gib
@@ -104,12 +105,10 @@ def cut(n: int) -> Record:
     return record
 
 
-def peer_gradient(example: str, mu: float, n: int) -> Record:
+def peer_gradient(example: str, mu: float, n: int, d: int = 2) -> Record:
     """Time one gradient of the peer, with its tape and its solvers made."""
-    level, z = (
-        time_stepping.TimeStepping(getattr(stc.examples, example)(mu=mu), n),
-        np.zeros((n, 2 * n**2)),
-    )
+    level = time_stepping.TimeStepping(getattr(stc.examples, example)(mu=mu), n, d)
+    z = np.zeros((n, math.factorial(d) * n**d))
     level.evaluate(z)
     return {"seconds": min(timed(lambda: level.evaluate(z))[1] for _ in range(2))}
 

@@ -93,6 +93,17 @@ def agreement(bench: Bench) -> Iterator[Goal]:
     yield Goal("Growth of GMRES iterations with the ranks", max(growths), "≤", 1.5)
 
 
+def best_peer(bench: Bench, case: str, limit: float, **grid: int) -> tuple[int, str, Record]:
+    """Return the peer's better number of ranks and its better start, with that run."""
+    trial = {k: bench.measure("peer_gradient", k, **CASES[TARGET], **grid) for k in (1, 2)}
+    ranks = min(trial, key=lambda k: trial[k]["seconds"])
+    job = {**CASES[case], **grid, "limit": limit}
+    starts = {"nested": bench.measure("peer_solve", ranks, **job)}
+    if starts["nested"]["converged"]:  # On an easy problem the coarse meshes may not pay.
+        starts["cold"] = bench.measure("peer_solve", ranks, **job, nested=False)
+    return ranks, *min(starts.items(), key=lambda k: (not k[1]["converged"], k[1]["seconds"]))
+
+
 def peer(bench: Bench) -> Iterator[Goal]:
     """Time stepping with pyadjoint against stcontrol. ≥ marks a peer stopped at its time limit."""
     head(
@@ -101,13 +112,7 @@ def peer(bench: Bench) -> Iterator[Goal]:
     )
     ratios, distances = {}, []
     for case, n in itertools.product(SPARSE, (bench.n // 2, bench.n)):
-        trial = {k: bench.measure("peer_gradient", k, **CASES[TARGET], n=n) for k in (1, 2)}
-        peer_ranks = min(trial, key=lambda k: trial[k]["seconds"])
-        job = {**CASES[case], "n": n, "limit": bench.peer_seconds}
-        starts = {"nested": bench.measure("peer_solve", peer_ranks, **job)}
-        if starts["nested"]["converged"]:  # On an easy problem the coarse meshes may not pay.
-            starts["cold"] = bench.measure("peer_solve", peer_ranks, **job, nested=False)
-        start, theirs = min(starts.items(), key=lambda k: (not k[1]["converged"], k[1]["seconds"]))
+        peer_ranks, start, theirs = best_peer(bench, case, bench.peer_seconds, n=n)
         ranks, runs = min(bench.solves(case, n).items(), key=lambda k: _median(k[1], _total))
         distances += [abs(run["objective"] / run["converged_objective"] - 1) for run in runs]
         ours = _median(runs, _total), _median(runs, lambda run: run["solve_seconds"])

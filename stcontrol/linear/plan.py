@@ -69,7 +69,7 @@ class Plan:
     A multigrid has the options of its `smoothers`: on the finest level, and on the others. Where ∂t
     outweighs diffusion, they work on a matrix whose diagonal has gained these `shares`.
     One that `may_lag` tries the last matrix's levels first. A `rescue` costs much time and memory.
-    One that `eliminates` applies the terms of low rank by Woodbury's formula, and not on its levels.
+    One that `eliminates` keeps the terms of low rank off its levels, by Woodbury's formula.
     The one before `is_trial`, and ends once that would be cheaper.
     """
 

@@ -90,7 +90,8 @@ class LinearSolver:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
-        the last one's levels are tried first. The second row of each pair has been multiplied by `weight`.
+        the last one's levels are tried first. The second row of each pair has been multiplied by
+        `weight`.
         """
         if bool(terms) != bool(self._terms):
             self.close()
@@ -179,7 +180,7 @@ class LinearSolver:
         weight: float,
         lag: bool = False,
     ) -> LinearResult:
-        """Solve by Woodbury's formula. It may `lag` until that has cost as much as new responses."""
+        """Solve by Woodbury's formula. It may `lag` for as long as new responses would take."""
         if not has_room(terms := self._terms):
             return LinearResult(0 * right, 0, "too many free unknowns")
         if not lag:

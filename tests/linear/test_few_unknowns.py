@@ -1,0 +1,95 @@
+"""Actuators with a small ρ are eliminated, and need no direct solver."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cases import bent, rod, solve
+from firedrake.petsc import PETSc
+from hypothesis import given
+from hypothesis import strategies as st
+from problems.heated_tumour import disc_mesh, heated_tumour
+
+import stcontrol as stc
+from stcontrol.linear import plan, woodbury
+from stcontrol.linear.low_rank import Factor, LowRank
+from stcontrol.mesh.domain import Domain
+from stcontrol.optimality.jacobian import Jacobian
+from stcontrol.optimality.system import System
+
+pytestmark = pytest.mark.filterwarnings("ignore:J may be inaccurate", "ignore:.*alternates")
+
+
+def tumour(rho):
+    """In kelvin, with a perfusion that rises with the temperature."""
+    return heated_tumour(rho).replace(
+        reaction=lambda u: 5e-4 * (u - 310) + 2e-6 * (u - 310) ** 3,
+        initial=310,
+        boundary=stc.Dirichlet(310),
+        target=316,
+    )
+
+
+@pytest.fixture(scope="module")
+def mesh():
+    return disc_mesh(3, 8)
+
+
+def direct(rho, mesh):
+    return solve(tumour(rho), mesh, scheme="consistent", solver_parameters={"pc_type": "lu"})
+
+
+@pytest.mark.parametrize(
+    "rho",
+    [pytest.param(1e-7, marks=pytest.mark.two_ranks), pytest.param(1e-9, marks=pytest.mark.ranks)],
+)
+def test_the_iterations_stay_few_as_rho_falls(mesh, rho, capsys):
+    found = stc.solve(tumour(rho), mesh, scheme="consistent")
+    assert "MUMPS" not in capsys.readouterr().out
+    assert 1 < max(step.linear_iterations for step in found.history) <= 30
+    assert found.objective == pytest.approx(direct(rho, mesh).objective, rel=1e-5)
+
+
+def test_without_room_for_the_responses_the_multigrid_goes_on(mesh, monkeypatch):
+    monkeypatch.setattr(woodbury, "MOST_RESPONSES", 0)
+    found = solve(tumour(1e-6), mesh, scheme="consistent")
+    assert max(step.linear_iterations for step in found.history) > 30
+    assert found.objective == pytest.approx(direct(1e-6, mesh).objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("has_few", [False, True])
+def test_only_few_unknowns_are_eliminated_and_before_the_rescue(has_few):
+    found = plan.plans(plan.Facts(3, 1, 1, False, 0.01, has_few_unknowns=has_few), {})
+    assert [k.eliminates for k in found] == [False, *[True, False] * has_few, False]
+    assert found[0].is_trial == has_few and found[-1].is_rescue
+
+
+@pytest.fixture(scope="module")
+def jacobian():
+    return Jacobian(System(rod(), Domain.of(bent(6)), "consistent"), {})
+
+
+@pytest.mark.ranks
+@given(st.integers(0, 2**16), st.lists(st.integers(1, 5), min_size=1, max_size=2))
+def test_with_an_exact_cycle_the_formula_is_exact_for_any_weights(jacobian, seed, widths):
+    """The weights and the factor of the adjoint equation change between the solves."""
+    matrix = jacobian.assemble(2.0)
+    comm, owned = matrix.comm.tompi4py(), matrix.local_size[0] // 2
+    shared, own = np.random.default_rng(seed), np.random.default_rng([seed, comm.rank])
+    cycle = PETSc.PC().create(comm)
+    solver = woodbury.Woodbury(matrix, 2.0, cycle, {"ksp_type": "fgmres", "ksp_rtol": 1e-7})
+    cycle.setOperators(solver.matrix)
+    cycle.setType("lu")
+    cycle.setFactorSolverType("mumps")
+    bases = [scipy.sparse.csr_array(own.random((owned, k))) for k in widths]
+    factors = [[Factor(basis, own.random(owned) < 0.8) for _ in range(2)] for basis in bases]
+    for weight in (2.0, 50.0, 0.1):
+        terms = []
+        for k, pair in zip(widths, factors, strict=True):
+            weights = shared.random((k, k + 1)) * (shared.random((k, 1)) < 0.6)
+            terms.append(LowRank(0, 1, *pair, scipy.sparse.csr_array(weights), comm))
+        solver.take(jacobian.assemble(weight), terms, weight)
+        solution, load = matrix.createVecs()
+        load.array[:] = own.normal(size=2 * owned)
+        solver.ksp.solve(load, solution)
+        assert solver.ksp.is_converged and solver.ksp.its == 1
+    solver.free()
