@@ -16,6 +16,7 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.optimality import loads
 from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.costs import tracking
 from stcontrol.results import planes
 
 LENGTH, DURATION = 0.05, 1800
@@ -82,10 +83,10 @@ def test_the_fast_path_of_the_target_equals_its_form(monkeypatch):
         return [*objective.load, objective.scale]
 
     mesh, calls = body(), []
-    by_form = integrals()
-    monkeypatch.setattr(loads, "FEWEST_CELLS", 0)
     monkeypatch.setattr(loads, "owned_sums", lambda *k: calls.append(k) or owned_sums(*k))
-    assert integrals() == pytest.approx(by_form, rel=1e-10) and calls
+    fast = integrals()
+    monkeypatch.setattr(tracking, "load_and_square", lambda *_: None)
+    assert fast == pytest.approx(integrals(), rel=1e-10) and len(calls) == 1
 
 
 def test_a_finer_mesh_confirms_j_for_the_same_control():

@@ -30,7 +30,12 @@ class MatrixAssembler:
     Firedrake would find the pattern anew for each matrix, at five times the cost of filling it.
     """
 
-    def __init__(self, form: Form, graph: tuple[Numbers, Numbers], mat_type: str) -> None:
+    def __init__(
+        self, form: Form, space: fd.FunctionSpace, graph: tuple[Numbers, Numbers], mat_type: str
+    ) -> None:
+        self._is_empty = form.empty()
+        if self._is_empty:  # This one only lends its shape, and is never compiled.
+            form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
         # Facets alone give Firedrake a small pattern to find, which is then replaced.
         few = "interior_facet" if is_lean(form.ufl_domain()) else "exterior_facet"
         self._assembler = get_assembler(form, mat_type=mat_type, allocation_integral_types=(few,))
@@ -44,6 +49,9 @@ class MatrixAssembler:
 
     def assemble(self) -> PETSc.Mat:
         """Overwrite the matrix, and return it."""
+        if self._is_empty:
+            self._tensor.petscmat.zeroEntries()
+            return self._tensor.petscmat
         return self._assembler.assemble(tensor=self._tensor).petscmat
 
     def destroy(self) -> None:

@@ -58,6 +58,7 @@ class Domain:
 
     The end faces are found from the geometry, and times within `slack` of an end count as that end.
     So do those that a user gives within `leeway`, since they or the mesh may have single precision.
+    The faces lie beyond the two `ends`.
     `faces` has the UFL conditions that sort the exterior facets, and `markers` their markers on
     all ranks. `owned` counts this rank's vertices.
     """
@@ -87,7 +88,7 @@ class Domain:
         first, last = self.lower[-1], self.upper[-1]
         self.slack = slack = 1e-9 * (last - first) + 8 * np.spacing(max(abs(first), abs(last)))
         self.leeway = slack + single_slack(first, last)
-        self._ends = after, before = first + slack, last - slack
+        self.ends = after, before = first + slack, last - slack
         start, end = ufl.lt(self.t, fd.Constant(after)), ufl.gt(self.t, fd.Constant(before))
         self.faces = {"start": start, "end": end, "wall": ufl.Not(ufl.Or(start, end))}
         self.p1.dim()  # This communicates once, and printing a Solution may not.
@@ -140,6 +141,10 @@ class Domain:
     @once_per_mesh
     def cell_volumes(self) -> Array:
         """Return the measure of each owned cell."""
+        if self.is_straight():
+            volumes = np.abs(determinants := self._determinants(), out=determinants)
+            volumes /= math.factorial(self.dimension + 1)
+            return volumes
         scale = abs(ufl.JacobianDeterminant(self.mesh)) / math.factorial(self.dimension + 1)
         return np.asarray(fd.assemble(interpolate(scale, self.dg0)).dat.data_ro)
 
@@ -163,7 +168,7 @@ class Domain:
     def geometry(self, *, halo: bool = False) -> tuple[Array, NDArray[np.integer]]:
         """Return points, and the corners of each cell. A periodic mesh is cut open."""
         coordinates = self.mesh.coordinates
-        if coordinates.ufl_element().degree() > 1:
+        if not self.is_straight():
             return self.vertices(), cell_nodes(self.p1, with_halo=halo)
         return coordinates.dat.data_ro_with_halos, cell_nodes(coordinates, with_halo=halo)
 
@@ -238,6 +243,10 @@ class Domain:
         squares *= self.cell_volumes()
         return squares
 
+    def cell_rates(self, nodal: Array) -> Array:
+        """Return ∂t of that function on each owned cell, by Cramer's rule."""
+        return self._determinants(nodal) / self._determinants()
+
     def cell_load(self, values: float | Array) -> Array:
         """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells."""
         cells, sums = cell_nodes(self.p1), np.zeros(len(self.vertices()))
@@ -271,6 +280,13 @@ class Domain:
     def surface_corners(self) -> Array:
         """Return the coordinates of the corners of each owned exterior facet."""
         return np.asarray(self.geometry()[0][self._surface_nodes()])
+
+    def wall_measures(self) -> Array:
+        """Return the measure in ∂Ω and time of each owned exterior facet, taken as straight."""
+        corners = self.surface_corners()
+        edges = corners[:, 1:] - corners[:, :1]
+        minors = [np.linalg.det(np.delete(edges, axis, axis=2)) for axis in range(self.dimension)]
+        return np.asarray(np.linalg.norm(minors, axis=0) / math.factorial(self.dimension))
 
     def wall_facets(self) -> tuple[Array, NDArray[np.integer], NDArray[np.integer]]:
         """Return points, the corners of the wall's owned facets, and their nodes in `trace`."""
@@ -319,6 +335,10 @@ class Domain:
         sizes = np.abs(edges).max(axis=(1, 2), initial=0) ** (self.dimension - 1)
         return not self.anywhere(np.abs(np.linalg.det(edges)) > 1e-10 * sizes)
 
+    def is_straight(self) -> bool:
+        """Return whether no cell is curved."""
+        return bool(self.mesh.coordinates.ufl_element().degree() == 1)
+
     def has_plain_coordinates(self) -> bool:
         """Return whether the cells are straight and the mesh is not periodic."""
         element = self.mesh.coordinates.ufl_element()
@@ -334,11 +354,10 @@ class Domain:
     @cached_property
     def _on_the_end_faces(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
         times = self.geometry()[0][:, -1][self._surface_nodes()].mean(axis=1)
-        return times < self._ends[0], times > self._ends[1]
+        return times < self.ends[0], times > self.ends[1]
 
     def _surface_nodes(self) -> NDArray[np.integer]:
-        is_straight = self.mesh.coordinates.ufl_element().degree() == 1
-        return self.on_surface(self.mesh.coordinates if is_straight else self.p1)
+        return self.on_surface(self.mesh.coordinates if self.is_straight() else self.p1)
 
     @cached_property
     def _cellwise(self) -> Library:
@@ -348,6 +367,16 @@ class Domain:
     def _by_cell(self, rule: str, nodal: Array) -> Array:
         values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
         self._cellwise.call(rule, len(cells), cells, values, result := np.empty(len(cells)))
+        return result
+
+    def _determinants(self, nodal: Array | None = None) -> Array:
+        """Return that of each owned cell's edges, or that with a P1 function for the time."""
+        points, corners = self.geometry()
+        last = corners, np.array(points[:, -1])
+        if nodal is not None:
+            last = cell_nodes(self.p1), with_halo(self.p1, nodal)
+        result = np.empty(len(corners))
+        self._cellwise.call("determinants", len(corners), *last, corners, points, result)
         return result
 
     def _check_distribution(self) -> None:

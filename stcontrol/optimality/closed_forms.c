@@ -22,6 +22,7 @@ typedef struct {
     const double *drift;    /* A vector on each cell. */
     const double *observed; /* χ on each cell, or NULL for everywhere the number chi. */
     double chi, tracked;    /* The second is 1 if the term χ u q is computed here, and else 0. */
+    double started;         /* Likewise for the term u v on the face at the first time. */
     double kappa, size;
     const double *offsets; /* At each vertex, or NULL for everywhere the number offset. */
     double offset;
@@ -34,6 +35,7 @@ typedef struct {
     const double *numbers; /* Those of the reaction. */
     const double *control; /* z or its slope, with so many `controls` on each cell. */
     long controls;
+    double after; /* Earlier times lie on the first face. */
     Component of[COMPONENTS];
 } Data;
 
@@ -144,7 +146,23 @@ INLINE V share(const Cells *s, int c, int i) { return 1.0 / CORNERS + s->shift[c
 /* The mean of the product of two hats that differ. That of a square is twice as much. */
 #define OVERLAP (1.0 / (CORNERS * (CORNERS + 1)))
 
-/* A(hat j, hat i), over the volume. */
+/* The integrals of hat i times hat j over the face at the first time, if a cell touches that. */
+INLINE int on_first_face(const Data *k, const Cells *s, V masses[restrict CORNERS][CORNERS]) {
+    V early[CORNERS], count = {0}, rise = {0};
+    int touches = 0;
+    EACH(i) {
+        early[i] = (V)((Mask)((V){0} + 1) & (s->x[AXES - 1][i] < k->after));
+        count += early[i], rise += (1 - early[i]) * s->gradient[i][AXES - 1];
+    }
+    EACH_LANE(l) touches |= count[l] == AXES;
+    if (!touches) return 0;
+    const V share = (V)((Mask)(s->volume * rise / CORNERS) & (count == AXES));
+    for (int i = 0; i < CORNERS; i++) for (int j = 0; j < CORNERS; j++)
+        masses[i][j] = (i == j ? 2 : 1) * share * early[i] * early[j];
+    return 1;
+}
+
+/* A(hat j, hat i) within the cell, over the volume. */
 INLINE V heat(const Data *k, const Cells *s, int c, int j, int i) {
     V product = {0};
     EACH_AXIS(a) if (a < AXES - 1) product += s->gradient[j][a] * s->gradient[i][a];
@@ -161,6 +179,8 @@ void left_sides(const Data *k, double *rows) {
         measure(k, &s);
         spread(&s, &at);
         react(k->numbers, NODES, &at, &r);
+        V masses[CORNERS][CORNERS];
+        const int starts = on_first_face(k, &s, masses);
         EACH_PART(c) {
             V state[CORNERS], adjoint[CORNERS], sum = {0}, force = of_control(k, &s, c), rate = {0};
             V of_u[AXES] = {0}, of_p[AXES] = {0}; /* κ∇ₓ, and last ∂t u and the mean of p. */
@@ -182,6 +202,10 @@ void left_sides(const Data *k, double *rows) {
                 UP_TO(AXES - 1, a) state[i] += of_u[a] * s.gradient[i][a];
                 EACH_AXIS(a) adjoint[i] += of_p[a] * s.gradient[i][a];
                 state[i] *= s.volume, adjoint[i] *= s.volume;
+            }
+            for (int j = 0; j < starts * CORNERS; j++) EACH(i) {
+                state[i] += k->of[c].started * masses[i][j] * s.u[c][j];
+                adjoint[i] += k->of[c].started * masses[i][j] * s.p[c][j];
             }
             for (int l = 0; l < s.lanes.count; l++) EACH(i) {
                 double *row = rows + WIDTH * (size_t)s.lanes.corners[l][i] + 2 * c;
@@ -264,7 +288,7 @@ void derivative(const Data *k, double scale, const INDEX *halo, const Rows *part
         Points at;
         Reaction r;
         Pairs jacobian, curvature;
-        V blocks[CORNERS][CORNERS][WIDTH * WIDTH];
+        V blocks[CORNERS][CORNERS][WIDTH * WIDTH], masses[CORNERS][CORNERS];
         fetch(k, first, k->cells, &s);
         measure(k, &s);
         spread(&s, &at);
@@ -284,6 +308,11 @@ void derivative(const Data *k, double scale, const INDEX *halo, const Rows *part
                 to[ADJOINT + WIDTH * STATE] = -weighed * curvature[c][a][i][j];
                 to[ADJOINT + WIDTH * ADJOINT] = weighed * linearised(k, &s, jacobian, a, c, j, i);
             }
+        }
+        if (on_first_face(k, &s, masses)) for (int n = 0; n < CORNERS * CORNERS; n++) EACH_PART(c) {
+            const V mass = k->of[c].started * masses[n / CORNERS][n % CORNERS];
+            V *to = blocks[n / CORNERS][n % CORNERS] + (WIDTH + 1) * 2 * c;
+            to[(WIDTH + 1) * STATE] += mass, to[(WIDTH + 1) * ADJOINT] += scale * mass;
         }
         for (int l = 0; l < s.lanes.count; l++) {
             double *places[CORNERS][CORNERS];

@@ -61,6 +61,7 @@ class Switches(NamedTuple):
     diffusion: bool = False
     observation: bool = False
     control: bool = False
+    start: bool = False
 
 
 class Share(NamedTuple):
@@ -192,20 +193,21 @@ class ClosedForms:
             diffusion = (c.transport.diffusion * flow * c.dx for flow in flows)
             has_diffusion = c.transport.is_uniform and take(*diffusion)
             has_control = i in by_component and take(by_component[i] * c.dx(degree=1))
-            switches.append(
-                Switches(has_diffusion, take(-(c.observed * u * q * c.dx)), has_control)
-            )
+            has_observation = take(-(c.observed * u * q * c.dx))
+            has_start = take(*(c.on_face("start", a * b, c.ds) for a, b in pairs))
+            switches.append(Switches(has_diffusion, has_observation, has_control, has_start))
         return Share(Form(list(left.elements())), switches) if take(*needed) else None
 
     def _data(self, unknowns: Array, share: Share | None = None, control: Any = None) -> Any:
         """Return the struct `Data`. `control` has z or its slope, on the halo too."""
         k, domain = self._k, self._k.domain
         switches = share.switches if share else [Switches()] * len(k.components)
-        fields: list[Any] = [control, len(k.problem.controlled)]
+        fields: list[Any] = [control, len(k.problem.controlled), float(domain.ends[0])]
         for i, (c, own) in enumerate(zip(k.components, switches, strict=True)):
             fields.append(k.problem.controlled.index(i) if own.control else -1)
             fields.append(None if c.drift is None else c.drift.dat.data_ro_with_halos)
             fields += [self._observed[i], float(c.part.target is not None), float(own.observation)]
+            fields.append(float(own.start))
             fields += [c.transport.typical if own.diffusion else 0.0, float(k.sizes[i])]
             if c.has_varying_offset:
                 fields += [c.offset.dat.data_ro_with_halos, 0.0]

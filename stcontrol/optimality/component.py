@@ -10,6 +10,8 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
+from .. import arguments
+from ..backend.numbering import summed
 from ..errors import InputError
 from ..mesh.calculus import upright
 from ..mesh.domain import Face
@@ -208,15 +210,21 @@ class Component:
 
         A flux through such a wall goes back out through α, but for the inverse of this share.
         """
-        domain, v = self.domain, fd.TestFunction(self.domain.p1)
         if not (walls := [k for k in self.walls if isinstance(k.condition, Robin)]):
             return 1.0
-        alphas, areas = (
-            assembled(sum((self.on_wall(k, datum(k) * v) for k in walls), Form([])), domain)
-            for datum in (lambda k: self._wall_datum(k, "alpha"), lambda _: fd.Constant(1))
-        )
-        domain.finite(f"boundary alpha{self.index}", alphas)
+        alphas = np.sum([self._wall_load(k, self._wall_datum(k, "alpha")) for k in walls], axis=0)
+        areas = np.sum([self._wall_load(k, fd.Constant(1)) for k in walls], axis=0)
+        self.domain.finite(f"boundary alpha{self.index}", alphas)
         return 1 + np.maximum(alphas, 0) / np.where(areas > 0, areas, 1) / self.conductance
+
+    def _wall_load(self, wall: Wall, datum: Expr) -> Array:
+        """Return ∫_Σ datum v at the owned vertices. A number needs no kernel."""
+        domain = self.domain
+        if not (arguments.is_constant(datum) and domain.is_straight()):
+            return assembled(self.on_wall(wall, datum * fd.TestFunction(domain.p1)), domain)
+        vertices = domain.on_surface(domain.p1)[chosen := domain.surface("wall", wall.marker)]
+        shares = arguments.number(datum) * domain.wall_measures()[chosen] / vertices.shape[1]
+        return summed(domain.p1, vertices, shares)
 
     def _given(self) -> list[Known]:
         """Return the initial values, and those of the Dirichlet walls."""

@@ -128,7 +128,7 @@ class Jacobian:
         with phase("pattern"):
             rest = self._share.rest if self._share else form
             self._slope_field = slope if slope in rest.coefficients() else None
-            return MatrixAssembler(rest, vertex_graph(system.domain), "baij")
+            return MatrixAssembler(rest, system.space, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:
         """Return where a component's u and p stand in a block."""

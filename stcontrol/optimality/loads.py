@@ -12,15 +12,12 @@ from ..mesh.pointwise import Formula
 from . import lanes
 from .unknowns import Array
 
-# Below so many cells, one more file takes longer to compile than it saves.
-FEWEST_CELLS = 500_000
-
 
 def load_and_square(
     domain: Domain, datum: Expr, weights: float | Array, degree: int
 ) -> tuple[Array, float] | None:
-    """Return ∫ w f v at the owned vertices, and ∫ w f², unless that is better left to Firedrake."""
-    if not domain.has_plain_coordinates() or domain.dg0.dim() < FEWEST_CELLS:
+    """Return ∫ w f v at the owned vertices, and ∫ w f², unless that must be left to Firedrake."""
+    if not domain.has_plain_coordinates():
         return None
     formula = Formula(ufl.as_ufl(datum))
     if (code := formula.as_c(["AT(f)"], {}, "AT(x[{}])")) is None:

@@ -9,12 +9,9 @@ import math
 import weakref
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..mesh.calculus import time_derivative
-from ..mesh.functions import field
 from .system import System
 from .unknowns import Array, Unknowns
 
@@ -124,9 +121,8 @@ def _in_the_state(system: System) -> tuple[float, float]:
     hessian = k.reaction(system.at.state).hessian
 
     def rough(values: Array) -> Array:
-        rate = fd.Function(domain.dg0).interpolate(time_derivative(field(domain.p1, values)))
-        smooth = domain.cell_means(domain.cell_load(rate.dat.data_ro) / masses)
-        return np.asarray(step * (rate.dat.data_ro - smooth))
+        rates = domain.cell_rates(values)
+        return np.asarray(step * (rates - domain.cell_means(domain.cell_load(rates) / masses)))
 
     sums = np.zeros(4)
     for c, (own, scale) in enumerate(zip(k.components, k.sizes**-2, strict=True)):

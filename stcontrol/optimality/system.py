@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
+from .. import arguments
 from ..backend.assembly import assembler
 from ..backend.phases import phase
 from ..errors import InputError
@@ -82,7 +83,8 @@ class System:
         self.closed = closed_forms(k)
         self._share = self.closed and self.closed.share_of_the_residual(form, at, z, test)
         rest = self._share.rest if self._share else form
-        self._left_side, self._z = assembler(rest), z if z in rest.coefficients() else None
+        self._left_side = (lambda: np.zeros(WIDTH)) if rest.empty() else assembler(rest)
+        self._z = z if z in rest.coefficients() else None
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -185,7 +187,7 @@ class System:
         operator, z = self.control.operator, self.iterate.z
         if self._z is not None:
             operator.write(z, self._z)
-        residual = self._left_side().reshape(-1, WIDTH) - self.load
+        residual = np.reshape(self._left_side(), (-1, WIDTH)) - self.load
         if self.closed and self._share:
             residual += self.closed.left_sides(self._share, self.unknowns, operator.nodal(z))
         return residual if unpinned else np.where(self.pinned, 0, residual)
@@ -205,6 +207,10 @@ class System:
         return Nonlinearity(k, self.unknowns, self.at.state, self.response_time, self.closed)
 
 
+def _is_zero(datum: Expr) -> bool:
+    return arguments.is_constant(datum) and arguments.number(datum) == 0
+
+
 def _load(c: Component) -> Array:
     """Return the right side of one component's state equation, or name a datum that is NaN."""
     domain = c.domain
@@ -212,6 +218,9 @@ def _load(c: Component) -> Array:
     for name, idle in (("source", 0.0), ("initial", c.nodal_offset)):
         datum = getattr(c.part, name)
         if isinstance(datum, float) and isinstance(idle, float) and datum == idle:
+            del loads[name]
+    for wall in c.walls:
+        if (name := f"{wall.name} flux") in loads and _is_zero(c.wall_datum(wall, "flux")):
             del loads[name]
     parts = (domain.finite(name + c.index, assembled(k, domain)) for name, k in loads.items())
     return sum(parts, np.zeros(domain.owned))
