@@ -24,6 +24,13 @@ SLOWER, LARGER = 1.1, 1.1
 SAME_J = 1e-5
 # Shapes were sampled at the cells' centres in 0.2.0, and are integrated now. That differs by h².
 SAME_J_OF_ACTUATORS = 1e-3
+_OF_A_KIND = f"""
+import sys
+sys.path.append({str(ROOT / "benchmarks")!r})
+import dataclasses, stcontrol as stc
+from sections.control_and_system_jobs import kinds
+stc.solve(dataclasses.replace(stc.examples.moving_target(), **kinds()[{{!r}}]), stc.box_mesh(16))
+"""
 
 
 def jobs(n: int, with_features: bool) -> dict[str, Record]:
@@ -66,23 +73,31 @@ def compared(name: str, job: Record, roots: Roots, ranks: int, repeats: int) -> 
         yield Goal(f"Memory, {name}", growth, "≤", LARGER)
 
 
-def first_runs(roots: Roots, repeats: int) -> Goal:
-    """Print the times of the README's example with no kernels cached."""
+def first_runs(roots: Roots, repeats: int) -> Iterator[Goal]:
+    """Print what some programs take with no kernels cached, beyond what they take with them."""
     code, *_ = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)
+    programs = {"the README's example": (code, SLOWER)} | {
+        kind: (_OF_A_KIND.format(kind), 0.5) for kind in ("wall", "5 actuators")
+    }
 
-    def seconds(root: Path) -> float:
+    def seconds(code: str, root: Path) -> float:
         with tempfile.TemporaryDirectory() as cache:
             caches = {"FIREDRAKE_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
-            variables = environment(1, root) | caches
-            command = [sys.executable, "-c", code]
-            start = time.perf_counter()
-            subprocess.run(command, cwd=cache, env=variables, stdout=subprocess.PIPE, check=True)
-            return time.perf_counter() - start
+            variables, marks = environment(1, root) | caches, [time.perf_counter()]
+            for _ in range(2):
+                command = [sys.executable, "-c", code]
+                subprocess.run(
+                    command, cwd=cache, env=variables, stdout=subprocess.PIPE, check=True
+                )
+                marks.append(time.perf_counter())
+        return (marks[1] - marks[0]) - (marks[2] - marks[1])
 
-    before, now = map(min, zip(*(list(map(seconds, roots)) for _ in range(repeats)), strict=True))
-    head("Work", "Before, s", "Now, s", "Ratio")
-    row("The README's example, uncached", before, now, now / before)
-    return Goal("Time of the first run", now / before, "≤", SLOWER)
+    head("Program", "Compiling before, s", "Now, s", "Ratio")
+    for name, (code, bound) in programs.items():
+        turns = ([seconds(code, root) for root in roots] for _ in range(repeats))
+        before, now = map(min, zip(*turns, strict=True))
+        row(name, before, now, now / before)
+        yield Goal(f"Compiling, {name}", now / before, "≤", bound)
 
 
 def main() -> int:
@@ -94,7 +109,7 @@ def main() -> int:
     add("--repeats", type=int, default=3, help="(default 3)")
     add("--ranks", type=int, default=1, help="(default 1)")
     add("--features", action="store_true", help="add other controls, a system and a Gmsh mesh")
-    add("--first-run", action="store_true", help="time the README's example instead")
+    add("--first-run", action="store_true", help="time the compiling instead")
     args = parser.parse_args()
     if min(args.n, args.repeats, args.ranks) < 1:
         parser.error("--n, --repeats and --ranks must be at least 1")
@@ -102,7 +117,7 @@ def main() -> int:
         export(args.revision, Path(folder))
         roots = Path(folder), ROOT
         if args.first_run:
-            return verdict([first_runs(roots, args.repeats)])
+            return verdict(list(first_runs(roots, args.repeats)))
         ratios = "Ratio", "with the mesh", "of memory"
         head("Case", "Solve before, s", "Solve now, s", *ratios, "Change of J", "Steps")
         goals = []

@@ -140,8 +140,11 @@ class Solver:
                 *coarser_levels(domain, longest, max(known, fewest_vertices(system))),
                 *levels_within(below, longest),
             ]
+            most = most_vertices(system)
             coarse = [
-                (k.vertices, partial(self.coarse_newton, k)) for k in levels if k.vertices > known
+                (k.vertices, partial(self.coarse_newton, k))
+                for k in levels
+                if known < k.vertices < most
             ]
             if coarse or not has_begun:
                 found = climb(coarse, start, log, partial(self._keep_level, file))
@@ -253,6 +256,17 @@ def trusted_steps(system: System) -> Steps:
 def fewest_vertices(system: System) -> float:
     """Return how far a mesh may be thinned out. That would break up the groups of its cells."""
     return math.inf if needs_layers(system.control) else 0
+
+
+def most_vertices(system: System) -> float:
+    """Return the size of the largest level that is worth its cost.
+
+    For a linear problem in a few amplitudes, a start saves a step or two. With a small ρ it saves
+    none, since the error of p̄ then decides the sets.
+    """
+    if system.control.operator.first.times is None or not system.is_linear:
+        return math.inf
+    return SETTINGS.cheap_level * system.domain.p1.dim()
 
 
 def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:

@@ -1,7 +1,10 @@
 """Changes to the diagonal blocks of a block matrix."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.petsc import PETSc
+from mpi4py import MPI
 
 from ..backend import petsc_c
 from ..mesh.arrays.simplices import Array
@@ -33,6 +36,12 @@ def copied(matrix: PETSc.Mat, room: PETSc.Mat | None) -> PETSc.Mat:
     """Return a copy: a new one, or in the `room` of an earlier."""
     same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
     return matrix.duplicate(copy=True) if room is None else matrix.copy(room, same)
+
+
+def with_pattern(graph: tuple[Any, Any], width: int, comm: MPI.Comm) -> PETSc.Mat:
+    """Return a square matrix of such blocks. Unlike a duplicate, it gets PETSc's fast product."""
+    size = width * (len(graph[0]) - 1), None
+    return PETSc.Mat().createBAIJ((size, size), width, csr=graph, comm=comm)
 
 
 def with_heavier_diagonal(

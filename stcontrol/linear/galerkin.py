@@ -12,6 +12,7 @@ from firedrake.petsc import PETSc
 
 from ..backend import native, petsc_c
 from ..mesh.parallel.rows import Sparse, delivered, fetched, own_rows, packed
+from .blocks import with_pattern
 
 
 class Galerkin:
@@ -38,8 +39,7 @@ class Galerkin:
 
     def room(self, width: int) -> PETSc.Mat:
         """Return a matrix for products whose blocks have this width."""
-        size = width * self._size, None
-        return PETSc.Mat().createBAIJ((size, size), width, csr=self._graph, comm=self._comm)
+        return with_pattern(self._graph, width, self._comm)
 
     def fill(self, product: PETSc.Mat, matrix: PETSc.Mat) -> None:
         """Overwrite a `room` with the product of this matrix."""

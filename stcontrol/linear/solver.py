@@ -15,10 +15,10 @@ from ..backend.phases import phase
 from ..backend.versions import options_manager
 from ..mesh.capacity import factorisation_fits, fits
 from ..mesh.domain import Domain
-from ..mesh.parallel.graph import forget_large_graph
+from ..mesh.parallel.graph import forget_large_graph, vertex_graph
 from ..mesh.shapes.box import find_box
 from ..ranks import together
-from .blocks import add_to_entry, copied, with_heavier_diagonal
+from .blocks import add_to_entry, copied, with_heavier_diagonal, with_pattern
 from .coarsening import GRID_RATIO
 from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
@@ -187,7 +187,12 @@ class LinearSolver:
             self.close()
             ksp = self._ksp = self._create(matrix.getBlockSize())
             self._terms = terms
-            self._woodbury = Woodbury(matrix, weight, ksp.getPC(), self._plans[0].options)
+            room = with_pattern(
+                vertex_graph(self._domain), matrix.getBlockSize(), self._domain.comm
+            )
+            self._woodbury = Woodbury(
+                copied(matrix, room), weight, ksp.getPC(), self._plans[0].options
+            )
             assert self._hierarchy is not None
             self._hierarchy.coarsen(self._woodbury.matrix, self._coarse)
             self._set_operators(ksp, self._woodbury.matrix, (), lag=False)

@@ -17,7 +17,6 @@ from ..backend.phases import phase
 from ..backend.versions import options_manager
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.parallel.rows import Sparse
-from .blocks import copied
 from .low_rank import LowRank, Sum
 
 MOST_RESPONSES = 2**25  # Each rank holds so many entries of G at most, which take 270 MB.
@@ -36,14 +35,14 @@ def has_room(terms: Sequence[LowRank]) -> bool:
 class Woodbury:
     """A Krylov method `ksp` by the `options`, and the context of its preconditioner.
 
-    The `cycle` must be set up for its own copy of K, the `matrix`. The second row of each pair in
-    that has been multiplied by `weight`.
+    The `cycle` must be set up for the `matrix`, a copy of K that it keeps. The second row of each
+    pair in that has been multiplied by `weight`.
     """
 
     def __init__(
         self, matrix: PETSc.Mat, weight: float, cycle: PETSc.PC, options: Mapping[str, Any]
     ) -> None:
-        self.matrix = copied(matrix, None)
+        self.matrix = matrix
         self._weight = weight
         self._cycle = cycle
         self._width = matrix.getBlockSize()

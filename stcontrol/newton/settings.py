@@ -46,6 +46,7 @@ class Settings:
     coarse_steps: int = 200  # So it gets no long search.
     easy_steps: int = 3  # After a level this easy, the next saves only a step or two,
     costly_vertices: int = 20_000  # which a level this large is not worth.
+    cheap_level: float = 0.2  # The share of the vertices that a start which saves little may cost.
     front_width: float = 0.7  # Longer steps in space, in widths, give a front a wrong speed.
     front_time: float = 0.25  # So do longer ones in time, in times of the reaction.
 

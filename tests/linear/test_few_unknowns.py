@@ -76,7 +76,7 @@ def test_with_an_exact_cycle_the_formula_is_exact_for_any_weights(jacobian, seed
     comm, owned = matrix.comm.tompi4py(), matrix.local_size[0] // 2
     shared, own = np.random.default_rng(seed), np.random.default_rng([seed, comm.rank])
     cycle = PETSc.PC().create(comm)
-    solver = woodbury.Woodbury(matrix, 2.0, cycle, {"ksp_type": "fgmres", "ksp_rtol": 1e-7})
+    solver = woodbury.Woodbury(matrix.copy(), 2.0, cycle, {"ksp_type": "fgmres", "ksp_rtol": 1e-7})
     cycle.setOperators(solver.matrix)
     cycle.setType("lu")
     cycle.setFactorSolverType("mumps")
