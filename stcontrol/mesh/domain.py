@@ -58,9 +58,8 @@ class Domain:
 
     The end faces are found from the geometry, and times within `slack` of an end count as that end.
     So do those that a user gives within `leeway`, since they or the mesh may have single precision.
-    The faces lie beyond the two `ends`.
-    `faces` has the UFL conditions that sort the exterior facets, and `markers` their markers on
-    all ranks. `owned` counts this rank's vertices.
+    `faces` has the UFL conditions that sort the exterior facets by the two times `ends`, and
+    `markers` their markers on all ranks. `owned` counts this rank's vertices.
     """
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:

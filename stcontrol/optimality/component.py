@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import firedrake as fd
 import numpy as np
@@ -223,8 +223,8 @@ class Component:
         if not (arguments.is_constant(datum) and domain.is_straight()):
             return assembled(self.on_wall(wall, datum * fd.TestFunction(domain.p1)), domain)
         vertices = domain.on_surface(domain.p1)[chosen := domain.surface("wall", wall.marker)]
-        shares = arguments.number(datum) * domain.wall_measures()[chosen] / vertices.shape[1]
-        return summed(domain.p1, vertices, shares)
+        shares = domain.wall_measures()[chosen] / vertices.shape[1]
+        return summed(domain.p1, vertices, shares * cast(float, arguments.number(datum)))
 
     def _given(self) -> list[Known]:
         """Return the initial values, and those of the Dirichlet walls."""
