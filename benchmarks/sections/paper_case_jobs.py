@@ -1,11 +1,11 @@
 """The measurements on the paper's cases, and on the peer."""
 
-from functools import math
+import math
+from functools import partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import partial
 from firedrake.petsc import PETSc
 from harness.launch import Record
 from harness.timing import assembled, peak_gib, timed, with_added_gib
