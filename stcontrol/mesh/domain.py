@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from .. import arguments
 from ..backend.labels import FACET_LABEL, all_markers, facets_with
-from ..backend.native import Library
+from ..backend.native import Library, has_whole_stars
 from ..backend.numbering import (
     cell_nodes,
     facet_space,
@@ -74,7 +74,7 @@ class Domain:
 
         self.snapshot, self.markers = Snapshot(mesh), all_markers(mesh, FACET_LABEL)
         forget_markers(mesh, self.markers)
-        if self.comm.size > 1:
+        if not has_whole_stars(mesh):
             self._check_distribution()
 
         points = self.snapshot.points

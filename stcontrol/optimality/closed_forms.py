@@ -81,6 +81,7 @@ class ClosedForms:
         self._k = k
         self._formula = formula
         self._damping = damping
+        self._is_uniform = not formula.axes and not any(c.has_varying_offset for c in k.components)
         self._observed = [
             None if isinstance(flags, float) else with_halo(k.domain.dg0, flags.astype(float))
             for flags in (c.is_observed for c in k.components)
@@ -127,6 +128,12 @@ class ClosedForms:
         """Return its share of both equations, at the owned nodes."""
         values = iterate.dat.data_ro_with_halos
         rows = np.zeros(values.shape)
+        if self._is_uniform and not values.any() and not z.any():
+            # As at a cold start. If the reaction rests in one cell, it does so in all.
+            self._library.call("left_sides", self._data(values, share, z, most=1), rows)
+            if not rows.any():
+                return rows[: self._k.domain.owned].reshape(-1, WIDTH)
+            rows[:] = 0
         self._library.call("left_sides", self._data(values, share, z), rows)
         return rows[: self._k.domain.owned].reshape(-1, WIDTH)
 
@@ -198,8 +205,14 @@ class ClosedForms:
             switches.append(Switches(has_diffusion, has_observation, has_control, has_start))
         return Share(Form(list(left.elements())), switches) if take(*needed) else None
 
-    def _data(self, unknowns: Array, share: Share | None = None, control: Any = None) -> Any:
-        """Return the struct `Data`. `control` has z or its slope, on the halo too."""
+    def _data(
+        self,
+        unknowns: Array,
+        share: Share | None = None,
+        control: Any = None,
+        most: int | None = None,
+    ) -> Any:
+        """Return the struct `Data` for at `most` so many cells. `control` has z or its slope."""
         k, domain = self._k, self._k.domain
         switches = share.switches if share else [Switches()] * len(k.components)
         fields: list[Any] = [control, len(k.problem.controlled), float(domain.ends[0])]
@@ -213,7 +226,7 @@ class ClosedForms:
                 fields += [c.offset.dat.data_ro_with_halos, 0.0]
             else:
                 fields += [None, c.nodal_offset]
-        cells = cell_nodes(domain.p1, with_halo=True)
+        cells = cell_nodes(domain.p1, with_halo=True)[:most]
         arrays = cells, domain.vertices(), unknowns, self._formula.numbers()
         return native.record(len(cells), domain.owned, *arrays, *fields)
 

@@ -146,3 +146,21 @@ def test_newtons_method_on_the_papers_problem_leaves_nothing_to_firedrake():
     fast = system.System(stc.examples.moving_target(), Domain.of(stc.box_mesh(2)), "consistent")
     (jacobian := Jacobian(fast, {})).assemble()
     assert fast._share.rest.empty() and jacobian._share.rest.empty()
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    "reaction",
+    [
+        lambda u: 1e-4 * (u - 300) ** 3,
+        lambda u: 1e-4 * (u - 299) ** 3,
+        lambda u, x, t: u - 300 + fd.max_value(t - 0.5, 0),
+    ],
+    ids=["at rest", "not at rest", "at rest in the first cells"],
+)
+def test_a_cold_start_has_the_residual_of_the_forms(monkeypatch, reaction):
+    problem = rod(reaction=reaction, initial=300, target=301, boundary=stc.Dirichlet(300))
+    fast = system.System(problem, Domain.of(bent(6)), "consistent")
+    monkeypatch.setattr(system, "closed_forms", lambda k: None)
+    plain = system.System(problem, fast.domain, "consistent")
+    assert fast.cold_residual == pytest.approx(plain.cold_residual, rel=1e-10, abs=1e-15)

@@ -10,7 +10,6 @@ import numpy as np
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ...backend.numbering import owned_nodes, with_halo
 from ...errors import InputError
 from ...mesh.calculus import apart
 from ...mesh.functions import with_components
@@ -123,19 +122,14 @@ class Joined:
 
     def write(self, z: Array, function: fd.Function, *, as_slope: bool = False) -> None:
         """Let a Function stand for z in `form`, or for a slope in `block`."""
-        self._write(z, function.dat.data_wo, as_slope)
+        columns = function.dat.data_wo.reshape(-1, len(self.parts)).T
+        for column, (_, part, own) in zip(columns, self.each(z), strict=True):
+            (part.write_slope if as_slope else part.write)(own, column)
 
     def nodal(self, z: Array, *, as_slope: bool = False) -> Array:
         """Return the values that such a Function would have, with those of the halo."""
-        self._write(z, values := np.zeros((owned_nodes(self.space), len(self.parts))), as_slope)
-        if self.domain.comm.size == 1:
-            return values
-        return with_halo(self.space, values if len(self.parts) > 1 else values[:, 0])
-
-    def _write(self, z: Array, nodal: Array, as_slope: bool) -> None:
-        columns = nodal.reshape(-1, len(self.parts)).T
-        for column, (_, part, own) in zip(columns, self.each(z), strict=True):
-            (part.write_slope if as_slope else part.write)(own, column)
+        self.write(z, function := fd.Function(self.space), as_slope=as_slope)
+        return np.asarray(function.dat.data_ro_with_halos)
 
     def field(self, values: Any, name: str | None = None) -> fd.Function:
         """Return a new Function that stands for these values."""
