@@ -34,7 +34,7 @@ def test_the_progress_says_once_that_it_compiles_and_other_numbers_compile_nothi
         return rod(
             target=lambda x, t: k * t**power + fd.sin((k + 1) * x[0]),
             reaction=lambda u: u * (u - k / 8) * (u + k),
-            source=k,
+            source=lambda x, t: k * t**power,
             initial=k,
             boundary={1: stc.Dirichlet(k), 2: stc.Robin(k, k)},
             rho=1e-3 * k,
