@@ -1,7 +1,7 @@
 """Print the figures for a control with few unknowns, a small ρ and a small observed region.
 
-Each solve has its own process and one rank, and the scheme is `consistent`. The script exits with
-status 1 if a goal is missed. All parts take hours, of which the release has the most.
+Each solve has its own process and one rank, and for d = 2 the scheme is `consistent`. The script
+exits with status 1 if a goal is missed. The largest disc takes most of the time.
 """
 
 import argparse

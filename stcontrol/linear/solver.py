@@ -98,10 +98,11 @@ class LinearSolver:
         self._terms = terms
         self._plans = self._plans or self._planned(matrix.getBlockSize() // 2)
         plan = self._plans[0]
+        attempt: Callable[..., LinearResult]
         if plan.eliminates:
             lag, attempt = self._woodbury is not None, partial(self._eliminate, weight=weight)
         else:
-            lag, attempt = similar and bool(self._coarse) and plan.may_lag, partial(self._solve)
+            lag, attempt = similar and bool(self._coarse) and plan.may_lag, self._solve
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = attempt(matrix, right, rtol).after(result)

@@ -280,6 +280,7 @@ class Domain:
         """Return the coordinates of the corners of each owned exterior facet."""
         return np.asarray(self.geometry()[0][self._surface_nodes()])
 
+    @once_per_mesh
     def wall_measures(self) -> Array:
         """Return the measure in ∂Ω and time of each owned exterior facet, taken as straight."""
         corners = self.surface_corners()

@@ -133,8 +133,8 @@ INLINE void spread(const Cells *s, Points *r) {
     EACH_AXIS(a) if (AXES_READ >> a & 1) at_nodes(s->x[a], r->x[a]);
     EACH_PART(c) {
         V own[CORNERS], shifted = {0};
-        EACH(i) shifted += s->shift[c][i] * s->p[c][i], own[i] = s->whole[c][i];
-        at_nodes(own, r->u[c]);
+        EACH(i) shifted += s->shift[c][i] * s->p[c][i];
+        at_nodes(s->whole[c], r->u[c]);
         EACH(i) own[i] = s->p[c][i] + shifted;
         at_nodes(own, r->p[c]);
     }

@@ -127,14 +127,15 @@ class ClosedForms:
     def left_sides(self, share: Share, iterate: fd.Function, z: Array) -> Array:
         """Return its share of both equations, at the owned nodes."""
         values = iterate.dat.data_ro_with_halos
-        rows = np.zeros(values.shape)
-        if self._is_uniform and not values.any() and not z.any():
-            # As at a cold start. If the reaction rests in one cell, it does so in all.
-            self._library.call("left_sides", self._data(values, share, z, most=1), rows)
-            if not rows.any():
-                return rows[: self._k.domain.owned].reshape(-1, WIDTH)
-            rows[:] = 0
-        self._library.call("left_sides", self._data(values, share, z), rows)
+
+        def sums(most: int | None = None) -> Array:
+            rows = np.zeros(values.shape)
+            self._library.call("left_sides", self._data(values, share, z, most), rows)
+            return rows
+
+        # As at a cold start. If the reaction then rests in one cell, it does so in all.
+        may_rest = self._is_uniform and not values.any() and not z.any()
+        rows = np.zeros(values.shape) if may_rest and not sums(1).any() else sums()
         return rows[: self._k.domain.owned].reshape(-1, WIDTH)
 
     def add_derivative(

@@ -187,7 +187,7 @@ class System:
         operator, z = self.control.operator, self.iterate.z
         if self._z is not None:
             operator.write(z, self._z)
-        residual = np.reshape(self._left_side(), (-1, WIDTH)) - self.load
+        residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed and self._share:
             residual += self.closed.left_sides(self._share, self.unknowns, operator.nodal(z))
         return residual if unpinned else np.where(self.pinned, 0, residual)

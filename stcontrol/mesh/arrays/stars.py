@@ -28,7 +28,7 @@ class Stars:
     def neighbours(self, rows: int) -> tuple[Indices, Indices]:
         """Return each of the first so many vertices with its neighbours, as compressed rows."""
         starts, seen = _room(rows + 1), np.full_like(self._starts, -1)
-        columns = _room(self._cells.size * self._cells.shape[1] + 1)  # Most is never touched.
+        columns = _room(self._cells.size * self._cells.shape[1])  # Most is never touched.
         self._library.call("neighbours", self._data, rows, seen, starts, columns)
         return starts, columns[: starts[-1]].copy()
 

@@ -44,8 +44,9 @@ class WallFacets(LocalOperator):
         self.touched = summed(domain.p1, self.vertices, 1.0) > 0
         self._mask, self._gain_field = fd.Function(self.space), fd.Function(self.space)
         self._mask.dat.data_wo[self._nodes] = 1
-        self.measures = domain.wall_measures()[self._chosen]
-        if not domain.is_straight():
+        if domain.is_straight():
+            self.measures = domain.wall_measures()[self._chosen]
+        else:
             self.measures = self._integrals(fd.Constant(1))
         gain = self._given_gain = control.gain
         self._gain = gain if isinstance(gain, float) else self.sample("WallControl gain", gain)
