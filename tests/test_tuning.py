@@ -76,7 +76,7 @@ def test_a_second_solve_builds_no_mesh_transfer_or_multigrid(count, build, refin
     expected = solve(rod(mu=1e-2), build(), refinements=refinements)
     mesh = build()
     meshes = (
-        count(box, "kuhn_plex"),
+        count(box, "prism_mesh"),
         count(levels, "finer_meshes" if REFINES_WITH_A_HALO else "_refined_on_first_rank"),
     )
     others = count(transfer, "interpolation"), count(multigrid, "interpolations")

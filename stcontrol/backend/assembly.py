@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from pyop2.types.set import SetPartition
 from ufl import Form
 
-from .lean import is_lean
 from .numbering import Numbers
+from .versions import HAS_KNOWN_TABLES
 
 
 def assembler(form: Form) -> Callable[[], Any]:
@@ -36,9 +36,9 @@ class MatrixAssembler:
         self._is_empty = form.empty()
         if self._is_empty:  # This one only lends its shape, and is never compiled.
             form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
-        # Facets alone give Firedrake a small pattern to find, which is then replaced.
-        few = "interior_facet" if is_lean(form.ufl_domain()) else "exterior_facet"
-        self._assembler = get_assembler(form, mat_type=mat_type, allocation_integral_types=(few,))
+        # That gives Firedrake little or no pattern to find, which is then replaced.
+        few = () if HAS_KNOWN_TABLES else ("exterior_facet",)
+        self._assembler = get_assembler(form, mat_type=mat_type, allocation_integral_types=few)
         self._tensor = self._assembler.allocate()
         matrix = self._tensor.petscmat
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)

@@ -1,61 +1,36 @@
 """A Firedrake mesh that holds only its vertices, its cells and its outer facets.
 
-A DMPlex of pentatopes would have 150 points for each vertex. Firedrake finds a space's tables in
-the mesh's cache, so this mesh puts them there itself. A facet is named by a `side` of an owned
-cell: five times the cell's number, plus the corner that the facet lacks.
+A DMPlex has 26 points for each vertex of tetrahedra, and would have 150 with pentatopes. Firedrake
+finds a space's tables in the mesh's cache, so this mesh puts them there itself. Asked for more, it
+turns into Firedrake's own topology with the same numbering. Pentatopes refuse.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NoReturn
 
 import finat.ufl
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.halo import Halo
-from firedrake.mesh import _Facets
+from firedrake import mesh as firedrake_mesh
+from firedrake.functionspacedata import get_facet_node_list
 from firedrake.petsc import PETSc
-from mpi4py import MPI
-from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..ranks import on_any_rank
 from .numbering import Numbers, facets_of
-from .pentatope import AXES, CORNERS, refuse, teach
-from .versions import HAS_KNOWN_TABLES, RELEASE
+from .pentatope import AXES, refuse, teach
+from .petsc_c import copy_section
+from .plex import CELL_LABEL, FACET_LABEL, LABELS, TOPOLOGY_NAME, plain_topology, plex_strata
+from .share import NONE, Halo, Shared, Tables
+from .versions import HAS_KNOWN_TABLES, RELEASE, finished
 
-LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
-_NONE = np.empty(0, dtype=PETSc.IntType)
-
-
-class Shared(NamedTuple):
-    """So many things are `owned`. Each later one has its owner and its number there in `links`."""
-
-    owned: int
-    links: Numbers
-
-    @property
-    def total(self) -> int:
-        """How many this rank has."""
-        return self.owned + len(self.links)
-
-
-@dataclass(frozen=True)
-class Tables:
-    """One rank's share of a mesh. The halo has every cell that touches an owned one.
-
-    `surface` lists the outer sides, rising. `labels` has the sides and the owned cells that carry
-    each marker, rising too. The owner of a vertex owns a cell that holds it.
-    """
-
-    corners: Numbers
-    vertices: Shared
-    cells: Shared
-    surface: Numbers
-    labels: Mapping[str, Mapping[int, Numbers]]
+_CELLS = {2: ufl.triangle, 3: ufl.tetrahedron}
+_PLEX = "DMPlex, which CheckpointFile, MeshHierarchy and their like need"
+_SIMPLICES = "edges, faces or inner facets"
 
 
 def check_pentatopes(argument: str) -> None:
@@ -67,214 +42,305 @@ def check_pentatopes(argument: str) -> None:
         )
 
 
-def lean_mesh(tables: Tables, points: NDArray[np.float64], comm: MPI.Comm) -> fd.MeshGeometry:
-    """Return the mesh with these coordinates, which include those of the halo."""
-    teach()
-    space = fd.VectorFunctionSpace(LeanTopology(tables, comm), "Lagrange", 1, dim=AXES)
-    mesh = fd.MeshGeometry(fd.CoordinatelessFunction(space, val=points, name="coordinates"))
+def lean_mesh(tables: Tables) -> fd.MeshGeometry:
+    """Return the mesh. On other releases of Firedrake it is whole from the start."""
+    if tables.axes == AXES:
+        teach()
+    elif not HAS_KNOWN_TABLES:
+        topology = plain_topology(*tables.plex(), tables.comm)
+        return finished(firedrake_mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME))
+    space = fd.VectorFunctionSpace(LeanTopology(tables), "Lagrange", 1, dim=tables.axes)
+    name = firedrake_mesh._generate_default_mesh_coordinates_name(TOPOLOGY_NAME)
+    mesh = fd.MeshGeometry(fd.CoordinatelessFunction(space, val=tables.points.copy(), name=name))
     mesh.name, mesh._tolerance = fd.DEFAULT_MESH_NAME, 0.5
     return mesh
 
 
 def is_lean(mesh: fd.MeshGeometry) -> bool:
-    """Return whether the mesh is one of these."""
+    """Return whether the mesh is one of these, and has not been completed."""
     return isinstance(mesh.topology, LeanTopology)
 
 
-def _lacking(what: str) -> property:
-    return property(lambda _: refuse(what))
+def has_pentatopes(mesh: fd.MeshGeometry) -> bool:
+    """Return whether the mesh stays lean."""
+    return is_lean(mesh) and bool(mesh.tables.axes == AXES)
+
+
+class _WhenWhole:
+    """A member that only a complete mesh has, since a lean one `lacks` something."""
+
+    def __init__(self, lacks: str) -> None:
+        self._lacks = lacks
+
+    def __set_name__(self, _: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, owner: Any, _: type) -> Any:
+        return self if owner is None else getattr(owner.completed(self._lacks), self._name)
 
 
 class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
-    """The space on the facets has a node for each outer one, and one more that all others share."""
+    """A completed one keeps its `tables`, and has the `first_strata` of its labels."""
 
-    cell_closure = entity_orientations = cell_to_facets = _lacking("edges, faces or inner facets")
-    dm_cell_types = ("pentatope",)
+    topology_dm = _WhenWhole(_PLEX)
+    _dm_renumbering = _WhenWhole(_PLEX)
+    _distribution_parameters = _WhenWhole(_PLEX)
+    _distribution_name = _WhenWhole(_PLEX)
+    _permutation_name = _WhenWhole(_PLEX)
+    _entity_classes = _WhenWhole(_PLEX)
+    _cell_numbering = _WhenWhole(_PLEX)
+    _vertex_numbering = _WhenWhole(_PLEX)
+    _facet_ordering = _WhenWhole(_PLEX)
+    _exterior_facet_numbers_classes_set = _WhenWhole(_PLEX)
+    cell_closure = _WhenWhole(_SIMPLICES)
+    cell_to_facets = _WhenWhole(_SIMPLICES)
+    entity_orientations = _WhenWhole(_SIMPLICES)
+    interior_facets = _WhenWhole("inner facets, and so no measure dS")
 
-    def __init__(self, tables: Tables, comm: MPI.Comm) -> None:
+    def __init__(self, tables: Tables) -> None:
         fd.utils._init()
-        self.tables, self.user_comm = tables, comm
-        self.name, forest = f"{fd.DEFAULT_MESH_NAME}_topology", PETSc.SF().create(comm)
-        forest.setGraph(1, _NONE, _NONE)
-        self.topology_dm = _Stub(
-            "DMPlex, which CheckpointFile, MeshHierarchy and their like need",
-            getPointSF=lambda: forest,
-        )
+        self.tables, self.user_comm, self.name = tables, tables.comm, TOPOLOGY_NAME
+        self.sfBC = self.sfXB = self.sfBC_orig = None
         self.submesh_parent = self._parallel_compatible = None
-        self._did_reordering = False
-        self._distribution_parameters: dict[str, Any] = {}
+        self._grown_halos = self._did_reordering = False
         self._subsets: dict[Any, Any] = {}
-        self._ufl_cell = ufl.pentatope
-        self._ufl_mesh = ufl.Mesh(finat.ufl.VectorElement("Lagrange", ufl.pentatope, 1, dim=AXES))
-        # No cell is in the core, so each loop waits for the halo.
-        self.cell_set = fd.op2.Set((0, tables.cells.owned, tables.cells.total), "Cells", comm=comm)
+        self._ufl_cell = cell = _CELLS.get(tables.axes, ufl.pentatope)
+        self._ufl_mesh = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1, dim=tables.axes))
+        sizes = tables.core, tables.cells.owned, tables.cells.total
+        self.cell_set = fd.op2.Set(sizes, "Cells", comm=self.comm)
         self.exterior_facets = _Surface(self)
-        self.interior_facets = _Stub(
-            "inner facets, and so no measure dS",
-            set=fd.op2.Set(0, "IntFacets", comm=comm),
-            unique_markers=[],
-        )
-        finders = {
-            "get_global_numbering": self._section,
-            "get_node_set": self._node_set,
-            "get_entity_node_lists": self._node_lists,
-            "get_facet_closure_nodes": self._nodes_on_facets,
-        }
-        self._shared_data_cache = _Found(lambda k: _Found(finders[k]) if k in finders else {})
+        self._shared_data_cache = _Spaces(self).caches()
+        if tables.axes == AXES:
+            self.topology_dm, self._distribution_parameters = _NoPlex(self), {}
 
-    def num_cells(self) -> int:
-        """Return how many this rank has, with its halo."""
-        return self.tables.cells.total
+    @property
+    def dm_cell_types(self) -> tuple[Any]:
+        """The shape of the cells."""
+        shapes = PETSc.DM.PolytopeType
+        return ({2: shapes.TRIANGLE, 3: shapes.TETRAHEDRON}.get(self.tables.axes, "pentatope"),)
+
+    def num_entities(self, d: int) -> int:
+        """Return how many simplices of a dimension this rank has, with its halo."""
+        if 0 < d < self.tables.axes == AXES:
+            refuse(_SIMPLICES)
+        return self.tables.count(d)
 
     def num_vertices(self) -> int:
-        """Return how many this rank has, with its halo."""
-        return self.tables.vertices.total
+        """See `num_entities`."""
+        return self.num_entities(0)
 
-    def marked(self, label: str, markers: Any) -> Numbers:
-        """Return the sides or the cells that have one of these markers."""
-        groups = self.tables.labels[label]
-        return np.unique(np.concatenate([_NONE, *(groups.get(k, _NONE) for k in markers)]))
+    def num_edges(self) -> int:
+        """See `num_entities`."""
+        return self.num_entities(1)
+
+    def num_faces(self) -> int:
+        """See `num_entities`."""
+        return self.num_entities(2)
+
+    def num_facets(self) -> int:
+        """See `num_entities`."""
+        return self.num_entities(self.tables.axes - 1)
+
+    def num_cells(self) -> int:
+        """See `num_entities`."""
+        return self.num_entities(self.tables.axes)
 
     def cell_subset(self, subdomain_id: Any, all_integer_subdomain_ids: Any = None) -> Any:
         """Return the cells of a measure."""
-        cells = np.arange(self.cell_set.size if subdomain_id != "everywhere" else 0)
-        return self._subset(
-            CELL_LABEL, self.cell_set, cells, subdomain_id, all_integer_subdomain_ids
-        )
+        choice = subdomain_id, all_integer_subdomain_ids
+        return _subset(self._subsets, self.cell_set, self.tables, CELL_LABEL, None, *choice)
 
     def mark_entities(self, tf: Any, label_value: int, label_name: str | None = None) -> None:
-        """Give a marker to the cells or the outer facets on which a Function is not zero."""
+        """Give a marker to the cells or the facets on which a Function is not zero."""
         carrier, tables = tf.function_space().finat_element.formdegree, self.tables
         label = {AXES: CELL_LABEL, AXES - 1: FACET_LABEL}.get(carrier)
-        if (
-            label is None
-            or label_name not in (None, label)
-            or tf.function_space().mesh() is not self
-        ):
-            refuse("markers but those of its own cells and outer facets")
+        is_own = tf.function_space().mesh() is self and label_name in (None, label)
+        if tables.axes < AXES or label is None or not is_own:
+            whole = self.completed("markers but those of its own cells and outer facets")
+            return whole.mark_entities(tf, label_value, label_name)
         chosen = np.flatnonzero(tf.dat.data_ro.astype(int)).astype(PETSc.IntType)
         if label == FACET_LABEL:
             chosen = tables.surface[chosen[chosen < len(tables.surface)]]
         groups = {**tables.labels[label], int(label_value): chosen}
         self.tables = replace(tables, labels={**tables.labels, label: groups})
+        return None
 
-    def _subset(self, label: str, whole: Any, names: Numbers, chosen: Any, others: Any) -> Any:
-        if chosen == "everywhere" or (chosen == "otherwise" and others is None):
-            return whole
-        markers = tuple(np.ravel(others if chosen == "otherwise" else chosen).tolist())
-        if (key := (label, chosen == "otherwise", markers)) not in self._subsets:
-            flags = np.isin(names, self.marked(label, markers), invert=chosen == "otherwise")
-            self._subsets[key] = fd.op2.Subset(whole, np.flatnonzero(flags))
-        return self._subsets[key]
+    def completed(self, lacked: str) -> fd.MeshTopology:
+        """Turn into Firedrake's own topology, on all ranks at once. All spaces stay valid."""
+        if self.tables.axes == AXES:
+            refuse(lacked)
+        whole = plain_topology(*self.tables.plex(), self.comm)
+        numbers, classes, _ = whole._exterior_facet_numbers_classes_set
+        surface = self.exterior_facets.set
+        assert tuple(classes) == surface.sizes and whole.cell_set.sizes == self.cell_set.sizes
+        for (counts, *_), (section, _) in self._shared_data_cache["get_global_numbering"].items():
+            copy_section(whole.create_section(counts)[0], section)
+            if counts[0] or counts[-1]:  # Each takes a tenth of the DMPlex's memory.
+                setattr(whole, "_vertex_numbering" if counts[0] else "_cell_numbering", section)
+        self._subsets.clear()
+        del self.exterior_facets
+        own = vars(whole) | vars(self)
+        own["_exterior_facet_numbers_classes_set"] = numbers, classes, surface
+        own["first_strata"] = {label: plex_strata(whole.topology_dm, label) for label in LABELS}
+        self.__dict__, self.__class__ = own, fd.MeshTopology
+        return self
 
-    def _nodes(self, counts: tuple[int, ...]) -> Shared:
+
+class _Spaces:
+    """The tables of P1, of DG0 and of the space with one node on each facet.
+
+    For any other space it completes the mesh, and leaves the work to Firedrake.
+    """
+
+    def __init__(self, mesh: LeanTopology) -> None:
+        self._mesh, self._surface = mesh, mesh.exterior_facets
+
+    def caches(self) -> dict[str, Any]:
+        finders = {
+            "get_global_numbering": self._section,
+            "get_node_set": self._node_set,
+            "get_map_cache": lambda _: defaultdict(lambda: None),
+            "get_entity_node_lists": self._node_lists,
+            "get_facet_closure_nodes": self._nodes_on_facets,
+        }
+        return _Found(lambda k: _Found(finders[k]) if k in finders else {})
+
+    @cached_property
+    def _facets(self) -> tuple[Shared, Numbers]:
+        return self._mesh.tables.facets()
+
+    def _require(self, is_known: object, lacked: str = _SIMPLICES) -> None:
+        """Raise as a cache that lacks the key, unless the lean mesh can answer."""
+        if is_lean(self._mesh) and not is_known:
+            self._mesh.completed(lacked)
+        if not is_lean(self._mesh):
+            raise KeyError(lacked)
+
+    def _nodes(self, key: Any) -> Shared:
         """Return the nodes of the space that has so many on a simplex of each dimension."""
-        tables = self.tables
-        on_facets = Shared(len(tables.surface) + 1, _NONE.reshape(0, 2))
-        return {0: tables.vertices, AXES - 1: on_facets, AXES: tables.cells}[counts.index(1)]
+        counts, tables = key[0], self._mesh.tables
+        self._require(not key[2], "restricted spaces")
+        self._require(sum(counts) == 1 and not any(counts[1:-2]))
+        return tables.vertices if counts[0] else tables.cells if counts[-1] else self._facets[0]
 
     def _section(self, key: Any) -> tuple[PETSc.Section, int]:
-        if key[2]:
-            refuse("restricted spaces")
-        section = PETSc.Section().create(self.comm)
+        nodes, section = self._nodes(key), PETSc.Section().create(self._mesh.comm)
         section.setChart(0, 1)
-        section.setDof(0, self._nodes(key[0]).total)
+        section.setDof(0, nodes.total)
         section.setUp()
         return section, 0
 
     def _node_set(self, key: Any) -> Any:
-        nodes = self._nodes(key[0])
-        sizes = 0, nodes.owned, nodes.total
-        return fd.op2.Set(sizes, halo=_Halo(nodes, self.comm), comm=self.comm)
+        nodes, comm = self._nodes(key), self._mesh.comm
+        return fd.op2.Set((0, nodes.owned, nodes.total), halo=Halo(nodes, comm), comm=comm)
 
     def _node_lists(self, key: Any) -> Any:
-        tables, counts = self.tables, [len(part[1]) for part in key[0]]
-        cells = {
-            self.cell_set: slice(None),
-            self.exterior_facets.set: self.exterior_facets.facet_cell[:, 0],
-            self.interior_facets.set: slice(0),
-        }
+        mesh, dofs = self._mesh, [dof for part in key[0] for k in part[1:] for dof in k]
+        self._require(dofs == sorted(dofs))
+        rows = mesh.tables.corners
+        if key[0][-1][1]:
+            rows = np.arange(len(rows), dtype=PETSc.IntType)[:, None]
+        elif not key[0][0][1]:
+            rows = self._facets[1]
 
-        def rows() -> Numbers:
-            if counts[0]:
-                return tables.corners
-            if counts[AXES]:
-                return np.arange(tables.cells.total, dtype=PETSc.IntType)[:, None]
-            table = np.full(tables.corners.shape, len(tables.surface), dtype=PETSc.IntType)
-            table.reshape(-1)[tables.surface] = np.arange(len(tables.surface))
-            return table
+        def find(things: Any) -> Numbers:
+            if things is self._surface.set:
+                return rows[self._surface.facet_cell[:, 0]]
+            if things is mesh.interior_facets.set:
+                return get_facet_node_list(mesh, "interior_facets", rows, None)
+            raise KeyError(things)
 
-        return _Found(lambda things: rows()[cells[things]])
+        lists = _Found(find)
+        lists[mesh.cell_set] = rows
+        return lists
 
     def _nodes_on_facets(self, key: Any) -> Numbers:
         """Return the nodes of a DirichletBC."""
-        if not key[0][0][1]:
-            refuse("DirichletBC but in P1")
-        known = self.exterior_facets.unique_markers
+        self._require(key[0][0][1], "DirichletBC but in P1")
+        tables, known = self._mesh.tables, self._surface.unique_markers
         if key[1] != "on_boundary" and not set(key[1]) <= set(known):
             raise LookupError(f"BC construction got invalid markers {key[1]}. Valid are {known}")
-        sides = self.tables.surface if key[1] == "on_boundary" else self.marked(FACET_LABEL, key[1])
-        flags = fd.op2.Dat(fd.FunctionSpace(self, "Lagrange", 1).dof_dset)
-        flags.data_wo_with_halos[facets_of(self.tables.corners, sides)] = 1
+        sides = tables.surface if key[1] == "on_boundary" else tables.marked(FACET_LABEL, key[1])
+        flags = fd.op2.Dat(fd.FunctionSpace(self._mesh, "Lagrange", 1).dof_dset)
+        flags.data_wo_with_halos[facets_of(tables.corners, sides)] = 1
         flags.local_to_global_begin(fd.op2.MAX)
         flags.local_to_global_end(fd.op2.MAX)
         flags.halo_valid = False
         return np.flatnonzero(flags.data_ro_with_halos).astype(PETSc.IntType)
 
 
-class _Surface(_Facets):  # type: ignore[misc]
-    """The outer facets of the owned cells."""
+class _Surface(firedrake_mesh._Facets):  # type: ignore[misc]
+    """The outer facets, by their `sides`."""
+
+    facets = _WhenWhole(_PLEX)
+    point2facetnumber = _WhenWhole(_PLEX)
 
     def __init__(self, mesh: LeanTopology) -> None:
-        sides = mesh.tables.surface
-        sizes, (cells, lacking) = (0, len(sides), len(sides)), np.divmod(sides[:, None], CORNERS)
+        tables = mesh.tables
+        self.sides = np.concatenate([tables.surface, tables.halo_surface]).astype(PETSc.IntType)
+        cells, lacking = np.divmod(self.sides[:, None], tables.axes + 1)
+        sizes = int(np.sum(cells < tables.core)), len(tables.surface), len(self.sides)
         own = fd.op2.Set(sizes, "ExtFacets", comm=mesh.comm)
-        markers = on_any_rank(mesh.tables.labels[FACET_LABEL], mesh.comm)
-        super().__init__(mesh, sides, sizes, own, "exterior", cells, lacking, markers)
+        found = (marker for marker, sides in tables.labels[FACET_LABEL].items() if len(sides))
+        markers = np.array(on_any_rank(found, mesh.comm), dtype=PETSc.IntType)
+        super().__init__(mesh, None, sizes, own, "exterior", cells, lacking, markers)
+        del self.facets
+
+    def completed(self, lacked: str) -> Any:
+        """Return Firedrake's own."""
+        return (self.mesh.completed(lacked) if is_lean(self.mesh) else self.mesh).exterior_facets
+
+    def subset(self, markers: Any) -> Any:
+        """Return the facets that have one of these markers."""
+        return self.measure_set("exterior_facet", markers)
 
     def measure_set(self, _type: str, chosen: Any, others: Any = None) -> Any:
         """Return the facets of a measure."""
-        if not isinstance(chosen, str) and not set(np.ravel(chosen)) <= set(self.unique_markers):
+        known = {firedrake_mesh.UNMARKED, *self.unique_markers}
+        if not isinstance(chosen, str) and not set(np.ravel(chosen)) <= known:
             raise LookupError(f"{chosen} is no valid marker (not in {self.unique_markers})")
-        return self.mesh._subset(FACET_LABEL, self.set, self.facets, chosen, others)
+        tables = self.mesh.tables
+        return _subset(self._subsets, self.set, tables, FACET_LABEL, self.sides, chosen, others)
 
 
-class _Halo(Halo):  # type: ignore[misc]
-    """Firedrake's exchange, with no DM behind it."""
+def _subset(
+    kept: dict[Any, Any],
+    whole: Any,
+    tables: Tables,
+    label: str,
+    names: Numbers | None,
+    chosen: Any,
+    others: Any,
+) -> Any:
+    """Return the part of a set that a measure has `chosen`. Cells have their numbers as `names`."""
+    is_rest = isinstance(chosen, str)
+    if is_rest and (chosen == "everywhere" or others is None):
+        return whole
+    markers = tuple(np.ravel(others if is_rest else chosen).tolist())
+    if (key := (is_rest, markers)) not in kept:
+        names = np.arange(whole.size) if names is None else names[: whole.size]
+        flags = np.isin(names, tables.marked(label, markers), invert=is_rest)
+        if label == FACET_LABEL and firedrake_mesh.UNMARKED in markers and not is_rest:
+            flags |= ~np.isin(names, tables.marked(label, tuple(tables.labels[label])))
+        kept[key] = fd.op2.Subset(whole, np.flatnonzero(flags))
+    return kept[key]
 
-    def __init__(self, nodes: Shared, comm: MPI.Comm) -> None:
-        self.comm, self._nodes = comm, nodes
 
-    @cached_property
-    def sf(self) -> PETSc.SF:
-        nodes, forest = self._nodes, PETSc.SF().create(self.comm)
-        leaves = np.arange(nodes.owned, nodes.total, dtype=PETSc.IntType)
-        forest.setGraph(nodes.total, leaves, nodes.links.astype(PETSc.IntType).ravel())
-        forest.setType("basic")
-        return forest
+class _NoPlex:
+    """What every solver asks of the DMPlex. Asking for more is an error."""
 
-    @cached_property
-    def local_to_global_numbering(self) -> Numbers:
-        owned, (ranks, numbers) = self._nodes.owned, self._nodes.links.T
-        firsts = np.cumsum([0, *self.comm.allgather(owned)])
-        own = firsts[self.comm.rank] + np.arange(owned)
-        return np.concatenate([own, firsts[ranks] + numbers]).astype(PETSc.IntType)
+    def __init__(self, mesh: LeanTopology) -> None:
+        forest = PETSc.SF().create(mesh.comm)
+        forest.setGraph(1, NONE, NONE)
+        self.getPointSF = lambda: forest
 
-
-class _Stub:
-    """The `members` that every space asks of what the mesh `lacks`. Asking for more is an error."""
-
-    def __init__(self, lacks: str, **members: Any) -> None:
-        self._lacks = lacks
-        vars(self).update(members)
-
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
             raise AttributeError(name)
-        refuse(self._lacks)
+        refuse(_PLEX)
 
 
-class _Found(defaultdict[Any, Any]):
+class _Found(dict[Any, Any]):
     """A cache that finds what it lacks."""
 
     def __init__(self, find: Callable[[Any], Any]) -> None:

@@ -15,8 +15,6 @@ from numpy.typing import NDArray
 from pyop2 import compilation
 
 from . import pentatope
-from .lean import LeanTopology
-from .topology import KnownTopology
 
 
 class Library:
@@ -62,7 +60,7 @@ def quadrature(axes: int, degree: int) -> NDArray[np.float64]:
 
 def has_whole_stars(mesh: fd.MeshGeometry) -> bool:
     """Return whether each rank is known to have all the cells around its own vertices."""
-    return mesh.comm.size == 1 or isinstance(mesh.topology, KnownTopology | LeanTopology)
+    return mesh.comm.size == 1 or "tables" in vars(mesh.topology)
 
 
 def _passed(value: Any) -> Any:

@@ -32,13 +32,6 @@ def cell_nodes(space: Any, *, with_halo: bool = False) -> Numbers:
     return table.values_with_halo if with_halo else table.values
 
 
-def cell_points(mesh: fd.MeshGeometry) -> Numbers:
-    """Return each cell, the halo's too, as a point of the DMPlex."""
-    if hasattr(mesh.topology, "cell_points"):
-        return mesh.topology.cell_points()
-    return mesh.cell_closure[:, -1]
-
-
 def cell_facets(mesh: fd.MeshGeometry) -> Numbers:
     """Return the facets of each cell, the halo's too, as points of the DMPlex.
 
@@ -55,23 +48,14 @@ def surface_facets(mesh: fd.MeshGeometry) -> tuple[Numbers, Numbers, NDArray[np.
     facets, corners = mesh.exterior_facets, mesh.cell_dimension() + 1
     cells = facets.facet_cell_map.values[:, 0]
     has_corner = np.arange(corners) != facets.local_facet_dat.data_ro.reshape(-1, 1)
-    return facets.facets[: len(cells)], cells, has_corner
+    names = facets.sides if "sides" in vars(facets) else facets.facets
+    return names[: len(cells)], cells, has_corner
 
 
 def facets_of(cells: Numbers, sides: Numbers) -> Numbers:
     """Return the vertices of these sides: the places in `cells` of the corners that they lack."""
     rows, lacking = np.divmod(sides, corners := cells.shape[1])
     return cells[rows][np.arange(corners) != lacking[:, None]].reshape(-1, corners - 1)
-
-
-def facet_space(mesh: fd.MeshGeometry) -> fd.FunctionSpace:
-    """Return the space of the functions that are constant on each facet.
-
-    Node i of a cell lies opposite its vertex i.
-    """
-    if hasattr(mesh.topology, "know_facets"):
-        mesh.topology.know_facets()
-    return fd.FunctionSpace(mesh, "HDiv Trace", 0)
 
 
 def edges(p1: fd.FunctionSpace) -> Numbers:

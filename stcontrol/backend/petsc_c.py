@@ -20,14 +20,9 @@ def create_from_dag(plex: PETSc.DMPlex, depth: int, *arrays: NDArray[np.generic]
     _call("DMPlexCreateFromDAG", _handle(plex), _Integer(depth), *pointers)
 
 
-def cones(plex: PETSc.DMPlex, points: slice, width: int) -> NDArray[np.integer]:
-    """Lend the cones of these points, which all have this width, as long as the plex lives."""
-    shape = points.stop - points.start, width
-    if not all(shape):
-        return np.empty(shape, dtype=PETSc.IntType)
-    pointer = ctypes.POINTER(_Integer)()
-    _call("DMPlexGetCone", _handle(plex), _Integer(points.start), ctypes.byref(pointer))
-    return np.ctypeslib.as_array(pointer, shape)
+def copy_section(source: PETSc.Section, target: PETSc.Section) -> None:
+    """Overwrite a section, for all who hold it."""
+    _call("PetscSectionCopy", _handle(source), _handle(target))
 
 
 def set_overlap(plex: PETSc.DMPlex, layers: int) -> None:

@@ -1,20 +1,20 @@
-"""Hand PETSc and Firedrake a mesh that is complete, so that they need not work it out."""
+"""A DMPlex from whole arrays, its labels, and Firedrake's topology on it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import firedrake as fd
 import numpy as np
-from firedrake.mesh import make_mesh_from_mesh_topology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from .labels import CLASS_LABELS, add_label, points_with
+from .numbering import Numbers
 from .options import without_mesh_options
 from .petsc_c import create_from_dag, set_overlap
-from .tables import share_numberings
-from .topology import KnownTopology
-from .versions import HAS_KNOWN_TABLES, finished
+from .versions import finished
+
+LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
+TOPOLOGY_NAME = f"{fd.DEFAULT_MESH_NAME}_topology"
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
 # each order of a facet's own vertices.
@@ -84,12 +84,7 @@ def plex_from_cones(
     return plex
 
 
-def link_halo(
-    plex: PETSc.DMPlex,
-    cones: Sequence[NDArray[np.integer]],
-    links: NDArray[np.integer],
-    comm: MPI.Comm,
-) -> None:
+def link_halo(plex: PETSc.DMPlex, links: Numbers, comm: MPI.Comm) -> None:
     """Declare the halo, with a row (point, its owner, the owner's number for it) for each point.
 
     The halo must hold every cell that touches an owned one. The owner of a point must own a cell
@@ -101,72 +96,44 @@ def link_halo(
     plex.setPointSF(forest)
     plex.getCoordinateDM().setPointSF(forest)
     set_overlap(plex, 1)
-    in_halo = np.zeros(plex.getChart()[1], dtype=bool)
-    in_halo[links[:, 0]] = True
-    is_near = _in_cells_that_touch(in_halo, cones)
-    _set_classes(plex, *map(np.flatnonzero, (~is_near, is_near & ~in_halo, in_halo)))
 
 
-def owned_points(plex: PETSc.DMPlex) -> NDArray[np.integer]:
-    """Return the points that this rank owns, in Firedrake's order."""
-    return np.concatenate([points_with(plex, name, 1) for name in CLASS_LABELS[:2]])
+def plex_strata(plex: PETSc.DMPlex, label: str) -> dict[int, Numbers]:
+    """Return the points of this rank that have each value of a label, in rising order."""
+    markers = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    return {
+        m: plex.getStratumIS(label, m).indices for m in markers if plex.getStratumSize(label, m)
+    }
+
+
+def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, Numbers]) -> None:
+    """Give the points of each group its key as their value."""
+    plex.createLabel(name)
+    for value, points in groups.items():
+        if len(points):
+            rising = np.unique(points).astype(PETSc.IntType, copy=False)
+            stratum = PETSc.IS().createGeneral(rising, comm=PETSc.COMM_SELF)
+            plex.getLabel(name).setStratumIS(value, stratum)
 
 
 @without_mesh_options()
-def mesh_as_distributed(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshGeometry:
-    """Return the Firedrake mesh of a plex that has its halo. Each class keeps its points' order."""
-    if comm.size == 1:
-        points = np.arange(plex.getChart()[1], dtype=PETSc.IntType)
-        _set_classes(plex, points, points[:0], points[:0])
-    plex.setName(f"{fd.DEFAULT_MESH_NAME}_topology")
-    is_known = HAS_KNOWN_TABLES and plex.getDimension() > 1
-    topology = KnownTopology(plex, comm) if is_known else _plain_topology(plex, comm)
-    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
-    topology._distribution_parameters["overlap_type"] = (fd.DistributedMeshOverlapType.VERTEX, 1)
-    share_numberings(topology)
-    build = KnownTopology.with_coordinates if is_known else make_mesh_from_mesh_topology
-    mesh = finished(build(topology, fd.DEFAULT_MESH_NAME))
-    PETSc.garbage_cleanup(comm)
-    return mesh
-
-
-def _plain_topology(plex: PETSc.DMPlex, comm: MPI.Comm) -> fd.MeshTopology:
-    order = np.concatenate([points_with(plex, name, 1) for name in CLASS_LABELS])
+def plain_topology(plex: PETSc.DMPlex, order: Numbers, comm: MPI.Comm) -> fd.MeshTopology:
+    """Return Firedrake's topology of a plex that has its halo, with the points in this `order`."""
+    plex.setName(TOPOLOGY_NAME)
+    overlaps = fd.DistributedMeshOverlapType
     topology = fd.MeshTopology(
         plex,
-        name=plex.getName(),
+        name=TOPOLOGY_NAME,
         reorder=False,
-        distribution_parameters={
-            "partition": False,
-            "overlap_type": (fd.DistributedMeshOverlapType.NONE, 0),
-        },
+        distribution_parameters={"partition": False, "overlap_type": (overlaps.NONE, 0)},
         perm_is=PETSc.IS().createGeneral(order, comm=comm),
         comm=comm,
     )
-    return finished(topology)
-
-
-def _set_classes(plex: PETSc.DMPlex, *classes: NDArray[np.integer]) -> None:
-    """Firedrake takes these as given, but RelabeledMesh and CheckpointFile find them anew.
-
-    They keep the order of the points, so ours must be exactly those that Firedrake would find.
-    """
-    for name, points in zip(CLASS_LABELS, classes, strict=True):
-        add_label(plex, name, {1: points})
-
-
-def _in_cells_that_touch(
-    flags: NDArray[np.bool_], cones: Sequence[NDArray[np.integer]]
-) -> NDArray[np.bool_]:
-    """Return which points lie in a cell that holds a flagged point."""
-    counts, flags = list(map(len, cones)), flags.copy()
-    rows = [slice(first, first + n) for first, n in zip(point_starts(counts), counts, strict=True)]
-    for own, cone in zip(rows, cones, strict=True):
-        for facets in cone.T:
-            flags[own] |= flags[facets]
-    for own, cone in zip(rows[::-1], cones[::-1], strict=True):
-        flags[cone[flags[own]]] = True
-    return flags
+    finished(topology)
+    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
+    topology._distribution_parameters["overlap_type"] = overlaps.VERTEX, 1
+    PETSc.garbage_cleanup(comm)
+    return topology
 
 
 def _strata(dimension: int) -> list[int]:

@@ -1,4 +1,4 @@
-"""Spare Firedrake four large tables, a fifth of a solve's memory, and renew those that are wrong.
+"""Spare Firedrake two large tables, and renew those that are wrong.
 
 Each function only fills or empties a cache of Firedrake's, for which it has no public interface.
 If a release keeps that cache elsewhere, the function does nothing and the table is built.
@@ -7,17 +7,6 @@ If a release keeps that cache elsewhere, the function does nothing and the table
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
-
-
-def share_numberings(topology: fd.MeshTopology) -> None:
-    """Let P1 and DG0 use the mesh's own numbers of its vertices and cells, which are the same."""
-    cache = getattr(topology, "_shared_data_cache", {})
-    zeros = (0,) * topology.topology_dm.getDimension()
-    for nodes, name in (((1, *zeros), "_vertex_numbering"), ((*zeros, 1), "_cell_numbering")):
-        if hasattr(topology, name) and hasattr(cache, "default_factory"):
-            cache["get_global_numbering"].setdefault(
-                (nodes, False, None), (getattr(topology, name), 0)
-            )
 
 
 def offer_global_numbers(space: fd.FunctionSpace, numbers: NDArray[np.integer]) -> None:

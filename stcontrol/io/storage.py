@@ -12,7 +12,7 @@ import firedrake as fd
 from mpi4py import MPI
 from pyadjoint import stop_annotating
 
-from ..backend.lean import is_lean
+from ..backend.lean import has_pentatopes
 from ..backend.numbering import owned_nodes
 from ..backend.versions import finished
 from ..errors import InputError
@@ -51,7 +51,7 @@ def save(solution: Solution, path: PathLike, *, for_firedrake: bool) -> None:
         same["for_firedrake"] = bool(for_firedrake)
     check_storable("path", domain)
     target = checked_output("path", path, domain.comm)
-    has_layout = not is_lean(domain.mesh)  # CheckpointFile has none for pentatopes.
+    has_layout = not has_pentatopes(domain.mesh)  # CheckpointFile has none for those.
     write(solution, gather(domain.mesh), target, for_firedrake=for_firedrake and has_layout)
 
 

@@ -18,7 +18,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import arguments
-from ..backend.labels import CELL_LABEL, all_markers, cells_with
+from ..backend.labels import all_markers, cells_with
+from ..backend.plex import CELL_LABEL
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain

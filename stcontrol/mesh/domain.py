@@ -14,17 +14,17 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from .. import arguments
-from ..backend.labels import FACET_LABEL, all_markers, facets_with
+from ..backend.labels import all_markers, facets_with
 from ..backend.native import Library, has_whole_stars
 from ..backend.numbering import (
     cell_nodes,
-    facet_space,
     owned_nodes,
     owned_sums,
     summed,
     surface_facets,
     with_halo,
 )
+from ..backend.plex import FACET_LABEL
 from ..backend.tables import forget_markers, forget_orientations, wait_for_the_halo
 from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
 from ..backend.world import hold_world
@@ -129,8 +129,8 @@ class Domain:
 
     @cached_property
     def trace(self) -> fd.FunctionSpace:
-        """The space of the functions that are constant on each facet."""
-        return facet_space(self.mesh)
+        """The space of the functions that are constant on each facet. Node i lacks corner i."""
+        return fd.FunctionSpace(self.mesh, "HDiv Trace", 0)
 
     @cached_property
     def volume(self) -> float:

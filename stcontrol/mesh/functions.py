@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..backend.lean import is_lean
+from ..backend.lean import has_pentatopes
 from ..backend.numbering import cell_nodes, is_restricted
 from ..backend.versions import attribute
 from ..errors import InputError
@@ -88,7 +88,7 @@ def filled(function: fd.Function) -> fd.Function:
     element = function.ufl_element()
     if element.family() not in (*_ON_FACETS, "Quadrature"):
         return function
-    if is_lean(function.function_space().mesh()):
+    if has_pentatopes(function.function_space().mesh()):
         raise InputError(
             f"field {function.name()!r} has values on the outer facets alone, and none in the cells"
         )

@@ -14,10 +14,11 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..backend.hierarchy import coarser_meshes, finer_meshes
-from ..backend.labels import CELL_LABEL, all_markers
+from ..backend.labels import all_markers
 from ..backend.numbering import owned_cells
 from ..backend.petsc_c import give_back_memory
 from ..backend.phases import phase
+from ..backend.plex import CELL_LABEL
 from ..backend.versions import REFINES_WITH_A_HALO
 from ..errors import InputError
 from ..ranks import on_first_rank

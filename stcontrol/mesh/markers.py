@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..backend.hierarchy import coarser_meshes
-from ..backend.labels import CELL_LABEL, all_markers, cells_with
+from ..backend.labels import all_markers, cells_with
+from ..backend.plex import CELL_LABEL
 from ..errors import InputError
 from .arrays.simplices import MarkerNames
 

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
-from ..backend.labels import LABELS, relabelled, strata
+from ..backend.labels import Markers
 from ..backend.versions import finished
 from .functions import field
 from .markers import marker_names, set_names
@@ -15,34 +15,24 @@ class Snapshot:
 
     def __init__(self, mesh: fd.MeshGeometry) -> None:
         self.points = np.array(mesh.coordinates.dat.data_ro)
-        self._labels = {label: strata(mesh, label) for label in LABELS}
+        self._markers = Markers(mesh)
         self._twin: fd.MeshGeometry | None = None
 
     def shows(self, mesh: fd.MeshGeometry) -> bool:
         """Return whether the mesh is still like this, on all ranks."""
         is_unmoved = np.array_equal(self.points, mesh.coordinates.dat.data_ro)
-        return bool(mesh.comm.allreduce(is_unmoved and self._has_labels(mesh), op=MPI.LAND))
+        is_same = is_unmoved and self._markers.are_those_of(mesh)
+        return bool(mesh.comm.allreduce(is_same, op=MPI.LAND))
 
     def restored(self, mesh: fd.MeshGeometry) -> fd.MeshGeometry:
         """Return the mesh, or if it has changed a twin that is as it was and numbered alike."""
         if self.shows(mesh):
             return mesh
         if self._twin is None or not self.shows(self._twin):
-            coordinates = field(
-                relabelled(mesh, self._labels).coordinates.function_space(), self.points
-            )
+            coordinates = field(self._markers.twin(mesh).coordinates.function_space(), self.points)
             self._twin = finished(fd.Mesh(coordinates, name=mesh.name))
             set_names(self._twin, marker_names(mesh))
         return self._twin
-
-    def _has_labels(self, mesh: fd.MeshGeometry) -> bool:
-        for label, before in self._labels.items():
-            now = strata(mesh, label)
-            if now.keys() != before.keys() or not all(
-                np.array_equal(now[marker], before[marker]) for marker in now
-            ):
-                return False
-        return True
 
 
 def anchor(function: fd.Function, snapshot: Snapshot) -> fd.Function:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
-from ..backend.lean import is_lean
+from ..backend.lean import has_pentatopes
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
@@ -208,7 +208,7 @@ def _beyond(points: Array, lower: Array, upper: Array) -> Flags:
 def _searched(function: fd.Function, points: Array, domain: Domain) -> Array:
     """Return the values at any points, with NaN outside the function's mesh."""
     mesh, element, axes = function.function_space().mesh(), function.ufl_element(), points.shape[1]
-    if is_lean(mesh):
+    if has_pentatopes(mesh):
         source, values = Domain.of(mesh), values_at(function, points)
         values[_beyond(points, source.lower, source.upper)[:, -1]] = np.nan
         return values

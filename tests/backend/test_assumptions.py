@@ -73,7 +73,9 @@ def test_labels_hold_the_markers(p1):
     count = fd.assemble(1 / fd.FacetArea(mesh) * fd.ds(1))
     assert mesh.comm.allreduce(on_the_wall.sum()) == pytest.approx(count)
     assert not labels.has_inner_facets(mesh, 1)
-    assert not labels.strata(labels.relabelled(marked, {labels.CELL_LABEL: {}}), labels.CELL_LABEL)
+    before = labels.Markers(marked)
+    marked.mark_entities(field(fd.FunctionSpace(marked, "DG", 0), 1), 8)
+    assert labels.all_markers(before.twin(marked), labels.CELL_LABEL) == [7]
 
 
 @pytest.mark.ranks

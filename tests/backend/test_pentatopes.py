@@ -11,6 +11,7 @@ from cases import lump, once, values
 import stcontrol as stc
 from stcontrol.backend import lean, pentatope
 from stcontrol.backend.numbering import cell_nodes, with_halo
+from stcontrol.mesh.arrays.simplices import Simplices
 from stcontrol.mesh.arrays.skeleton import Skeleton
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.levels import coarser_levels, finer_domains
@@ -18,7 +19,6 @@ from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.graph import vertex_graph
 from stcontrol.mesh.parallel.scatter import scatter
 from stcontrol.mesh.shapes.box import find_box
-from stcontrol.mesh.shapes.prisms import extruded
 from stcontrol.mesh.slabs import prisms
 
 
@@ -37,6 +37,23 @@ def canonical(arrays):
     groups = {m: np.unique(k, axis=0).tolist() for m, k in mesh.facet_groups.items()}
     cells = {m: k.tolist() for m, k in mesh.cell_groups.items()}
     return mesh.points.tolist(), mesh.cells.tolist(), groups, cells
+
+
+def extruded(base, times):
+    base, _ = base.renumbered(base.by_position())
+    count, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
+
+    def above(rows):
+        paths = [np.hstack([rows[:, : j + 1], rows[:, j:] + count]) for j in range(rows.shape[1])]
+        return np.add.outer(count * layers, np.vstack(paths)).reshape(-1, rows.shape[1] + 1)
+
+    copies = len(base.cells) * np.arange(len(layers) * base.cells.shape[1])
+    return Simplices(
+        np.column_stack([np.tile(base.points, (len(times), 1)), np.repeat(times, count)]),
+        above(base.cells),
+        {m: above(k) for m, k in base.facet_groups.items()},
+        {m: np.add.outer(copies, k).ravel() for m, k in base.cell_groups.items()},
+    )
 
 
 @pytest.mark.ranks

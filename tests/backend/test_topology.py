@@ -1,13 +1,14 @@
-"""Each table that we hand to Firedrake is the one that it would have built."""
+"""Each table of a lean mesh is the one that Firedrake would have built, and stays so."""
 
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.cython import dmcommon
+from cases import values
 from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.backend import labels, numbering, plex, versions
+from stcontrol.backend import lean, numbering, versions
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
 
@@ -15,16 +16,20 @@ pytestmark = [
     pytest.mark.ranks,
     pytest.mark.skipif(not versions.HAS_KNOWN_TABLES, reason="this release builds its own tables"),
 ]
+LEAN_SPACES = ("P", 1), ("DG", 0), ("HDiv Trace", 0), ("CR", 1), ("RT", 1)
 
 
-def with_inner_markers():
-    mesh = jitter(fd.UnitCubeMesh(3, 2, 3), 3)
-    x = fd.SpatialCoordinate(mesh)
+def with_inner_markers(mesh):
+    x = fd.SpatialCoordinate(mesh := jitter(mesh, 3))
     marks = [
         fd.Function(fd.FunctionSpace(mesh, family, 0)).interpolate(fd.conditional(x[0] < 0.4, 1, 0))
         for family in ("HDiv Trace", "DG")
     ]
-    return scatter(gather(fd.RelabeledMesh(mesh, marks, [9, 7])), mesh.comm).mesh
+    return fd.RelabeledMesh(mesh, marks, [9, 7])
+
+
+def dealt(mesh):
+    return scatter(gather(mesh), mesh.comm).mesh
 
 
 SOURCES = {
@@ -32,19 +37,20 @@ SOURCES = {
     "box": lambda: stc.box_mesh((3, 4, 7)),
     "box with idle ranks": lambda: stc.box_mesh(1),
     "flat box": lambda: stc.box_mesh((12, 11, 1)),
-    "cylinder": lambda: stc.cylinder_mesh(fd.UnitDiskMesh(1), 1, 5),
-    "disc": lambda: scatter(gather(fd.UnitDiskMesh(2)), fd.COMM_WORLD).mesh,
-    "inner markers": with_inner_markers,
+    "cylinder": lambda: stc.cylinder_mesh(with_inner_markers(fd.UnitSquareMesh(3, 4)), 1, 5),
+    "flat cylinder": lambda: stc.cylinder_mesh(with_inner_markers(fd.UnitSquareMesh(3, 4)), 1, 1),
+    "disc": lambda: dealt(fd.UnitDiskMesh(2)),
+    "inner markers": lambda: dealt(with_inner_markers(fd.UnitCubeMesh(3, 2, 3))),
 }
 
 
-@pytest.fixture(scope="module", params=SOURCES)
+@pytest.fixture(params=SOURCES)
 def pair(request):
     ours = SOURCES[request.param]()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(plex, "HAS_KNOWN_TABLES", False)
+        patch.setattr(lean, "HAS_KNOWN_TABLES", False)
         own = SOURCES[request.param]()
-    assert type(own.topology) is fd.MeshTopology and type(ours.topology) is not fd.MeshTopology
+    assert type(own.topology) is fd.MeshTopology and lean.is_lean(ours)
     return ours, own
 
 
@@ -53,62 +59,65 @@ def assert_equal(ours, own):
     assert not np.size(own) or np.asarray(ours).dtype == np.asarray(own).dtype
 
 
-def test_a_solve_needs_none_of_the_large_tables():
-    problem = stc.Problem(target=1, rho=1, boundary=stc.Dirichlet(1))
-    stc.solve(problem, mesh := stc.box_mesh(3, (1,)), progress=False)
-    assert not {"cell_closure", "entity_orientations"} & set(vars(mesh.topology))
-    assert "facets" not in vars(mesh.interior_facets)
+def assert_same_nodes(spaces, kinds):
+    for kind in kinds:
+        assert_equal(*(getattr(k, f"{kind}_node_map")().values_with_halo for k in spaces))
+    numbers = spaces[0].comm.rank * 1e6 + np.arange(numbering.owned_nodes(spaces[0]))
+    assert_equal(*(numbering.with_halo(k, numbers) for k in spaces))
+    assert_equal(*(k.dof_dset.lgmap.indices for k in spaces))
 
 
-def test_the_labels(pair):
-    for name in (*labels.LABELS, *labels.CLASS_LABELS, "exterior_facets", "interior_facets"):
-        ours, own = (labels.strata(mesh, name) for mesh in pair)
-        assert ours.keys() == own.keys()
-        for value in own:
-            assert_equal(ours[value], own[value])
-
-
-def test_the_tables_of_cells_and_vertices(pair):
-    ours, own = (mesh.topology for mesh in pair)
-    for name in ("_entity_classes", "_facet_ordering", "cell_closure", "entity_orientations"):
-        assert_equal(getattr(ours, name), getattr(own, name))
-    assert ours.dm_cell_types == own.dm_cell_types
-    assert_equal(ours._dm_renumbering.indices, own._dm_renumbering.indices)
-    assert_equal(*map(numbering.cell_points, pair))
+def test_the_tables_before_and_after_the_mesh_is_completed(pair):
+    ours, own = pair
+    early = [[fd.FunctionSpace(mesh, *k) for mesh in pair] for k in LEAN_SPACES]
+    for spaces in early:
+        assert_same_nodes(spaces, ("cell", "exterior_facet"))
     assert_equal(*(mesh.coordinates.dat.data_ro_with_halos for mesh in pair))
-    assert_equal(*(np.sort(numbering.edges(fd.FunctionSpace(k, "P", 1)), axis=0) for k in pair))
+    assert_equal(*(mesh.exterior_facets.unique_markers for mesh in pair))
+    assert_equal(*(mesh.exterior_facets.local_facet_dat.data_ro_with_halos for mesh in pair))
+    markers = own.exterior_facets.unique_markers.tolist()
+    for wall in ("on_boundary", *markers):
+        assert_equal(*(fd.DirichletBC(space, 0, wall).nodes for space in early[0]))
+    for measure in (("cell", 7), *(("exterior_facet", k) for k in (*markers, -1))):
+        first, second = (mesh.measure_set(*measure) for mesh in pair)
+        assert_equal(first.owned_indices, second.owned_indices)
+        assert first.core_size == second.core_size
+    for name in ("vertices", "edges", "facets", "cells"):
+        assert getattr(ours, f"num_{name}")() == getattr(own, f"num_{name}")()
+    assert ours.dm_cell_types == own.dm_cell_types and lean.is_lean(ours)
+
+    later = [[fd.FunctionSpace(mesh, *k) for mesh in pair] for k in (("P", 3), ("N1curl", 1))]
+    for spaces in early + later:
+        assert_same_nodes(spaces, ("cell", "exterior_facet", "interior_facet"))
+        sections = [space.dm.getLocalSection() for space in spaces]
+        assert_equal(*(list(map(k.getOffset, range(*k.getChart()))) for k in sections))
+    assert type(ours.topology) is fd.MeshTopology
 
 
-@pytest.mark.parametrize("kind", ["exterior", "interior"])
-def test_the_tables_of_facets(pair, kind):
-    ours, own = (getattr(mesh, f"{kind}_facets") for mesh in pair)
-    for name in ("facets", "classes", "facet_cell", "unique_markers", "point2facetnumber"):
-        assert_equal(getattr(ours, name), getattr(own, name))
-    assert_equal(*(k.local_facet_dat.data_ro_with_halos for k in (ours, own)))
-    assert ours.set.sizes == own.set.sizes
-    numbers, classes, its_set = getattr(pair[0].topology, f"_{kind}_facet_numbers_classes_set")
-    assert (numbers is ours.facets, classes, its_set) == (True, own.classes, ours.set)
-    assert all(hasattr(ours, name) for name in vars(own))
+def test_no_attribute_is_missing_or_different():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(lean, "HAS_KNOWN_TABLES", False)
+        own = stc.box_mesh(2, (1,))
+    for part in (lambda k: k, lambda k: k.topology, lambda k: k.exterior_facets):
+        for name, value in vars(part(own)).items():
+            ours = getattr(part(stc.box_mesh(2, (1,))), name)
+            if isinstance(value, str | bool | float | None) or name == "_distribution_parameters":
+                assert ours == value, name
+    assert stc.box_mesh(2, (1,)).coordinates.name() == own.coordinates.name()
 
 
 @pytest.mark.parametrize(
-    "element", [("P", 1), ("DG", 0), ("DG", 1), ("P", 3), ("N1curl", 1), ("HDiv Trace", 0)]
+    "changes", [{}, {"control": stc.WallControl(1), "boundary": stc.Robin(2, 1)}], ids=len
 )
-def test_the_nodes_of_spaces(pair, element):
-    numbering.facet_space(pair[0])
-    spaces = [fd.FunctionSpace(mesh, *element) for mesh in pair]
-    for name in ("cell_node_map", "exterior_facet_node_map", "interior_facet_node_map"):
-        assert_equal(*(getattr(space, name)().values_with_halo for space in spaces))
-    numbers = pair[0].comm.rank * 1e6 + np.arange(numbering.owned_nodes(spaces[0]))
-    assert_equal(*(numbering.with_halo(space, numbers) for space in spaces))
-    assert_equal(*(dmcommon.facet_closure_nodes(space, "on_boundary") for space in spaces))
+def test_a_solve_leaves_the_mesh_lean_and_outlasts_its_completion(changes):
+    problem = stc.Problem(**{"target": 2, "rho": 1e-2, "boundary": stc.Dirichlet(1)} | changes)
+    meshes = [jitter(stc.box_mesh(9, (1,)), 9) for _ in range(2)]
+    first = stc.solve(problem, meshes[0], progress=False)
+    assert lean.is_lean(meshes[0])
+    domain = Domain.of(meshes[1])
+    second = stc.solve(problem, meshes[1], progress=False, callback=lambda _: meshes[1].topology_dm)
+    assert not lean.is_lean(meshes[1]) and Domain.of(meshes[1]) is domain
+    assert values(second.control) == pytest.approx(values(first.control), rel=1e-12)
 
-
-def test_no_attribute_is_missing_or_different(pair):
-    ours, own = pair
-    for first, second in ((ours, own), (ours.topology, own.topology)):
-        for name, value in vars(second).items():
-            assert hasattr(first, name), name
-            if isinstance(value, str | bool | float | None) or name == "_distribution_parameters":
-                assert getattr(first, name) == value, name
-    assert ours.coordinates.name() == own.coordinates.name()
+    meshes[1].mark_entities(fd.Function(domain.dg0).assign(1), 7)
+    assert Domain.of(meshes[1]) is not domain

@@ -12,7 +12,7 @@ from jitter import jitter
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.levels import coarser_levels, finer_domains
-from stcontrol.mesh.parallel.partition import partition
+from stcontrol.mesh.parallel.partition import partition_points, slab_count
 from stcontrol.mesh.shapes.box import find_box
 from stcontrol.mesh.transfer import interpolation
 
@@ -45,19 +45,17 @@ def test_box_mesh_is_a_sound_plex(n):
     check_box(n)
 
 
-@given(st.lists(st.integers(1, 12), min_size=2, max_size=3).map(tuple), st.integers(1, 40))
-def test_each_little_box_has_one_rank(divisions, ranks):
-    blocks, owners = partition(divisions, ranks), np.zeros(divisions, dtype=int)
-    for block in blocks:
-        owners[tuple(map(slice, block.start, block.stop))] += 1
-    assert len(blocks) == ranks and np.all(owners == 1)
+@given(st.lists(st.integers(2, 12), min_size=1, max_size=3), st.integers(1, 40))
+def test_each_point_has_one_rank_and_all_ranks_as_many(shape, ranks):
+    points = np.argwhere(np.ones(shape)).astype(float)
+    parts = partition_points(points, ranks)
+    assert sorted(np.concatenate(parts)) == list(range(len(points)))
+    assert len(parts) == ranks and np.ptp(list(map(len, parts))) <= 1
 
 
-@pytest.mark.parametrize(("n", "ranks"), [(64, 2), (64, 3), (64, 8), (128, 24), (512, 1024)])
-def test_the_partition_is_balanced_and_cuts_time_first(n, ranks):
-    blocks = partition((n, n, n), ranks)
-    assert max(block.size for block in blocks) <= 1.1 * n**3 / ranks
-    assert ranks > 8 or {block.shape[:2] for block in blocks} == {(n, n)}
+@pytest.mark.parametrize(("n", "ranks", "slabs"), [(64, 3, 3), (64, 8, 8), (512, 1024, 16)])
+def test_the_partition_cuts_time_first(n, ranks, slabs):
+    assert slab_count(n, n, ranks) == slabs
 
 
 @given(st.lists(st.tuples(st.integers(1, 5), sizes), min_size=2, max_size=3), floats(-1e3, 1e3))

@@ -59,8 +59,7 @@ class Simplices:
 
     def by_position(self) -> Indices:
         """Return the vertices by their last coordinate, then the others. No numbering alters it."""
-        scaled = (self.points - self.points.min(axis=0)) / np.ptp(self.points, axis=0)
-        return np.lexsort(np.round(scaled, 9).T)
+        return position_order(self.points, self.points.min(axis=0), self.points.max(axis=0))
 
     def renumbered(self, order: Indices) -> tuple["Simplices", Indices]:
         """Put the vertices in this order and sort the cells by them. Return their order too."""
@@ -78,6 +77,11 @@ class Simplices:
             cell_groups={m: np.sort(row[group]) for m, group in self.cell_groups.items()},
         )
         return mesh, by_vertices
+
+
+def position_order(points: Array, lower: Array, upper: Array) -> Indices:
+    """Return points of a box by their last coordinate, then the others, whatever its round-off."""
+    return np.lexsort(np.round((points - lower) / (upper - lower), 9).T)
 
 
 def row_order(rows: Indices) -> Indices:

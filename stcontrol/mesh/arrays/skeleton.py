@@ -10,15 +10,16 @@ from .simplices import Indices, distinct, places
 class Skeleton:
     """`simplices[k]` lists those of dimension k by their rising vertices, in sorted order.
 
+    It ends at a `dimension`, by default that of the cells.
     The key of a simplex joins its last vertex to the number of the simplex without that vertex. So
     it fits in 64 bits for every mesh that 32 bits can index.
     """
 
-    def __init__(self, cells: Indices, vertices: int) -> None:
+    def __init__(self, cells: Indices, vertices: int, dimension: int | None = None) -> None:
         self._vertices = max(vertices, 1)
         self._keys: dict[int, Indices] = {}
         self.simplices: list[Indices] = [np.arange(vertices, dtype=cells.dtype)[:, None]]
-        for k in range(1, cells.shape[1]):
+        for k in range(1, cells.shape[1] if dimension is None else dimension + 1):
             parts = itertools.combinations(range(cells.shape[1]), k + 1)
             keys = [self._key(cells[:, corners]) for corners in parts]
             self._keys[k] = distinct(np.concatenate(keys))

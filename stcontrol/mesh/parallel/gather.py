@@ -3,8 +3,9 @@
 import firedrake as fd
 import numpy as np
 
-from ...backend.labels import CELL_LABEL, FACET_LABEL, cells_with, sides_with, strata
+from ...backend.labels import cells_with, sides_with, strata
 from ...backend.numbering import cell_nodes, facets_of, owned_cells
+from ...backend.plex import CELL_LABEL, FACET_LABEL
 from ...ranks import large
 from ..arrays.simplices import Indices, Simplices, row_order
 from ..markers import marker_names

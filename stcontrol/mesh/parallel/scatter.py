@@ -1,36 +1,24 @@
 """Turn arrays on the first MPI rank into a distributed Firedrake mesh.
 
-That rank only sorts and deals out the cells. Each rank finds the edges and facets of its share, or
-of pentatopes the outer facets alone.
-Any other simplex belongs to the highest rank that owns a cell around it.
+That rank only sorts and deals out the cells. Each rank finds the outer facets of its share.
 """
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...backend.labels import CELL_LABEL, FACET_LABEL, add_label
-from ...backend.lean import Shared, Tables, lean_mesh
-from ...backend.plex import (
-    FACETS,
-    ORIENTATIONS,
-    link_halo,
-    mesh_as_distributed,
-    owned_points,
-    plex_from_cones,
-    point_starts,
-)
+from ...backend.pentatope import AXES
+from ...backend.plex import CELL_LABEL, FACET_LABEL
 from ...ranks import collect, large, on_first_rank
 from ..arrays.simplices import Indices, Simplices, distinct, places
-from ..arrays.skeleton import Skeleton
 from ..arrays.stars import Stars
 from ..markers import set_names
+from .links import asked, linked
 from .partition import partition_points
+from .share import Share
 
 
 @dataclass(frozen=True)
@@ -47,11 +35,11 @@ class Scattered:
 
 
 @dataclass(frozen=True)
-class _Share:
+class _Hand:
     """A rank's cells and halo, with what the whole mesh knows of them.
 
     `numbers` and `rows` are those of its vertices and cells there, and rise. `owners` has the rank
-    of each cell, and `positions` each vertex's place in the order by position.
+    of each cell, and `positions` each vertex's place in the order of a cell's corners.
     """
 
     mesh: Simplices
@@ -64,20 +52,22 @@ class _Share:
 def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     """Share the first rank's mesh equally among all. The others pass None."""
 
-    def deal() -> tuple[Indices, Indices, list[_Share]]:
+    def deal() -> tuple[Indices, Indices, list[_Hand]]:
         assert mesh is not None
         parts = partition_points(mesh.points / mesh.mean_extents(), comm.size)
         order = np.concatenate(parts)
         whole, cell_order = mesh.renumbered(order)
         # A cell goes with its lowest vertex.
         starts = np.searchsorted(whole.cells[:, 0], np.cumsum([0, *map(len, parts)]))
-        positions = np.argsort(whole.by_position()).astype(PETSc.IntType)
-        return order, cell_order, [_share(whole, starts, k, positions) for k in range(comm.size)]
+        # The order of a pentatope's corners depends on no numbering.
+        is_free = whole.points.shape[1] == AXES
+        positions = np.argsort(whole.by_position()) if is_free else np.arange(len(order))
+        return order, cell_order, [_hand(whole, starts, k, positions) for k in range(comm.size)]
 
     order, cell_order, shares = on_first_rank(comm, deal) or (None, None, None)
     share = large(comm).scatter(shares)
     del shares
-    result, vertices, cells = (_lean if share.mesh.cells.shape[1] > 4 else _full)(share, comm)
+    result, vertices, cells = _built(share, comm)
     set_names(result, share.mesh.names)
     numbers, rows = collect(share.numbers[vertices], comm), collect(share.rows[cells], comm)
     if order is None or cell_order is None:
@@ -85,39 +75,13 @@ def scatter(mesh: Simplices | None, comm: MPI.Comm) -> Scattered:
     return Scattered(result, order[numbers], cell_order[rows])
 
 
-def linked(numbers: Indices, owners: Indices, comm: MPI.Comm) -> Shared:
-    """Find where the owners have the things with these global numbers. Owned ones lead, rising."""
-    owned = int(np.count_nonzero(owners == comm.rank))
-    ranks = owners[owned:]
-    found = _asked(numbers[owned:], ranks, lambda k: np.searchsorted(numbers[:owned], k), comm)
-    return Shared(owned, np.column_stack([ranks, found]).astype(PETSc.IntType))
-
-
-def _asked(
-    questions: Indices, ranks: Indices, answer: Callable[[Indices], Indices], comm: MPI.Comm
-) -> Indices:
-    """Return what each of these ranks answers."""
-    order = np.argsort(ranks, kind="stable")
-    asked = np.split(questions[order], np.searchsorted(ranks[order], np.arange(1, comm.size)))
-    answers = large(comm).alltoall(list(map(answer, large(comm).alltoall(asked))))
-    return np.concatenate(answers)[np.argsort(order)]
-
-
-def _full(share: _Share, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indices]:
+def _built(share: _Hand, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indices]:
     """Return the mesh, and which of the share's vertices and cells it owns, in its own order."""
-    plex = _plex(share, comm)
-    mesh, owned, cells = mesh_as_distributed(plex, comm), owned_points(plex), len(share.rows)
-    vertices = owned[(cells <= owned) & (owned < cells + len(share.numbers))] - cells
-    return mesh, vertices, owned[owned < cells]
-
-
-def _lean(share: _Share, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indices]:
-    """Return the same for pentatopes. The order of a cell's corners depends on no numbering."""
     mesh, highest = share.mesh, np.zeros(len(share.numbers), dtype=share.owners.dtype)
     for rank in distinct(share.owners):
         highest[mesh.cells[share.owners == rank]] = rank
     # At the halo's rim some cells around a vertex are missing. The owner of any one has them all.
-    owners = _asked(share.numbers, highest, lambda k: highest[places(share.numbers, k)], comm)
+    owners = asked(share.numbers, highest, lambda k: highest[places(share.numbers, k)], comm)
     vertices, cells = (np.argsort(k != comm.rank, kind="stable") for k in (owners, share.owners))
     of_vertices = linked(share.numbers[vertices], owners[vertices], comm)
     of_cells = linked(share.rows[cells], share.owners[cells], comm)
@@ -135,12 +99,12 @@ def _lean(share: _Share, comm: MPI.Comm) -> tuple[fd.MeshGeometry, Indices, Indi
         CELL_LABEL: {m: owned(row[k], 1) for m, k in mesh.cell_groups.items()},
     }
     surface = owned(np.flatnonzero(stars.twins() < 0).astype(PETSc.IntType), width)
-    tables = Tables(corners, of_vertices, of_cells, surface, labels)
-    result = lean_mesh(tables, mesh.points[vertices], comm)
-    return result, vertices[: of_vertices.owned], cells[: of_cells.owned]
+    tables = Share(comm, mesh.points[vertices], corners, of_vertices, of_cells, surface, labels)
+    result, order = tables.mesh()
+    return result, vertices[: of_vertices.owned], cells[order]
 
 
-def _share(mesh: Simplices, starts: Indices, rank: int, positions: Indices) -> _Share:
+def _hand(mesh: Simplices, starts: Indices, rank: int, positions: Indices) -> _Hand:
     """Return the cells that touch those from `starts[rank]` to the next start."""
     is_near = np.zeros(len(mesh.points), dtype=bool)
     is_near[mesh.cells[starts[rank] : starts[rank + 1]]] = True
@@ -156,94 +120,4 @@ def _share(mesh: Simplices, starts: Indices, rank: int, positions: Indices) -> _
         cell_groups={m: group[group >= 0] for m, group in cell_groups.items()},
     )
     owners = (np.searchsorted(starts, rows, side="right") - 1).astype(np.int32)
-    return _Share(part, np.flatnonzero(is_near), rows, owners, positions[is_near])
-
-
-def _plex(share: _Share, comm: MPI.Comm) -> PETSc.DMPlex:
-    mesh = share.mesh
-    skeleton = Skeleton(mesh.cells, len(mesh.points))
-    firsts = point_starts(list(map(len, skeleton.simplices)))
-    corners = [*skeleton.simplices[:-1], _oriented(mesh, share.positions)]
-    tables = [_cones(skeleton, rows, firsts[k - 1]) for k, rows in enumerate(corners)]
-    cones, orientations = zip(*tables, strict=True)
-    plex = plex_from_cones(cones, orientations, mesh.points, comm)
-    found = {m: skeleton.find(facets) for m, facets in mesh.facet_groups.items()}
-    add_label(plex, FACET_LABEL, {m: firsts[-2] + f[f >= 0] for m, f in found.items()})
-    if mesh.cell_groups:
-        add_label(plex, CELL_LABEL, mesh.cell_groups)
-    if comm.size > 1:
-        owners = _owners(cones, firsts, share.owners)
-        links = [
-            _links(skeleton, k, first, share.numbers, owners[k], comm)
-            for k, first in enumerate(firsts)
-        ]
-        link_halo(plex, cones, np.concatenate(links), comm)
-    return plex
-
-
-def _oriented(mesh: Simplices, positions: Indices) -> Indices:
-    """Return each cell's vertices in an order that depends on their positions alone.
-
-    PETSc refines a tetrahedron along the line between the middles of its edges 01 and 23. This
-    order makes that Bey's line, on any number of ranks.
-    """
-    cells = np.take_along_axis(mesh.cells, np.argsort(positions[mesh.cells], axis=1), axis=1)
-    dimension = mesh.points.shape[1]
-    if dimension == 3:
-        cells = cells[:, [0, 2, 1, 3]]
-    # PETSc's reference triangle has a positive determinant, and its tetrahedron a negative.
-    is_flipped = replace(mesh, cells=cells).determinants() * (-1) ** dimension < 0
-    cells[is_flipped, :2] = cells[is_flipped, 1::-1]
-    return cells
-
-
-def _cones(skeleton: Skeleton, rows: Indices, first: int) -> tuple[Indices, Indices]:
-    """Return the facets of the simplices with these vertices, and how they lie in those."""
-    width = rows.shape[1] - 1
-    facets, digits = FACETS.get(width, []), 3 ** np.arange(width)
-    codes = np.zeros(3**width, dtype=np.int8)
-    for ranking, code in ORIENTATIONS.items():
-        if len(ranking) == width:
-            codes[digits @ ranking] = code
-    cones = np.empty((len(rows), len(facets)), dtype=PETSc.IntType)
-    orientations = np.empty(cones.shape, dtype=np.int8)
-    for column, facet in enumerate(facets):
-        corners = [rows[:, j] for j in facet]
-        rankings = [sum((own > other).view(np.int8) for other in corners) for own in corners]
-        cones[:, column] = first + skeleton.find(_in_order(corners, rankings))
-        orientations[:, column] = codes[sum(map(np.multiply, digits.tolist(), rankings))]
-    return cones, orientations
-
-
-def _in_order(corners: list[Indices], rankings: list[Any]) -> Indices:
-    """Return rows of these columns, each at its ranking. Sorting short rows takes far longer."""
-    places = range(len(corners))
-    return np.transpose(
-        [sum(c * (r == k) for c, r in zip(corners, rankings, strict=True)) for k in places]
-    )
-
-
-def _owners(cones: Sequence[Indices], firsts: list[int], of_cells: Indices) -> list[Indices]:
-    """Return for the simplices of each dimension the highest rank of a cell around them here."""
-    owners = [of_cells]
-    for k in range(len(cones) - 1, 0, -1):
-        highest = np.empty(len(cones[k - 1]), dtype=of_cells.dtype)
-        for rank in distinct(of_cells):
-            highest[cones[k][owners[0] == rank] - firsts[k - 1]] = rank
-        owners.insert(0, highest)
-    return owners
-
-
-def _links(
-    skeleton: Skeleton, k: int, first: int, numbers: Indices, owners: Indices, comm: MPI.Comm
-) -> Indices:
-    """Find the owners of the halo's simplices of dimension k, and their own numbers of those."""
-    halo = np.flatnonzero(owners != comm.rank)
-    rows = numbers[skeleton.simplices[k][halo]]
-
-    def ask(ranks: Indices, answer: Callable[[Indices], Indices]) -> Indices:
-        return _asked(rows, ranks, lambda k: answer(skeleton.find(places(numbers, k))), comm)
-
-    # At the halo's rim some cells around a simplex are missing. The owner of any one has them all.
-    ranks = ask(owners[halo], lambda found: owners[found])
-    return np.column_stack([first + halo, ranks, ask(ranks, lambda found: first + found)])
+    return _Hand(part, np.flatnonzero(is_near), rows, owners, positions[is_near])

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 from ... import arguments
 from ...backend.labels import has_inner_facets
 from ...backend.numbering import cell_nodes, owned_cells
-from ...backend.plex import mesh_as_distributed
 from ...errors import InputError
 from ...progress import building
 from ...ranks import checked_comm, together
 from ..capacity import check_capacity
 from ..domain import Domain, once_per_mesh
-from .kuhn import kuhn_arrays, kuhn_plex
-from .prisms import pentatopes
+from .kuhn import kuhn_arrays
+from .prisms import prism_mesh
 
 
 @dataclass(frozen=True)
@@ -65,11 +64,8 @@ class Box:
             np.linspace(lower, upper, n + 1)
             for lower, upper, n in zip(self.lower, self.upper, self.divisions, strict=True)
         ]
-        if len(axes) > 3:
-            mesh = pentatopes(kuhn_arrays(axes[:-1]), axes[-1].tolist(), comm, ends=(7, 8))
-        else:
-            mesh = mesh_as_distributed(kuhn_plex(axes, comm), comm)
-        domain = Domain.of(mesh)
+        ends = 2 * len(axes) - 1, 2 * len(axes)
+        domain = Domain.of(prism_mesh(kuhn_arrays(axes[:-1]), axes[-1].tolist(), comm, ends))
         volumes = np.broadcast_to(domain.lengths.prod() / self.cells, owned_cells(domain.mesh))
         domain.remember(self, find_box)
         domain.remember(volumes, Domain.cell_volumes)  # That spares a kernel.

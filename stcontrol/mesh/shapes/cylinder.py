@@ -21,8 +21,7 @@ from ..domain import Domain, once_per_mesh
 from ..files.read import read_simplices
 from ..files.soundness import check_cells
 from ..parallel.gather import gather
-from ..parallel.scatter import scatter
-from .prisms import extruded, pentatopes
+from .prisms import prism_mesh
 
 _FEWEST_STEPS = 8
 
@@ -64,13 +63,8 @@ class Cylinder:
 
     def domain(self, comm: MPI.Comm) -> Domain:
         """Build the mesh."""
-        base = self.sections[-1].arrays
-        if comm.bcast(base and base.points.shape[1]) == 3:
-            mesh = pentatopes(large(comm).bcast(base), self.times, comm)
-        else:
-            arrays = on_first_rank(comm, lambda: base and extruded(base, self.times))
-            mesh = scatter(arrays, comm).mesh
-        domain = Domain.of(mesh)
+        base = large(comm).bcast(self.sections[-1].arrays)
+        domain = Domain.of(prism_mesh(base, self.times, comm))
         domain.remember(self, cylinder_of)
         return domain
 

@@ -1,4 +1,4 @@
-"""Cut the prisms over a mesh of Ω into simplices. For d = 3 each MPI rank cuts only its own.
+"""Cut the prisms over a mesh of Ω into simplices. Each MPI rank cuts only its own.
 
 A prism is cut into the paths that rise through its vertices in their order, on which neighbours
 agree. Path j has the vertices up to j at the earlier time, and those from j on at the later.
@@ -11,35 +11,17 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from ...backend.labels import CELL_LABEL, FACET_LABEL
-from ...backend.lean import Shared, Tables, lean_mesh
+from ...backend.plex import CELL_LABEL, FACET_LABEL
+from ...backend.share import Shared
 from ..arrays.simplices import Indices, Simplices
 from ..arrays.stars import Stars
 from ..markers import set_names
+from ..parallel.links import linked
 from ..parallel.partition import partition_points, slab_count
-from ..parallel.scatter import linked
+from ..parallel.share import Share
 
 
-def extruded(base: Simplices, times: Sequence[float]) -> Simplices:
-    """Return all of Q."""
-    base = _in_order(base)
-    vertices, layers = len(base.points), np.arange(len(times) - 1, dtype=base.cells.dtype)
-
-    def prisms(rows: Indices) -> Indices:
-        paths = np.concatenate(_paths(rows, rows + vertices))
-        return np.add.outer(vertices * layers, paths).reshape(-1, rows.shape[1] + 1)
-
-    copies = len(base.cells) * np.arange(len(layers) * base.cells.shape[1])
-    return Simplices(
-        np.column_stack([np.tile(base.points, (len(times), 1)), np.repeat(times, vertices)]),
-        prisms(base.cells),
-        {marker: prisms(facets) for marker, facets in base.facet_groups.items()},
-        {marker: np.add.outer(copies, rows).ravel() for marker, rows in base.cell_groups.items()},
-        base.names,
-    )
-
-
-def pentatopes(
+def prism_mesh(
     base: Simplices, times: Sequence[float], comm: MPI.Comm, ends: Sequence[int] = ()
 ) -> fd.MeshGeometry:
     """Return the mesh of Q, given all of Ω's on each rank. `ends` are markers for its end faces.
@@ -47,7 +29,7 @@ def pentatopes(
     A rank owns the prisms over one part of Ω in one slab of time.
     """
     base, steps = _in_order(base), len(times) - 1
-    share = _Share(base, steps, comm)
+    share = _Part(base, steps, comm)
     vertices, places = share.vertices()
     cells, corners = share.cells(places)
     stars = Stars(base.cells, len(base.points), comm)
@@ -60,14 +42,13 @@ def pentatopes(
     }
     level, vertex = np.divmod(vertices[0], len(base.points))
     points = np.column_stack([base.points[vertex], np.take(times, level)])
-    tables = Tables(corners, linked(*vertices, comm), cells, surface, labels)
-    mesh = lean_mesh(tables, points, comm)
+    mesh, _ = Share(comm, points, corners, linked(*vertices, comm), cells, surface, labels).mesh()
     set_names(mesh, base.names)
     return mesh
 
 
-class _Share:
-    """A rank's part of a cylinder: its `own` tetrahedra in its `slab`, and all that touch those.
+class _Part:
+    """A rank's part of a cylinder: its `own` cells of Ω in its `slab`, and all that touch those.
 
     Owned vertices and cells are numbered time after time, in the order of Ω's.
     """
@@ -118,7 +99,7 @@ class _Share:
         return Shared(owned * width, links), corners.reshape(-1, width + 1)
 
     def above(self, rows: Indices) -> Indices:
-        """Return the owned cells over these tetrahedra, as steps × tetrahedra × paths."""
+        """Return the owned cells over these of Ω, as steps × those × paths."""
         own, width = np.flatnonzero(np.isin(self._own, rows)), self._base.cells.shape[1]
         prisms = np.add.outer(np.arange(self._slab.sum()) * len(self._own), own)
         return np.add.outer(width * prisms, np.arange(width), dtype=PETSc.IntType)
