@@ -24,7 +24,15 @@ from ..ranks import on_any_rank
 from .numbering import Numbers, facets_of
 from .pentatope import AXES, refuse, teach
 from .petsc_c import copy_section
-from .plex import CELL_LABEL, FACET_LABEL, LABELS, TOPOLOGY_NAME, plain_topology, plex_strata
+from .plex import (
+    CELL_LABEL,
+    FACET_LABEL,
+    LABELS,
+    OVERLAP,
+    TOPOLOGY_NAME,
+    plain_topology,
+    plex_strata,
+)
 from .share import NONE, Halo, Shared, Tables
 from .versions import HAS_KNOWN_TABLES, RELEASE, finished
 
@@ -61,6 +69,11 @@ def is_lean(mesh: fd.MeshGeometry) -> bool:
     return isinstance(mesh.topology, LeanTopology)
 
 
+def is_built_here(mesh: fd.MeshGeometry) -> bool:
+    """Return whether it is one of these, completed or not."""
+    return "tables" in vars(mesh.topology)
+
+
 def has_pentatopes(mesh: fd.MeshGeometry) -> bool:
     """Return whether the mesh stays lean."""
     return is_lean(mesh) and bool(mesh.tables.axes == AXES)
@@ -84,7 +97,6 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
 
     topology_dm = _WhenWhole(_PLEX)
     _dm_renumbering = _WhenWhole(_PLEX)
-    _distribution_parameters = _WhenWhole(_PLEX)
     _distribution_name = _WhenWhole(_PLEX)
     _permutation_name = _WhenWhole(_PLEX)
     _entity_classes = _WhenWhole(_PLEX)
@@ -103,6 +115,7 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
         self.sfBC = self.sfXB = self.sfBC_orig = None
         self.submesh_parent = self._parallel_compatible = None
         self._grown_halos = self._did_reordering = False
+        self._distribution_parameters = {"partition": False, "overlap_type": OVERLAP}
         self._subsets: dict[Any, Any] = {}
         self._ufl_cell = cell = _CELLS.get(tables.axes, ufl.pentatope)
         self._ufl_mesh = ufl.Mesh(finat.ufl.VectorElement("Lagrange", cell, 1, dim=tables.axes))
@@ -111,7 +124,11 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
         self.exterior_facets = _Surface(self)
         self._shared_data_cache = _Spaces(self).caches()
         if tables.axes == AXES:
-            self.topology_dm, self._distribution_parameters = _NoPlex(self), {}
+            self.topology_dm = _NoPlex(self)
+
+    def __repr__(self) -> str:
+        """Return what it will be once completed. UFL tells spaces and arguments apart by it."""
+        return f"<{fd.MeshTopology.__module__}.MeshTopology object at {id(self):#x}>"
 
     @property
     def dm_cell_types(self) -> tuple[Any]:
@@ -177,6 +194,7 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
             copy_section(whole.create_section(counts)[0], section)
             if counts[0] or counts[-1]:  # Each takes a tenth of the DMPlex's memory.
                 setattr(whole, "_vertex_numbering" if counts[0] else "_cell_numbering", section)
+        self._distribution_parameters |= whole._distribution_parameters
         self._subsets.clear()
         del self.exterior_facets
         own = vars(whole) | vars(self)

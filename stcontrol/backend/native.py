@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from pyop2 import compilation
 
 from . import pentatope
+from .lean import is_built_here
 
 
 class Library:
@@ -60,7 +61,7 @@ def quadrature(axes: int, degree: int) -> NDArray[np.float64]:
 
 def has_whole_stars(mesh: fd.MeshGeometry) -> bool:
     """Return whether each rank is known to have all the cells around its own vertices."""
-    return mesh.comm.size == 1 or "tables" in vars(mesh.topology)
+    return mesh.comm.size == 1 or is_built_here(mesh)
 
 
 def _passed(value: Any) -> Any:

@@ -15,6 +15,8 @@ from .versions import finished
 
 LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
 TOPOLOGY_NAME = f"{fd.DEFAULT_MESH_NAME}_topology"
+# Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
+OVERLAP = fd.DistributedMeshOverlapType.VERTEX, 1
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
 # each order of a facet's own vertices.
@@ -120,18 +122,17 @@ def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, Numbers]) -> N
 def plain_topology(plex: PETSc.DMPlex, order: Numbers, comm: MPI.Comm) -> fd.MeshTopology:
     """Return Firedrake's topology of a plex that has its halo, with the points in this `order`."""
     plex.setName(TOPOLOGY_NAME)
-    overlaps = fd.DistributedMeshOverlapType
+    none = fd.DistributedMeshOverlapType.NONE, 0
     topology = fd.MeshTopology(
         plex,
         name=TOPOLOGY_NAME,
         reorder=False,
-        distribution_parameters={"partition": False, "overlap_type": (overlaps.NONE, 0)},
+        distribution_parameters={"partition": False, "overlap_type": none},
         perm_is=PETSc.IS().createGeneral(order, comm=comm),
         comm=comm,
     )
     finished(topology)
-    # Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
-    topology._distribution_parameters["overlap_type"] = overlaps.VERTEX, 1
+    topology._distribution_parameters["overlap_type"] = OVERLAP
     PETSc.garbage_cleanup(comm)
     return topology
 

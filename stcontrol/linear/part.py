@@ -45,17 +45,18 @@ class PartSolver:
         left, columns = part.createVecs()
         left.array[:], columns.array[:] = 1 / sizes, sizes
         part.diagonalScale(left, columns)
-        values = _solved(part, right / sizes, self._choices[0])
+        values = solved(part, right / sizes, self._choices[0])
         if values is None and len(self._choices) > 1:
             del self._choices[0]
-            values = _solved(part, right / sizes, self._choices[0])
+            values = solved(part, right / sizes, self._choices[0])
         part.destroy()
         chosen.destroy()
         PETSc.garbage_cleanup(matrix.comm)
         return None if values is None else values * sizes
 
 
-def _solved(matrix: PETSc.Mat, right: Any, choice: dict[str, Any]) -> NDArray[np.float64] | None:
+def solved(matrix: PETSc.Mat, right: Any, choice: dict[str, Any]) -> NDArray[np.float64] | None:
+    """Return the solution by a solver with these options, or None if that fails."""
     options = options_manager(choice, "stcontrol_part")
     ksp, (solution, load) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
     ksp.setOperators(matrix)

@@ -7,7 +7,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..backend.assembly import MatrixAssembler
+from ..linear.part import solved
 from ..mesh.functions import field
+from ..mesh.parallel.graph import vertex_graph
 from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
@@ -172,7 +175,7 @@ def growth_above(limit: float, system: System, shares: list[float]) -> float | N
 def _slowest_decay(system: System) -> float:
     """Estimate the least eigenvalue of −Δx with the wall conditions, by one inverse iteration."""
     domain, (k,) = system.domain, system.coefficients.components
-    w, v = fd.Function(domain.p1), fd.TestFunction(domain.p1)
+    u, v = fd.TrialFunction(domain.p1), fd.TestFunction(domain.p1)
     # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
     penalty = fd.Function(domain.p1)
     stiff = 1e8 * k.transport.typical / domain.lengths[:-1].min() ** 2
@@ -181,16 +184,13 @@ def _slowest_decay(system: System) -> float:
             penalty.dat.data[wall.vertices] = stiff
     shift = fd.Constant(1 / domain.lengths[-1])
     lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
-    equation = (
-        terms.diffusion(k, w, v)
-        + terms.exchange(k, w, v)
-        + ((shift + penalty) * w - 1) * v * lumped
-    )
-    options = {"snes_type": "ksponly", "ksp_type": "gmres", "pc_type": "gamg"}
-    try:
-        fd.solve(equation == 0, w, solver_parameters=options)
-    except fd.ConvergenceError:
+    form = terms.diffusion(k, u, v) + terms.exchange(k, u, v) + (shift + penalty) * u * v * lumped
+    assembler = MatrixAssembler(form, domain.p1, vertex_graph(domain), "aij")
+    values = solved(assembler.assemble(), domain.cell_load(1.0), {"pc_type": "gamg"})
+    assembler.destroy()
+    if values is None:
         return 0.0
+    w = field(domain.p1, values)
     return float(
         fd.assemble(terms.diffusion(k, w, w) + terms.exchange(k, w, w)) / fd.assemble(w**2 * k.dx)
     )

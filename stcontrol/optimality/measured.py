@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy.interpolate import RegularGridInterpolator
 from ufl.core.expr import Expr
 
-from ..backend.lean import has_pentatopes
+from ..backend.lean import has_pentatopes, is_built_here
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
@@ -208,7 +208,11 @@ def _beyond(points: Array, lower: Array, upper: Array) -> Flags:
 def _searched(function: fd.Function, points: Array, domain: Domain) -> Array:
     """Return the values at any points, with NaN outside the function's mesh."""
     mesh, element, axes = function.function_space().mesh(), function.ufl_element(), points.shape[1]
-    if has_pentatopes(mesh):
+    is_simple = is_lowest_order(function, "Lagrange", 1) or is_lowest_order(
+        function, "Discontinuous Lagrange", 0
+    )
+    is_of_q = axes > domain.dimension and are_same_ranks(mesh.comm, domain.comm)
+    if has_pentatopes(mesh) or (is_built_here(mesh) and is_simple and is_of_q):
         source, values = Domain.of(mesh), values_at(function, points)
         values[_beyond(points, source.lower, source.upper)[:, -1]] = np.nan
         return values

@@ -85,13 +85,14 @@ def test_the_tables_before_and_after_the_mesh_is_completed(pair):
     for name in ("vertices", "edges", "facets", "cells"):
         assert getattr(ours, f"num_{name}")() == getattr(own, f"num_{name}")()
     assert ours.dm_cell_types == own.dm_cell_types and lean.is_lean(ours)
+    arguments = {fd.TestFunction(early[0][0])}
 
     later = [[fd.FunctionSpace(mesh, *k) for mesh in pair] for k in (("P", 3), ("N1curl", 1))]
     for spaces in early + later:
         assert_same_nodes(spaces, ("cell", "exterior_facet", "interior_facet"))
         sections = [space.dm.getLocalSection() for space in spaces]
         assert_equal(*(list(map(k.getOffset, range(*k.getChart()))) for k in sections))
-    assert type(ours.topology) is fd.MeshTopology
+    assert type(ours.topology) is fd.MeshTopology and fd.TestFunction(early[0][0]) in arguments
 
 
 def test_no_attribute_is_missing_or_different():
@@ -101,8 +102,10 @@ def test_no_attribute_is_missing_or_different():
     for part in (lambda k: k, lambda k: k.topology, lambda k: k.exterior_facets):
         for name, value in vars(part(own)).items():
             ours = getattr(part(stc.box_mesh(2, (1,))), name)
-            if isinstance(value, str | bool | float | None) or name == "_distribution_parameters":
+            if isinstance(value, str | bool | float | None):
                 assert ours == value, name
+            elif name == "_distribution_parameters":
+                assert ours.items() <= value.items()
     assert stc.box_mesh(2, (1,)).coordinates.name() == own.coordinates.name()
 
 
