@@ -143,3 +143,27 @@ def nucleus() -> Published:
     grid[:, 51:] = grid[:, 50, None]
     axes = np.linspace(0, 20, 201), np.linspace(0, 5, 101)
     return replace(case, problem=replace(problem, target=stc.Sampled(grid, axes)))
+
+
+def spiral() -> Published:
+    """Return the spiral of demos/fitzhugh_nagumo.py, which forms before t = 0."""
+    rest = -0.983193
+    problem = _closed(
+        components=2,
+        reaction=lambda u: [u[0] ** 3 / 3 - u[0] + u[1], 0.1 * (0.5 * u[1] - u[0] - 0.65)],
+        diffusion=[1, 0],
+        initial=[
+            lambda x: rest + 0.7 * (1 - tanh(x[0] - 20)) * (1 - tanh(x[1] - 20)),
+            lambda x: rest - rest**3 / 3 + 0.75 * (1 - tanh((x[0] - 15) / 3)),
+        ],
+        target=[rest, None],
+        observation_region=lambda x, t: t > 18,
+        rho=1,
+        mu=0.1,
+        bounds=(-1, 1),
+    )
+    case = Published(problem, (56, 56, 56), (40, 40), 24)
+    before = case.mesh()
+    before.coordinates.dat.data[:, -1] -= case.duration
+    initial = stc.simulate(problem, before, 0, progress=False)
+    return replace(case, problem=replace(problem, initial=initial))

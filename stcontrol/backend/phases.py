@@ -14,6 +14,7 @@ PHASES = (
     "Jacobians",
     "coarsening",
     "Galerkin",
+    "factors",
     "GMRES",
     "line search",
     "result",

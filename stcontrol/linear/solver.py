@@ -17,13 +17,14 @@ from ..mesh.capacity import factorisation_fits, fits
 from ..mesh.domain import Domain
 from ..mesh.parallel.graph import forget_large_graph, vertex_graph
 from ..mesh.shapes.box import find_box
+from ..mesh.shapes.cylinder import cylinder_of
 from ..ranks import together
-from .blocks import add_to_entry, copied, with_heavier_diagonal, with_pattern
-from .coarsening import GRID_RATIO
+from .blocks import add_to_pairs, copied, with_pattern
+from .ilu import Ilu
 from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
-from .plan import Facts, Plan, plans, with_defaults
+from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_defaults
 from .woodbury import Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
@@ -31,7 +32,7 @@ _LAGGED_ITERATIONS = 8
 # A response costs as much as an iteration, and may serve this many solves. No trial is shorter than
 # the second number, which a sound multigrid stays below.
 _SOLVES_A_RESPONSE, _SHORTEST_TRIAL = 25, 15
-_FILLED = 10_000  # The bytes for each vertex of a solve for d = 3 whose smoother has fill.
+_FILLED = 7_000  # The bytes for each vertex of a solve for d = 3 whose smoother has fill.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
 
@@ -70,11 +71,13 @@ class LinearSolver:
         # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
         self._coarse: list[PETSc.Mat] = []
         self._unblocked = PETSc.Mat()
-        self._heavier: dict[int, PETSc.Mat] = {}
+        self._smoothers: dict[int, Ilu] = {}
+        self._stand_ins: dict[int, PETSc.Mat] = {}
         self._terms: Sequence[LowRank] = ()
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
         self._woodbury: Woodbury | None = None
+        self._is_set_up = False  # Whether the levels are those of the last matrix.
 
     def solve(
         self,
@@ -83,6 +86,7 @@ class LinearSolver:
         rtol: float,
         *,
         similar: bool = False,
+        same: bool = False,
         insist: bool = True,
         terms: Sequence[LowRank] = (),
         weight: float = 1,
@@ -90,7 +94,7 @@ class LinearSolver:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
-        the last one's levels are tried first. The second row of each pair has been multiplied by
+        the last one's levels are tried first. The `same` one keeps them. The second row of each pair has been multiplied by
         `weight`.
         """
         if bool(terms) != bool(self._terms):
@@ -102,7 +106,9 @@ class LinearSolver:
         if plan.eliminates:
             lag, attempt = self._woodbury is not None, partial(self._eliminate, weight=weight)
         else:
-            lag, attempt = similar and bool(self._coarse) and plan.may_lag, self._solve
+            same &= self._is_set_up
+            lag = similar and not same and bool(self._coarse) and plan.may_lag
+            attempt = partial(self._solve, same=same)
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = attempt(matrix, right, rtol).after(result)
@@ -123,15 +129,15 @@ class LinearSolver:
 
     def close(self) -> None:
         """Free the factors and the levels."""
-        levels = *self._coarse, *self._heavier.values(), *self._shells.values()
+        levels = *self._coarse, *self._stand_ins.values(), *self._shells.values()
         if self._woodbury is not None:
             self._woodbury.free()
         for petsc_object in (self._direct, self._ksp, self._unblocked, *levels):
             if petsc_object is not None:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
-        self._coarse, self._heavier, self._shells = [], {}, {}
-        self._woodbury = None
+        self._coarse, self._smoothers, self._stand_ins, self._shells = [], {}, {}, {}
+        self._woodbury, self._is_set_up = None, False
         PETSc.garbage_cleanup(self._domain.comm)
 
     def _fits(self, components: int) -> bool:
@@ -144,9 +150,8 @@ class LinearSolver:
         ratio = domain.longest_space_step() ** 2 / domain.longest_time_step()
         self._facts = Facts(
             dimension=domain.dimension,
-            ranks=domain.comm.size,
             components=components,
-            is_box=find_box(domain) is not None,
+            is_layered=bool(find_box(domain) or cylinder_of(domain)),
             excess=ratio / self._diffusion if self._diffusion else math.inf,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
             has_room=domain.dimension < 3
@@ -154,18 +159,26 @@ class LinearSolver:
             has_few_unknowns=any(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
-        if found[0].smoothers and hierarchy(domain) is None:
+        if found[0].fill and hierarchy(domain) is None:
             return plans(replace(self._facts, has_levels=False), self._parameters)
         forget_large_graph(domain)
         return found
 
     def _solve(
-        self, matrix: PETSc.Mat, right: NDArray[np.float64], rtol: float, *, lag: bool = False
+        self,
+        matrix: PETSc.Mat,
+        right: NDArray[np.float64],
+        rtol: float,
+        *,
+        same: bool,
+        lag: bool = False,
     ) -> LinearResult:
         ksp = self._ksp = self._ksp or self._create(matrix.getBlockSize())
-        if self._hierarchy is not None and not lag:
-            self._hierarchy.coarsen(matrix, self._coarse)
-        self._set_operators(ksp, matrix, self._terms, lag)
+        if not same:
+            if self._hierarchy is not None and not lag:
+                self._hierarchy.coarsen(matrix, self._coarse)
+            self._set_operators(ksp, matrix, self._terms, lag)
+            self._is_set_up = not lag
         most = _LAGGED_ITERATIONS if lag else math.inf
         if self._plans[0].is_trial and has_room(self._terms):
             worth = len(used_columns(self._terms)) // _SOLVES_A_RESPONSE
@@ -232,27 +245,17 @@ class LinearSolver:
     def _set_operators(
         self, ksp: PETSc.KSP, matrix: PETSc.Mat, terms: Sequence[LowRank], lag: bool
     ) -> None:
-        """Give GMRES and each level its matrix, and the one that stands in for it in a smoother."""
+        """Give GMRES and each level its matrix."""
         finest = len(self._coarse)
-        facts, shares = self._facts, self._plans[0].shares
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
-            level, stand_in = finest - depth, self._heavier.get(finest - depth)
+            level = finest - depth
             if depth and self._hierarchy is not None:
                 terms = [k.coarser(self._hierarchy.interpolations[depth - 1]) for k in terms]
             if not level and self._direct is not None:
                 self._direct.take(blocked, terms)
             elif not lag:
-                if level and facts.excess * GRID_RATIO ** (2 * depth) > 1:
-                    stand_in = with_heavier_diagonal(
-                        blocked, shares, stand_in, by_row=not facts.is_box
-                    )
-                elif terms:
-                    stand_in = copied(blocked, stand_in)
-                for term in terms:
-                    add_to_entry(stand_in, term.row, term.column, term.row_sums())
-            if stand_in is not None:
-                self._heavier[level] = stand_in
-            operator = blocked
+                self._prepare(ksp, level, blocked, terms)
+            operator, stand_in = blocked, self._stand_ins.get(level)
             if terms:
                 operator = self._shells[level] = Sum.shell(blocked, terms, self._shells.get(level))
             if not depth:
@@ -264,6 +267,44 @@ class LinearSolver:
         for level in range(finest + 1 if self._hierarchy is not None else 0):
             ksp.getPC().getMGSmoother(level).getPC().setReusePreconditioner(lag)
 
+    @phase("factors")
+    def _prepare(
+        self, ksp: PETSc.KSP, level: int, matrix: PETSc.Mat, terms: Sequence[LowRank]
+    ) -> None:
+        """Factorise for a level's smoother, which sees the terms as the sums of their rows.
+
+        A user's own gets a matrix that stands in, with all that ours adds to the diagonal.
+        """
+        is_own = bool(level) and not has_own_smoother(self._parameters)
+        added, width = None, matrix.getBlockSize()
+        if terms or (level and not is_own):
+            added = np.zeros((matrix.local_size[0] // width, width // 2, 2, 2))
+            for term in terms:
+                added[:, term.row // 2, term.row % 2, term.column % 2] += term.row_sums()
+        if level:
+            is_finest = level == len(self._coarse)
+            smoother = self._smoothers.get(level) or Ilu(
+                matrix, self._plans[0].fill[not is_finest], self._keys(matrix, is_finest)
+            )
+            added = smoother.take(matrix, added)
+        if is_own and level not in self._smoothers:
+            self._smoothers[level] = smoother
+            pc = ksp.getPC().getMGSmoother(level).getPC()
+            pc.setType("python")
+            pc.setPythonContext(smoother)
+        if added is not None and not is_own:
+            self._stand_ins[level] = copied(matrix, self._stand_ins.get(level))
+            add_to_pairs(self._stand_ins[level], added)
+
+    def _keys(self, matrix: PETSc.Mat, is_finest: bool) -> NDArray[np.float64] | None:
+        """Return the times of a level's vertices, if its smoother is to sweep through them."""
+        if not self._facts.is_layered or self._domain.dimension == 1:
+            return None
+        if is_finest:
+            return np.asarray(self._domain.owned_vertices()[:, -1] // self._domain.slack)
+        is_in_order = find_box(self._domain) is not None
+        return np.zeros(matrix.local_size[0] // matrix.getBlockSize()) if is_in_order else None
+
     def _as_asked(self, matrix: PETSc.Mat) -> PETSc.Mat:
         needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
@@ -273,11 +314,11 @@ class LinearSolver:
     def _create(self, width: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._domain.comm)
         plan = self._plans[0]
-        self._hierarchy = hierarchy(self._domain) if plan.smoothers else None
+        self._hierarchy = hierarchy(self._domain) if plan.fill else None
         options = dict(plan.options)
         finest = len(self._hierarchy.interpolations) if self._hierarchy else 0
         for level in range(1, finest + 1):
-            for key, value in plan.smoothers[level < finest].items():
+            for key, value in smoother_options(plan, level == finest, self._parameters).items():
                 if f"mg_levels_{key}" not in self._parameters:
                     options.setdefault(f"mg_levels_{level}_{key}", value)
         prefix = "" if self._hierarchy is None else "mg_coarse_"

@@ -104,6 +104,7 @@ class Jacobian:
             right / units,
             rtol,
             similar=similar,
+            same=again,
             insist=insist,
             terms=self.terms,
             weight=self._settings[0],
