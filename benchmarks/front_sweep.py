@@ -19,6 +19,7 @@ import scipy.interpolate
 from firedrake.petsc import PETSc
 from harness import quick_kernels
 from harness.goals import Goal, head, row, verdict
+from harness.linear_solves import rescue_goals, tallied
 from peers.front_stepper import Stepper
 from problems.random_fronts import Front, random_front
 from problems.units import Units
@@ -60,10 +61,12 @@ def attempt(
 def sweep(seeds: range) -> list[Goal]:
     """Print a row for each problem, and return the goals."""
     head("Seed", "Problem", "Steps", "Seconds", "J", "J₀", "Change on the finer mesh", "Remarks")
-    steps, counts, known = [], Counter[str](), []
+    steps, counts, known, tallies = [], Counter[str](), [], []
     for seed in seeds:
         front, units, start = random_front(seed), Units.drawn(seed), time.perf_counter()
-        ending = attempt(front, units)
+        with tallied() as tally:
+            ending = attempt(front, units)
+        tallies.append((len(front.lengths), tally, ending.solution.converged))
         seconds, found = time.perf_counter() - start, ending.solution
         free = attempt(front, units, is_free=True, scheme=found.scheme)
         finer = change = None
@@ -76,6 +79,7 @@ def sweep(seeds: range) -> list[Goal]:
         remarks = {
             "FAILED": not found.converged,
             "warned": ending.has_warned,
+            "rescued": tally.rescues > 0,
             "upwind": found.scheme == "upwind",
             "ABOVE J₀": found.converged and ending.objective > free.objective * (1 + 1e-4),
             "WRONG": abs(change or 0) > WRONG,
@@ -98,6 +102,7 @@ def sweep(seeds: range) -> list[Goal]:
         Goal(f"With J off by {WRONG:.0%} and no warning", counts["WRONG"], "≤", 0),
         Goal("Median of the steps over all levels", float(np.median(steps)), "≤", 40),
         *known,
+        *rescue_goals(tallies),
     ]
 
 

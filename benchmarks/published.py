@@ -19,12 +19,15 @@ from typing import Any
 from firedrake.petsc import PETSc
 from harness.goals import Goal, head, row, verdict
 from harness.launch import ROOT, Record, environment, export
-from problems.field_problems import PLUME, PUBLISHED, nucleus
+from harness.linear_solves import tallied
+from problems.field_problems import PLUME, PUBLISHED, nucleus, spiral
 
 import stcontrol as stc
 
-NAMES = [*PUBLISHED, "Nucleus"]
-SLOWER = {"Slow wave": 10, "Slow target": 4}
+BUILT = {"Nucleus": nucleus, "Spiral": spiral}
+NAMES = [*PUBLISHED, *BUILT]
+SLOWER = {"Slow wave": 3, "Slow target": 2}
+LONG = {"Disc", "Spiral"}  # These are to take a third of the last release's time.
 # These stripe in "consistent". Their descent in "upwind" takes hundreds of steps.
 UPWINDED = {"Invasion", "Band, d = 2, μ = 1"}
 
@@ -32,14 +35,15 @@ UPWINDED = {"Invasion", "Band, d = 2, μ = 1"}
 def measure(name: str, changes: dict[str, Any]) -> Record:
     """Solve one problem with these changes."""
     warnings.simplefilter("ignore", RuntimeWarning)
-    case = nucleus() if name == "Nucleus" else PUBLISHED[name]
+    case = BUILT[name]() if name in BUILT else PUBLISHED[name]
     problem = replace(case.problem, **changes)
     for mesh, limit in ((case.mesh(0.2), 8), (case.mesh(), 500)):
         steps, start = [], time.perf_counter()
         try:
-            found = stc.solve(
-                problem, mesh, max_iterations=limit, progress=False, callback=steps.append
-            )
+            with tallied() as tally:
+                found = stc.solve(
+                    problem, mesh, max_iterations=limit, progress=False, callback=steps.append
+                )
         except stc.ConvergenceError as error:
             found = getattr(error, "best", None) or error.solution
     return {
@@ -47,6 +51,7 @@ def measure(name: str, changes: dict[str, Any]) -> Record:
         "J": found.objective,
         "all": len(steps),
         "final": len(found.history),
+        "failures": tally.failures + tally.rescues,
         "seconds": time.perf_counter() - start,
     }
 
@@ -66,7 +71,8 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
     for name in names:
         case, now, free = PUBLISHED.get(name), launch(name), launch(name, bounds=(0, 0))
         values = (f"{k['J']:.5g}" for k in (free, now))
-        times = _seconds(now), *([_before(old, patience, name)] if old else [])
+        before = old and _before(old, patience, name)
+        times = _seconds(now), *([_seconds(before)] if before else [])
         row(name, *values, now["all"], now["final"], *times)
         yield Goal(
             f"{name}: solves that fail", sum(not k["converged"] for k in (now, free)), "≤", 0
@@ -75,7 +81,12 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
             yield Goal(f"{name}: error of J₀", abs(free["J"] / case.free - 1), "≤", 0.02)
         if case and case.least:
             yield Goal(f"{name}: J over the known one", now["J"] / case.least, "≤", 1.02)
-        if name not in UPWINDED:
+        if name in LONG:
+            yield Goal(f"{name}: linear solves that fail", now["failures"], "≤", 0)
+            if before:
+                ratio = now["seconds"] / before["seconds"]
+                yield Goal(f"{name}: time over that before", ratio, "≤", 1 / 3)
+        if name not in UPWINDED and name != "Spiral":
             yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
             most = 25 if name in ("Disc", "Slow wave") else 15
             yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", most)
@@ -89,15 +100,16 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
         yield Goal("Plume, upwind: error of the peak", float(abs(u.max() / 1.18 - 1)), "≤", 0.05)
 
 
-def _before(root: Path, patience: float, name: str) -> str:
+def _before(root: Path, patience: float, name: str) -> Record:
     try:
-        return _seconds(launch(name, root, patience))
+        return launch(name, root, patience)
     except subprocess.TimeoutExpired:
-        return f"stopped at {patience:g}"
+        return {"seconds": patience, "converged": None}
 
 
 def _seconds(record: Record) -> str:
-    return f"{record['seconds']:.1f}" + ("" if record["converged"] else ", fails")
+    endings = {True: "", False: ", fails", None: ", stopped"}
+    return f"{record['seconds']:.1f}{endings[record['converged']]}"
 
 
 def main() -> int:

@@ -23,6 +23,7 @@ from firedrake.petsc import PETSc
 from harness import quick_kernels
 from harness.goals import Goal, verdict
 from harness.launch import environment
+from harness.linear_solves import rescue_goals, tallied
 from problems.random_bodies import random_body
 from problems.random_controls import replayed, with_a_control
 from problems.random_meshes import solve_on_a_random_mesh
@@ -80,11 +81,13 @@ def change_on_replay(case: Case, solution: stc.Solution) -> float:
 def swept(sweep: Sweep, seeds: range) -> list[Goal]:
     """Print a line for each problem, and return the goals."""
     endings = Counter[str]()
-    steps = []
+    steps, tallies = [], []
     for seed in seeds:
         case = sweep.draw(seed).in_random_units(seed)
         start = time.perf_counter()
-        ending, solution = attempt(case)
+        with tallied() as tally:
+            ending, solution = attempt(case)
+        tallies.append((len(case.mesh.coordinates) - 1, tally, solution.converged))
         work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
         if solution.converged:
             steps.append(len(solution.history))
@@ -92,6 +95,7 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
             change = change_on_replay(case, solution)
             work += f"  replayed {change:+7.1%}"
             ending = WRONG if abs(change) > CONFIRMED else ending
+        work += "  rescued" * bool(tally.rescues)
         endings[ending] += 1
         PETSc.Sys.Print(f"{seed:4} {work}  {case.description}  {solution.scheme}: {ending}")
     median, most, worst = np.percentile(steps or [0], [50, 90, 100])
@@ -100,6 +104,7 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
         Goal("Problems that fail", endings[FAILED], "≤", _cap(sweep.failing, seeds)),
         Goal("Problems with a warning", endings[WARNED], "≤", _cap(sweep.warning, seeds)),
         Goal(f"With J off by {CONFIRMED:.0%} and no warning", endings[WRONG], "≤", 0),
+        *rescue_goals(tallies),
     ]
 
 

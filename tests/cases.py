@@ -15,6 +15,7 @@ import stcontrol as stc
 from stcontrol.backend import petsc_c
 from stcontrol.io import layout
 from stcontrol.mesh.arrays.simplices import MarkerNames
+from stcontrol.mesh.markers import set_names
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
 from stcontrol.mesh.shapes.kuhn import kuhn_arrays
@@ -85,6 +86,14 @@ def lump(n=3, d=3, comm=fd.COMM_WORLD):
     points = x + 0.1 * np.sin(2 * np.roll(x, 1, axis=1) + 1) * x
     groups, names = {7: np.flatnonzero(is_core)}, MarkerNames({"left": 1}, {"core": 7})
     arrays = replace(base, points=points, cell_groups=groups, names=names)
+    if d == 1:  # We build no meshes of intervals.
+        line = fd.UnitIntervalMesh(n, comm=comm)
+        flags = fd.conditional(fd.SpatialCoordinate(line)[0] < 1 / 3, 1, 0)
+        core = fd.Function(fd.FunctionSpace(line, "DG", 0)).interpolate(flags)
+        line = fd.RelabeledMesh(line, [core], [7])
+        line.coordinates.dat.data[:] *= 1 + 0.1 * np.sin(2 * line.coordinates.dat.data_ro + 1)
+        set_names(line, names)
+        return line
     return scatter(arrays if comm.rank == 0 else None, comm).mesh
 
 

@@ -11,7 +11,6 @@ from fast_paths import arrays_error, facets_error, galerkin_error, jacobian_erro
 from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.backend import plex
 from stcontrol.backend.versions import REFINES_WITH_A_HALO
 from stcontrol.linear import multigrid
 from stcontrol.linear import solver as linear_solver
@@ -174,15 +173,13 @@ def test_a_users_mesh_that_would_overflow_is_refused(monkeypatch):
 
 def test_the_tables_that_firedrake_is_spared_are_those_it_would_build(monkeypatch):
     def tables():
-        domain = Domain.of(stc.box_mesh((2, 3, 4)))
-        spaces = [domain.p1, domain.dg0, fd.FunctionSpace(domain.mesh, "P", 3)]
-        shared = domain.dg0.global_numbering is domain.mesh.topology._cell_numbering
-        return shared, [space.cell_node_map().values.tolist() for space in spaces]
+        domain = Domain.of(fd.UnitCubeMesh(2, 3, 4))
+        is_kept = "entity_orientations" in vars(domain.dg0.mesh().topology)
+        return is_kept, fd.FunctionSpace(domain.mesh, "P", 3).cell_node_map().values.tolist()
 
-    is_shared, spared = tables()
-    monkeypatch.setattr(plex, "share_numberings", lambda topology: None)
+    is_kept, spared = tables()
     monkeypatch.setattr("stcontrol.mesh.domain.forget_orientations", lambda mesh: None)
-    assert is_shared and tables() == (False, spared)
+    assert not is_kept and tables() == (True, spared)
 
 
 @pytest.mark.parametrize(

@@ -9,9 +9,13 @@ logarithmic barrier of weight ν turns the projection, piece by piece, into
 Eliminating y, α and β leaves Newton's matrix with another slope, so the linear solver is the same.
 """
 
+from pathlib import Path
+
 import numpy as np
+from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ...backend import native
 from ..unknowns import Array
 from .directional import Directional, group_inverse
 from .penalty import Linearised, Penalty, Piecewise, RankOne
@@ -32,21 +36,23 @@ class Barrier:
         a, b = (np.broadcast_to(k, self._count) for k in penalty.bounds)
         low, high = np.maximum([a, -b], 0), np.maximum([b, -a], 0)
         is_free = low < high
-        rows, self._pieces = np.nonzero(is_free)
-        self._fixed = np.where(a == b, a, 0)
-        self._sign = 1.0 - 2 * rows
-        self._rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.mu, units))
+        self._pieces = np.concatenate(list(map(np.flatnonzero, is_free)), dtype=PETSc.IntType)
+        self._fixed = np.where(a == b, a, 0.0)
+        rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.mu, units))
         self._measures = penalty.measures[self._pieces]
-        self._low = low[is_free]
+        self._low = low[is_free].astype(float)
         self._width = np.minimum(high[is_free] - self._low, _NO_BOUND * margin * units)
         self._inside = np.minimum(margin * units, self._width / 2)
         self.size = float(self._comm.allreduce((self._inside / units).max(initial=0), op=MPI.MAX))
         self._measure = self._integral(np.ones_like(self._low))
+        self._library = native.Library(Path(__file__).with_suffix(".c"), self._comm)
+        arrays = self._pieces, self._low, np.full_like(self._low, rho), self._measures
+        self._data = native.record(len(self._low), int(is_free[0].sum()), *arrays)
 
     def begin(self, z: Array, weight: float, nearness: float = 1) -> None:
         """Set ν, and take the parts of z, but keep this share of the margin from the bounds."""
         inside = nearness * self._inside
-        above = np.clip(self._sign * z[self._pieces] - self._low, inside, self._width - inside)
+        above = np.clip(self._signed(z) - self._low, inside, self._width - inside)
         # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
         self.slacks = np.array([above, self._width - above])
         self.weight = weight
@@ -63,25 +69,23 @@ class Barrier:
 
     def control(self, slacks: Array | None = None) -> Array:
         """Return z, at the present slacks or at others."""
-        return self._fixed + self._by_piece(self._sign * self._parts(slacks))
+        return self._by_piece(self._parts(slacks), self._fixed)
 
     def rise(self, slacks: Array) -> float:
         """Return by how much the penalty, with its barrier, is higher at these slacks."""
-        dy = slacks[0] - self.slacks[0]
-        logarithms = np.log(slacks / self.slacks).sum(axis=0)
-        smooth = self._rho * (self._parts() + dy / 2) * dy - self.weight * logarithms
-        return self._integral(smooth) + self._rise_of_the_norm(dy)
+        dy, own = np.empty_like(self._low), np.empty(1)
+        self._call("rise", self.slacks, slacks, dy, own)
+        return float(self._comm.allreduce(own[0])) + self._rise_of_the_norm(dy)
 
     def linearise(self, p_mean: Array) -> Linearised:
         """Return Newton's next control for δp̄ = 0, and how it follows δp̄."""
-        y = self._parts()
-        above, below = self.slacks
-        self._gradient = self._rho * y + self._gradient_of_the_norm()
-        self._gradient += self.weight / below - self.weight / above
-        self._inverse = self._inverted(self._rho + (self._multipliers / self.slacks).sum(axis=0))
-        self._drift = -self._inverse.response(self._gradient + self._sign * p_mean[self._pieces])
-        z = self._fixed + self._by_piece(self._sign * (y + self._drift))
-        return Linearised(z, self._by_piece(self._inverse.slope))
+        self._gradient, diagonal = np.empty((2, len(self._low)))
+        self._call("derivatives", self.slacks, self._multipliers, self._gradient, diagonal)
+        self._gradient += self._gradient_of_the_norm()
+        self._inverse = self._inverted(diagonal)
+        self._drift = self._inverse.response(self._signed(p_mean, -1.0) - self._gradient)
+        z = self._by_piece(self._inverse.z + self._drift, self._fixed)
+        return Linearised(z, self._by_piece(self._inverse.slope, sign=1.0))
 
     def change(self, dp_mean: Array) -> Array:
         """Return Newton's δy."""
@@ -89,7 +93,7 @@ class Barrier:
 
     def response(self, dp_mean: Array) -> Array:
         """Return the part of δy that δp̄ causes."""
-        return -self._inverse.response(self._sign * dp_mean[self._pieces])
+        return self._inverse.response(self._signed(dp_mean, -1.0))
 
     def derivative(self, dy: Array) -> float:
         """Return that of the penalty, with its barrier, along δy."""
@@ -101,17 +105,16 @@ class Barrier:
 
     def moved(self, dy: Array) -> Array:
         """Return the slacks after this change. Each part stops short of its bound on its own."""
-        moves = np.array([dy, -dy])
-        pushed = np.maximum(self.weight - self._multipliers * moves, self.weight)
-        return self.slacks + moves / _excess(self.slacks, moves, self.weight / pushed).max(axis=0)
+        self._call("moved", self.slacks, self._multipliers, dy, found := np.empty_like(self.slacks))
+        return found
 
     def advance(self, dy: Array, length: float) -> None:
         """Take this share of Newton's step. The multipliers take all of theirs."""
-        multipliers = self._multipliers
-        change = (self.weight - multipliers * np.array([dy, -dy])) / self.slacks - multipliers
-        self.slacks = self.moved(length * dy)
-        central = self.weight / (self.slacks * multipliers)
-        self._multipliers = multipliers + change / _excess(multipliers, change, central)
+        before, self.slacks = self.slacks, self.moved(length * dy)
+        self._call("follow", before, self.slacks, dy, self._multipliers)
+
+    def _call(self, name: str, *arrays: Array) -> None:
+        self._library.call(name, self._data, float(self.weight), *arrays)
 
     def _rise_of_the_norm(self, dy: Array) -> float:
         return self._integral(self._mu * dy)
@@ -128,11 +131,20 @@ class Barrier:
     def _by_part(self, values: Piecewise) -> Piecewise:
         return values[self._pieces] if isinstance(values, np.ndarray) else values
 
-    def _by_piece(self, values: Array) -> Array:
-        return np.bincount(self._pieces, values, self._count).astype(float)
+    def _signed(self, values: Array, factor: float = 1.0) -> Array:
+        """Return for each part its sign times this factor, times the value of its piece."""
+        values, found = np.ascontiguousarray(values, dtype=float), np.empty_like(self._low)
+        self._library.call("by_part", self._data, values, factor, found)
+        return found
+
+    def _by_piece(self, values: Array, start: Array | None = None, sign: float = -1.0) -> Array:
+        """Add each part's value to its piece, that of a negative part with this sign."""
+        sums = np.zeros(self._count) if start is None else start.copy()
+        self._library.call("by_piece", self._data, values, sign, sums)
+        return sums
 
     def _integral(self, values: Array) -> float:
-        return float(self._comm.allreduce(np.sum(self._measures * values)))
+        return float(self._comm.allreduce(np.dot(self._measures, values)))
 
 
 class GroupBarrier(Barrier):
@@ -148,7 +160,7 @@ class GroupBarrier(Barrier):
     def linearise(self, p_mean: Array) -> Linearised:
         control = super().linearise(p_mean)
         assert self._inverse.rank_one is not None
-        vector = self._by_piece(self._sign * self._inverse.rank_one.vector)
+        vector = self._by_piece(self._inverse.rank_one.vector)
         return control._replace(rank_one=RankOne(vector, self._of_pieces))
 
     def curvature(self, dy: Array) -> float:
@@ -173,12 +185,3 @@ class GroupBarrier(Barrier):
         """Return r of each group, or 1 for one in which nothing can move."""
         squares = self._groups.sums(y**2) + self._held
         return np.sqrt(np.where(squares > 0, squares, 1))
-
-
-def _excess(values: Array, change: Array, central: Array) -> Array:
-    """Return by what to divide a change, so that it leaves the share `central` of each value.
-
-    That share makes a slack times its new multiplier ν, so a part that overshoots lands on the
-    central path, and does not jam the next step. Any value may be halved.
-    """
-    return np.asarray(np.maximum(1, -change / ((1 - np.minimum(central, 0.5)) * values)))
