@@ -3,7 +3,7 @@
 The equations have no diffusion in time, so a smoother leaves errors that oscillate in time. A box
 keeps its time steps on coarser grids. Any other mesh gets the aggregates of a scalar matrix that
 holds spatial diffusion alone, each with a function that is constant and one that is linear in t.
-For d = 3 a mesh with levels of time is aggregated level by level, in a quarter of the iterations.
+For d ≥ 2 a mesh with levels of time is aggregated level by level, in a third of the iterations.
 """
 
 from dataclasses import replace
@@ -40,7 +40,7 @@ def interpolations(domain: Domain) -> list[PETSc.Mat]:
     """Return the scalar interpolation into each level from the next coarser, finest first."""
     box = find_box(domain)
     if box is None:
-        is_layered = domain.dimension == 3 and time_levels(domain) is not None
+        is_layered = domain.dimension > 1 and time_levels(domain) is not None
         return _aggregate((_within_levels if is_layered else _diffusion)(domain))
     matrices, points = [], domain.owned_vertices()
     while box.vertices > COARSEST_VERTICES and max(box.divisions[:-1]) > 1:

@@ -94,8 +94,8 @@ class LinearSolver:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
-        the last one's levels are tried first. The `same` one keeps them. The second row of each pair has been multiplied by
-        `weight`.
+        the last one's levels are tried first. The `same` one keeps them. The second row of each
+        pair has been multiplied by `weight`.
         """
         if bool(terms) != bool(self._terms):
             self.close()
