@@ -15,6 +15,7 @@ from pyop2.types.set import SetPartition
 from ufl import Form
 
 from .numbering import Numbers
+from .petsc_c import set_pattern
 from .versions import HAS_KNOWN_TABLES
 
 
@@ -44,7 +45,7 @@ class MatrixAssembler:
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
         matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATIONS, True)
-        matrix.setPreallocationCSR(graph)
+        set_pattern(matrix, *graph) if mat_type == "baij" else matrix.setPreallocationCSR(graph)
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, True)
 
     def assemble(self) -> PETSc.Mat:

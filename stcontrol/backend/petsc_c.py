@@ -80,6 +80,26 @@ def compressed_rows(matrix: PETSc.Mat) -> Iterator[list[tuple[Any, Any, Any]]]:
         yield parts
 
 
+def set_pattern(
+    matrix: PETSc.Mat, starts: NDArray[np.integer], columns: NDArray[np.integer]
+) -> None:
+    """Give a BAIJ matrix blocks of zeros in these compressed rows, whose global columns rise.
+
+    PETSc's own way searches for the place of each block, and takes three times as long.
+    """
+    first, stop = (k // matrix.getBlockSize() for k in matrix.getOwnershipRange())
+    counts, parts = np.diff(starts), [columns]
+    if matrix.getType().startswith("mpi"):
+        is_other = (columns < first) | (columns >= stop)
+        others = np.diff(np.searchsorted(np.flatnonzero(is_other), starts)).astype(counts.dtype)
+        counts, parts = (counts - others, others), [columns[~is_other] - first, columns[is_other]]
+    matrix.setPreallocationNNZ(counts if stop > first else 0)
+    for handle, part in zip(_parts(matrix)[0], parts, strict=True):
+        if len(part := np.ascontiguousarray(part, dtype=PETSc.IntType)):
+            _call("MatSeqBAIJSetColumnIndices", handle, ctypes.c_void_p(part.ctypes.data))
+    matrix.assemble()
+
+
 def other_columns(matrix: PETSc.Mat) -> NDArray[np.integer]:
     """Return the columns of blocks that this rank's rows use and other ranks own, rising."""
     (_, *other), numbers = _parts(matrix)

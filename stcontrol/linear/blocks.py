@@ -6,6 +6,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
+from ..backend.petsc_c import set_pattern
 from ..mesh.arrays.simplices import Array
 
 
@@ -36,4 +37,6 @@ def copied(matrix: PETSc.Mat, room: PETSc.Mat | None) -> PETSc.Mat:
 def with_pattern(graph: tuple[Any, Any], width: int, comm: MPI.Comm) -> PETSc.Mat:
     """Return a square matrix of such blocks. Unlike a duplicate, it gets PETSc's fast product."""
     size = width * (len(graph[0]) - 1), None
-    return PETSc.Mat().createBAIJ((size, size), width, csr=graph, comm=comm)
+    matrix = PETSc.Mat().createBAIJ((size, size), width, nnz=0, comm=comm)
+    set_pattern(matrix, *graph)
+    return matrix

@@ -33,7 +33,7 @@ _REFINEMENTS = 8
 class Facts:
     """All that the choice depends on.
 
-    `excess` is h²/κΔt, which says by how much ∂t outweighs diffusion. A mesh `is_layered` if it is a
+    `excess` is h²/κΔt, by which ∂t outweighs diffusion. A mesh `is_layered` if it is a
     box or a cylinder. It `has_levels` unless it is small, and `is_stretched` if it is a plane of
     unequal cells whose factors fit in memory. It `has_room` if a smoother with more fill does. It
     `has_few_unknowns` if terms of low rank with lasting factors are all that the control adds.

@@ -1,9 +1,9 @@
 """Carry P1 fields, and those on a wall, from one mesh of Q to another."""
 
-import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import firedrake as fd
@@ -13,6 +13,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..backend.native import Library
 from ..backend.numbering import cell_nodes
 from ..backend.phases import phase
 from ..ranks import deal
@@ -89,18 +90,12 @@ def box_interpolation(box: Box, points: NDArray[np.float64], comm: MPI.Comm) -> 
 
     It needs no mesh: sorting a point's offsets in its little box gives its simplex.
     """
-    position = np.clip(box.position(points), 0, box.divisions).T
-    corner = np.minimum(position.astype(PETSc.IntType), np.subtract(box.divisions, 1)[:, None])
-    offsets, steps = list(position - corner), box.strides.astype(PETSc.IntType).tolist()
-    for i, j in itertools.combinations(range(len(steps)), 2):  # Sorting short rows takes longer.
-        swap = offsets[i] < offsets[j]
-        for k in (offsets, steps):
-            k[i], k[j] = np.where(swap, k[j], k[i]), np.where(swap, k[i], k[j])
-    weights = np.column_stack(list(map(np.subtract, [1, *offsets], [*offsets, 0])))
-    wanted = np.column_stack(list(itertools.accumulate([box.strides @ corner, *steps])))
-    used = weights > 1e-11  # Less is round-off, and would fill the multigrid's matrices.
-    pointers = np.concatenate([[0], np.cumsum(sum(used.T))]).astype(PETSc.IntType)
-    csr = (pointers, wanted[used].astype(PETSc.IntType), weights[used])
+    count, corners = len(points), len(box.divisions) + 1
+    starts, columns = (np.empty(n, dtype=PETSc.IntType) for n in (count + 1, count * corners))
+    weights, grid = np.empty(len(columns)), np.array([box.lower, box.steps, box.divisions])
+    library = Library(Path(__file__).with_name("in_box.c"), comm, AXES=corners - 1)
+    library.call("hats", count, np.ascontiguousarray(points), grid, starts, columns, weights)
+    csr = starts, columns[: starts[-1]], weights[: starts[-1]]
     return PETSc.Mat().createAIJ(((len(points), None), (None, box.vertices)), csr=csr, comm=comm)
 
 

@@ -50,16 +50,16 @@ def trend(domain: Domain, known: Sequence[Known], profile: float | Array = 0.0) 
     low, high = span(domain, known)
     if not high - low > ROUND_OFF * max(abs(low), abs(high)):
         return None
-    points = (domain.owned_vertices() - domain.lower) / domain.lengths
-    basis = np.column_stack([np.ones(len(points)), points])
-    normal = np.zeros((basis.shape[1], basis.shape[1] + 1))
+    basis = np.ones((domain.dimension + 2, domain.owned))
+    np.divide((domain.owned_vertices() - domain.lower).T, domain.lengths[:, None], out=basis[1:])
+    normal = np.zeros((len(basis), len(basis) + 1))
     for where, values in known:
-        rows, rest = basis[where], (values - profile - low)[where]
-        normal += np.column_stack([rows.T @ rows, rows.T @ rest])
+        rows, rest = basis[:, where], (values - profile - low)[where]
+        normal += np.column_stack([rows @ rows.T, rows @ rest])
     normal = domain.comm.allreduce(normal)
     # Without a datum at a later time the slope in time is open, and this makes it zero.
     weights = np.linalg.lstsq(normal[:, :-1], normal[:, -1], rcond=1e-12)[0]
-    fit = profile + (low + basis @ weights)
+    fit = profile + (low + weights @ basis)
     left = max(map(abs, span(domain, known, fit)))
     return fit if left < _LEFT * (high - low) else None
 
