@@ -32,7 +32,7 @@ LONG = {"Disc", "Spiral"}  # These are to take a third of the last release's tim
 UPWINDED = {"Invasion", "Band, d = 2, μ = 1"}
 
 
-def measure(name: str, changes: dict[str, Any]) -> Record:
+def measure(name: str, changes: dict[str, Any], options: dict[str, Any]) -> Record:
     """Solve one problem with these changes."""
     warnings.simplefilter("ignore", RuntimeWarning)
     case = BUILT[name]() if name in BUILT else PUBLISHED[name]
@@ -42,7 +42,12 @@ def measure(name: str, changes: dict[str, Any]) -> Record:
         try:
             with tallied() as tally:
                 found = stc.solve(
-                    problem, mesh, max_iterations=limit, progress=False, callback=steps.append
+                    problem,
+                    mesh,
+                    max_iterations=limit,
+                    progress=False,
+                    callback=steps.append,
+                    **options,
                 )
         except stc.ConvergenceError as error:
             found = getattr(error, "best", None) or error.solution
@@ -58,7 +63,8 @@ def measure(name: str, changes: dict[str, Any]) -> Record:
 
 def launch(name: str, root: Path = ROOT, patience: float | None = None, **changes: Any) -> Record:
     """Measure with the checkout at `root`, or time out after so many seconds."""
-    command = [sys.executable, __file__, "--measure", json.dumps([name, changes])]
+    options = {"scheme": "consistent"} if name in LONG else {}  # That is the release's default.
+    command = [sys.executable, __file__, "--measure", json.dumps([name, changes, options])]
     run = subprocess.run(
         command, env=environment(1, root), stdout=subprocess.PIPE, check=True, timeout=patience
     )

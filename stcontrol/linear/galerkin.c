@@ -1,21 +1,23 @@
-/* R A P for a matrix A of blocks with ENTRIES numbers, and scalar matrices R and P.
+/* R A P for a matrix A of blocks with QUADS times four numbers, and scalar matrices R and P.
  *
  * Each row of R A is summed and then used at once, so that product is never stored.
  */
 #include <stddef.h>
+
+typedef double Quad __attribute__((vector_size(32), aligned(8)));
 
 typedef struct {
     const INDEX *starts, *columns;
     double *values;
 } Rows;
 
-/* A is `own` beside `other`, whose columns come after the `owned` ones. `near` and `sums` have room
- * for a row of R A, and `slots` and `places` are −1 for each row and each column of P. */
+/* A is `own` beside `other`, whose columns come after the `owned` ones. `near` and the zeros of `sums`
+ * have room for a row of R A, and `slots` and `places` are −1 for each row and each column of P. */
 typedef struct {
     long rows, owned;
     Rows restriction, own, other, interpolation;
     INDEX *slots, *near, *places;
-    double *sums;
+    Quad *sums;
 } Product;
 
 static inline __attribute__((always_inline)) long gather(const Product *k, long row, int width) {
@@ -27,14 +29,10 @@ static inline __attribute__((always_inline)) long gather(const Product *k, long 
             const Rows a = is_other ? k->other : k->own;
             for (long n = a.starts[fine], end = a.starts[fine + 1]; n < end; n++) {
                 const INDEX column = a.columns[n] + is_other * k->owned;
-                if (k->slots[column] < 0) {
-                    for (int e = 0; e < width; e++) k->sums[count * width + e] = 0;
-                    k->near[count] = column;
-                    k->slots[column] = count++;
-                }
-                double *restrict sum = k->sums + (size_t)k->slots[column] * width;
-                const double *restrict block = a.values + n * width;
-                for (int e = 0; e < width; e++) sum[e] += weight * block[e];
+                const long is_new = k->slots[column] < 0, slot = k->slots[column] + is_new * (count + 1);
+                k->near[count] = column, k->slots[column] = slot, count += is_new; /* With no branch. */
+                const Quad *block = (const Quad *)a.values + n * width;
+                for (int e = 0; e < width; e++) k->sums[slot * width + e] += weight * block[e];
             }
         }
     }
@@ -59,15 +57,18 @@ void pattern(const Product *k, INDEX *starts, INDEX *columns) {
 }
 
 /* Add the product to `values`. */
-void multiply(const Product *k, const INDEX *starts, const INDEX *columns, double *values) {
+void multiply(const Product *k, const INDEX *starts, const INDEX *columns, Quad *values) {
     const Rows p = k->interpolation;
     for (long row = 0; row < k->rows; row++) {
         for (long n = starts[row]; n < starts[row + 1]; n++) k->places[columns[n]] = n;
-        for (long i = 0, count = gather(k, row, ENTRIES); i < count; i++)
+        for (long i = 0, count = gather(k, row, QUADS); i < count; i++) {
+            Quad sum[QUADS];
+            for (int e = 0; e < QUADS; e++) sum[e] = k->sums[i * QUADS + e], k->sums[i * QUADS + e] = (Quad){0};
             for (long n = p.starts[k->near[i]], end = p.starts[k->near[i] + 1]; n < end; n++) {
-                double *restrict block = values + (size_t)k->places[p.columns[n]] * ENTRIES;
-                const double *restrict sum = k->sums + i * ENTRIES, weight = p.values[n];
-                for (int e = 0; e < ENTRIES; e++) block[e] += weight * sum[e];
+                Quad *block = values + (size_t)k->places[p.columns[n]] * QUADS;
+                const double weight = p.values[n];
+                for (int e = 0; e < QUADS; e++) block[e] += weight * sum[e];
             }
+        }
     }
 }

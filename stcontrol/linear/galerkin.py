@@ -16,7 +16,7 @@ from .blocks import with_pattern
 
 
 class Galerkin:
-    """The products of all BAIJ matrices that have the pattern of `matrix`, with any blocks.
+    """The products of all BAIJ matrices that have the pattern of `matrix`, with blocks of pairs.
 
     Each rank multiplies its own rows of A, and sends what belongs to others.
     """
@@ -54,9 +54,9 @@ class Galerkin:
 
     def _run(self, name: str, matrix: PETSc.Mat, *arguments: Any) -> None:
         entries, fine = matrix.getBlockSize() ** 2, len(self._interpolation[0]) - 1
-        library = native.Library(Path(__file__).with_suffix(".c"), self._comm, ENTRIES=entries)
-        counts = fine, fine, len(self._numbers)
-        room = *(np.full(n, -1, dtype=PETSc.IntType) for n in counts), np.empty((fine, entries))
+        library = native.Library(Path(__file__).with_suffix(".c"), self._comm, QUADS=entries // 4)
+        counts = fine, fine + 1, len(self._numbers)
+        room = *(np.full(n, -1, dtype=PETSc.IntType) for n in counts), np.zeros((fine, entries))
         with petsc_c.compressed_rows(matrix) as parts:
             own, other = [*parts, (None, None, None)][:2]
             matrices = *self._restriction, *own, *other, *self._interpolation

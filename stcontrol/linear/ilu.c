@@ -136,16 +136,19 @@ void pattern(const Matrix *m, Factors *f, long fill, long room, int8_t *levels, 
     }
 }
 
-/* Equilibrate the largest moduli of the blocks in some rows. */
+/* Bring the state's and the adjoint's entries to one, and balance the two others. Some rows tell. */
 static void find_scales(const Matrix *m, double *scales) {
-    double most[ENTRIES] = {0};
+    Quad most = {0};
     for (long row = 0; row < m->rows; row += 1 + m->rows / 1000)
-        EACH_BLOCK(m, row, for (int e = 0; e < ENTRIES; e++) most[e] = fmax(most[e], fabs(values[e]));)
-    for (int s = 0; s < 2 * WIDTH; s++) {
-        double size = 0;
-        for (int k = 0; k < WIDTH; k++)
-            size = fmax(size, s < WIDTH ? most[k * WIDTH + s] : most[(s - WIDTH) * WIDTH + k] * scales[k]);
-        scales[s] = size > 0 ? 1 / size : 1;
+        EACH_BLOCK(m, row, UP_TO(PAIRS, a) UP_TO(4, e) {
+            most[e] = fmax(most[e], fabs(values[2 * a * (WIDTH + 1) + e / 2 + e % 2 * WIDTH]));
+        })
+    const double state = most[0] > 0 ? most[0] : 1, adjoint = most[3] > 0 ? most[3] : 1;
+    const double high = most[1] > 0 ? state / most[1] : 0, low = most[2] / adjoint;
+    const double ratio = high * low > 0 ? sqrt(high * low) : high + low > 0 ? high + low : 1;
+    UP_TO(PAIRS, a) {
+        scales[2 * a] = 1 / state, scales[2 * a + 1] = 1 / (adjoint * ratio);
+        scales[WIDTH + 2 * a] = 1, scales[WIDTH + 2 * a + 1] = ratio;
     }
 }
 

@@ -19,7 +19,7 @@ from .overlap import Overlap
 
 # Each table is for the block [[state, control], [curvature, adjoint]], whose curvature has the
 # negative sign. With half the first table ILU breaks down on fronts, and twice it smooths less.
-_OF_DROPPED_FILL = [[0.4, 0.5], [-0.3, 0.4]]
+_OF_DROPPED_FILL = [[0.4, 0.5], [-0.5, 0.4]]
 # A cut in time then gets the terms of a first and a last time, without which it reflects.
 _OF_CUT_BLOCKS = [[1, 0], [0, 1]]
 _OF_WRONG_SUMS = [[0, 0], [1, 0]]  # All of a negative curvature is taken out.

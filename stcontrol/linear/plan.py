@@ -1,5 +1,6 @@
 """Which linear solvers to try, in which order. It is a pure function of a few facts."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,13 +19,19 @@ _MULTIGRID = {
 }
 # With these a user takes charge: of the preconditioner, or of what a failure means.
 _IN_CHARGE = "pc_type", "ksp_error_if_not_converged"
-# Beyond so many iterations a smoother with more fill is cheaper, and for d = 1 MUMPS is.
-_TRIAL_ITERATIONS = 30
-_MOST_FILL = {1: 4, 2: 2, 3: 1}  # By d. One more level would take the memory of a direct solver.
+# By d, the levels of fill to try. Each needs so many free bytes for a vertex, and gives way to the
+# next after so many iterations, which cost about as much as that would. For d = 1 MUMPS comes next.
+_FILLS = {
+    1: {4: (0, 30)},
+    2: {0: (0, 50), 1: (0, 60), 2: (4_000, 200), 4: (20_000, 400)},
+    3: {0: (0, 50), 1: (7_000, 200), 2: (25_000, 400)},
+}
+_ALONE_ITERATIONS = 80  # Those of the smoother alone cost 0.4 of a multigrid's.
+_LONG_BASIS = 200  # Restarts stall on the matrices that need most fill.
 # From this h²/κΔt on, ILU(0) mostly takes over twice the iterations of ILU(1).
 _SLOW = 4
 # The default gives up early because it has MUMPS to turn to. A user's choice does not.
-_MOST_ITERATIONS, _USERS_ITERATIONS = 200, 1000
+_MOST_ITERATIONS, _USERS_ITERATIONS = 400, 1000
 # If so many iterations do not mend the round-off of a direct solve, the matrix is singular.
 _REFINEMENTS = 8
 
@@ -33,19 +40,20 @@ _REFINEMENTS = 8
 class Facts:
     """All that the choice depends on.
 
-    `excess` is h²/κΔt, by which ∂t outweighs diffusion. A mesh `is_layered` if it is a
-    box or a cylinder. It `has_levels` unless it is small, and `is_stretched` if it is a plane of
-    unequal cells whose factors fit in memory. It `has_room` if a smoother with more fill does. It
-    `has_few_unknowns` if terms of low rank with lasting factors are all that the control adds.
+    `excess` is h²/κΔt, by which ∂t outweighs diffusion. `spread` is √(κT)/h for the largest κ: how
+    many cells diffusion crosses in all of the time. A mesh `has_levels` unless it is small, and
+    `is_stretched` if it is a plane of unequal cells whose factors fit in memory. `room` is the
+    bytes that a vertex of a scalar problem could take. It `has_few_unknowns` if terms of low rank
+    with lasting factors are all that the control adds.
     """
 
     dimension: int
     components: int
-    is_layered: bool
     excess: float
+    spread: float = math.inf
     has_levels: bool = True
     is_stretched: bool = False
-    has_room: bool = True
+    room: float = math.inf
     has_few_unknowns: bool = False
 
 
@@ -54,6 +62,7 @@ class Plan:
     """One solver, as PETSc's `options`.
 
     A multigrid has the levels of `fill` of its smoother: on the finest level, and on the others.
+    A plan with one `fill` is that smoother alone.
     One that `may_lag` tries the last matrix's levels first. A `rescue` costs much time and memory.
     One that `eliminates` keeps the terms of low rank off its levels, by Woodbury's formula.
     The one before `is_trial`, and ends once that would be cheaper.
@@ -65,6 +74,11 @@ class Plan:
     is_rescue: bool = False
     eliminates: bool = False
     is_trial: bool = False
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether it is our multigrid."""
+        return len(self.fill) > 1
 
 
 def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
@@ -83,16 +97,21 @@ def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
     fills = _fills(facts)
     if is_users:
         return [Plan(with_defaults(parameters), fills[0])]
-    limits = [_TRIAL_ITERATIONS] * len(fills)
-    if facts.dimension > 1:
-        limits[-1] = _MOST_ITERATIONS
-    tries = [
-        Plan(with_defaults(parameters, most), fill, may_lag=True)
-        for most, fill in zip(limits, fills, strict=True)
-    ]
+    table, tries = _FILLS[facts.dimension], []
+    for fill in fills:
+        is_last = fill == fills[-1] and facts.dimension > 1
+        most = _MOST_ITERATIONS if is_last else table[fill[0]][1]
+        basis = {"ksp_gmres_restart": _LONG_BASIS} if is_last and fill[0] == max(table) else {}
+        tries.append(Plan(with_defaults({**basis, **parameters}, most), fill, may_lag=True))
     if facts.has_few_unknowns and facts.dimension > 1:
         eliminating = (replace(k, eliminates=True) for k in tries)
         tries = [replace(tries[0], is_trial=True), *eliminating, tries[-1]]
+    elif facts.dimension > 1 and facts.spread < GRID_RATIO and not _names_levels(parameters):
+        alone = {
+            "pc_type": "python",
+            **parameters,
+        }  # No error is smooth on a coarser level's cells.
+        tries.insert(0, Plan(with_defaults(alone, _ALONE_ITERATIONS), fills[0][:1], may_lag=True))
     return [*tries, replace(direct, is_rescue=True)]
 
 
@@ -122,13 +141,15 @@ def smoother_options(plan: Plan, is_finest: bool, parameters: Mapping[str, Any])
     return {"pc_type": "bjacobi", **{f"sub_pc_{key}": value for key, value in ilu.items()}}
 
 
+def _names_levels(parameters: Mapping[str, Any]) -> bool:
+    return any(key.startswith(("mg_", "pc_")) for key in parameters)
+
+
 def _fills(facts: Facts) -> list[tuple[int, int]]:
     """Return the smoother's levels of fill for each try. The coarser levels need it sooner."""
-    most = _MOST_FILL[facts.dimension]
-    if facts.dimension == 1:  # ∂t wins on the coarse levels, and fill is cheap on a plane mesh.
-        return [(most, most)]
-    if facts.dimension == 3:  # One level of fill takes twice the matrix's memory.
-        coarser = int(facts.excess * GRID_RATIO**2 > 1)
-        return [(k, coarser) for k in range(1 + most * facts.has_room)]
-    first = int(facts.excess > _SLOW and facts.components == 1)
-    return [(k, max(k, 1)) for k in range(first, most + 1)]
+    fills = [k for k, (needed, _) in _FILLS[facts.dimension].items() if needed <= facts.room]
+    if facts.dimension == 2 and facts.components == 1 and facts.excess > _SLOW:
+        del fills[0]
+    if facts.dimension == 3:  # Fill takes a coarser level's long rows nearly to a dense matrix.
+        return [(k, int(facts.excess * GRID_RATIO**2 > 1)) for k in fills]
+    return [(k, max(k, 1)) for k in fills]

@@ -13,18 +13,17 @@ from numpy.typing import NDArray
 
 from ..backend.phases import phase
 from ..backend.versions import options_manager
-from ..mesh.capacity import factorisation_fits, fits
+from ..mesh.capacity import factorisation_fits, usable_memory
 from ..mesh.domain import Domain
 from ..mesh.parallel.graph import forget_large_graph, vertex_graph
-from ..mesh.shapes.box import find_box
-from ..mesh.shapes.cylinder import cylinder_of
 from ..ranks import together
-from .blocks import add_to_pairs, copied, with_pattern
-from .ilu import Ilu
+from .blocks import copied, with_pattern
+from .coarsening import COARSEST_VERTICES
 from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_defaults
+from .smoothing import Smoothers
 from .woodbury import Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
@@ -32,7 +31,6 @@ _LAGGED_ITERATIONS = 8
 # A response costs as much as an iteration, and may serve this many solves. No trial is shorter than
 # the second number, which a sound multigrid stays below.
 _SOLVES_A_RESPONSE, _SHORTEST_TRIAL = 25, 15
-_FILLED = 7_000  # The bytes for each vertex of a solve for d = 3 whose smoother has fill.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
 
@@ -51,7 +49,7 @@ class LinearResult(NamedTuple):
 class LinearSolver:
     """The solver for all the Newton steps on one mesh. It is set up at its first use.
 
-    `diffusion` is the least in Q.
+    `diffusion` has the least and the largest in Q.
     """
 
     def __init__(
@@ -59,7 +57,7 @@ class LinearSolver:
         domain: Domain,
         parameters: Mapping[str, Any],
         say: Callable[[str], None],
-        diffusion: float = 1,
+        diffusion: tuple[float, float] = (1, 1),
     ) -> None:
         self._domain = domain
         self._parameters = parameters
@@ -71,8 +69,7 @@ class LinearSolver:
         # These are refilled, not replaced: PCMG keeps the first matrix of a level for residuals.
         self._coarse: list[PETSc.Mat] = []
         self._unblocked = PETSc.Mat()
-        self._smoothers: dict[int, Ilu] = {}
-        self._stand_ins: dict[int, PETSc.Mat] = {}
+        self._smoothers: Smoothers | None = None
         self._terms: Sequence[LowRank] = ()
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
@@ -107,7 +104,7 @@ class LinearSolver:
             lag, attempt = self._woodbury is not None, partial(self._eliminate, weight=weight)
         else:
             same &= self._is_set_up
-            lag = similar and not same and bool(self._coarse) and plan.may_lag
+            lag = similar and not same and self._ksp is not None and plan.may_lag
             attempt = partial(self._solve, same=same)
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
@@ -129,14 +126,14 @@ class LinearSolver:
 
     def close(self) -> None:
         """Free the factors and the levels."""
-        levels = *self._coarse, *self._stand_ins.values(), *self._shells.values()
+        levels = *self._coarse, self._smoothers, *self._shells.values()
         if self._woodbury is not None:
             self._woodbury.free()
         for petsc_object in (self._direct, self._ksp, self._unblocked, *levels):
             if petsc_object is not None:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
-        self._coarse, self._smoothers, self._stand_ins, self._shells = [], {}, {}, {}
+        self._coarse, self._smoothers, self._shells = [], None, {}
         self._woodbury, self._is_set_up = None, False
         PETSc.garbage_cleanup(self._domain.comm)
 
@@ -147,19 +144,19 @@ class LinearSolver:
     def _planned(self, components: int) -> list[Plan]:
         """Gather the facts. The levels are built only for a plan that would use them."""
         domain = self._domain
-        ratio = domain.longest_space_step() ** 2 / domain.longest_time_step()
+        (slowest, fastest), square = self._diffusion, domain.longest_space_step() ** 2
         self._facts = Facts(
             dimension=domain.dimension,
             components=components,
-            is_layered=bool(find_box(domain) or cylinder_of(domain)),
-            excess=ratio / self._diffusion if self._diffusion else math.inf,
+            excess=square / (slowest * domain.longest_time_step()) if slowest else math.inf,
+            spread=math.sqrt(fastest * domain.lengths[-1] / square),
             is_stretched=is_stretched_plane(domain) and self._fits(components),
-            has_room=domain.dimension < 3
-            or fits(_FILLED * domain.p1.dim() * components**2, domain.comm),
+            room=usable_memory(domain.comm) / (domain.p1.dim() * components**2),
             has_few_unknowns=any(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
-        if found[0].fill and hierarchy(domain) is None:
+        is_small = domain.p1.dim() <= COARSEST_VERTICES
+        if is_small or (found[0].has_levels and hierarchy(domain) is None):
             return plans(replace(self._facts, has_levels=False), self._parameters)
         forget_large_graph(domain)
         return found
@@ -246,16 +243,18 @@ class LinearSolver:
         self, ksp: PETSc.KSP, matrix: PETSc.Mat, terms: Sequence[LowRank], lag: bool
     ) -> None:
         """Give GMRES and each level its matrix."""
-        finest = len(self._coarse)
+        finest, smoothers = len(self._coarse), self._smoothers
+        assert smoothers is not None
         for depth, blocked in enumerate([matrix, *self._coarse][: 1 if lag else None]):
             level = finest - depth
             if depth and self._hierarchy is not None:
                 terms = [k.coarser(self._hierarchy.interpolations[depth - 1]) for k in terms]
             if not level and self._direct is not None:
                 self._direct.take(blocked, terms)
-            elif not lag:
-                self._prepare(ksp, level, blocked, terms)
-            operator, stand_in = blocked, self._stand_ins.get(level)
+            elif not lag and (level or not finest):
+                pc = ksp.getPC().getMGSmoother(level).getPC() if finest else ksp.getPC()
+                smoothers.take(pc, depth, blocked, terms)
+            operator, stand_in = blocked, smoothers.stand_ins.get(depth)
             if terms:
                 operator = self._shells[level] = Sum.shell(blocked, terms, self._shells.get(level))
             if not depth:
@@ -267,44 +266,6 @@ class LinearSolver:
         for level in range(finest + 1 if self._hierarchy is not None else 0):
             ksp.getPC().getMGSmoother(level).getPC().setReusePreconditioner(lag)
 
-    @phase("factors")
-    def _prepare(
-        self, ksp: PETSc.KSP, level: int, matrix: PETSc.Mat, terms: Sequence[LowRank]
-    ) -> None:
-        """Factorise for a level's smoother, which sees the terms as the sums of their rows.
-
-        A user's own gets a matrix that stands in, with all that ours adds to the diagonal.
-        """
-        is_own = bool(level) and not has_own_smoother(self._parameters)
-        added, width = None, matrix.getBlockSize()
-        if terms or (level and not is_own):
-            added = np.zeros((matrix.local_size[0] // width, width // 2, 2, 2))
-            for term in terms:
-                added[:, term.row // 2, term.row % 2, term.column % 2] += term.row_sums()
-        if level:
-            is_finest = level == len(self._coarse)
-            smoother = self._smoothers.get(level) or Ilu(
-                matrix, self._plans[0].fill[not is_finest], self._keys(matrix, is_finest)
-            )
-            added = smoother.take(matrix, added)
-        if is_own and level not in self._smoothers:
-            self._smoothers[level] = smoother
-            pc = ksp.getPC().getMGSmoother(level).getPC()
-            pc.setType("python")
-            pc.setPythonContext(smoother)
-        if added is not None and not is_own:
-            self._stand_ins[level] = copied(matrix, self._stand_ins.get(level))
-            add_to_pairs(self._stand_ins[level], added)
-
-    def _keys(self, matrix: PETSc.Mat, is_finest: bool) -> NDArray[np.float64] | None:
-        """Return the times of a level's vertices, if its smoother is to sweep through them."""
-        if not self._facts.is_layered or self._domain.dimension == 1:
-            return None
-        if is_finest:
-            return np.asarray(self._domain.owned_vertices()[:, -1] // self._domain.slack)
-        is_in_order = find_box(self._domain) is not None
-        return np.zeros(matrix.local_size[0] // matrix.getBlockSize()) if is_in_order else None
-
     def _as_asked(self, matrix: PETSc.Mat) -> PETSc.Mat:
         needs_aij = self._parameters.get("pc_type") in _NEED_AIJ
         if self._parameters.get("mat_type", "aij" if needs_aij else "baij") == "aij":
@@ -314,7 +275,9 @@ class LinearSolver:
     def _create(self, width: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._domain.comm)
         plan = self._plans[0]
-        self._hierarchy = hierarchy(self._domain) if plan.fill else None
+        self._hierarchy = hierarchy(self._domain) if plan.has_levels else None
+        is_users = not plan.fill or has_own_smoother(self._parameters)
+        self._smoothers = Smoothers(self._domain, plan.fill, is_users)
         options = dict(plan.options)
         finest = len(self._hierarchy.interpolations) if self._hierarchy else 0
         for level in range(1, finest + 1):

@@ -64,12 +64,12 @@ def factorisation_fits(vertices: int, dimension: int, comm: MPI.Comm, components
     # The fill of nested dissection, with constants from box meshes.
     fill = {1: 200 * math.log2(vertices), 2: 700 * vertices ** (1 / 3), 3: 450 * vertices**0.5}
     needed = vertices * fill[dimension]
-    return fits(needed * components**2, comm)
+    return bool(needed * components**2 < usable_memory(comm))
 
 
-def fits(needed: float, comm: MPI.Comm) -> bool:
-    """Return whether so many bytes, over all ranks, leave a third of the memory free."""
-    return bool(needed < 2 / 3 * _available_memory(comm))
+def usable_memory(comm: MPI.Comm) -> float:
+    """Return how many bytes, over all ranks, leave a third of the memory free."""
+    return 2 / 3 * _available_memory(comm)
 
 
 def fits_on_first_rank(needed: float, comm: MPI.Comm) -> bool:

@@ -88,7 +88,7 @@ class Descent:
         self._least_epsilon = SETTINGS.least_epsilon * self._epsilon
         self._estimate = system.iterate.p
         self._noise = SETTINGS.noise * state**2 * self._weight * system.volume
-        self._theta = 1.0
+        self._theta, self._rtol = 1.0, SETTINGS.descent_rtol
         self._sigma = SETTINGS.first_sigma * is_held
         self._failures = self._returns = 0
         self._last_length = 1.0
@@ -105,7 +105,7 @@ class Descent:
         right = Unknowns(relaxed, Unknowns.of(newton.residual).adjoint).array()
         system.hold(control)
         damping = self._theta, self._sigma * self._weight
-        direction = newton.direction(right, SETTINGS.descent_rtol, damping, self._slack)
+        direction = newton.direction(right, self._rtol, damping, self._slack)
         dy = barrier.change(system.control.operator.means(Unknowns.of(direction).adjoint))
         found = _Search(direction, dy, 0.0, 0.0)
         if not newton.linear_failure:
@@ -205,8 +205,12 @@ class Descent:
         return _Search(direction, dy, 0.0, decrease)
 
     def _adapt(self, length: float, decrease: float) -> None:
-        """Set the damping for the next step, and end the stage if it is done."""
+        """Set the damping and the accuracy for the next step, and end the stage if it is done."""
         barrier = self._barrier
+        if length:
+            self._rtol = min(self._rtol / SETTINGS.damping_fall, SETTINGS.descent_rtol)
+        elif not self._newton.linear_failure:
+            self._rtol = max(self._rtol * SETTINGS.sharper, SETTINGS.tightest_forcing)
         has_risen = len(self.merits) > 1 and self.merits[-2] < 0
         if length == 1 and not has_risen:
             self._theta *= SETTINGS.damping_fall

@@ -77,6 +77,7 @@ class Settings:
 
     # A step of the descent
     descent_rtol: float = 1e-3  # As for plain steps.
+    sharper: float = 0.01  # A search may have failed on the error of the linear solve.
     memory: int = 5  # The search is nonmonotone: it looks back at so many merits.
     armijo: float = 1e-4  # The usual share of the predicted decrease.
     length_growth: float = 4  # A trial may cost linear solves, so far longer ones are left out.

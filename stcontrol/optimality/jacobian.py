@@ -39,7 +39,8 @@ class Jacobian:
         say: Callable[[str], None] = lambda _: None,
     ) -> None:
         self._system, k = system, system.coefficients
-        self._solver = LinearSolver(system.domain, parameters, say, k.slowest_diffusion)
+        diffusion = k.slowest_diffusion, max(c.transport.fastest for c in k.components)
+        self._solver = LinearSolver(system.domain, parameters, say, diffusion)
         self._count, self._sizes = len(k.sizes), k.sizes
         self._damping, self._weight = fd.Constant((0.0, 0.0, *k.sizes)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None

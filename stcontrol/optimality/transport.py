@@ -66,6 +66,11 @@ class Transport:
         """The minimum of `least` over Q."""
         return float(min(self._domain.comm.allgather(np.min(self.least, initial=np.inf))))
 
+    @cached_property
+    def fastest(self) -> float:
+        """Its maximum."""
+        return self._domain.largest(np.asarray(self.least))
+
     def cell_velocity(self) -> Array:
         """Return the velocity at the centre of each owned cell."""
         domain = self._domain

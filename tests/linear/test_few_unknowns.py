@@ -35,7 +35,8 @@ def mesh():
 
 
 def direct(rho, mesh):
-    return solve(tumour(rho), mesh, scheme="consistent", solver_parameters={"pc_type": "lu"})
+    options = {"scheme": "consistent", "rtol": 1e-8, "solver_parameters": {"pc_type": "lu"}}
+    return solve(tumour(rho), mesh, **options)
 
 
 @pytest.mark.parametrize(
@@ -43,22 +44,22 @@ def direct(rho, mesh):
     [pytest.param(1e-7, marks=pytest.mark.two_ranks), pytest.param(1e-9, marks=pytest.mark.ranks)],
 )
 def test_the_iterations_stay_few_as_rho_falls(mesh, rho, capsys):
-    found = stc.solve(tumour(rho), mesh, scheme="consistent")
+    found = stc.solve(tumour(rho), mesh, scheme="consistent", rtol=1e-7)
     assert "MUMPS" not in capsys.readouterr().out
     assert 1 < max(step.linear_iterations for step in found.history) <= 30
-    assert found.objective == pytest.approx(direct(rho, mesh).objective, rel=1e-5)
+    assert found.objective == pytest.approx(direct(rho, mesh).objective, rel=1e-6)
 
 
 def test_without_room_for_the_responses_the_multigrid_goes_on(mesh, monkeypatch):
     monkeypatch.setattr(woodbury, "MOST_RESPONSES", 0)
-    found = solve(tumour(1e-6), mesh, scheme="consistent")
+    found = solve(tumour(1e-6), mesh, scheme="consistent", rtol=1e-7)
     assert max(step.linear_iterations for step in found.history) > 30
     assert found.objective == pytest.approx(direct(1e-6, mesh).objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("has_few", [False, True])
 def test_only_few_unknowns_are_eliminated_and_before_the_rescue(has_few):
-    found = plan.plans(plan.Facts(3, 1, 1, False, 0.01, has_few_unknowns=has_few), {})
+    found = plan.plans(plan.Facts(3, 1, 0.01, room=0, has_few_unknowns=has_few), {})
     assert [k.eliminates for k in found] == [False, *[True, False] * has_few, False]
     assert found[0].is_trial == has_few and found[-1].is_rescue
 

@@ -6,12 +6,9 @@ from cases import rod, solve
 from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.linear import coarsening, plan
+from stcontrol.linear import coarsening, ilu, plan
 from stcontrol.linear import solver as linear_solver
-from stcontrol.linear.blocks import with_heavier_diagonal
 from stcontrol.mesh.domain import Domain
-from stcontrol.optimality.jacobian import Jacobian
-from stcontrol.optimality.system import System
 
 
 def iterations(solution):
@@ -114,7 +111,7 @@ def test_a_users_solver_that_fails_is_reported_and_not_replaced():
 def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys):
     mesh = stc.box_mesh(50, (1,))
     expected = solve(rod(), mesh).objective
-    monkeypatch.setattr(plan, "_TRIAL_ITERATIONS", 0)
+    monkeypatch.setitem(plan._FILLS, 1, {4: (0, 0)})
     assert stc.solve(rod(), mesh).objective == pytest.approx(expected, rel=1e-6)
     assert "MUMPS takes over" in capsys.readouterr().out
     monkeypatch.setattr(linear_solver, "factorisation_fits", lambda *_: False)
@@ -139,26 +136,32 @@ def test_a_coarser_level_gets_fill_before_the_finest_needs_it():
     assert max(iterations(solve(problem, stc.box_mesh(32)))) <= 6
 
 
-@pytest.mark.parametrize(("slope", "left"), [(-2, -1), (2, 2)])
-def test_a_smoother_can_lose_half_of_a_negative_slope(slope, left):
-    system = System(
-        rod(reaction=lambda u: slope * u, boundary=stc.Neumann()),
-        Domain.of(stc.box_mesh(6, (1,))),
-        "consistent",
-    )
-    copy = with_heavier_diagonal(Jacobian(system, {}).assemble(), plan._OF_GROWTH, None)
-    ones, sums = copy.createVecs()
-    ones.array[::2] = 1
-    copy.mult(ones, sums)
-    is_later = system.domain.owned_vertices()[:, -1] > 0
-    assert (sums.array_r[::2] / system.masses)[is_later] == pytest.approx(left)
+def test_compensation_keeps_ilu_from_breaking_down(monkeypatch):
+    problem, mesh = replace(stc.examples.turning_wave(), diffusion=1e-3), stc.box_mesh(13)
+    options = {"scheme": "consistent", "solver_parameters": {"pc_type": "mg", "ksp_max_it": 60}}
+    solution = solve(problem, mesh, **options)
+    assert all(step.length for step in solution.history)
+    monkeypatch.setattr(ilu, "_SHARES", 0 * ilu._SHARES)
+    with pytest.raises(stc.ConvergenceError, match="linear solver failed"):
+        solve(problem, mesh, **options)
 
 
-def test_a_heavier_diagonal_keeps_ilu_from_breaking_down(monkeypatch, capsys):
+def test_a_users_smoother_gets_the_compensation_too():
     problem, mesh = replace(stc.examples.moving_target(), diffusion=1e-4), stc.box_mesh(16)
-    solution = stc.solve(problem, mesh)
-    assert "MUMPS" not in capsys.readouterr().out and max(iterations(solution)) <= 15
-    monkeypatch.setattr(plan, "_SHARES", 0 * plan._SHARES)
-    plain = solve(problem, mesh)
-    assert plain.objective == pytest.approx(solution.objective, rel=1e-5)
-    assert max(iterations(plain)) > 30
+    options = {"pc_type": "mg", "mg_levels_sub_pc_factor_mat_ordering_type": "natural"}
+    assert max(iterations(solve(problem, mesh, solver_parameters=options))) <= 20
+
+
+@pytest.mark.parametrize(
+    ("facts", "parameters", "fills"),
+    [
+        (plan.Facts(2, 1, 0.1, room=5000), {}, [(0, 1), (1, 1), (2, 2), ()]),
+        (plan.Facts(2, 1, 30, spread=1, room=0), {}, [(1,), (1, 1), ()]),
+        (plan.Facts(2, 1, 30, spread=1, room=0), {"pc_mg_type": "full"}, [(1, 1), ()]),
+        (plan.Facts(3, 1, 30, room=0), {}, [(0, 1), ()]),
+    ],
+)
+def test_more_fill_is_tried_where_it_fits_and_no_levels_where_nothing_spreads(
+    facts, parameters, fills
+):
+    assert [k.fill for k in plan.plans(facts, parameters)] == fills

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...mesh.arrays.simplices import Indices
-from ...mesh.capacity import fits
+from ...mesh.capacity import usable_memory
 from ...mesh.domain import Domain
 from ...mesh.parallel.graph import global_numbers
 from ...mesh.parallel.rows import Sparse, delivered, packed
@@ -264,7 +264,8 @@ def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices, list[
         data(name, shape, x=domain.x)  # This checks it.
     probes = [Probe(shape, domain, x=domain.x) for shape in named.values()]
     cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
-    if not fits(40 * len(named) * domain.comm.allreduce(len(first) + domain.owned), domain.comm):
+    needed = 40 * len(named) * domain.comm.allreduce(len(first) + domain.owned)
+    if needed >= usable_memory(domain.comm):
         raise InputError(f"Actuators: {len(named):,} shapes on this mesh would not fit in memory")
     table = np.empty((len(named), len(first)))
     for (name, shape), probe, values in zip(named.items(), probes, table, strict=True):

@@ -1,0 +1,63 @@
+"""The smoothers of a plan's levels: our `ilu`, or one of PETSc's that a user has asked for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from ..backend.phases import phase
+from ..mesh.arrays.simplices import Array
+from ..mesh.domain import Domain
+from ..mesh.shapes.box import find_box
+from ..mesh.shapes.cylinder import cylinder_of
+from .blocks import add_to_pairs, copied
+from .ilu import Ilu
+from .low_rank import LowRank
+
+
+class Smoothers:
+    """They have so much `fill` on the finest level, at depth zero, and on the others.
+
+    A preconditioner that `is_users` works on one of the `stand_ins`, a matrix with all that ours
+    would add to the diagonal.
+    """
+
+    def __init__(self, domain: Domain, fill: tuple[int, ...], is_users: bool) -> None:
+        self._domain, self._fill, self._is_users = domain, fill, is_users
+        self._own: dict[int, Ilu] = {}
+        self.stand_ins: dict[int, PETSc.Mat] = {}
+
+    @phase("factors")
+    def take(self, pc: PETSc.PC, depth: int, matrix: PETSc.Mat, terms: Sequence[LowRank]) -> None:
+        """Set a level's `pc` up for a matrix. It sees the terms as the sums of their rows."""
+        added, width = None, matrix.getBlockSize()
+        if terms or (self._is_users and self._fill):
+            added = np.zeros((matrix.local_size[0] // width, width // 2, 2, 2))
+            for term in terms:
+                added[:, term.row // 2, term.row % 2, term.column % 2] += term.row_sums()
+        if self._fill:
+            fill = self._fill[min(depth, 1)]
+            ilu = self._own.get(depth) or Ilu(matrix, fill, self._keys(matrix, depth))
+            added = ilu.take(matrix, added)
+            if not self._is_users and depth not in self._own:
+                self._own[depth] = ilu
+                pc.setType("python")
+                pc.setPythonContext(ilu)
+        if self._is_users and added is not None:
+            self.stand_ins[depth] = copied(matrix, self.stand_ins.get(depth))
+            add_to_pairs(self.stand_ins[depth], added)
+
+    def destroy(self) -> None:
+        """Free the matrices."""
+        for matrix in self.stand_ins.values():
+            matrix.destroy()
+
+    def _keys(self, matrix: PETSc.Mat, depth: int) -> Array | None:
+        """Return those with which the smoother sweeps through time, if the level has such times."""
+        domain = self._domain
+        is_box = find_box(domain) is not None
+        if domain.dimension == 1 or not (is_box or (cylinder_of(domain) and not depth)):
+            return None
+        if depth:  # A box's own numbers rise with time.
+            return np.zeros(matrix.local_size[0] // matrix.getBlockSize())
+        return np.asarray(np.rint(domain.owned_vertices()[:, -1] / (1e3 * domain.slack)))
