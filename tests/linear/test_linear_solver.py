@@ -142,8 +142,9 @@ def test_compensation_keeps_ilu_from_breaking_down(monkeypatch):
     solution = solve(problem, mesh, **options)
     assert all(step.length for step in solution.history)
     monkeypatch.setattr(ilu, "_SHARES", 0 * ilu._SHARES)
-    with pytest.raises(stc.ConvergenceError, match="linear solver failed"):
+    with pytest.raises(stc.ConvergenceError) as caught:
         solve(problem, mesh, **options)
+    assert max(iterations(caught.value.solution)) >= 60
 
 
 def test_a_users_smoother_gets_the_compensation_too():
