@@ -1,4 +1,4 @@
-"""The fast path: the most common integrals over cells, computed by closed_forms.c.
+"""The fast path: the most common integrals by closed_forms.c and by `wall_forms`.
 
 `ClosedForms` says in UFL what that file computes. Of a form, it takes only the integrals that equal
 one of these, and Firedrake assembles all others. So a term that it does not know is never left out.
@@ -27,6 +27,7 @@ from . import lanes
 from .coefficients import Coefficients
 from .equations import dot, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns
+from .wall_forms import WallForms
 
 _MOST_COMPONENTS = 4  # The compiler's time grows with their square.
 
@@ -65,10 +66,11 @@ class Switches(NamedTuple):
 
 
 class Share(NamedTuple):
-    """The `switches` of each component for one form, and the `rest` of it."""
+    """The `switches` of each component for one form, its terms on `walls`, and the `rest` of it."""
 
     rest: Form
     switches: list[Switches]
+    walls: WallForms
 
 
 class ClosedForms:
@@ -109,7 +111,8 @@ class ClosedForms:
         rates = zip(k.each(v), k.reaction(u).values, strict=True)
         needed = [rate * c.tested(v_c) * c.dx_reaction for (c, v_c), rate in rates]
         forces = [-1 * (z_c * v_c) for z_c, v_c in self._controlled(z, v)]
-        return self._share(form, [*needed, *self._linear_reaction(u, q, p)], (u, v, q, p), forces)
+        needed += self._linear_reaction(u, q, p)
+        return self._share(form, needed, (u, v, q, p), forces, -k.control.operator.form(z, v))
 
     def share_of_the_derivative(
         self, form: Form, at: Unknowns, slope: Expr, trial: Unknowns, test: Unknowns, damping: Expr
@@ -122,21 +125,25 @@ class ClosedForms:
         needed = [-(dot(row, apart(du)) * q_c * c.dx_reaction) for (c, q_c), row in rows]
         needed += [*self._linear_reaction(u, du, v), *self._linear_reaction(u, q, dp)]
         blocks = [s * dp_c * v_c for s, dp_c, v_c in self._controlled(slope, dp, v)]
-        return self._share(form, needed, (du, v, q, dp), blocks)
+        return self._share(
+            form, needed, (du, v, q, dp), blocks, k.control.operator.block(slope, dp, v)
+        )
 
     def left_sides(self, share: Share, iterate: fd.Function, z: Array) -> Array:
         """Return its share of both equations, at the owned nodes."""
-        values = iterate.dat.data_ro_with_halos
+        values, nodal = iterate.dat.data_ro_with_halos, self._on_cells(share, z)
 
         def sums(most: int | None = None) -> Array:
             rows = np.zeros(values.shape)
-            self._library.call("left_sides", self._data(values, share, z, most), rows)
+            self._library.call("left_sides", self._data(values, share, nodal, most), rows)
             return rows
 
         # As at a cold start. If the reaction then rests in one cell, it does so in all.
-        may_rest = self._is_uniform and not values.any() and not z.any()
+        may_rest = self._is_uniform and not values.any() and (nodal is None or not nodal.any())
         rows = np.zeros(values.shape) if may_rest and not sums(1).any() else sums()
-        return rows[: self._k.domain.owned].reshape(-1, WIDTH)
+        rows = rows[: self._k.domain.owned].reshape(-1, WIDTH)
+        share.walls.add_left_sides(rows, values, z)
+        return rows
 
     def add_derivative(
         self,
@@ -150,12 +157,13 @@ class ClosedForms:
         """Add its share to a BAIJ matrix whose pattern is the `vertex_graph`."""
         domain = self._k.domain
         self._damping.assign(damping.values())
-        data = self._data(iterate.dat.data_ro_with_halos, share, slope)
+        data = self._data(iterate.dat.data_ro_with_halos, share, self._on_cells(share, slope))
         beyond = global_numbers(domain)[domain.owned :]
         halo = np.searchsorted(petsc_c.other_columns(matrix), beyond).astype(PETSc.IntType)
         with petsc_c.compressed_rows(matrix) as parts:
             rows = native.record(*parts[0], *parts[-1])
             self._library.call("derivative", data, float(weight), halo, rows)
+        share.walls.add_derivative(matrix, slope, weight)
         matrix.assemble()
 
     def nonlinearity(self, iterate: fd.Function, step: fd.Function, rate: float) -> float:
@@ -167,6 +175,11 @@ class ClosedForms:
         self._library.call("nonlinearity", data, len(cell_nodes(domain.p1)), rate, total)
         return float(domain.comm.allreduce(total[0]))
 
+    def _on_cells(self, share: Share, values: Array) -> Array | None:
+        """Return z or its slope with that of the halo, if the C takes a control."""
+        is_taken = any(own.control for own in share.switches)
+        return self._k.control.operator.nodal(values) if is_taken else None
+
     def _linear_reaction(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
         rows = zip(self._k.each(v), self._k.reaction(u).jacobian, strict=True)
         return [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
@@ -177,11 +190,17 @@ class ClosedForms:
             yield entry, *(self._k.components[i].tested(apart(k)[i]) for k in fields)
 
     def _share(
-        self, form: Form, needed: list[Form], arguments: Sequence[Expr], controls: list[Expr]
+        self,
+        form: Form,
+        needed: list[Form],
+        arguments: Sequence[Expr],
+        controls: list[Expr],
+        of_the_control: Form,
     ) -> Share | None:
         """Take the integrals that the C knows out of a form, each term whole or not at all.
 
-        The `arguments` are u, v, q and p, or their changes. `controls` are taken at the centres.
+        The `arguments` are u, v, q and p, or their changes. `controls` are taken at the centres,
+        and `of_the_control` is the operator's own form for that term.
         """
         k = self._k
         left = Counter(form.integrals())
@@ -204,7 +223,8 @@ class ClosedForms:
             has_observation = take(-(c.observed * u * q * c.dx))
             has_start = take(*(c.on_face("start", a * b, c.ds) for a, b in pairs))
             switches.append(Switches(has_diffusion, has_observation, has_control, has_start))
-        return Share(Form(list(left.elements())), switches) if take(*needed) else None
+        walls = WallForms(k, take, arguments, of_the_control)
+        return Share(Form(list(left.elements())), switches, walls) if take(*needed) else None
 
     def _data(
         self,

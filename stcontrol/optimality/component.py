@@ -54,6 +54,7 @@ class Component:
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
+        self._wall_data: dict[str, Expr] = {}
         self.degree = _ON_PENTATOPES if domain.dimension == 3 else _DEGREE
         self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, self.degree))
         self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
@@ -197,8 +198,11 @@ class Component:
         return self.on_facets(wall, upright(self.domain.mesh) * integrand)
 
     def _wall_datum(self, wall: Wall, name: str) -> Expr:
-        datum, on_facets = getattr(wall.condition, name, 0), name != "value"
-        return self.datum(f"{wall.name} {name}", datum, needed=wall.vertices, on_facets=on_facets)
+        """Return the same expression each time, so that a term can be found again in a form."""
+        if (key := f"{wall.name} {name}") not in self._wall_data:
+            datum, on_facets = getattr(wall.condition, name, 0), name != "value"
+            self._wall_data[key] = self.datum(key, datum, needed=wall.vertices, on_facets=on_facets)
+        return self._wall_data[key]
 
     @property
     def conductance(self) -> float:

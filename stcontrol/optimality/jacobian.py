@@ -64,9 +64,8 @@ class Jacobian:
                 operator.write(self._slope, self._slope_field, as_slope=True)
             matrix = self._matrix = self._assembler.assemble()
             if system.closed and self._share:
-                fields = system.unknowns, operator.nodal(self._slope, as_slope=True)
+                fields = system.unknowns, self._slope
                 system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
-                del fields
             self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])

@@ -189,7 +189,7 @@ class System:
             operator.write(z, self._z)
         residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed and self._share:
-            residual += self.closed.left_sides(self._share, self.unknowns, operator.nodal(z))
+            residual += self.closed.left_sides(self._share, self.unknowns, z)
         return residual if unpinned else np.where(self.pinned, 0, residual)
 
     @phase("line search")

@@ -39,11 +39,14 @@ def plane():
     return jitter(stc.box_mesh((7, 5), (2,), 3), 7)
 
 
+ON_WALLS = rod(boundary=stc.Robin(3, 1), control=stc.WallControl([1, 2], gain=2))
 CASES = {
     "plane": (PLAIN, plane, "consistent"),
     "cylinder": (PLAIN, lambda: stc.cylinder_mesh(fd.UnitDiskMesh(1), 2, [0.5, 0.3, 1.2]), "paper"),
     "idle ranks": (PLAIN, lambda: stc.box_mesh(1, (1,)), "consistent"),
     "further terms": (FURTHER, plane, "upwind"),
+    "walls": (ON_WALLS, lambda: stc.cylinder_mesh(lump(3, 2), 2, 3), "consistent"),
+    "moving walls": (ON_WALLS, bent, "upwind"),
     "system": (pair(1e-3), bent, "consistent"),
 }
 
@@ -74,6 +77,7 @@ def test_each_equals_its_form(monkeypatch, name):
     # Of the integrals over cells, only those of the convection are left.
     for share in fast._share, jacobians[0]._share:
         assert len(share.rest.integrals_by_type("cell")) == 2 * (problem.velocity is not None)
+        assert share.rest.empty() or problem is not ON_WALLS
 
 
 @pytest.mark.parametrize("factor", [1, 2], ids=["a new term", "a changed term"])

@@ -126,9 +126,9 @@ class Joined:
         for column, (_, part, own) in zip(columns, self.each(z), strict=True):
             (part.write_slope if as_slope else part.write)(own, column)
 
-    def nodal(self, z: Array, *, as_slope: bool = False) -> Array:
+    def nodal(self, z: Array) -> Array:
         """Return the values that such a Function would have, with those of the halo."""
-        self.write(z, function := fd.Function(self.space), as_slope=as_slope)
+        self.write(z, function := fd.Function(self.space))
         return np.asarray(function.dat.data_ro_with_halos)
 
     def field(self, values: Any, name: str | None = None) -> fd.Function:
