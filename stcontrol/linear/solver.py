@@ -23,6 +23,7 @@ from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_defaults
+from .recycling import Recycler
 from .smoothing import Smoothers
 from .woodbury import Woodbury, has_room, used_columns
 
@@ -31,6 +32,7 @@ _LAGGED_ITERATIONS = 8
 # A response costs as much as an iteration, and may serve this many solves. No trial is shorter than
 # the second number, which a sound multigrid stays below.
 _SOLVES_A_RESPONSE, _SHORTEST_TRIAL = 25, 15
+_RECYCLED = 25  # Later right sides may add so many directions to a full Krylov space.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
 
@@ -74,6 +76,7 @@ class LinearSolver:
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
         self._woodbury: Woodbury | None = None
+        self._recycler: Recycler | None = None
         self._is_set_up = False  # Whether the levels are those of the last matrix.
 
     def solve(
@@ -84,6 +87,7 @@ class LinearSolver:
         *,
         similar: bool = False,
         same: bool = False,
+        recurs: bool = False,
         insist: bool = True,
         terms: Sequence[LowRank] = (),
         weight: float = 1,
@@ -91,8 +95,9 @@ class LinearSolver:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
-        the last one's levels are tried first. The `same` one keeps them. The second row of each
-        pair has been multiplied by `weight`.
+        the last one's levels are tried first. The `same` one keeps them, and its Krylov space
+        too if it was said that it `recurs`. The second row of each pair has been
+        multiplied by `weight`.
         """
         if bool(terms) != bool(self._terms):
             self.close()
@@ -105,7 +110,7 @@ class LinearSolver:
         else:
             same &= self._is_set_up
             lag = similar and not same and self._ksp is not None and plan.may_lag
-            attempt = partial(self._solve, same=same)
+            attempt = partial(self._solve, same=same, recurs=recurs)
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = attempt(matrix, right, rtol).after(result)
@@ -121,7 +126,9 @@ class LinearSolver:
             self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
         self.close()
         del self._plans[0]
-        later = self.solve(matrix, right, rtol, insist=insist, terms=terms, weight=weight)
+        later = self.solve(
+            matrix, right, rtol, recurs=recurs, insist=insist, terms=terms, weight=weight
+        )
         return later.after(result)
 
     def close(self) -> None:
@@ -134,7 +141,7 @@ class LinearSolver:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
         self._coarse, self._smoothers, self._shells = [], None, {}
-        self._woodbury, self._is_set_up = None, False
+        self._woodbury, self._recycler, self._is_set_up = None, None, False
         PETSc.garbage_cleanup(self._domain.comm)
 
     def _fits(self, components: int) -> bool:
@@ -168,6 +175,7 @@ class LinearSolver:
         rtol: float,
         *,
         same: bool,
+        recurs: bool,
         lag: bool = False,
     ) -> LinearResult:
         ksp = self._ksp = self._ksp or self._create(matrix.getBlockSize())
@@ -175,7 +183,9 @@ class LinearSolver:
             if self._hierarchy is not None and not lag:
                 self._hierarchy.coarsen(matrix, self._coarse)
             self._set_operators(ksp, matrix, self._terms, lag)
-            self._is_set_up = not lag
+            self._is_set_up, self._recycler, plan = not lag, None, self._plans[0]
+            if recurs and plan.fill and not self._parameters:
+                self._recycler = Recycler(ksp, plan.options["ksp_gmres_restart"] + _RECYCLED)
         most = _LAGGED_ITERATIONS if lag else math.inf
         if self._plans[0].is_trial and has_room(self._terms):
             worth = len(used_columns(self._terms)) // _SOLVES_A_RESPONSE
@@ -221,7 +231,13 @@ class LinearSolver:
         rtol: float,
         most: float,
     ) -> LinearResult:
-        ksp.setTolerances(max_it=min(most, self._max_iterations))
+        most = int(min(most, self._max_iterations))
+        if self._recycler is not None:
+            with phase("GMRES"), blaming({}, ksp), self._options.inserted_options():
+                ksp.setUp()
+                values, *ending = self._recycler.solve(right.ravel(), rtol, most)
+            return LinearResult(values.reshape(right.shape), *ending)
+        ksp.setTolerances(max_it=most)
         if "ksp_rtol" not in self._parameters:
             ksp.setTolerances(rtol=rtol)
         solution, load = matrix.createVecs()

@@ -54,7 +54,7 @@ class Jacobian:
         self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
     ) -> PETSc.Mat:
         system = self._system
-        self._settings = weight, damping
+        self._settings, self._is_relaxed = (weight, damping), slack is not None
         self._damping.assign((*damping, *self._sizes))
         self._weight.assign(weight)
         self._assembler = self._assembler or self._new_assembler()
@@ -105,6 +105,7 @@ class Jacobian:
             rtol,
             similar=similar,
             same=again,
+            recurs=self._is_relaxed,  # The descent corrects its steps.
             insist=insist,
             terms=self.terms,
             weight=self._settings[0],

@@ -1,4 +1,4 @@
-"""The smoother, on Newton's matrices for one component and for two."""
+"""The smoother and the recycling GMRES, on Newton's matrices for one component and for two."""
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ import stcontrol as stc
 from stcontrol.linear import ilu
 from stcontrol.linear.blocks import add_to_pairs, copied
 from stcontrol.linear.overlap import Overlap
+from stcontrol.linear.recycling import Recycler
 from stcontrol.mesh.domain import Domain
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
@@ -73,3 +74,23 @@ def test_it_is_the_same_in_any_units_although_it_stores_single_precision(matrix,
         found.append(applied(smoother, each, (right.reshape(-1, 2) * rows).ravel()))
         found[-1] = found[-1].reshape(-1, 2) * columns
     assert np.abs(found[1] - found[0]).max() < 1e-4 * np.abs(found[0]).max()
+
+
+@pytest.mark.parametrize("length", [4, 200], ids=["with restarts", "without"])
+def test_recycling_solves_each_right_side_and_a_mix_of_earlier_ones_at_once(matrix, length):
+    smoother, ksp = ilu.Ilu(matrix, 1, None), PETSc.KSP().create(matrix.comm)
+    smoother.take(matrix)
+    ksp.setOperators(matrix)
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(smoother)
+    recycler, whole, comm = Recycler(ksp, length), dense(matrix), matrix.comm.tompi4py()
+    first, second = np.random.default_rng(0).normal(size=(2, len(whole)))
+    own, counts = slice(*matrix.getOwnershipRange()), []
+    for right, rtol in (first, 1e-8), (second, 1e-8), (2 * first - second, 1e-6), (0 * first, 0.1):
+        found, iterations, failure = recycler.solve(right[own], rtol, 500)
+        rest = right - whole @ np.concatenate(comm.allgather(found))
+        assert failure is None and np.linalg.norm(rest) <= 1.01 * rtol * np.linalg.norm(right)
+        counts.append(iterations)
+    assert counts[0] > 4 and (counts[2] == 0) == (length == 200)
+    assert Recycler(ksp, length).solve(first[own], 1e-8, 2)[1:] == (2, "DIVERGED_MAX_IT")
+    assert recycler.solve(np.nan * first[own], 1e-8, 9)[2] is not None
