@@ -24,17 +24,10 @@ from ..ranks import on_any_rank
 from .numbering import Numbers, facets_of
 from .pentatope import AXES, refuse, teach
 from .petsc_c import copy_section
-from .plex import (
-    CELL_LABEL,
-    FACET_LABEL,
-    LABELS,
-    OVERLAP,
-    TOPOLOGY_NAME,
-    plain_topology,
-    plex_strata,
-)
+from .plex import CELL_LABEL, FACET_LABEL, LABELS, plex_strata
 from .share import NONE, Halo, Shared, Tables
 from .versions import HAS_KNOWN_TABLES, RELEASE, finished
+from .whole import OVERLAP, TOPOLOGY_NAME, known_topology, plain_topology
 
 _CELLS = {2: ufl.triangle, 3: ufl.tetrahedron}
 _PLEX = "DMPlex, which CheckpointFile, MeshHierarchy and their like need"
@@ -55,7 +48,7 @@ def lean_mesh(tables: Tables) -> fd.MeshGeometry:
     if tables.axes == AXES:
         teach()
     elif not HAS_KNOWN_TABLES:
-        topology = plain_topology(*tables.plex(), tables.comm)
+        topology = plain_topology(tables)
         return finished(firedrake_mesh.make_mesh_from_mesh_topology(topology, fd.DEFAULT_MESH_NAME))
     space = fd.VectorFunctionSpace(LeanTopology(tables), "Lagrange", 1, dim=tables.axes)
     name = firedrake_mesh._generate_default_mesh_coordinates_name(TOPOLOGY_NAME)
@@ -186,14 +179,15 @@ class LeanTopology(fd.MeshTopology):  # type: ignore[misc]
         """Turn into Firedrake's own topology, on all ranks at once. All spaces stay valid."""
         if self.tables.axes == AXES:
             refuse(lacked)
-        whole = plain_topology(*self.tables.plex(), self.comm)
+        whole = known_topology(self.tables)
         numbers, classes, _ = whole._exterior_facet_numbers_classes_set
         surface = self.exterior_facets.set
         assert tuple(classes) == surface.sizes and whole.cell_set.sizes == self.cell_set.sizes
         for (counts, *_), (section, _) in self._shared_data_cache["get_global_numbering"].items():
-            copy_section(whole.create_section(counts)[0], section)
-            if counts[0] or counts[-1]:  # Each takes a tenth of the DMPlex's memory.
-                setattr(whole, "_vertex_numbering" if counts[0] else "_cell_numbering", section)
+            name = "_vertex_numbering" if counts[0] else "_cell_numbering" * counts[-1]
+            copy_section(getattr(whole, name) if name else whole.create_section(counts)[0], section)
+            if name:  # Each takes a tenth of the DMPlex's memory.
+                setattr(whole, name, section)
         self._distribution_parameters |= whole._distribution_parameters
         self._subsets.clear()
         del self.exterior_facets

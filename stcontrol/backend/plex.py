@@ -1,22 +1,16 @@
-"""A DMPlex from whole arrays, its labels, and Firedrake's topology on it."""
+"""A DMPlex from whole arrays, and its labels."""
 
 from collections.abc import Mapping, Sequence
 
-import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from .numbering import Numbers
-from .options import without_mesh_options
 from .petsc_c import create_from_dag, set_overlap
-from .versions import finished
 
 LABELS = FACET_LABEL, CELL_LABEL = "Face Sets", "Cell Sets"
-TOPOLOGY_NAME = f"{fd.DEFAULT_MESH_NAME}_topology"
-# Patch smoothers read here which halo the mesh has, and MeshHierarchy which one to give.
-OVERLAP = fd.DistributedMeshOverlapType.VERTEX, 1
 
 # PETSc's conventions: the vertices of each facet of a simplex, and the orientation that stands for
 # each order of a facet's own vertices.
@@ -113,28 +107,10 @@ def add_label(plex: PETSc.DMPlex, name: str, groups: Mapping[int, Numbers]) -> N
     plex.createLabel(name)
     for value, points in groups.items():
         if len(points):
-            rising = np.unique(points).astype(PETSc.IntType, copy=False)
+            rising = np.sort(points, kind="stable").astype(PETSc.IntType, copy=False)
+            rising = rising[np.append(True, np.diff(rising) > 0)]
             stratum = PETSc.IS().createGeneral(rising, comm=PETSc.COMM_SELF)
             plex.getLabel(name).setStratumIS(value, stratum)
-
-
-@without_mesh_options()
-def plain_topology(plex: PETSc.DMPlex, order: Numbers, comm: MPI.Comm) -> fd.MeshTopology:
-    """Return Firedrake's topology of a plex that has its halo, with the points in this `order`."""
-    plex.setName(TOPOLOGY_NAME)
-    none = fd.DistributedMeshOverlapType.NONE, 0
-    topology = fd.MeshTopology(
-        plex,
-        name=TOPOLOGY_NAME,
-        reorder=False,
-        distribution_parameters={"partition": False, "overlap_type": none},
-        perm_is=PETSc.IS().createGeneral(order, comm=comm),
-        comm=comm,
-    )
-    finished(topology)
-    topology._distribution_parameters["overlap_type"] = OVERLAP
-    PETSc.garbage_cleanup(comm)
-    return topology
 
 
 def _strata(dimension: int) -> list[int]:

@@ -78,8 +78,8 @@ class Tables(ABC):
         """Return the nodes of the space that has one on each facet, and those of each cell."""
 
     @abstractmethod
-    def plex(self) -> tuple[PETSc.DMPlex, Numbers]:
-        """Return the DMPlex, and its points in an order that keeps all these numberings."""
+    def plex(self) -> tuple[PETSc.DMPlex, Numbers, Numbers]:
+        """Return the DMPlex, its points in an order that keeps these numberings, and closures."""
 
 
 class Halo(halo.Halo):  # type: ignore[misc]

@@ -18,8 +18,8 @@ from ..errors import InputError
 
 # Somewhat under the peak of a solve for each d, so that nothing which fits is refused. The
 # second part, for matrices, grows with the square of the components.
-_BYTES_PER_CELL = {1: (450, 350), 2: (550, 250), 3: (90, 90)}
-# The longest array that a rank indexes: the smoother's factors for d = 1, for d = 2 the lists
+_BYTES_PER_CELL = {1: (250, 450), 2: (200, 200), 3: (80, 75)}
+# The longest array that a rank indexes: a user's ILU for d = 1, for d = 2 a DMPlex's lists
 # of the vertices, edges and faces of each cell, and for d = 3 Newton's matrix.
 _INDICES_PER_CELL = {1: 64, 2: 15, 3: 7}
 _LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)

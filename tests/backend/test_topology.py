@@ -7,7 +7,7 @@ from cases import values
 from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.backend import lean, numbering, versions
+from stcontrol.backend import labels, lean, numbering, versions
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
@@ -92,6 +92,14 @@ def test_the_tables_before_and_after_the_mesh_is_completed(pair):
         assert_same_nodes(spaces, ("cell", "exterior_facet", "interior_facet"))
         sections = [space.dm.getLocalSection() for space in spaces]
         assert_equal(*(list(map(k.getOffset, range(*k.getChart()))) for k in sections))
+    for name in ("_entity_classes", "_facet_ordering", "cell_closure", "entity_orientations"):
+        assert_equal(getattr(ours.topology, name), getattr(own.topology, name))
+    for number in range(own.topology_dm.getNumLabels()):
+        name = own.topology_dm.getLabelName(number)
+        first, second = (labels.strata(mesh, name) for mesh in pair)
+        assert first.keys() == second.keys()
+        for value in second:
+            assert_equal(first[value], second[value])
     assert type(ours.topology) is fd.MeshTopology and fd.TestFunction(early[0][0]) in arguments
 
 

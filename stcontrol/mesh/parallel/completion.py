@@ -1,5 +1,6 @@
 """The DMPlex of a rank's share of a mesh, with all its edges and facets."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,8 +23,8 @@ from ..arrays.skeleton import Skeleton
 from .links import asked, from_owners
 
 
-def completed(tables: Tables) -> tuple[PETSc.DMPlex, Indices]:
-    """Return the plex, and its points in the order of the tables, with the halo's last.
+def completed(tables: Tables) -> tuple[PETSc.DMPlex, Indices, Indices]:
+    """Return the plex, its points in the tables' order with the halo last, and those of each cell.
 
     Its vertices rise with their global numbers, so that all ranks see a facet alike.
     """
@@ -38,11 +39,12 @@ def completed(tables: Tables) -> tuple[PETSc.DMPlex, Indices]:
     cones, orientations = zip(*found, strict=True)
     plex = plex_from_cones(cones, orientations, points, comm)
 
-    facets = np.empty_like(cells)
-    for column, facet in enumerate(FACETS[axes]):
-        (lacking,) = set(range(axes + 1)) - set(facet)
-        np.copyto(facets, cones[-1][:, [column]], where=cells == corners[-1][:, [lacking]])
-    facets = facets.ravel()
+    closure = np.empty((len(cells), 2 ** (axes + 1) - 1), dtype=PETSc.IntType)
+    closure[:, : axes + 1], closure[:, -1] = firsts[0] + cells, np.arange(len(cells))
+    parts = [k for n in range(axes, 1, -1) for k in itertools.combinations(range(axes + 1), n)]
+    for column, part in enumerate(reversed(parts), start=axes + 1):  # That is FIAT's order.
+        closure[:, column] = firsts[len(part) - 1] + skeleton.find(cells[:, part])
+    facets = closure[:, -axes - 2 : -1].ravel()
     add_label(plex, FACET_LABEL, {m: facets[k] for m, k in tables.labels[FACET_LABEL].items()})
     if groups := tables.labels[CELL_LABEL]:
         add_label(plex, CELL_LABEL, {m: _with_halo(tables, k) for m, k in sorted(groups.items())})
@@ -57,7 +59,7 @@ def completed(tables: Tables) -> tuple[PETSc.DMPlex, Indices]:
     edges = (np.arange(len(k)) for k in cones[1:-2])
     strata = place, *edges, np.argsort(first_sides), np.arange(len(cells))
     order = np.concatenate(list(map(np.add, firsts, strata))).astype(PETSc.IntType)
-    return plex, order[np.argsort(in_halo[order], kind="stable")]
+    return plex, order[np.argsort(in_halo[order], kind="stable")], closure
 
 
 def _with_halo(tables: Tables, cells: Indices) -> Indices:

@@ -60,7 +60,7 @@ class Share(Tables):
             np.maximum.at(numbers, table[owned:], theirs)
         return global_links(count, numbers[count:], self.comm), table
 
-    def plex(self) -> tuple[PETSc.DMPlex, Indices]:
+    def plex(self) -> tuple[PETSc.DMPlex, Indices, Indices]:
         """See `Tables`."""
         return completed(self)
 
