@@ -1,6 +1,6 @@
 """Time the meshes and the paper's cases at full size, here and at a git revision.
 
-It needs 11 GiB. The script exits with status 1 on a regression.
+It needs 16 GiB. The script exits with status 1 on a regression.
 """
 
 import argparse
@@ -13,29 +13,30 @@ from pathlib import Path
 
 from harness.goals import Goal, head, row, verdict
 from harness.launch import RELEASE, ROOT, Record, environment, export, launch
-from sections.paper_case_tables import CASES
+from sections.paper_case_tables import CASES, TARGET, WAVE
 
 Roots = tuple[Path, Path]
 
 # Each time is of a single run, and those vary by this factor.
 SLOWER = 1.25
 LARGER = 1.05
+OF_THE_RELEASE = {"time": 0.6, "memory": 0.55}  # The goals of the sparse wave.
 
 
 def meshes(roots: Roots, n: int, folder: Path) -> Iterator[Goal]:
     """Each source of a mesh, until it is ready for assembly."""
     head("Mesh", "Ranks", "Cells", "Before, s", "Now, s", "Ratio")
     others = ((source, n // 2, 1) for source in ("cylinder", "file", "adapted", "loaded"))
-    for source, size, ranks in (("box", n // 2, 1), ("box", n, 2), *others):
+    for source, size, count in (("box", n // 2, 1), ("box", n, 2), *others):
         script = [sys.executable, "-m", "sections.mesh_sources"]
-        command = ["mpiexec", "-n", str(ranks), *script, json.dumps([source, size, str(folder)])]
+        command = ["mpiexec", "-n", str(count), *script, json.dumps([source, size, str(folder)])]
         options = {"cwd": ROOT / "benchmarks", "stdout": subprocess.PIPE}
         runs = (
-            subprocess.run(command, env=environment(ranks, k), check=True, **options) for k in roots
+            subprocess.run(command, env=environment(count, k), check=True, **options) for k in roots
         )
         (_, before), (cells, now) = (json.loads(run.stdout.splitlines()[-1]) for run in runs)
-        row(source, ranks, f"{cells:,}", before, now, now / before)
-        yield Goal(f"Time of the mesh: {source}, {ranks} rank(s)", now / before, "≤", SLOWER)
+        row(source, count, f"{cells:,}", before, now, now / before)
+        yield Goal(f"Time of the mesh: {source}, {count} rank(s)", now / before, "≤", SLOWER)
 
 
 def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
@@ -58,6 +59,33 @@ def cases(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
         yield Goal(f"Change of J, {name}", change, "≤", 1e-5)
 
 
+def wave(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
+    """The sparse wave on two ranks, mesh included, and then with 1.4 times the steps."""
+    head("Version", "n", "J", "Mesh, s", "Solve, s", "GiB")
+    runs = []
+    for name, root, size in ("Before", roots[0], n), *(("Now", ROOT, k) for k in (n, n * 45 // 32)):
+        runs.append(run := _solve(WAVE, size, root))
+        costs = run["mesh_seconds"], run["solve_seconds"], run["peak_gib"]
+        row(name, size, f"{run['objective']:.8e}", *costs)
+    old, new = runs[:2]
+    before, now = (k["mesh_seconds"] + k["solve_seconds"] for k in (old, new))
+    ratios = {"time": now / before, "memory": new["peak_gib"] / old["peak_gib"]}
+    for name, ratio in ratios.items():
+        yield Goal(f"The wave's {name} over that before", ratio, "≤", OF_THE_RELEASE[name])
+    yield Goal("Change of its J", abs(new["objective"] / old["objective"] - 1), "≤", 1e-5)
+
+
+def ranks(_: Roots, n: int, __: Path) -> Iterator[Goal]:
+    """The sparse moving target on two ranks, beside two processes that each solve it alone."""
+    head("n", "Two ranks, s", "Side by side, s", "Share of their gain")
+    for size in n // 2, n:
+        run = _solve(TARGET, size, ROOT)
+        both = launch({"what": "side_by_side", **CASES[TARGET], "n": size}, 2)["seconds"]
+        share = both / 2 / (seconds := run["mesh_seconds"] + run["solve_seconds"])
+        row(size, seconds, both, share)
+    yield Goal(f"Gain of two ranks over that of two processes, n = {n}", share, "≥", 0.9)
+
+
 def unstructured(roots: Roots, n: int, _: Path) -> Iterator[Goal]:
     """The plate with a hole, on two ranks."""
     head("Vertices", "Before, s", "Now, s", "Ratio")
@@ -72,7 +100,7 @@ def _solve(case: str, n: int, root: Path) -> Record:
     return launch({"what": "solve", **CASES[case], "scheme": "consistent", "n": n}, 2, root)
 
 
-SECTIONS = {section.__name__: section for section in (meshes, cases, unstructured)}
+SECTIONS = {section.__name__: section for section in (meshes, cases, wave, ranks, unstructured)}
 
 
 def main() -> int:

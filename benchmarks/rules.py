@@ -35,6 +35,7 @@ OFF: dict[str, Any] = {
     "poor_start": math.inf,
     "first_sigma": 0,
     "widest_gap": math.inf,
+    "sharper": 1,
     "memory": 1,
     "length_growth": math.inf,
     "noise": 0,

@@ -125,7 +125,7 @@ def peer(bench: Bench) -> Iterator[Goal]:
     yield Goal("Distance of our timed J from our converged J", max(distances), "≤", 1e-4)
     yield Goal(f"Peer over us, wave at n = {bench.n // 2}", ratios[WAVE, bench.n // 2][0], "≥", 30)
     whole, _ = ratios[TARGET, bench.n]
-    yield Goal(f"Peer over us, moving target at n = {bench.n}", whole, "≥", 5)
+    yield Goal(f"Peer over us, moving target at n = {bench.n}", whole, "≥", 15)
 
 
 def full(bench: Bench) -> Iterator[Goal]:
@@ -141,7 +141,7 @@ def full(bench: Bench) -> Iterator[Goal]:
             pairs[-1].append(run)
     for name, quantity, relation, bound in (
         ("Most Newton steps", lambda run: run["steps"], "≤", 8),
-        ("Most GiB over all ranks", lambda run: run["peak_gib"], "≤", 11),
+        ("Most GiB over all ranks", lambda run: run["peak_gib"], "≤", 6.5),
         ("Most minutes", lambda run: _total(run) / 60, "≤", 5),
     ):
         worst = max(quantity(large) for _, large in pairs)

@@ -88,7 +88,8 @@ def set_pattern(
     PETSc's own way searches for the place of each block, and takes three times as long.
     """
     first, stop = (k // matrix.getBlockSize() for k in matrix.getOwnershipRange())
-    counts, parts = np.diff(starts), [columns]
+    counts: Any = np.diff(starts)
+    parts = [columns]
     if matrix.getType().startswith("mpi"):
         is_other = (columns < first) | (columns >= stop)
         others = np.diff(np.searchsorted(np.flatnonzero(is_other), starts)).astype(counts.dtype)

@@ -235,8 +235,8 @@ class LinearSolver:
         if self._recycler is not None:
             with phase("GMRES"), blaming({}, ksp), self._options.inserted_options():
                 ksp.setUp()
-                values, *ending = self._recycler.solve(right.ravel(), rtol, most)
-            return LinearResult(values.reshape(right.shape), *ending)
+                values, count, failure = self._recycler.solve(right.ravel(), rtol, most)
+            return LinearResult(values.reshape(right.shape), count, failure)
         ksp.setTolerances(max_it=most)
         if "ksp_rtol" not in self._parameters:
             ksp.setTolerances(rtol=rtol)

@@ -1,6 +1,7 @@
 """The closed forms on straight walls: a Robin term whose α is a number, and a `WallControl`."""
 
 from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -38,7 +39,9 @@ class WallForms:
                 forms = (c.on_wall(wall, alpha * a * b) for a, b in ((u, v), (q, p)))
                 if arguments.is_constant(alpha) and take(*forms):
                     chosen = domain.surface("wall", wall.marker)
-                    integrals = domain.wall_measures()[chosen] * arguments.number(alpha)
+                    integrals = domain.wall_measures()[chosen] * cast(
+                        float, arguments.number(alpha)
+                    )
                     self._exchanges.append((i, domain.on_surface(domain.p1)[chosen], integrals))
         is_on_wall = isinstance(k.control.operator.first, WallFacets)
         self._has_control = is_on_wall and take(control)

@@ -54,7 +54,7 @@ class Share(Tables):
         for sides in firsts, seconds:
             table.reshape(-1)[sides[order]] = np.arange(len(order), dtype=table.dtype)
         numbers = np.full(len(order), -1)
-        numbers[:count] = self.comm.scan(count) - count + np.arange(count)
+        numbers[:count] = sum(self.comm.allgather(count)[: self.comm.rank]) + np.arange(count)
         for _ in range(2):  # First the owner of each cell learns all of its facets.
             theirs = from_owners(self.cells, lambda k: numbers[table[k]], self.comm)
             np.maximum.at(numbers, table[owned:], theirs)
