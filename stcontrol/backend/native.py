@@ -17,6 +17,8 @@ from pyop2 import compilation
 from . import pentatope
 from .lean import is_built_here
 
+INDEX = PETSc.IntType
+
 
 class Library:
     """The functions of a file after its `headers`, with these names `defined`.
@@ -27,7 +29,7 @@ class Library:
     def __init__(
         self, path: Path, comm: MPI.Comm, headers: Sequence[Path] = (), **defined: object
     ) -> None:
-        index = f"int{np.iinfo(PETSc.IntType).bits}_t"
+        index = f"int{np.iinfo(INDEX).bits}_t"
         lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
         texts = (k.read_text(encoding="utf-8") for k in (*headers, path))
         code = "\n".join(["#include <stdint.h>", *lines, *texts])

@@ -12,7 +12,6 @@ Eliminating y, α and β leaves Newton's matrix with another slope, so the linea
 from pathlib import Path
 
 import numpy as np
-from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ...backend import native
@@ -36,7 +35,7 @@ class Barrier:
         a, b = (np.broadcast_to(k, self._count) for k in penalty.bounds)
         low, high = np.maximum([a, -b], 0), np.maximum([b, -a], 0)
         is_free = low < high
-        self._pieces = np.concatenate(list(map(np.flatnonzero, is_free)), dtype=PETSc.IntType)
+        self._pieces = np.concatenate(list(map(np.flatnonzero, is_free)), dtype=native.INDEX)
         self._fixed = np.where(a == b, a, 0.0)
         rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.mu, units))
         self._measures = penalty.measures[self._pieces]
