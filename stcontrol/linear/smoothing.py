@@ -18,8 +18,8 @@ from .low_rank import LowRank
 class Smoothers:
     """They have so much `fill` on the finest level, at depth zero, and on the others.
 
-    A preconditioner that `is_users` works on one of the `stand_ins`, a matrix with all that ours
-    would add to the diagonal.
+    A smoother that `is_users`, or any other preconditioner, works on one of the `stand_ins`, a
+    matrix with all that ours would add to the diagonal.
     """
 
     def __init__(self, domain: Domain, fill: tuple[int, ...], is_users: bool) -> None:
@@ -28,22 +28,25 @@ class Smoothers:
         self.stand_ins: dict[int, PETSc.Mat] = {}
 
     @phase("factors")
-    def take(self, pc: PETSc.PC, depth: int, matrix: PETSc.Mat, terms: Sequence[LowRank]) -> None:
-        """Set a level's `pc` up for a matrix. It sees the terms as the sums of their rows."""
-        added, width = None, matrix.getBlockSize()
-        if terms or (self._is_users and self._fill):
+    def take(
+        self, pc: PETSc.PC | None, depth: int, matrix: PETSc.Mat, terms: Sequence[LowRank]
+    ) -> None:
+        """Set a level's smoother `pc` up, if it has one. Terms count as the sums of their rows."""
+        is_own, added = pc is not None and not self._is_users, None
+        if terms or (pc is not None and self._is_users):
+            width = matrix.getBlockSize()
             added = np.zeros((matrix.local_size[0] // width, width // 2, 2, 2))
             for term in terms:
                 added[:, term.row // 2, term.row % 2, term.column % 2] += term.row_sums()
-        if self._fill:
+        if pc is not None:
             fill = self._fill[min(depth, 1)]
             ilu = self._own.get(depth) or Ilu(matrix, fill, self._keys(matrix, depth))
             added = ilu.take(matrix, added)
-            if not self._is_users and depth not in self._own:
+            if is_own and depth not in self._own:
                 self._own[depth] = ilu
                 pc.setType("python")
                 pc.setPythonContext(ilu)
-        if self._is_users and added is not None:
+        if not is_own and added is not None:
             self.stand_ins[depth] = copied(matrix, self.stand_ins.get(depth))
             add_to_pairs(self.stand_ins[depth], added)
 

@@ -267,9 +267,10 @@ class LinearSolver:
                 terms = [k.coarser(self._hierarchy.interpolations[depth - 1]) for k in terms]
             if not level and self._direct is not None:
                 self._direct.take(blocked, terms)
-            elif not lag and (level or not finest):
-                pc = ksp.getPC().getMGSmoother(level).getPC() if finest else ksp.getPC()
-                smoothers.take(pc, depth, blocked, terms)
+            elif not lag:
+                pc = ksp.getPC().getMGSmoother(level).getPC() if level else ksp.getPC()
+                is_alone = len(self._plans[0].fill) == 1
+                smoothers.take(pc if level or is_alone else None, depth, blocked, terms)
             operator, stand_in = blocked, smoothers.stand_ins.get(depth)
             if terms:
                 operator = self._shells[level] = Sum.shell(blocked, terms, self._shells.get(level))
@@ -292,8 +293,7 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self._domain.comm)
         plan = self._plans[0]
         self._hierarchy = hierarchy(self._domain) if plan.has_levels else None
-        is_users = not plan.fill or has_own_smoother(self._parameters)
-        self._smoothers = Smoothers(self._domain, plan.fill, is_users)
+        self._smoothers = Smoothers(self._domain, plan.fill, has_own_smoother(self._parameters))
         options = dict(plan.options)
         finest = len(self._hierarchy.interpolations) if self._hierarchy else 0
         for level in range(1, finest + 1):

@@ -57,6 +57,12 @@ def test_without_room_for_the_responses_the_multigrid_goes_on(mesh, monkeypatch)
     assert found.objective == pytest.approx(direct(1e-6, mesh).objective, rel=1e-5)
 
 
+@pytest.mark.parametrize("key", ["mg_coarse_pc_type", "mg_levels_pc_type", "pc_type"])
+def test_a_users_preconditioner_gets_a_matrix_that_stands_in_for_the_terms(mesh, key):
+    found = solve(tumour(1e-2), mesh, scheme="consistent", solver_parameters={key: "bjacobi"})
+    assert found.objective == pytest.approx(direct(1e-2, mesh).objective, rel=1e-5)
+
+
 @pytest.mark.parametrize("has_few", [False, True])
 def test_only_few_unknowns_are_eliminated_and_before_the_rescue(has_few):
     found = plan.plans(plan.Facts(3, 1, 0.01, room=0, has_few_unknowns=has_few), {})
