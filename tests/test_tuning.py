@@ -193,8 +193,8 @@ def test_the_tables_that_firedrake_is_spared_are_those_it_would_build(monkeypatc
 def test_a_limit_on_any_control_group_above_the_process_is_seen(monkeypatch, groups, limit):
     files = {"/proc/self/cgroup": groups, limit: f"{2**30}\n"}
     monkeypatch.setattr(capacity.Path, "read_text", lambda path: files.get(str(path), "max\n"))
-    with pytest.raises(stc.InputError, match=r"n=64.*there are 1\.0 GiB"):
-        stc.box_mesh(64)
+    with pytest.raises(stc.InputError, match=r"n=96.*there are 1\.0 GiB"):
+        stc.box_mesh(96)
 
 
 @pytest.mark.parametrize(("scalar", "name"), [("complex128", "complex"), ("float32", "single")])

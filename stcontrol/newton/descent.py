@@ -74,7 +74,7 @@ class Descent:
             z = control.imitating(force / system.stiffness**2)
 
         # A force of size state · rate moves the state by its own size.
-        self._barrier = barrier = control.barrier(SETTINGS.margin * state * rate)
+        self._barrier = barrier = system.barrier(SETTINGS.margin * state * rate)
         adjoint = SETTINGS.first_adjoint * state * self._weight / rate
         adjoint += control.effective_rho * barrier.size
         barrier.begin(z, SETTINGS.first_barrier * barrier.size * adjoint * control.operator.density)

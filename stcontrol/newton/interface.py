@@ -1,6 +1,6 @@
 """All that Newton's method knows of a system. Each array of unknowns is laid out as `Unknowns`."""
 
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +10,9 @@ from ..optimality.controls.control import Control, LinearMap
 from ..optimality.controls.penalty import Linearised, Penalty
 from ..optimality.iterate import Iterate
 from ..optimality.unknowns import Array, Unknowns
+
+if TYPE_CHECKING:  # It compiles its loops with Firedrake's compiler.
+    from ..optimality.controls.barrier import Barrier
 
 
 class Windows(Protocol):
@@ -128,6 +131,9 @@ class System(Protocol):
 
     def hold(self, control: Linearised) -> None:
         """Use this in place of the projection, until the next move."""
+
+    def barrier(self, margin: float) -> "Barrier":
+        """Return the interior point method, whose parts begin this force from their bounds."""
 
     def set_penalty(self, penalty: Penalty) -> None:
         """Use this from the next move on."""

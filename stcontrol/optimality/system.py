@@ -19,6 +19,7 @@ from . import equations
 from .closed_forms import closed_forms
 from .coefficients import Coefficients
 from .component import Component
+from .controls.barrier import Barrier, barrier_for
 from .controls.penalty import Linearised, Penalty
 from .iterate import Iterate
 from .mesh_data import assembled
@@ -178,6 +179,9 @@ class System:
         self.unknowns.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
         p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
         self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
+
+    def barrier(self, margin: float) -> Barrier:
+        return barrier_for(self.control, margin)
 
     def hold(self, control: Linearised) -> None:
         self.iterate = self.iterate._replace(control=control)

@@ -29,9 +29,10 @@ def test_newton_ends_superlinearly(scheme):
 @pytest.mark.parametrize("n", [48, 37])
 def test_coarser_meshes_save_steps(n):
     problem, mesh = rod(rho=1e-6, mu=1e-3, bounds=(-20, 20)), stc.box_mesh(n, (1,))
-    nested = solve(problem, mesh)
+    exact = {"pc_type": "lu"}  # An inexact solve may cost either a step.
+    nested = solve(problem, mesh, solver_parameters=exact)
     mesh.coordinates.dat.data[:, 0] **= 1.0001
-    alone = solve(problem, mesh)
+    alone = solve(problem, mesh, solver_parameters=exact)
     assert len(nested.history) < 2 / 3 * len(alone.history)
     assert alone.objective == pytest.approx(nested.objective, rel=1e-3)
 

@@ -18,6 +18,7 @@ from stcontrol.newton.globalisation import Outcome, converge
 from stcontrol.newton.iteration import Newton
 from stcontrol.newton.nesting import climb
 from stcontrol.newton.true_states import TrueStates
+from stcontrol.optimality.controls.barrier import barrier_for
 from stcontrol.optimality.controls.control import Control
 from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.iterate import Iterate
@@ -65,6 +66,9 @@ class Ode:
     def move_to(self, values):
         p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
         self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
+
+    def barrier(self, margin):
+        return barrier_for(self.control, margin)
 
     def hold(self, control):
         self.iterate = self.iterate._replace(control=control)

@@ -73,6 +73,7 @@ def test_missed_goals_and_lower_bounds_are_marked(capsys):
         **{f"Jacobian products, moving target, {k}": 1000 for k in ("sparse", "nonsparse")},
         **{f"Two ranks over one, {case}": 1 for case in paper_case_tables.CASES},
         "Most GiB over all ranks at n = 128": 16,
+        "Peer over us, moving target at n = 64": 5,
         "A cut over a Newton step": 1.5,
     }
     printed = capsys.readouterr().out

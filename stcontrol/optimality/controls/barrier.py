@@ -16,10 +16,18 @@ from mpi4py import MPI
 
 from ...backend import native
 from ..unknowns import Array
+from .control import Control, LinearMap
 from .directional import Directional, group_inverse
 from .penalty import Linearised, Penalty, Piecewise, RankOne
 
 _NO_BOUND = 1e30  # So many margins stand in for an infinite bound, whose logarithm has no value.
+
+
+def barrier_for(control: Control[LinearMap], margin: float) -> "Barrier":
+    """Return the method for a control, whose parts begin this force from their bounds."""
+    if isinstance(control.penalty, Directional):
+        return GroupBarrier(control.penalty, control.units, margin)
+    return Barrier(control.penalty, control.units, margin)
 
 
 class Barrier:

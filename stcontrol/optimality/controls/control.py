@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ..unknowns import Array
-from .barrier import Barrier, GroupBarrier
 from .directional import Directional
 from .penalty import Penalty, Piecewise
 
@@ -55,12 +54,6 @@ class Control(Generic[B]):
     def imitating(self, force: Array) -> Array:
         """Return a control whose force is about the one with these values at the nodes."""
         return self.operator.means(force) / (self.operator.strength**2 * self.operator.density)
-
-    def barrier(self, margin: float) -> Barrier:
-        """Return the interior point method, whose parts begin this force from their bounds."""
-        if isinstance(self.penalty, Directional):
-            return GroupBarrier(self.penalty, self.units, margin)
-        return Barrier(self.penalty, self.units, margin)
 
     def suits_active_sets(self, nodes: int) -> bool:
         """Return whether `ActiveSets` can find this control on a mesh of so many nodes.
