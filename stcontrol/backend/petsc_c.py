@@ -94,7 +94,8 @@ def set_pattern(
         is_other = (columns < first) | (columns >= stop)
         others = np.diff(np.searchsorted(np.flatnonzero(is_other), starts)).astype(counts.dtype)
         counts, parts = (counts - others, others), [columns[~is_other] - first, columns[is_other]]
-    matrix.setPreallocationNNZ(counts if stop > first else 0)
+    matrix.setPreallocationNNZ(counts if stop > first else (0, 0))
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)  # All ranks must agree.
     for handle, part in zip(_parts(matrix)[0], parts, strict=True):
         if len(part := np.ascontiguousarray(part, dtype=PETSc.IntType)):
             _call("MatSeqBAIJSetColumnIndices", handle, ctypes.c_void_p(part.ctypes.data))
