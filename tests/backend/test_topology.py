@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import values
+from cases import check_plex, values
 from jitter import jitter
 
 import stcontrol as stc
@@ -101,6 +101,7 @@ def test_the_tables_before_and_after_the_mesh_is_completed(pair):
         for value in second:
             assert_equal(first[value], second[value])
     assert type(ours.topology) is fd.MeshTopology and fd.TestFunction(early[0][0]) in arguments
+    check_plex(ours)
 
 
 def test_no_attribute_is_missing_or_different():

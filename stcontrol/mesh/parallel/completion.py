@@ -49,17 +49,19 @@ def completed(tables: Tables) -> tuple[PETSc.DMPlex, Indices, Indices]:
     if groups := tables.labels[CELL_LABEL]:
         add_label(plex, CELL_LABEL, {m: _with_halo(tables, k) for m, k in sorted(groups.items())})
 
-    in_halo = np.zeros(plex.getChart()[1], dtype=bool)
+    # Firedrake takes cells and facets to be in the order of their classes: core, owned and halo.
+    classes = np.zeros(plex.getChart()[1], dtype=np.int8)
+    classes[closure[tables.core :, axes + 1 :]] = 1
     if comm.size > 1:
         links = _links(tables, skeleton, cones, firsts, numbers[rising])
         link_halo(plex, links, comm)
-        in_halo[links[:, 0]] = True
+        classes[links[:, 0]] = 2
     first_sides = np.empty(len(cones[-2]), dtype=PETSc.IntType)
     first_sides[facets[::-1] - firsts[-2]] = np.arange(len(facets))[::-1]
     edges = (np.arange(len(k)) for k in cones[1:-2])
     strata = place, *edges, np.argsort(first_sides), np.arange(len(cells))
     order = np.concatenate(list(map(np.add, firsts, strata))).astype(PETSc.IntType)
-    return plex, order[np.argsort(in_halo[order], kind="stable")], closure
+    return plex, order[np.argsort(classes[order], kind="stable")], closure
 
 
 def _with_halo(tables: Tables, cells: Indices) -> Indices:

@@ -38,7 +38,10 @@ class Share(Tables):
         return known[dimension] if dimension in known else self._counts.get(dimension, 0)
 
     def facets(self) -> tuple[Shared, Indices]:
-        """Number them by their first sides. The inner facets of pentatopes all share one node."""
+        """Those of the core come first, and the halo's last, each in the order of its first side.
+
+        The inner facets of pentatopes all share one node.
+        """
         if self.axes == AXES:
             table = np.full(self.corners.shape, len(self.surface), dtype=PETSc.IntType)
             table.reshape(-1)[self.surface] = np.arange(len(self.surface))
@@ -49,7 +52,8 @@ class Share(Tables):
         seconds = np.maximum(twins[firsts], firsts)
         is_higher = np.append(np.zeros(owned, bool), self.cells.links[:, 0] > self.comm.rank)
         is_own = (firsts < width * owned) & ~is_higher[seconds // width]
-        order, count = np.argsort(~is_own, kind="stable"), int(is_own.sum())
+        classes = np.where(is_own, seconds >= width * self.core, np.int8(2))
+        order, count = np.argsort(classes, kind="stable"), int(is_own.sum())
         table = np.empty(self.corners.shape, dtype=PETSc.IntType)
         for sides in firsts, seconds:
             table.reshape(-1)[sides[order]] = np.arange(len(order), dtype=table.dtype)
