@@ -29,11 +29,12 @@ typedef struct {
 } Triangle;
 
 /* The matrix has the `owned` rows, as `own` beside `other`, and then those of the `overlap`. A column
- * of those may be −1, which lies beyond. Row `order[i]` comes i-th, and `places` is the inverse. */
+ * of those may be −1, which lies beyond. Row `order[i]` comes i-th, and `places` is the inverse.
+ * `other_places` has those of the columns of `other`. */
 typedef struct {
     long rows, owned;
     Rows own, other, overlap;
-    const INDEX *order, *places;
+    const INDEX *order, *places, *other_places;
 } Matrix;
 
 /* The `scales` of the rows and then of the columns of a block keep the factors within range. */
@@ -90,7 +91,7 @@ INLINE void invert(const Quad *block, Stored *inverse) {
 #define EACH_BLOCK(m, row, ...) \
     for (int part = 0, is_own = row < m->owned; part <= (is_own && m->other.starts); part++) { \
         const Rows *from = !is_own ? &m->overlap : part ? &m->other : &m->own; \
-        const INDEX *places = m->places + part * m->owned; \
+        const INDEX *places = part ? m->other_places : m->places; \
         EACH_IN(*from, is_own ? row : row - m->owned, n) { \
             const INDEX place = from->columns[n] < 0 ? -1 : places[from->columns[n]]; \
             const double *values = from->values + n * ENTRIES; \

@@ -23,6 +23,7 @@ _OF_DROPPED_FILL = [[0.4, 0.5], [-0.5, 0.4]]
 # A cut in time then gets the terms of a first and a last time, without which it reflects.
 _OF_CUT_BLOCKS = [[1, 0], [0, 1]]
 _OF_WRONG_SUMS = [[0, 0], [1, 0]]  # All of a negative curvature is taken out.
+MOST_LAYERS = 4  # With less overlap than fill, what that gains is lost at the ranks' borders.
 _SHARES = np.array([_OF_DROPPED_FILL, _OF_CUT_BLOCKS, _OF_WRONG_SUMS], dtype=float)
 
 
@@ -36,12 +37,13 @@ class Ilu:
     def __init__(self, matrix: PETSc.Mat, fill: int, keys: Array | None) -> None:
         width, comm = matrix.getBlockSize(), matrix.comm.tompi4py()
         self._library = native.Library(Path(__file__).with_suffix(".c"), comm, PAIRS=width // 2)
-        self._overlap, self._width = Overlap(matrix), width
+        self._overlap, self._width = Overlap(matrix, min(max(fill, 1), MOST_LAYERS)), width
         self._owned, rows = matrix.local_size[0] // width, len(self._overlap.numbers)
         with petsc_c.compressed_rows(matrix) as parts:
             self._order = self._ordered(parts, keys).astype(PETSc.IntType)
             self._places = np.empty_like(self._order)
             self._places[self._order] = np.arange(rows, dtype=PETSc.IntType)
+            self._of_nearest = self._places[self._overlap.nearest]
             data, blocks = self._matrix(parts, None), sum(len(k[1]) for k in parts)
             starts, room = np.zeros((2, rows + 1), dtype=np.int64), (1 + fill) * blocks // 2 + 100
             starts[1, -1] = -1
@@ -80,8 +82,9 @@ class Ilu:
             return order[np.argsort(overlap.extended(keys)[order], kind="stable")]
         if not (count := len(overlap.numbers)):
             return overlap.numbers
-        widths = self._owned, count - self._owned
-        own = [_graph(*k[:2], width) for k, width in zip(parts, widths, strict=False)]
+        own = [_graph(*parts[0][:2], self._owned)]
+        for starts, columns, _ in parts[1:]:
+            own.append(_graph(starts, overlap.nearest[columns] - self._owned, count - self._owned))
         beyond = _graph(overlap.starts, overlap.columns + 1, count + 1)[:, 1:]
         graph = own[0] if len(own) == 1 else scipy.sparse.vstack([scipy.sparse.hstack(own), beyond])
         return np.asarray(reverse_cuthill_mckee(graph.tocsr(), symmetric_mode=True))
@@ -89,7 +92,8 @@ class Ilu:
     def _matrix(self, parts: list[tuple[Any, Any, Any]], values: Array | None) -> Any:
         own, other = [*parts, (None, None, None)][:2]
         rows = *own, *other, self._overlap.starts, self._overlap.columns, values
-        return native.record(len(self._order), self._owned, *rows, self._order, self._places)
+        places = self._order, self._places, self._of_nearest
+        return native.record(len(self._order), self._owned, *rows, *places)
 
     def _record(self, starts: Indices, columns: list[Any], values: list[Any]) -> Any:
         lower, upper = zip(starts, columns, values, strict=False)

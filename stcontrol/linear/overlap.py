@@ -1,4 +1,4 @@
-"""The rows of a block matrix that other ranks own, and to which this rank's rows couple."""
+"""The rows of a block matrix that other ranks own, within some couplings of this rank's rows."""
 
 from typing import Any
 
@@ -15,30 +15,25 @@ Parts = list[tuple[Any, Any, Any]]
 class Overlap:
     """`numbers` has the global ones of the owned rows, and then of those others.
 
-    `starts` and `columns` are the others' pattern, in that order, with −1 for any further column.
+    Those lie within so many `layers`. `starts` and `columns` are their pattern, in that order, with
+    −1 for any further column. `nearest` has the places in `numbers` of the `other_columns`.
     """
 
-    def __init__(self, matrix: PETSc.Mat) -> None:
+    def __init__(self, matrix: PETSc.Mat, layers: int) -> None:
         comm, width = matrix.comm.tompi4py(), matrix.getBlockSize()
         self._comm, self._scatter = comm, None
-        firsts, others = matrix.getOwnershipRanges() // width, petsc_c.other_columns(matrix)
+        firsts, nearest = matrix.getOwnershipRanges() // width, petsc_c.other_columns(matrix)
         own = np.arange(*firsts[comm.rank : comm.rank + 2], dtype=PETSc.IntType)
-        self.numbers = np.concatenate([own, others])
-        asked = comm.alltoall(np.split(others, np.searchsorted(others, firsts[1:-1])))
-        self._sent = [rows - firsts[comm.rank] for rows in asked]
+        others = columns = nearest
         with petsc_c.compressed_rows(matrix) as parts:
-            self._blocks = [[_blocks_in(k[0], rows) for k in parts] for rows in self._sent]
-            named = [(k[1], names) for k, names in zip(parts, (own, others), strict=False)]
-            answers = [
-                np.hstack(
-                    [
-                        [own[rows], names[columns[blocks]]]
-                        for (rows, blocks), (columns, names) in zip(sent, named, strict=True)
-                    ]
-                )
-                for sent in self._blocks
-            ]
-        rows, columns = np.hstack(comm.alltoall(answers))
+            for _ in range(layers):
+                is_own = (firsts[comm.rank] <= columns) & (columns < firsts[comm.rank + 1])
+                others = np.union1d(others, columns[~is_own])
+                asked = comm.alltoall(np.split(others, np.searchsorted(others, firsts[1:-1])))
+                self._sent = [rows - firsts[comm.rank] for rows in asked]
+                rows, columns = self._pattern(parts, (own, nearest))
+        self.numbers = np.concatenate([own, others])
+        self.nearest = len(own) + np.searchsorted(others, nearest)
         self._order = np.argsort(rows, kind="stable")
         self.starts = np.append(np.searchsorted(rows[self._order], others), len(rows))
         as_own, as_other = (places(k, columns[self._order]) for k in (own, others))
@@ -50,6 +45,16 @@ class Overlap:
             self._scatter = PETSc.Scatter().create(
                 matrix.createVecRight(), chosen, self._beyond, None
             )
+
+    def _pattern(self, parts: Parts, names: tuple[Indices, Indices]) -> Indices:
+        """Return the global row and column of each block that the other ranks will send."""
+        self._blocks = [[_blocks_in(k[0], rows) for k in parts] for rows in self._sent]
+        answers = []
+        for sent in self._blocks:
+            triples = zip(sent, parts, names, strict=False)
+            pairs = [[names[0][rows], own[k[1][blocks]]] for (rows, blocks), k, own in triples]
+            answers.append(np.hstack(pairs))
+        return np.hstack(self._comm.alltoall(answers))
 
     def values(self, parts: Parts) -> Array:
         """Return the blocks of the other rows, in a matrix with the same pattern."""

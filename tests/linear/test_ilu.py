@@ -49,7 +49,7 @@ def test_with_all_fill_it_inverts_the_ranks_block_and_what_it_reports(matrix, ha
     assert matrix.comm.size > 1 or gained == pytest.approx(given)
 
     add_to_pairs(shifted := copied(matrix, None), gained)
-    rows = (width * Overlap(matrix).numbers[:, None] + np.arange(width)).ravel()
+    rows = (width * Overlap(matrix, ilu.MOST_LAYERS).numbers[:, None] + np.arange(width)).ravel()
     whole, right = dense(shifted)[rows], np.sin(np.arange(matrix.size[0]))
     block, beyond = whole[:, rows], np.delete(whole, rows, axis=1)
     for slot in range(width):  # Rows of the overlap gain the moduli of what is cut off.
