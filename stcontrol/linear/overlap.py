@@ -35,10 +35,10 @@ class Overlap:
         self.numbers = np.concatenate([own, others])
         self.nearest = len(own) + np.searchsorted(others, nearest)
         self._order = np.argsort(rows, kind="stable")
-        self.starts = np.append(np.searchsorted(rows[self._order], others), len(rows))
+        starts = np.searchsorted(rows[self._order], others)
+        self.starts = np.append(starts, len(rows)).astype(PETSc.IntType)
         as_own, as_other = (places(k, columns[self._order]) for k in (own, others))
         self.columns = np.where(as_other < 0, as_own, len(own) + as_other).astype(PETSc.IntType)
-        self.starts = self.starts.astype(PETSc.IntType)
         if comm.size > 1:
             self._beyond = PETSc.Vec().createSeq(width * len(others), comm=PETSc.COMM_SELF)
             chosen = PETSc.IS().createBlock(width, others, comm=PETSc.COMM_SELF)

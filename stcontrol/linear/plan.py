@@ -107,10 +107,8 @@ def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
         eliminating = (replace(k, eliminates=True) for k in tries)
         tries = [replace(tries[0], is_trial=True), *eliminating, tries[-1]]
     elif facts.dimension > 1 and facts.spread < GRID_RATIO and not _names_levels(parameters):
-        alone = {
-            "pc_type": "python",
-            **parameters,
-        }  # No error is smooth on a coarser level's cells.
+        # No error is smooth on a coarser level's cells.
+        alone = {"pc_type": "python", **parameters}
         tries.insert(0, Plan(with_defaults(alone, _ALONE_ITERATIONS), fills[0][:1], may_lag=True))
     return [*tries, replace(direct, is_rescue=True)]
 

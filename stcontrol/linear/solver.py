@@ -157,13 +157,13 @@ class LinearSolver:
             components=components,
             excess=square / (slowest * domain.longest_time_step()) if slowest else math.inf,
             spread=math.sqrt(fastest * domain.lengths[-1] / square),
+            has_levels=domain.p1.dim() > COARSEST_VERTICES,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
             room=usable_memory(domain.comm) / (domain.p1.dim() * components**2),
             has_few_unknowns=any(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
-        is_small = domain.p1.dim() <= COARSEST_VERTICES
-        if is_small or (found[0].has_levels and hierarchy(domain) is None):
+        if found[0].has_levels and hierarchy(domain) is None:
             return plans(replace(self._facts, has_levels=False), self._parameters)
         forget_large_graph(domain)
         return found
