@@ -94,7 +94,7 @@ def test_bad_arguments(build, message):
         ({"rtol": 1}, "rtol.*below 1"),
         ({"max_iterations": -1}, "max_iterations"),
         ({"refinements": 0.5}, "refinements.*integer"),
-        ({"refinements": 40}, "refinements=40.*GiB of memory"),
+        ({"refinements": 40}, "refinements=40: a solve on .* cells (needs|overflows)"),
         ({"initial_guess": 0}, "initial_guess: expected a Solution"),
         ({"solver_parameters": "lu"}, "solver_parameters.*dict"),
         ({"solver_parameters": {"snes_rtol": 1}}, "solver_parameters: 'snes_rtol'"),
