@@ -16,7 +16,6 @@ from .io.checkpoint import Checkpoint
 from .linear.solver import checked_parameters
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
-from .mesh.functions import field
 from .mesh.levels import (
     Level,
     Steps,
@@ -25,7 +24,6 @@ from .mesh.levels import (
     forget_large_levels,
     levels_within,
 )
-from .mesh.shapes.box import find_box
 from .mesh.snapshot import as_computed
 from .mesh.transfer import Nodal
 from .newton.diagnosis import explain
@@ -38,12 +36,11 @@ from .optimality.causes import suspicions
 from .optimality.controls.joined import needs_layers
 from .optimality.controls.penalty import Linearised
 from .optimality.jacobian import Jacobian
-from .optimality.mesh_data import MeshData
 from .optimality.pins import AUTO, check_scheme
 from .optimality.result import solution_of, values_of
 from .optimality.system import System
 from .paths import PathLike
-from .problem.problem import Problem, changed
+from .problem.problem import Problem
 from .progress import Progress
 from .ranks import are_same_ranks, together
 from .results.solution import UPWINDED, Solution, check_solution
@@ -167,7 +164,7 @@ class Solver:
     def coarse_newton(self, coarser: Level) -> Newton[System]:
         """Return Newton's method on a mesh that only gives a start."""
         level = coarser.domain()
-        system = System(self._for_another_mesh(level), level, self._scheme)
+        system = System(self._problem, level, self._scheme)
         return self._newton(system, SETTINGS.coarse_rtol, SETTINGS.coarse_steps)
 
     def settles(self, finer: System, solved: System) -> bool:
@@ -175,20 +172,6 @@ class Solver:
         newton = Newton(finer, Jacobian(finer, self.parameters), SETTINGS.coarse_rtol, _FINER_STEPS)
         newton.begin(Nodal(solved.domain, solved.whole_values, is_level=False))
         return converge(newton) is Outcome.CONVERGED
-
-    def _for_another_mesh(self, level: Domain) -> Problem:
-        problem = self._problem
-        if level is not self.domain and find_box(self.domain):  # Its levels have no cell markers.
-            data = MeshData(self.domain)
-
-            def as_mask(name: str, region: Any) -> Any:
-                is_marked = isinstance(region, tuple)
-                return field(self.domain.dg0, data.region(name, region)) if is_marked else region
-
-            for name in ("control_region", "observation_region"):
-                if getattr(problem, name) is not None:
-                    problem = replace(problem, **changed(problem, name, partial(as_mask, name)))
-        return problem
 
     def result_of(self, newton: Newton[System]) -> Solution:
         """Return Newton's iterate as a Solution."""

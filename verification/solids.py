@@ -31,6 +31,19 @@ def cored_ball(gmsh: Any) -> None:
         gmsh.model.addPhysicalGroup(dimension, [tag], name=name)
 
 
+def layered_ball(gmsh: Any, size: float) -> None:
+    """A "tumour" within "muscle" and "fat", in metres. Edges of this size shrink towards it."""
+    shapes, radii = gmsh.model.occ, {"tumour": 0.015, "muscle": 0.04, "fat": 0.05}
+    first, *others = ((3, shapes.addSphere(0, 0, 0, radius)) for radius in radii.values())
+    shapes.fragment([first], others)
+    shapes.synchronize()
+    layers = sorted(gmsh.model.getEntities(3), key=lambda k: shapes.getBoundingBox(*k)[-1])
+    for name, (_, tag) in zip(radii, layers, strict=True):
+        gmsh.model.addPhysicalGroup(3, [tag], name=name)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    gmsh.model.mesh.setSizeCallback(lambda *k: size * max(np.linalg.norm(k[2:5]), 0.015) / 0.045)
+
+
 def box_with_a_hole(gmsh: Any, top: int = 3) -> None:
     """The unit square or cube, with a box's markers. Its round hole has the marker 1."""
     shapes = gmsh.model.occ

@@ -1,8 +1,8 @@
 """Layers at the first and the last time that are thinner than the cells there.
 
-Where the control is free, a defect in u(0) = u₀ or in p(T) = w (u − u_T) dies away at the rate
-λ = √(χ slope), which is 1/√ρ on cells. A mesh with λh > 1 shows no trace of such a layer but the
-defect itself, since those conditions hold only weakly.
+Where the control is free, a defect in u(0) = u₀ or in c p(T) = w (u − u_T) dies away at the rate
+λ = √(χ slope) / c, which is 1/(c√ρ) on cells. A mesh with λh > 1 shows no trace of such a layer
+but the defect itself, since those conditions hold only weakly.
 """
 
 from collections.abc import Callable
@@ -20,8 +20,11 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     k, domain, operator = system.coefficients, system.domain, system.control.operator
     jumps, areas = Form([]), Form([])
     tests = unknowns_in(fd.TestFunction(system.space))
-    for c, u, p, v, q in k.each(*system.at, *tests):
-        last = p if c.terminal_target is None else p - c.terminal_weight * (u - c.terminal_target)
+    transports = k.transports(system.iterate.u)
+    for (c, u, p, v, q), now in zip(k.each(*system.at, *tests), transports, strict=True):
+        last = now.capacity * p
+        if c.terminal_target is not None:
+            last -= c.terminal_weight * (u - c.terminal_target)
         jumps += c.on_face("start", (u - c.initial) * v, c.ds_data)
         jumps += c.on_face("end", last * q, c.ds_data)
         areas += c.on_face("start", v, c.ds_data) + c.on_face("end", q, c.ds_data)
@@ -33,7 +36,8 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     weight = np.tile([c.part.final_weight for c in k.components], domain.owned)
     slope = system.iterate.control.slope
     block = np.abs(operator.load(slope * operator.means(np.ones(len(masses))))) / masses
-    rate = np.sqrt(observed * block)[:, None]
+    capacity = by_node([domain.cell_load(now.capacities) for now in transports]) / masses
+    rate = (np.sqrt(observed * block) / capacity)[:, None]
     step = 2 * masses[:, None] / area
     # A layer that the cells resolve is counted elsewhere, so its width 1/λ fades out.
     width = np.minimum(rate * step, 1) ** 2 * step / np.maximum(rate * step, 1)

@@ -31,6 +31,7 @@ from ..optimality.component import Component
 from ..optimality.controls.operator import LocalOperator
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System, unknowns_in
+from ..optimality.transport import Transport
 from ..optimality.unknowns import Array, Unknowns
 from ..problem.conditions import Dirichlet
 from .end_layers import end_layers
@@ -104,6 +105,7 @@ class _Weights:
         self.system, self.recovery = system, Recovery(system.domain)
         columns = system.whole_values.reshape(-1, system.space.block_size).T
         self.gradients = list(map(self.recovery.gradient, columns))
+        self.transports = system.coefficients.transports(system.iterate.u)
         self.at, self.hats = system.at, unknowns_in(fd.TestFunction(system.space))
         self.missing = unknowns_in(ufl.as_vector(list(map(self.recovery.missing, self.gradients))))
         pairs = zip(self.hats, reversed(self.missing), strict=True)
@@ -117,9 +119,10 @@ class _Weights:
     def through_walls(self, fields: Unknowns, tests: Unknowns) -> Form:
         """Return the flux that the equations leave out on Dirichlet walls, where no test lives."""
         form = Form([])
-        for c, u, p, v, q in self.system.coefficients.each(*fields, *tests):
+        each = self.system.coefficients.each(*fields, *tests)
+        for (c, u, p, v, q), now in zip(each, self.transports, strict=True):
             for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
-                form += c.on_facets(wall, _flux(c, u) * v + _flux(c, p) * q)
+                form += c.on_facets(wall, _flux(c, now, u) * v + _flux(c, now, p) * q)
         return form
 
     def in_data(self, density: Callable[[Oscillation], Expr]) -> Source:
@@ -152,16 +155,21 @@ def _of_the_objective(weights: _Weights) -> _Parts:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
     form = equations.state_residual(k, u, system.z, v) + equations.adjoint_residual(k, u, p, q)
-    whole = joined([c.offset + u_c for c, u_c in k.each(u)])
-    form -= weights.through_walls(Unknowns(whole, p), weights.local)
+    form -= weights.through_walls(Unknowns(k.whole(u), p), weights.local)
     for i, (c, u_c, p_c, v_c, q_c) in enumerate(k.each(u, p, *weights.hats)):
+        now = weights.transports[i]
         for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
-            form += c.on_facets(wall, 2 * _flux(c, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c)
-        if c.drift is not None and c.transport.slowest:  # Upwinding leaves out the diffusion.
+            form += c.on_facets(
+                wall, 2 * _flux(c, now, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c
+            )
+        if c.drift is not None and now.slowest:  # Upwinding leaves out the diffusion.
             *slope, _ = weights.recovery.as_field(weights.gradients[2 * i])
-            flow = c.transport.cellwise * ufl.as_vector(slope)
+            flow = now.cellwise * ufl.as_vector(slope)
             spread = sum(part.dx(axis) for axis, part in enumerate(flow))
             form -= 2 * spread * (c.tested(p_c) - p_c) * v_c * c.dx
+        if c.viscosity is not None:  # The equation has none, so all of it is an error.
+            flow = c.viscosity(now.laws) * spatial_gradient(c.offset + u_c)
+            form -= 2 * ufl.dot(flow, spatial_gradient(p_c)) * v_c * c.dx
     parts = -weights.assembled(_exactly(form)) / 2
 
     adjoint = system.iterate.p
@@ -255,9 +263,9 @@ def _beyond_the_slope(weights: _Weights) -> Array:
     return np.asarray(z - system.iterate.z + is_local * system.iterate.control.slope * missing)
 
 
-def _flux(c: Component, w: Expr) -> Expr:
+def _flux(c: Component, now: Transport, w: Expr) -> Expr:
     *normal, _ = fd.FacetNormal(c.domain.mesh)
-    return ufl.dot(c.transport.diffusion * spatial_gradient(w), ufl.as_vector(normal))
+    return ufl.dot(now.diffusion * spatial_gradient(w), ufl.as_vector(normal))
 
 
 def _exactly(form: Form) -> Form:

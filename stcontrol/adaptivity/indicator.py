@@ -3,8 +3,9 @@
 On a cell τ with diameter h, each equation has η² = h² ‖residual‖²_τ + h ‖jump‖²_∂τ. The jump is
 that of nₓ·κ∇ₓ across an inner facet, the residual of the wall condition on a Neumann or Robin wall,
 and zero elsewhere. The indicator is √((η²_state + η²_adjoint / ρ) / κ), since p is about √ρ times
-u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue. A system sums
-that over its components, each in its own size. One without diffusion takes the others' least κ.
+u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue. That is for the
+equation divided by its mean capacity. A system sums it over its components, each in its own size.
+One without diffusion takes the others' least κ/c.
 """
 
 from collections.abc import Sequence
@@ -26,6 +27,8 @@ from ..mesh.snapshot import as_computed
 from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
 from ..optimality.controls.wall import WallFacets
+from ..optimality.laws import Laws, outflow
+from ..optimality.transport import Transport
 from ..problem.conditions import Dirichlet
 from ..problem.controls import WallControl
 from ..problem.posing import posed
@@ -43,22 +46,26 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
         squares, (values, jacobian, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
         controls = dict(zip(problem.controlled, apart(z), strict=True))
-        for i, (c, u_c, p_c) in enumerate(k.each(u, p)):
+        transports = k.transports(u.dat.data_ro.ravel() - k.nodal_offset)
+        laws = list(zip(k.each(u, p), k.whole_laws(u), strict=True))
+        for i, ((c, u_c, p_c), now) in enumerate(zip(k.each(u, p), transports, strict=True)):
             size, pieces = k.sizes[i], k.control.operator.parts.get(i)
-            weights = np.array([size**-2, size**2 / k.control.effective_rho])
+            weights = np.array(
+                [1 / (size * k.forces[i]), size * k.forces[i] / k.control.effective_rho]
+            )
             reaction = sum(row[i] * p_a for row, p_a in zip(jacobian, apart(p), strict=True))
+            reaction += sum(_density(own.first[i], u_a, p_a) for (_, u_a, p_a), own in laws)
             force, flux = controls.get(i, 0), 0
             if isinstance(pieces, WallFacets):
                 force, flux = 0, pieces.tested(force)
-            form = _residuals(c, u_c, p_c, (force - values[i], reaction, flux), h, weights)
+            form = _residuals(c, now, u_c, p_c, (force - values[i], reaction, flux), h, weights)
             own = fd.assemble(form).dat.data_ro
-            if c.transport.slowest:
-                jumps = squared_jumps(domain, [u_c, p_c], c.transport.cellwise) @ weights
-                squares += (own + h.dat.data_ro * jumps) / c.transport.least
+            if now.slowest:
+                jumps = squared_jumps(domain, [u_c, p_c], now.cellwise) @ weights
+                squares += (own + h.dat.data_ro * jumps) / now.least
             else:
-                squares += own / (
-                    k.slowest_diffusion or domain.lengths[0] ** 2 / domain.lengths[-1]
-                )
+                slowest = k.slowest_diffusion or domain.lengths[0] ** 2 / domain.lengths[-1]
+                squares += own / (slowest * k.capacities[i])
         if domain.anywhere(~np.isfinite(squares)):
             raise InputError("the error indicator is NaN or infinite: so is a datum or a field")
         return field(domain.dg0, np.sqrt(squares), "error indicator")
@@ -100,19 +107,37 @@ def squared_jumps(domain: Domain, fields: Sequence[Expr], diffusion: Expr) -> Ar
     return np.column_stack([np.sum(weights * jump**2, axis=1) for jump in jumps])
 
 
+def _rate(laws: Laws, u: Expr) -> Expr:
+    """Return c ∂t u + β·∇ₓu."""
+    rate = 0 if laws.capacity is None else laws.capacity * time_derivative(u)
+    return rate if laws.velocity is None else rate + ufl.dot(laws.velocity, spatial_gradient(u))
+
+
+def _density(laws: Laws, u: Expr, p: Expr) -> Expr:
+    """Return the integrand of T(L; u, p)."""
+    if laws.diffusion is None:
+        return _rate(laws, u) * p
+    return _rate(laws, u) * p + ufl.dot(laws.diffusion * spatial_gradient(u), spatial_gradient(p))
+
+
 def _residuals(
-    k: Component, u: Expr, p: Expr, coupling: tuple[Expr, Expr, Expr], h: Expr, weights: Array
+    k: Component,
+    now: Transport,
+    u: Expr,
+    p: Expr,
+    coupling: tuple[Expr, Expr, Expr],
+    h: Expr,
+    weights: Array,
 ) -> ufl.Form:
-    """`coupling` is what z − R gives this component, its share of p R′, and z's flux."""
+    """`coupling` is what z − R gives this component, its share of R′ and L′, and z's flux."""
     mesh, (force, reaction, control), scales = k.domain.mesh, coupling, fd.Constant(weights)
     cell = fd.TestFunction(k.domain.dg0)
     *space, _ = fd.FacetNormal(mesh)
-    normal, diffusion = ufl.as_vector(space), k.transport.cellwise
+    normal, diffusion = ufl.as_vector(space), now.cellwise
     # The adjoint's terms in ∂t q and ∇ₓq are integrated by parts, which leaves `outflow` on a wall.
-    state_rate, adjoint_rate = time_derivative(u), time_derivative(p)
-    if (velocity := k.transport.velocity) is not None:
-        state_rate += ufl.dot(velocity, spatial_gradient(u))
-        adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(velocity))
+    state_rate, adjoint_rate = _rate(now.laws, u), time_derivative(now.capacity * p)
+    if now.velocity is not None:
+        adjoint_rate += sum((component * p).dx(i) for i, component in enumerate(now.velocity))
 
     unknown = u - k.offset
 
@@ -129,7 +154,7 @@ def _residuals(
             rate, slope, _ = k.wall_reaction(wall, unknown)
             given = (
                 upright(mesh) * (flux + control - rate - alpha * unknown),
-                -(k.outflow + upright(mesh) * (slope + alpha)) * p,
+                -(outflow(now.laws, mesh) + upright(mesh) * (slope + alpha)) * p,
             )
             misfits = (
                 load - ufl.dot(diffusion * spatial_gradient(w), normal)

@@ -25,6 +25,7 @@ from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
 from ..problem.data import Kind, capped
+from ..problem.materials import leaves
 from ..problem.sampled import Sampled
 from .group_norms import Shrinkage, shrinkages
 
@@ -88,7 +89,7 @@ def oscillations(system: System) -> Iterator[Oscillation]:
 
 
 def _is_formula(datum: Any) -> bool:
-    return callable(datum) and not isinstance(datum, Expr | Sampled)
+    return any(callable(k) and not isinstance(k, Expr | Sampled) for k in leaves(datum))
 
 
 def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Form:

@@ -94,6 +94,9 @@ def effects(
         "reaction, diffusion, velocity, boundary or the mesh's cells": sums(
             np.transpose([k.state for k in responses])
         ),
+        # Beyond their range the responses say nothing of them.
+        "capacity, diffusion or velocity": k.ranges
+        and sums(k.ranges.values(k.between_data(with_target=True)), is_nodal=False),
         "observation_region or terminal_weight": sums(responses[0].adjoint),
     }
 

@@ -34,21 +34,22 @@ class PartSolver:
         rows: NDArray[np.integer],
         right: NDArray[np.float64],
         sizes: NDArray[np.float64],
+        forces: NDArray[np.float64],
     ) -> NDArray[np.float64] | None:
         """Return the solution on these owned rows, or None if the part is singular.
 
-        The unknowns and their equations have about these `sizes`.
+        The unknowns have about these `sizes`, and their equations these `forces`.
         """
         numbers = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
         chosen = PETSc.IS().createGeneral(numbers, matrix.comm)
         part = matrix.createSubMatrix(chosen, chosen)
         left, columns = part.createVecs()
-        left.array[:], columns.array[:] = 1 / sizes, sizes
+        left.array[:], columns.array[:] = 1 / forces, sizes
         part.diagonalScale(left, columns)
-        values = solved(part, right / sizes, self._choices[0])
+        values = solved(part, right / forces, self._choices[0])
         if values is None and len(self._choices) > 1:
             del self._choices[0]
-            values = solved(part, right / sizes, self._choices[0])
+            values = solved(part, right / forces, self._choices[0])
         part.destroy()
         chosen.destroy()
         PETSc.garbage_cleanup(matrix.comm)

@@ -175,20 +175,30 @@ class Domain:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
         if arguments.is_constant(value) and not value.ufl_shape:
             return np.full(self.owned, arguments.number(value))
+        return self.evaluator(value)()
+
+    def evaluator(self, value: Expr) -> Callable[[], Array]:
+        """Return a function that gives `at_vertices` for the present values of its Functions."""
         shape = self.owned, *value.ufl_shape
         formula = Formula(*(value[index] for index in np.ndindex(value.ufl_shape)))
-        if formula.is_pointwise and all(map(self._is_p1, formula.functions)):
+
+        def by_formula() -> Array:
             nodal = {
                 k: np.moveaxis(k.dat.data_ro.reshape(self.owned, *k.ufl_shape), 0, -1)
                 for k in formula.functions
             }
             return formula(self.owned_vertices().T, nodal).T.reshape(shape)
+
+        if formula.is_pointwise and all(map(self._is_p1, formula.functions)):
+            return by_formula
         space = self.space(value.ufl_shape, is_cellwise=False)
         # Interpolation would take the value of whichever cell comes last.
         v, dx = fd.TestFunction(space), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
-        zeros, ones = (fd.Constant(np.full(value.ufl_shape, k)) for k in (0.0, 1.0))
-        sums, masses = (fd.assemble(fd.inner(k, v) * dx).dat.data_ro for k in (value + zeros, ones))
-        return np.asarray(sums / masses).reshape(shape)
+        form = fd.inner(value + fd.Constant(np.zeros(value.ufl_shape)), v) * dx
+        masses = self.cell_load(1.0).reshape(self.owned, *[1] * len(value.ufl_shape))
+        if not self.is_straight():
+            masses = fd.assemble(fd.TestFunction(self.p1) * dx).dat.data_ro.reshape(masses.shape)
+        return lambda: np.asarray(fd.assemble(form).dat.data_ro.reshape(shape) / masses)
 
     def finite(self, name: str, nodal: Array) -> Array:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""

@@ -146,7 +146,16 @@ def vertex_weight(domain: Domain) -> int:
 @once_per_mesh
 @phase("meshes")
 def _level(domain: Domain, shape: Box | Cylinder) -> Domain:
-    return _named_as(domain, shape.domain(domain.comm))
+    level = _named_as(domain, shape.domain(domain.comm))
+    if isinstance(shape, Box) and all_markers(domain.mesh, CELL_LABEL):
+        level.remember(domain, marked)
+    return level
+
+
+@once_per_mesh
+def marked(_: Domain) -> Domain | None:
+    """Return the mesh whose cell markers hold here, for a level of a box, which has none."""
+    return None
 
 
 def _named_as(domain: Domain, level: Domain) -> Domain:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..backend.hierarchy import coarser_meshes
 from ..backend.labels import all_markers, cells_with
+from ..backend.numbering import owned_cells
 from ..backend.plex import CELL_LABEL
 from ..errors import InputError
 from .arrays.simplices import MarkerNames
@@ -32,16 +33,54 @@ def marked_cells(
     argument: str, mesh: fd.MeshGeometry, markers: Sequence[int | str]
 ) -> NDArray[np.bool_]:
     """Return which owned cells have one of these markers."""
-    numbers, known, flags = marker_names(mesh).cells, all_markers(mesh, CELL_LABEL), []
-    for marker in markers:
-        number = numbers.get(marker, -1) if isinstance(marker, str) else marker
+    numbers = _cell_markers(argument, mesh, markers)
+    return np.asarray(np.any([cells_with(mesh, number) for number in numbers], axis=0))
+
+
+def material_numbers(
+    argument: str, mesh: fd.MeshGeometry, materials: Sequence[int | str]
+) -> NDArray[np.integer]:
+    """Return for each owned cell the place of its marker among these. It must have just one."""
+    numbers, names = _cell_markers(argument, mesh, materials), marker_names(mesh).cells
+
+    def anywhere(flags: NDArray[np.bool_]) -> bool:
+        return any(mesh.comm.allgather(bool(flags.any())))
+
+    places = np.full(owned_cells(mesh), -1)
+    for place, number in enumerate(numbers):
+        if number in numbers[:place]:
+            raise InputError(f"{argument}: the material {listed([number], names)} is given twice")
+        if anywhere(taken := (inside := cells_with(mesh, number)) & (places >= 0)):
+            other = numbers[min(mesh.comm.allreduce(places[taken][:1].tolist()))]
+            raise InputError(
+                f"{argument}: the materials [{listed([other, number], names)}] share cells, which "
+                "would have two values"
+            )
+        places[inside] = place
+    if count := mesh.comm.allreduce(int(np.count_nonzero(is_left := places < 0))):
+        every = all_markers(mesh, CELL_LABEL)
+        if missing := [m for m in every if anywhere(cells_with(mesh, m) & is_left)]:
+            raise InputError(f"{argument}: the materials [{listed(missing, names)}] have no entry")
+        raise InputError(
+            f"{argument}: {count:,} cells have no marker and so no entry. Mark them, or give one "
+            "datum for all cells."
+        )
+    return places
+
+
+def _cell_markers(argument: str, mesh: fd.MeshGeometry, markers: Sequence[int | str]) -> list[int]:
+    names, known = marker_names(mesh).cells, all_markers(mesh, CELL_LABEL)
+    numbers = [names.get(marker, -1) if isinstance(marker, str) else marker for marker in markers]
+    for marker, number in zip(markers, numbers, strict=True):
         if number not in known:
+            hint = " Firedrake drops a file's names: give stcontrol the file's path."
             raise InputError(
                 f"{argument}: the mesh has no cells with marker {marker!r}. "
-                f"Its cell markers are [{listed(known, numbers)}]."
+                f"Its cell markers are [{listed(known, names)}]."
+                + hint
+                * bool(isinstance(marker, str) and known and not names)
             )
-        flags.append(cells_with(mesh, number))
-    return np.asarray(np.any(flags, axis=0))
+    return numbers
 
 
 def listed(markers: Sequence[int], numbers: dict[str, int]) -> str:

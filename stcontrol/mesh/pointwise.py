@@ -109,12 +109,17 @@ class Formula:
     def as_c(self, results: Sequence[str], inputs: Mapping[Expr, str], axis: str) -> str | None:
         """Return C that assigns the values to these `results`, and reads the array `numbers`.
 
-        `inputs` names the Functions, and `axis` is the pattern of a coordinate's name. There is
-        no C for a formula with other Functions, or with Bessel's.
+        `inputs` has the pattern of each Function's name, and `axis` that of a coordinate's. They
+        take the number of an entry. There is no C for other Functions, or for Bessel's.
         """
         if not (self.is_pointwise and set(self.functions) <= set(inputs)):
             return None
-        names = [inputs.get(leaf) or axis.format(*index) for leaf, index in self._leaves]
+        names = [
+            inputs.get(leaf, axis).format(
+                np.ravel_multi_index(index, leaf.ufl_shape) if index else 0
+            )
+            for leaf, index in self._leaves
+        ]
         return _in_c(self._values, tuple(results), tuple(names), len(self._numbers))
 
     def _translated(self, node: Expr, operands: list[Any]) -> Any:

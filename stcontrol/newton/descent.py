@@ -263,7 +263,7 @@ class Descent:
     def _slack(self) -> Array:
         """D."""
         system = self._system
-        return self._epsilon * system.masses * (system.sizes * system.stiffness) ** 2
+        return self._epsilon * system.masses * (system.forces * system.stiffness) ** 2
 
     def _defect(self, residual: Array, z: Array) -> Array:
         """Return e for the control z, given the residual for the system's own."""
@@ -297,6 +297,7 @@ class Descent:
 
 def _state_size(system: System) -> float:
     """Return the mean size of the state that J asks for, plus that which the data drive."""
-    moduli = np.abs(system.cold_residual / system.units / Unknowns(system.stiffness, 1.0).array())
+    units = system.equation_units * Unknowns(system.stiffness, 1.0).array()
+    moduli = np.abs(system.cold_residual / units)
     forcing, wanted = Unknowns.of(system.comm.allreduce(moduli.sum(axis=0)))
     return float((wanted / (system.weight or 1) + system.response_time * forcing) / system.volume)

@@ -28,6 +28,7 @@ class Windows(Protocol):
     initial: Array
     offset: Array
     sizes: Array
+    forces: Array
     is_free: NDArray[np.bool_]
 
     def step_at(self, time: float) -> float:
@@ -64,8 +65,9 @@ class System(Protocol):
     for pinned values. `is_variational` says that the adjoint equation is the transpose of the state
     equation, so that a solution is a stationary point of J.
 
-    The rest says how large things are. `sizes` are those of u at each node, and `units` those of u
-    and p and of their equations. A wall's `stiffness` multiplies the state equation at its nodes,
+    The rest says how large things are. `sizes` are those of u at each node, and `forces` those
+    of its equation, which has the capacity too. They give the `units` of u and p, and the
+    `equation_units`. A wall's `stiffness` multiplies the state equation at its nodes,
     and divides p. `volume` and `duration` measure Q. `weight` is the mean curvature of the costs,
     which is 1 for the paper's. `response_time` is roughly for how long the state remembers a
     control: T, or less if walls drain it.
@@ -80,7 +82,9 @@ class System(Protocol):
     is_variational: bool
     iterate: Iterate
     sizes: float | Array
+    forces: float | Array
     units: Array
+    equation_units: Array
     stiffness: float | Array
     volume: float
     duration: float
@@ -171,18 +175,17 @@ class Linearisation(Protocol):
         """Give back the memory."""
 
 
-def norms(values: Array, system: System) -> Any:
+def norms(values: Array, system: System, units: Array | None = None) -> Any:
     """Return the Euclidean norm of each unknown in its `units`, over all ranks, as one row."""
+    units = system.units if units is None else units
     with np.errstate(over="ignore", invalid="ignore"):
-        values = values if isinstance(system.sizes, float) else values / system.units
-        return np.sqrt(system.comm.allreduce(np.einsum("ij,ij->j", values, values)))
+        values, common = (values, units) if units.ndim == 1 else (values / units, 1)
+        return np.sqrt(system.comm.allreduce(np.einsum("ij,ij->j", values, values))) / common
 
 
 def residual_norms(rows: Array, system: System) -> Any:
     """Return those of the two equations. A stiff wall's rows count by what they do to u."""
-    if not isinstance(system.stiffness, float):
-        rows = rows / Unknowns(system.stiffness, 1.0).array()
-    return norms(rows, system)
+    return norms(rows, system, system.equation_units * Unknowns(system.stiffness, 1.0).array())
 
 
 def force_of_the_control(system: System) -> float:

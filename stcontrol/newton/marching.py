@@ -44,14 +44,15 @@ def march(windows: Windows, earlier: Array | None = None) -> tuple[Array, float]
 def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
     """Run Newton's method on the open window, with steps that lower the residual."""
 
-    def norm(array: Array) -> float:
-        scaled = array / windows.sizes
+    def norm(array: Array, units: Array = windows.forces) -> float:
+        scaled = array / units
         return float(np.sqrt(windows.comm.allreduce(np.dot(scaled, scaled))))
 
+    sizes = windows.sizes
     small = SETTINGS.window_change if defect is None else SETTINGS.window_change_again
     shift = 0 if defect is None else defect
     residual = windows.residual(u) - shift
-    noise = SETTINGS.window_noise * norm(windows.is_free * windows.offset)
+    noise = SETTINGS.window_noise * norm(windows.is_free * windows.offset, sizes)
     for _ in range(SETTINGS.window_steps):
         if not np.isfinite(before := norm(residual)):
             return None
@@ -59,7 +60,7 @@ def _solve(windows: Windows, u: Array, defect: Array | None) -> Array | None:
             return u
         if (change := windows.solve(-residual)) is None:
             return None
-        if norm(change) <= small * norm(np.where(windows.is_free, u, 0)) + noise:
+        if norm(change, sizes) <= small * norm(np.where(windows.is_free, u, 0), sizes) + noise:
             return u + change
         for length in 0.5 ** np.arange(SETTINGS.window_halvings):
             if norm(residual := windows.residual(u + length * change) - shift) < before:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..optimality.unknowns import Array, Unknowns
-from .interface import System, force_of_the_control, norms, residual_norms
+from .interface import System, force_of_the_control, residual_norms
 from .settings import SETTINGS
 
 
@@ -48,7 +48,7 @@ class StoppingTest:
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
         self._weight = max(system.weight, 1)
-        target = Unknowns.of(norms(system.load, system)).adjoint
+        target = Unknowns.of(residual_norms(system.load, system)).adjoint
         forcing = Unknowns.of(cold).state + target / system.duration / self._weight
         self._data = Unknowns(forcing, target).array()
         squares = system.comm.allreduce(system.masses @ system.masses)

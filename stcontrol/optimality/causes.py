@@ -10,6 +10,8 @@ from .doubts import growth_above, lost_digits, striped, too_coarse, too_fast
 from .stripes import Stripes
 from .system import System
 
+_BEYOND = (1e-6, 1e-4, 1e-2)  # Shares of the state. The first that fails names u most closely.
+
 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
     """Return a fault of the system if there is one, and hints, after a solve has failed."""
@@ -20,7 +22,7 @@ def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
         hints.insert(0, "The iterates diverged. Check that the reaction cannot blow the state up.")
     if system.scheme == "paper":
         hints.append("Try scheme='consistent', which is better posed when diffusion is slow.")
-    return _not_smooth(system), list(filter(None, hints))
+    return _out_of_range(system) or _not_smooth(system), list(filter(None, hints))
 
 
 def singular_growth(scheme: str, steps: float) -> float:
@@ -31,6 +33,22 @@ def singular_growth(scheme: str, steps: float) -> float:
     """
     offset, slope = (1.0, 1.16) if scheme == "paper" else (0.3, 2.25)
     return min(steps, offset + slope * math.log(steps))
+
+
+def _out_of_range(system: System) -> str | None:
+    """Look for a law that ends just beyond the iterate, since the steps then stop short of that."""
+    if (ranges := system.coefficients.ranges) is None:
+        return None
+    u = system.iterate.u
+    reach = system.sizes * system.domain.largest(u / system.sizes)
+    for share in _BEYOND:
+        for step in (u, reach, -reach):
+            if fault := ranges.fault(u + share * step):
+                return (
+                    f"{fault}. The steps have come up against that. Give a law that holds for all "
+                    "u that the problem can reach, or narrow the bounds."
+                )
+    return None
 
 
 def _not_smooth(system: System) -> str | None:

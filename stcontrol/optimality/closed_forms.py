@@ -2,9 +2,10 @@
 
 `ClosedForms` says in UFL what that file computes. Of a form, it takes only the integrals that equal
 one of these, and Firedrake assembles all others. So a term that it does not know is never left out.
-The reaction and its derivatives are not repeated here: their C is generated from their UFL.
+The reaction, the laws and their derivatives are not repeated here: their C is generated from UFL.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,12 +21,14 @@ from ufl.core.expr import Expr
 from ..backend import native, petsc_c
 from ..backend.numbering import cell_nodes, with_halo
 from ..backend.versions import HAS_KNOWN_TABLES
-from ..mesh.calculus import apart, joined, spatial_gradient, time_derivative
+from ..mesh.calculus import apart, joined
 from ..mesh.parallel.graph import global_numbers
 from ..mesh.pointwise import Formula
+from ..problem.expressions import is_dg0
 from . import lanes
+from .closed_laws import ClosedLaws, density
 from .coefficients import Coefficients
-from .equations import dot, reaction_curvature
+from .equations import dot, kept, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns
 from .wall_forms import WallForms
 
@@ -50,15 +53,34 @@ def closed_forms(k: Coefficients) -> "ClosedForms | None":
     }
     results = dict(pair for name, table in tables.items() for pair in _entries(name, table))
     given = (*_entries("at->u", u), *_entries("at->p", p), *_entries("at->chi", chi))
-    inputs = {function: name for name, function in given}
-    formula = Formula(*map(ufl.as_ufl, results.values()))
-    code = formula.as_c(list(results), inputs, "AT(at->x[{}])")
-    return None if code is None else ClosedForms(k, formula, code, damping)
+
+    def coded(values: dict[str, Expr]) -> Code | None:
+        formula = Formula(*map(ufl.as_ufl, values.values()))
+        inputs, width = {function: name for name, function in given}, 0
+        cellwise = [f for f in formula.functions if is_dg0(f.ufl_element())]
+        for function in cellwise:
+            inputs[function] = f"AT(at->cell[{width} + {{}}])"
+            width += math.prod(function.ufl_shape)
+        text = formula.as_c(list(values), inputs, "AT(at->x[{}])")
+        return None if text is None else Code(formula, text, cellwise)
+
+    laws = ClosedLaws(k, joined(u), lambda law: bool(coded(dict(_entries("law", apart(law))))))
+    code = coded(results | dict(laws.results()))
+    return None if code is None else ClosedForms(k, code, laws, damping)
+
+
+class Code(NamedTuple):
+    """The C `text` of a formula, which reads these `cellwise` Functions."""
+
+    formula: Formula
+    text: str
+    cellwise: list[fd.Function]
 
 
 class Switches(NamedTuple):
-    """Which terms of one component the C computes, beside ∂t u and the reaction."""
+    """Which terms of one component the C computes, beside the reaction and `ClosedLaws`."""
 
+    capacity: bool = False
     diffusion: bool = False
     observation: bool = False
     control: bool = False
@@ -76,14 +98,20 @@ class Share(NamedTuple):
 class ClosedForms:
     """Each rank visits its halo's cells too, so no sums are exchanged.
 
-    `code` is the C of the `formula` for R, R′ and the curvature, which reads the `damping`.
+    The `code` gives R, R′, the `laws` and the curvature, which reads the `damping`.
     """
 
-    def __init__(self, k: Coefficients, formula: Formula, code: str, damping: fd.Constant) -> None:
+    def __init__(self, k: Coefficients, code: Code, laws: ClosedLaws, damping: fd.Constant) -> None:
         self._k = k
-        self._formula = formula
+        self._formula = formula = code.formula
+        self._laws = laws
         self._damping = damping
-        self._is_uniform = not formula.axes and not any(c.has_varying_offset for c in k.components)
+        has_varying_offset = any(c.has_varying_offset for c in k.components)
+        self._is_uniform = not (formula.axes or code.cellwise or has_varying_offset)
+        arrays = [(f.dat.data_ro_with_halos, math.prod(f.ufl_shape)) for f in code.cellwise]
+        self._cellwise = (
+            np.hstack([a.reshape(-1, width) for a, width in arrays]) if arrays else None
+        )
         self._observed = [
             None if isinstance(flags, float) else with_halo(k.domain.dg0, flags.astype(float))
             for flags in (c.is_observed for c in k.components)
@@ -100,7 +128,9 @@ class ClosedForms:
             UPWIND=sum(1 << i for i, c in enumerate(k.components) if c.drift is not None),
             VARYING=sum(1 << i for i, c in enumerate(k.components) if c.has_varying_offset),
             AXES_READ=sum(1 << axis for axis in formula.axes),
-            POINTWISE=code,
+            LAWS=laws.kinds,
+            ON_CELLS=sum(width for _, width in arrays),
+            POINTWISE=code.text,
         )
 
     def share_of_the_residual(
@@ -111,7 +141,7 @@ class ClosedForms:
         rates = zip(k.each(v), k.reaction(u).values, strict=True)
         needed = [rate * c.tested(v_c) * c.dx_reaction for (c, v_c), rate in rates]
         forces = [-1 * (z_c * v_c) for z_c, v_c in self._controlled(z, v)]
-        needed += self._linear_reaction(u, q, p)
+        needed += [*self._linear(u, q, p), *self._laws.of_the_state(u, v)]
         return self._share(form, needed, (u, v, q, p), forces, -k.control.operator.form(z, v))
 
     def share_of_the_derivative(
@@ -123,7 +153,8 @@ class ClosedForms:
         chi = [0 if c.part.target is None else c.observed for c in k.components]
         rows = zip(k.each(q), reaction_curvature(k.reaction(u), tested, chi, damping), strict=True)
         needed = [-(dot(row, apart(du)) * q_c * c.dx_reaction) for (c, q_c), row in rows]
-        needed += [*self._linear_reaction(u, du, v), *self._linear_reaction(u, q, dp)]
+        needed += [*self._linear(u, du, v), *self._linear(u, q, dp)]
+        needed += self._laws.curvature(u, kept(p, damping), du, q)
         blocks = [s * dp_c * v_c for s, dp_c, v_c in self._controlled(slope, dp, v)]
         return self._share(
             form, needed, (du, v, q, dp), blocks, k.control.operator.block(slope, dp, v)
@@ -162,7 +193,9 @@ class ClosedForms:
         halo = np.searchsorted(petsc_c.other_columns(matrix), beyond).astype(PETSc.IntType)
         with petsc_c.compressed_rows(matrix) as parts:
             rows = native.record(*parts[0], *parts[-1])
-            self._library.call("derivative", data, float(weight), halo, rows)
+            self._library.call(
+                "derivative", data, float(weight), 1.0 - damping.values()[0], halo, rows
+            )
         share.walls.add_derivative(matrix, slope, weight)
         matrix.assemble()
 
@@ -180,9 +213,10 @@ class ClosedForms:
         is_taken = any(own.control for own in share.switches)
         return self._k.control.operator.nodal(values) if is_taken else None
 
-    def _linear_reaction(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
+    def _linear(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
         rows = zip(self._k.each(v), self._k.reaction(u).jacobian, strict=True)
-        return [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
+        forms = [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
+        return forms + self._laws.linearised(u, du, v)
 
     def _controlled(self, on_pieces: Expr, *fields: Expr) -> Iterator[tuple[Expr, ...]]:
         """Yield for each controlled component its entry of a Function, and the tested fields."""
@@ -215,14 +249,18 @@ class ClosedForms:
         switches = []
         for i, (c, u, v, q, p) in enumerate(k.each(*arguments)):
             pairs = (u, v), (q, p)
-            needed += [time_derivative(a) * c.tested(b) * c.dx for a, b in pairs]
-            flows = (ufl.dot(*map(spatial_gradient, pair)) for pair in pairs)
-            diffusion = (c.transport.diffusion * flow * c.dx for flow in flows)
-            has_diffusion = c.transport.is_uniform and take(*diffusion)
+            has_capacity, has_diffusion = (
+                c.transport.is_number(name)
+                and take(*(density(c, name, getattr(c.transport, name), *k) * c.dx for k in pairs))
+                for name in ("capacity", "diffusion")
+            )
             has_control = i in by_component and take(by_component[i] * c.dx(degree=1))
             has_observation = take(-(c.observed * u * q * c.dx))
-            has_start = take(*(c.on_face("start", a * b, c.ds) for a, b in pairs))
-            switches.append(Switches(has_diffusion, has_observation, has_control, has_start))
+            jumps = (c.on_face("start", c.transport.capacity * a * b, c.ds) for a, b in pairs)
+            has_start = c.transport.is_number("capacity") and take(*jumps)
+            switches.append(
+                Switches(has_capacity, has_diffusion, has_observation, has_control, has_start)
+            )
         walls = WallForms(k, take, arguments, of_the_control)
         return Share(Form(list(left.elements())), switches, walls) if take(*needed) else None
 
@@ -241,14 +279,15 @@ class ClosedForms:
             fields.append(k.problem.controlled.index(i) if own.control else -1)
             fields.append(None if c.drift is None else c.drift.dat.data_ro_with_halos)
             fields += [self._observed[i], float(c.part.target is not None), float(own.observation)]
-            fields.append(float(own.start))
-            fields += [c.transport.typical if own.diffusion else 0.0, float(k.sizes[i])]
+            capacity = float(k.capacities[i])
+            fields += [own.start * capacity, own.capacity * capacity]
+            fields += [own.diffusion * c.transport.typical, float(k.sizes[i]), float(k.forces[i])]
             if c.has_varying_offset:
                 fields += [c.offset.dat.data_ro_with_halos, 0.0]
             else:
                 fields += [None, c.nodal_offset]
         cells = cell_nodes(domain.p1, with_halo=True)[:most]
-        arrays = cells, domain.vertices(), unknowns, self._formula.numbers()
+        arrays = cells, domain.vertices(), unknowns, self._formula.numbers(), self._cellwise
         return native.record(len(cells), domain.owned, *arrays, *fields)
 
 

@@ -10,18 +10,23 @@ import ufl
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
+from ..errors import InputError
 from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
-from ..mesh.functions import with_components
+from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
-from ..problem.expressions import plain
-from ..problem.problem import Problem, parts
+from ..problem.data import takes_the_state
+from ..problem.expressions import is_cellwise, plain
+from ..problem.problem import Part, Problem, parts
 from . import offset, upwind
 from .component import Component
 from .controls.joined import control_of
 from .costs.objective import Objective
+from .laws import Expansion, Laws
 from .mesh_data import MeshData
+from .ranges import Ranges
 from .sizes import component_sizes
+from .transport import Transport
 from .unknowns import Array, by_node
 
 
@@ -37,7 +42,9 @@ class Coefficients:
     """A state is a Function in `space`: a scalar, or a vector with an entry for each component.
 
     It is measured from the components' offsets, which are zero with `from_zero`. `sizes` says how
-    large each component is likely to be, beside the largest that is observed.
+    large each component is likely to be, beside the largest that is observed. `forces` are those
+    times the mean capacities: the sizes of the state equations. If a law depends on u, there are
+    `ranges`, and an `initial_state` at all times.
     """
 
     def __init__(
@@ -50,13 +57,26 @@ class Coefficients:
             MeshData(domain, only_centres=from_zero),
         )
         self.components: list[Component] = []
+        start = _initial_state(parts(problem), data)
         for c, part in enumerate(parts(problem)):
             with about(c, count):
-                self.components.append(Component(part, data, f"[{c}]" * (count > 1), from_zero))
+                self.components.append(
+                    Component(part, data, f"[{c}]" * (count > 1), from_zero, start)
+                )
         self._reactions: dict[Expr, Reaction] = {}
+        self._laws: dict[Expr, list[Expansion]] = {}
         self._state = fd.Function(self.space)
+        self.ranges: Ranges | None = None
+        if start is not None:
+            self.ranges = Ranges(self.components, self.space)
+            self.initial_state = start.dat.data_ro.ravel() - self.nodal_offset
+            if fault := self.ranges.fault(self.initial_state):
+                raise InputError(f"{fault}, which is the initial value there")
         rates = self.reaction(self._state).values
-        if max(map(estimate_total_polynomial_degree, rates)) > 1:
+        has_laws = self.ranges or not all(
+            is_cellwise(c.transport.capacity) for c in self.components
+        )
+        if has_laws or max(map(estimate_total_polynomial_degree, rates)) > 1:
             for component in self.components:
                 component.dx_reaction = component.dx_data
         for c, own in enumerate(self.components):
@@ -67,11 +87,15 @@ class Coefficients:
                 own.drift = upwind.drift(
                     domain, own.transport, domain.largest(np.minimum(slopes, 0))
                 )
+                if "velocity" in own.transport.of_the_state:
+                    own.viscosity = upwind.viscosity(domain, own.transport)
         self.objective = Objective(self.components, problem._costs)
         self.sizes = np.ones(1)
         if count > 1:
             self.sizes = component_sizes(self.components, self.objective.weights, self.evaluated)
-        self.control = control_of(problem, self.components, self.sizes)
+        self.capacities = np.array([c.transport.mean_capacity for c in self.components])
+        self.forces = self.sizes * self.capacities
+        self.control = control_of(problem, self.components, self.forces)
 
     def each(self, *fields: Expr) -> Iterator[Any]:
         """Yield each component with its entries of these fields."""
@@ -96,7 +120,7 @@ class Coefficients:
 
     @property
     def slowest_diffusion(self) -> float:
-        """The least diffusion of the components that have any, or zero."""
+        """The least κ/c of the components that have any, or zero."""
         return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
 
     def missed_data(self) -> list[str]:
@@ -116,9 +140,27 @@ class Coefficients:
         The same u gets the same expressions, so that forms can be compared term by term.
         """
         if u not in self._reactions:
-            whole = joined([c.offset + u_c for c, u_c in self.each(u)])
-            self._reactions[u] = self.whole_reaction(whole)
+            self._reactions[u] = self.whole_reaction(self.whole(u))
         return self._reactions[u]
+
+    def laws(self, u: Expr) -> list[Expansion]:
+        """Return for each component the laws that depend on u, likewise."""
+        if u not in self._laws:
+            self._laws[u] = self.whole_laws(self.whole(u))
+        return self._laws[u]
+
+    def whole(self, u: Expr) -> Expr:
+        """Return the state with its offsets."""
+        return joined([c.offset + u_c for c, u_c in self.each(u)])
+
+    def whole_laws(self, u: Expr) -> list[Expansion]:
+        """Return L(u) and its derivatives."""
+        return [Expansion.of(c.varying, u) for c in self.components]
+
+    def transports(self, u: Array) -> list[Transport]:
+        """Return that of each component at this state."""
+        whole = field(self.space, self.nodal_offset + u) if self.ranges else None
+        return [c.transport.at(whole) for c in self.components]
 
     def whole_reaction(self, u: Expr) -> Reaction:
         """Return R(u) and its derivatives."""
@@ -134,17 +176,20 @@ class Coefficients:
         return Reaction(list(map(plain, values)), [list(map(plain, k)) for k in rows], hessian)
 
     def rates(self, u: Array) -> Array:
-        """Return the matrix R′(u) at each owned vertex, with zero where it is not finite."""
+        """Return the matrix R′(u)/c at each owned vertex, with zero where it is not finite."""
         count = len(self.components)
         if self.problem.reaction is None:
             return np.zeros((self.domain.owned, count, count))
         if count > 1:
             return self.evaluated(u)[..., 1:]
         ((derivative,),) = self._reaction_at(u).jacobian
-        return np.nan_to_num(self.domain.at_vertices(derivative), neginf=0)[:, None, None]
+        (capacity,) = self._capacities()
+        return np.nan_to_num(self.domain.at_vertices(derivative / capacity), neginf=0)[
+            :, None, None
+        ]
 
     def growth(self, u: Array) -> Array:
-        """Return the rate at which a perturbation grows at each owned vertex: −R′(u) for a scalar.
+        """Return the rate at which a perturbation grows at each owned vertex: −R′/c for a scalar.
 
         In a system an oscillation counts by its frequency, less its decay.
         """
@@ -173,14 +218,41 @@ class Coefficients:
         return by_node(columns)
 
     def evaluated(self, u: Array) -> Array:
-        """Return R(u) beside the columns of R′(u), at each owned vertex of a system."""
+        """Return R(u)/c beside the columns of R′(u)/c, at each owned vertex of a system."""
         count = len(self.components)
         if self.problem.reaction is None:
             return np.zeros((self.domain.owned, count, count + 1))
         values, rows, _ = self._reaction_at(u)
-        table = ufl.as_matrix([[value, *row] for value, row in zip(values, rows, strict=True)])
+        each = zip(values, rows, self._capacities(), strict=True)
+        table = ufl.as_matrix([[k / c for k in (value, *row)] for value, row, c in each])
         return np.nan_to_num(self.domain.at_vertices(table), posinf=0, neginf=0)
 
     def _reaction_at(self, u: Array) -> Reaction:
         self._state.dat.data_wo.reshape(-1)[:] = u
         return self.reaction(self._state)
+
+    def _capacities(self) -> list[Expr]:
+        """Return c at the last state of `_reaction_at`, or at the initial one where that is less.
+
+        Which values the state will take is not known, so a rate goes by the faster of the two.
+        """
+        found = []
+        for c, laws in zip(self.components, self.laws(self._state), strict=True):
+            first, now = c.transport.capacity, laws.values.capacity
+            found.append(first if now is None else ufl.conditional(ufl.lt(now, first), now, first))
+        return found
+
+
+def _initial_state(every: list[Part], data: MeshData) -> fd.Function | None:
+    """Return u₀ at all times as a P1 Function, if a law depends on the state."""
+    if not any(takes_the_state(getattr(part, name)) for part in every for name in Laws._fields):
+        return None
+    domain, columns = data.domain, []
+    is_first = domain.facets("start")[1]
+    for c, part in enumerate(every):
+        with about(c, len(every)):
+            values = domain.at_vertices(data("initial", part.initial, needed=is_first, x=domain.x))
+        # Ω may grow beyond where u₀ has a meaning, and u₀ may be singular at a vertex.
+        low, high = offset.span(domain, [offset.Known.of(is_first, values)])
+        columns.append(np.clip(np.where(np.isfinite(values), values, low), low, high))
+    return field(with_components(domain.p1, len(every)), by_node(columns))

@@ -1,6 +1,7 @@
 """The data of one component on one mesh, as UFL, and the rules that integrate them."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, cast
 
@@ -19,10 +20,12 @@ from ..mesh.functions import field
 from ..mesh.refinement.thinning import is_thinned
 from ..problem.conditions import Dirichlet, Neumann, Robin
 from ..problem.data import reaction_variables
-from ..problem.expressions import plain
+from ..problem.expressions import is_cellwise, plain
 from ..problem.problem import Part
 from . import offset, upwind
 from .fine_data import lost_region, lost_source
+from .laws import Laws, outflow, within_range
+from .measured import Flags
 from .mesh_data import MeshData, assembled
 from .offset import Known
 from .transport import Transport
@@ -43,14 +46,20 @@ class Component:
     `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
     `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
     `walls`, but there may be `inlets`.
-    `Coefficients` sets `dx_reaction` and `drift`. `index` follows the name of a datum.
+    `Coefficients` sets `dx_reaction`, `drift` and `viscosity`. `index` follows the name of a datum.
+    `transport` has the laws at the `start`: the initial state of all components, at every time.
 
     The unknown is u less the `offset`. So are the initial, wall and target values here, and a
     reaction adds it back. With `from_zero` the offset is zero.
     """
 
     def __init__(
-        self, part: Part, data: MeshData, index: str = "", from_zero: bool = False
+        self,
+        part: Part,
+        data: MeshData,
+        index: str = "",
+        from_zero: bool = False,
+        start: Expr | None = None,
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
@@ -59,9 +68,11 @@ class Component:
         self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, self.degree))
         self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
         self.ds = self.ds_data(degree=2) if domain.has_plain_coordinates() else self.ds_data
-        self.transport = Transport(part, data, self.dx_data)
+        self.transport = Transport(part, data, start)
+        self.transport.check_data(self.dx_data)
         self.dx_reaction = self.dx
         self.drift: fd.Function | None = None
+        self.viscosity: Callable[[Laws], Expr] | None = None
         self.inlets: list[Wall] = []
         if part.is_without_diffusion:
             self.walls, self.inlets = [], self._inlets(self.walls)
@@ -79,7 +90,6 @@ class Component:
             self.terminal_target = self._end_datum("terminal_target", part.terminal_target, "end")
         self.terminal_weight = fd.Constant(part.final_weight)
 
-        self.stiffness = self._stiffness()
         self.given, self.wanted = self._given(), self._wanted()
         self._from_zero = from_zero
         self.nodal_offset = self._suggested_offset()
@@ -122,6 +132,24 @@ class Component:
             )
         return texts
 
+    def varying(self, state: Expr) -> Laws:
+        """Return the laws that depend on the state, as the scheme has them."""
+        laws = self.transport.varying(state)
+        guarded = {k: within_range(law) for k, law in laws.present() if k != "velocity"}
+        if self.viscosity is not None:
+            added, own = self.viscosity(laws), guarded.get("diffusion", ufl.zero())
+            guarded["diffusion"] = own + added * (
+                ufl.Identity(own.ufl_shape[0]) if own.ufl_shape else 1
+            )
+        return laws._replace(**guarded)
+
+    def rule(self, name: str) -> ufl.Measure:
+        """Return the measure for one of the laws."""
+        if self.transport.is_number(name):
+            return self.dx
+        # Any rule is exact for the first kind, and that of the reaction suits the closed forms.
+        return self.dx_reaction if is_cellwise(getattr(self.transport, name)) else self.dx_data
+
     def tested(self, v: Expr) -> Expr:
         """Return what the scheme makes of a test function of the state equation within a cell."""
         return upwind.shifted(v, self.drift)
@@ -150,7 +178,8 @@ class Component:
         """About the rate at which the walls take a perturbation away."""
         if all(isinstance(wall.condition, Neumann) for wall in self.walls):
             return 0.0
-        return self.transport.typical * sum((math.pi / k) ** 2 for k in self.domain.lengths[:-1])
+        diffusivity = self.transport.typical / self.transport.mean_capacity
+        return diffusivity * sum((math.pi / k) ** 2 for k in self.domain.lengths[:-1])
 
     @property
     def reacting_walls(self) -> list[Wall]:
@@ -164,11 +193,9 @@ class Component:
         first = ufl.diff(value, w)
         return plain(value), plain(first), plain(ufl.diff(first, w))
 
-    def rate(self, name: str, reaction: Any, u: Expr, **options: Any) -> Expr:
+    def rate(self, name: str, reaction: Any, u: Expr, needed: Flags | None = None) -> Expr:
         """Return a datum of u, or of (u, x, t)."""
-        symbols = {"u": u, "x": self.domain.x, "t": self.domain.t}
-        variables = {key: symbols[key] for key in reaction_variables(reaction)}
-        return self.datum(name, reaction, **options, **variables)
+        return self.datum.of_the_state(name, reaction, u, reaction_variables, needed=needed)
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, for the unknown without its offset."""
@@ -179,10 +206,8 @@ class Component:
 
     @property
     def outflow(self) -> Expr:
-        """(β, 1)·n on a facet."""
-        *normal, lean = fd.FacetNormal(self.domain.mesh)
-        velocity = self.transport.velocity
-        return lean if velocity is None else lean + ufl.dot(velocity, ufl.as_vector(normal))
+        """(β, c)·n on a facet."""
+        return outflow(self.transport.laws, self.domain.mesh)
 
     def on_face(self, face: Face, integrand: Expr, ds: ufl.Measure) -> Form:
         """Return the integral over one part of the surface."""
@@ -207,10 +232,12 @@ class Component:
     @property
     def conductance(self) -> float:
         """The flux that a wall drives into Ω for each unit by which it raises u."""
-        return math.sqrt(self.transport.typical * (1 / self.domain.lengths[-1] + self.drain))
+        rate = 1 / self.domain.lengths[-1] + self.drain
+        return math.sqrt(self.transport.typical * self.transport.mean_capacity * rate)
 
-    def _stiffness(self) -> float | Array:
-        """Return 1 + Biot's number at each owned vertex, which is 1 off the Robin walls.
+    @cached_property
+    def stiffness(self) -> float | Array:
+        """1 + Biot's number at each owned vertex, which is 1 off the Robin walls.
 
         A flux through such a wall goes back out through α, but for the inverse of this share.
         """
@@ -281,7 +308,7 @@ class Component:
         velocity, domain, inlets = self.transport.velocity, self.domain, []
         if velocity is None and domain.has_upright_walls():
             return []
-        speed = abs(fd.FacetNormal(domain.mesh)[domain.dimension])
+        speed = self.transport.capacity * abs(fd.FacetNormal(domain.mesh)[domain.dimension])
         speed += 0 if velocity is None else ufl.sqrt(ufl.dot(velocity, velocity))
         for wall in walls:
             inflow, flow = (

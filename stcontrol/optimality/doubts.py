@@ -6,6 +6,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
+from ufl.core.expr import Expr
 
 from ..backend.assembly import MatrixAssembler
 from ..linear.part import solved
@@ -15,6 +17,7 @@ from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
 from .costs.tracking import Tracking
+from .laws import Laws
 from .stripes import Stripes
 from .system import System
 
@@ -110,15 +113,15 @@ def striped(system: System, stripes: Stripes) -> str | None:
 
 
 def _peclet(system: System) -> float:
-    return max(c.transport.peclet() for c in system.coefficients.components)
+    return max(k.peclet() for k in system.coefficients.transports(system.iterate.u))
 
 
 def _too_narrow(system: System) -> str | None:
-    """Look for a cell in a front that is wider than two widths √(κ/c) of that front."""
+    """Look for a cell in a front that is wider than 2√(κ/cγ), which is two widths of it."""
     domain, k = system.domain, system.coefficients
     rates = domain.cell_means(k.growth(system.iterate.u))
     steps = domain.cell_extents(range(domain.dimension)).max(axis=1)
-    widths: Any = (c.transport.least for c in k.components if c.transport.slowest)
+    widths: Any = (own.diffusivity for own in k.transports(system.iterate.u) if own.slowest)
     excess = domain.largest(
         steps * np.sqrt(np.maximum(rates, 0) / reduce(np.minimum, widths, np.inf))
     )
@@ -136,7 +139,10 @@ def _too_rough(system: System) -> str | None:
     if system.is_negligible:
         return None
     each = k.each(*system.at)
-    jumps = (c.on_face("start", abs((u - c.initial) * p), c.ds_data) for c, u, p in each)
+    jumps = (
+        c.on_face("start", abs(c.transport.capacity * (u - c.initial) * p), c.ds_data)
+        for c, u, p in each
+    )
     if fd.assemble(sum(jumps)) > objective / 2:
         return (
             "The state leaves its initial value within less than a time step. "
@@ -161,7 +167,7 @@ def too_coarse(rate: float, step: float) -> str:
 def growth_above(limit: float, system: System, shares: list[float]) -> float | None:
     """Return the rate at which perturbations of the state grow, if it reaches `limit`.
 
-    That is the largest −R′(u) at the given shares of the iterate, less the decay by diffusion.
+    That is the largest −R′/c at the given shares of the iterate, less the decay by diffusion.
     """
     if system.problem.reaction is None:
         return None
@@ -173,24 +179,29 @@ def growth_above(limit: float, system: System, shares: list[float]) -> float | N
 
 
 def _slowest_decay(system: System) -> float:
-    """Estimate the least eigenvalue of −Δx with the wall conditions, by one inverse iteration."""
+    """Estimate the least rate at which diffusion lets u decay, by one inverse iteration."""
     domain, (k,) = system.domain, system.coefficients.components
     u, v = fd.TrialFunction(domain.p1), fd.TestFunction(domain.p1)
+    (now,) = system.coefficients.transports(system.iterate.u)
+
+    def conduction(u: Expr, v: Expr) -> Form:
+        return terms.transport(
+            k, Laws(diffusion=now.diffusion), u, v, k.rule("diffusion")
+        ) + terms.exchange(k, u, v)
+
     # A penalty holds w on the Dirichlet walls, and a shift keeps the matrix regular without them.
     penalty = fd.Function(domain.p1)
-    stiff = 1e8 * k.transport.typical / domain.lengths[:-1].min() ** 2
+    stiff = 1e8 * now.typical / domain.lengths[:-1].min() ** 2
     for wall in k.walls:
         if isinstance(wall.condition, Dirichlet):
             penalty.dat.data[wall.vertices] = stiff
-    shift = fd.Constant(1 / domain.lengths[-1])
+    shift = fd.Constant(now.mean_capacity / domain.lengths[-1])
     lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
-    form = terms.diffusion(k, u, v) + terms.exchange(k, u, v) + (shift + penalty) * u * v * lumped
+    form = conduction(u, v) + (shift + penalty) * u * v * lumped
     assembler = MatrixAssembler(form, domain.p1, vertex_graph(domain), "aij")
     values = solved(assembler.assemble(), domain.cell_load(1.0), {"pc_type": "gamg"})
     assembler.destroy()
     if values is None:
         return 0.0
     w = field(domain.p1, values)
-    return float(
-        fd.assemble(terms.diffusion(k, w, w) + terms.exchange(k, w, w)) / fd.assemble(w**2 * k.dx)
-    )
+    return float(fd.assemble(conduction(w, w)) / fd.assemble(now.capacity * w**2 * k.dx))

@@ -1,14 +1,15 @@
 """The state equation, its adjoint and their derivative, derived by hand. `controls` gives z.
 
-    A(u, v) = ∫ (∂t u + β·∇x u) v + κ∇x u·∇x v + ∫₀ u v + ∫_Σ α u v
+    T(L; u, v) = ∫ (c ∂t u + β·∇x u) v + κ∇x u·∇x v,   for the laws L = (c, β, κ)
+    A(L; u, v) = T(L; u, v) + ∫₀ c₀ u v + ∫_Σ α u v
 
-    state     A(u, v) + ∫ R(u) v + ∫_Σ r(u) v − B z v  = ∫ f v + ∫₀ u₀ v + ∫_Σ flux v
-    adjoint   A(q, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q     = j′(u) q
+    state     A(L(u); u, v) + ∫ R(u) v + ∫_Σ r(u) v − B z v  = ∫ f v + ∫₀ c₀ u₀ v + ∫_Σ flux v
+    adjoint   A(L(u); q, p) + T(L′(u) q; u, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q  = j′(u) q
 
-j is the sum of the `costs`, which for the paper is ½ ∫ (u − u_Q)². In a system each term is a sum
-over the components c, and R′ is a matrix. The schemes share these forms, and differ in their `pins`
-and in `upwind`'s test functions. In the code u is measured from its `offset` g, which moves A(g, v)
-to the right side.
+c₀ is c(u₀). j is the sum of the `costs`, which for the paper is ½ ∫ (u − u_Q)². In a system each
+term is a sum over the components, and R′ and L′ have an entry for each. The schemes share these
+forms, and differ in their `pins` and in `upwind`'s test functions. In the code u is measured from
+its `offset` g, which for a law that does not depend on u moves A(g, v) to the right side.
 """
 
 from collections.abc import Iterable, Sequence
@@ -17,16 +18,17 @@ from ufl import Form, max_value
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
-from ..mesh.calculus import apart
+from ..mesh.calculus import apart, joined
 from ..problem.conditions import Dirichlet
 from . import terms
 from .coefficients import Coefficients, Reaction
 from .component import Component
+from .laws import along
 from .unknowns import Unknowns
 
 
 def heat(c: Component, u: Expr, v: Expr) -> Form:
-    """Return A(u, v). The adjoint swaps the arguments."""
+    """Return A(u, v) for the laws that do not depend on u. The adjoint swaps the arguments."""
     transport = terms.convection(c, u, v) + terms.diffusion(c, u, v)
     return terms.evolution(c, u, v) + transport + terms.exchange(c, u, v)
 
@@ -37,16 +39,39 @@ def state_form(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
         heat(c, u_c, v_c) + terms.reaction(c, rate, v_c) + terms.wall_reaction(c, u_c, 0, v_c)
         for (c, u_c, v_c), rate in zip(k.each(u, v), k.reaction(u).values, strict=True)
     )
-    return _sum(own) - k.control.operator.form(z, v)
+    pairs = zip(k.each(k.whole(u), v), k.laws(u), strict=True)
+    varying = (terms.transport(c, laws.values, u_c, v_c) for (c, u_c, v_c), laws in pairs)
+    return _sum(own) + _sum(varying) - k.control.operator.form(z, v)
 
 
 def linearised(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
     """Return the derivative of that by u, along δu. The adjoint takes (q, p) for (δu, v)."""
-    return _sum(
+    return linearised_laws(k, u, du, v) + _sum(
         heat(c, du_c, v_c)
         + terms.reaction(c, dot(row, apart(du)), v_c)
         + terms.wall_reaction(c, u_c, 1, du_c * v_c)
         for (c, u_c, du_c, v_c), row in zip(k.each(u, du, v), k.reaction(u).jacobian, strict=True)
+    )
+
+
+def linearised_laws(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
+    """Return T(L; δu, v) + T(L′δu; u, v), for the laws that depend on u."""
+    return _sum(
+        terms.transport(c, laws.values, du_c, v_c)
+        + terms.transport(c, along(laws.first, du), u_c, v_c)
+        for (c, u_c, du_c, v_c), laws in zip(k.each(k.whole(u), du, v), k.laws(u), strict=True)
+    )
+
+
+def curvature_of_laws(k: Coefficients, u: Expr, p: Expr, du: Expr, q: Expr) -> Form:
+    """Return T(L″δu q; u, p) + T(L′δu; q, p) + T(L′q; δu, p)."""
+    return _sum(
+        terms.transport(c, along([along(row, du) for row in laws.second], q), u_c, p_c)
+        + terms.transport(c, along(laws.first, du), q_c, p_c)
+        + terms.transport(c, along(laws.first, q), du_c, p_c)
+        for (c, u_c, p_c, du_c, q_c), laws in zip(
+            k.each(k.whole(u), p, du, q), k.laws(u), strict=True
+        )
     )
 
 
@@ -80,13 +105,15 @@ def derivative(
 ) -> Form:
     """Return the generalised derivative of both equations, in which δz = −slope δp̄.
 
-    `damping` is θ, σ and the sizes of the components, as `reaction_curvature` takes them.
+    `damping` is θ, σ and the sizes of the components, as `reaction_curvature` takes them. The
+    laws' curvature has no sign at a point, so the share θ of it is left out, as by Gauss–Newton.
     """
     u, p = at
     du, dp = trial
     v, q = test
     form = linearised(k, u, du, v) + k.control.operator.block(slope, dp, v)
     form += linearised(k, u, q, dp) - k.objective.curvature(u, du, q)
+    form += curvature_of_laws(k, u, kept(p, damping), du, q)
     tested = [c.tested(p_c) for c, p_c in k.each(p)]
     convexity = list(map(k.objective.convexity, range(len(tested))))
     rows = reaction_curvature(k.reaction(u), tested, convexity, damping)
@@ -114,6 +141,11 @@ def reaction_curvature(
         row[a] += theta * max_value(others - row[a] - chi / 2, 0) + sigma / sizes[a] ** 2
         rows.append(row)
     return rows
+
+
+def kept(p: Expr, damping: Expr) -> Expr:
+    """Return (1 − θ) p."""
+    return joined([(1 - damping[0]) * p_c for p_c in apart(p)])
 
 
 def dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:

@@ -17,8 +17,10 @@ from ..mesh.means import Simplices, by_rule, means
 from ..mesh.pointwise import Formula
 from ..mesh.slabs import columns_of_cells, stand_upright
 from ..problem import data
+from ..problem.materials import ByMaterial
 from ..problem.sampled import Sampled
 from .measured import Flags, on_grid, sampler
+from .mesh_data import MeshData
 
 # So many points take about 0.1 s for a formula, and a second or two for a search in a mesh.
 _POINTS_OF_A_FORMULA, _POINTS_OF_A_SEARCH = 2e6, 2e5
@@ -37,6 +39,10 @@ class Probe:
         self._domain, self._grid, value = domain, None, ufl.zero()
         if isinstance(datum, Sampled):
             self._grid = datum
+        elif isinstance(datum, ByMaterial):
+            value = MeshData(domain)(
+                "datum", datum, kind=kind, needed=None, on_facets=False, **variables
+            )
         else:
             variables = variables or {"x": domain.x, "t": domain.t}
             value = data.evaluate("datum", datum, kind=kind, **variables)

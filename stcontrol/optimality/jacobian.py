@@ -27,7 +27,7 @@ _LITTLE_DRIFT = 2
 class Jacobian:
     """One BAIJ matrix, which each call overwrites, plus the `terms` of low rank.
 
-    Both act on the unknowns in their `units`. Pinned rows and columns hold only a diagonal.
+    Unknowns and equations are in their units. Pinned rows and columns hold only a diagonal.
     `newton.interface.Linearisation` explains what this offers. `parameters` and `say` go to its
     linear solver.
     """
@@ -41,7 +41,7 @@ class Jacobian:
         self._system, k = system, system.coefficients
         diffusion = k.slowest_diffusion, max(c.transport.fastest for c in k.components)
         self._solver = LinearSolver(system.domain, parameters, say, diffusion)
-        self._count, self._sizes = len(k.sizes), k.sizes
+        self._count, self._sizes, self._forces = len(k.sizes), k.sizes, k.forces
         self._damping, self._weight = fd.Constant((0.0, 0.0, *k.sizes)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None
         self._slope: Array = np.empty(0)
@@ -69,10 +69,10 @@ class Jacobian:
             self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])
-            if self._count > 1:
+            if self._count > 1 or self._forces[0] != 1:
                 left, right = matrix.createVecs()
-                left.array[:] = 1 / system.units.ravel()
-                right.array[:] = system.units.ravel()
+                left.array.reshape(-1, WIDTH)[:] = 1 / system.equation_units
+                right.array.reshape(-1, WIDTH)[:] = system.units
                 matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
                 _pin(matrix, np.flatnonzero(system.pinned))
@@ -88,7 +88,7 @@ class Jacobian:
         with phase("Jacobians"):
             for c, part, change in operator.each(control.slope - self._slope):
                 vertices, entries = part.entries(change)
-                self._add(c, vertices, entries / self._sizes[c] ** 2)
+                self._add(c, vertices, entries / self._forces[c] ** 2)
             self._slope = control.slope
             self._matrix.assemble()
             self._find_terms()
@@ -98,10 +98,9 @@ class Jacobian:
         self, right: Array, rtol: float, *, insist: bool = True, again: bool = False
     ) -> LinearResult:
         similar = again or (self._drift is not None and self._drift < _LITTLE_DRIFT)
-        units = self._system.units
         found = self._solver.solve(
             self._matrix,
-            right / units,
+            right / self._system.equation_units,
             rtol,
             similar=similar,
             same=again,
@@ -110,7 +109,7 @@ class Jacobian:
             terms=self.terms,
             weight=self._settings[0],
         )
-        return found._replace(values=found.values * units)
+        return found._replace(values=found.values * self._system.units)
 
     def free(self) -> None:
         """Python would find the matrix's memory only much later."""
@@ -160,7 +159,7 @@ class Jacobian:
                     right = Factor(basis, ~by_adjoint)
                 self._factors[c] = basis, left, right
             (row, column), (_, left, right) = self._slots(c), self._factors[c]
-            scaled = weights / self._sizes[c]
+            scaled = weights / self._forces[c]
             self.terms.append(LowRank(row, column, left, right, scaled, system.comm, is_lasting))
 
 

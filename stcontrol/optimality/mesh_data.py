@@ -1,6 +1,6 @@
 """The data of a problem on one mesh, as UFL or as a value for each cell."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,9 +14,13 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
-from ..mesh.markers import marked_cells
+from ..mesh.functions import field
+from ..mesh.levels import marked
+from ..mesh.markers import marked_cells, material_numbers
+from ..mesh.pointwise import Formula
 from ..problem import data
 from ..problem.expressions import with_numbers_apart
+from ..problem.materials import ByMaterial
 from ..problem.sampled import Sampled
 from .measured import Flags, carried, on_grid
 
@@ -30,6 +34,7 @@ class MeshData:
     def __init__(self, domain: Domain, *, only_centres: bool = False) -> None:
         self.domain, self.only_centres = domain, only_centres
         self._carried: dict[tuple[object, ...], tuple[Expr, object, object]] = {}
+        self._materials: dict[tuple[object, ...], fd.Function] = {}
         self.given: list[Expr] = []
 
     @property
@@ -54,6 +59,8 @@ class MeshData:
         """
         variables = variables or {"x": self.domain.x, "t": self.domain.t}
         here = partial(self._here, name, needed=needed, is_bound=kind == "bound")
+        if isinstance(datum, ByMaterial):
+            return self._by_material(name, datum, kind, needed, lambda _: variables)
         if isinstance(datum, Sampled):
             value = here(datum, on_facets=False)
         else:
@@ -64,6 +71,25 @@ class MeshData:
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
         self.given.append(value := with_numbers_apart(value))
         return value
+
+    def of_the_state(
+        self,
+        name: str,
+        datum: Any,
+        u: Expr,
+        arguments: Callable[[Any], tuple[str, ...]],
+        kind: data.Kind = "scalar",
+        needed: Flags | None = None,
+    ) -> Expr:
+        """Return a datum that may depend on u. `arguments` says what a function takes."""
+        symbols = {"u": u, "x": self.domain.x, "t": self.domain.t}
+
+        def variables(function: Any) -> dict[str, Expr]:
+            return {key: symbols[key] for key in arguments(function)}
+
+        if isinstance(datum, ByMaterial):
+            return self._by_material(name, datum, kind, needed, variables)
+        return self(name, datum, kind=kind, needed=needed, on_facets=False, **variables(datum))
 
     def at_centres(
         self, name: str, datum: Any, kind: data.Kind = "scalar", **variables: Expr
@@ -86,7 +112,7 @@ class MeshData:
         """Return which owned cells belong to a region, which may not be empty."""
         domain = self.domain
         if isinstance(region, tuple):
-            inside = marked_cells(name, domain.mesh, region)
+            inside = self._by_markers(lambda mesh: marked_cells(name, mesh, region)) > 0.5
         elif isinstance(region, Expr | Sampled):
             inside = self.at_centres(name, region) > 0.5
         else:
@@ -95,6 +121,47 @@ class MeshData:
         if not domain.anywhere(inside):
             raise InputError(f"{name} is empty: it holds the centre of no cell of this mesh")
         return inside
+
+    def _by_markers(self, values: Callable[[fd.MeshGeometry], Any]) -> Array:
+        """Return on each owned cell what this function finds from a mesh's cell markers."""
+        if (source := marked(self.domain)) is None:
+            return np.asarray(values(self.domain.mesh), dtype=float)
+        own = field(source.dg0, values(source.mesh))
+        return np.asarray(carried("markers", own, self.domain, None, on_facets=False).dat.data_ro)
+
+    def _by_material(
+        self,
+        name: str,
+        datum: ByMaterial,
+        kind: data.Kind,
+        needed: Flags | None,
+        variables: Callable[[Any], dict[str, Expr]],
+    ) -> Expr:
+        """Numbers become one DG0 Function. Else each cell sees only its own formula."""
+        domain, keys = self.domain, tuple(datum)
+        if keys not in self._materials:
+            found = self._by_markers(lambda mesh: material_numbers(name, mesh, keys))
+            self._materials[keys] = field(domain.dg0, np.rint(found))
+        places, values = self._materials[keys], []
+        for place, (key, own) in enumerate(datum.items()):
+            inside = None
+            if own is None:  # A material at rest.
+                own = (0.0,) * domain.dimension
+            elif not isinstance(own, float | tuple):
+                inside = domain.cell_load((places.dat.data_ro == place) * 1.0) > 0
+                inside = inside if needed is None else inside & needed
+            label = f"{name}[{key!r}]"
+            values.append(self(label, own, kind=kind, needed=inside, **variables(own)))
+        if any(k.ufl_shape for k in values):
+            values = [k if k.ufl_shape else k * ufl.Identity(domain.dimension) for k in values]
+        if all(own is None or isinstance(own, float | tuple) for own in datum.values()):
+            shape = values[0].ufl_shape
+            entries = Formula(*(k[index] for k in values for index in np.ndindex(shape)))
+            table = entries(np.zeros((0, 1)), {}).reshape(len(values), *shape)
+            rows = table[places.dat.data_ro.astype(int)]
+            self.given.append(value := field(domain.space(shape, is_cellwise=True), rows))
+            return value
+        return _chosen(places, values)
 
     def _here(
         self,
@@ -129,6 +196,14 @@ def checked_values(
 def assembled(form: Form, domain: Domain) -> Array:
     """Return a linear form at the owned vertices. UFL drops the test function if it is zero."""
     return np.asarray(fd.assemble(form).dat.data_ro) if form.arguments() else np.zeros(domain.owned)
+
+
+def _chosen(places: Expr, values: Sequence[Expr], first: int = 0) -> Expr:
+    """Return the value with this place in the list. Halving it keeps the expression shallow."""
+    if not (half := len(values) // 2):
+        return values[0]
+    sides = _chosen(places, values[:half], first), _chosen(places, values[half:], first + half)
+    return ufl.conditional(ufl.lt(places, first + half - 0.5), *sides)
 
 
 def _replaced(name: str, value: Expr, functions: dict[fd.Function, Expr]) -> Expr:

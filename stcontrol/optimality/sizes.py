@@ -22,7 +22,7 @@ def component_sizes(
 ) -> Array:
     """Return powers of two, with 1 for the component that counts most in J.
 
-    `weights` are those of the objective, and `reaction` gives R beside R′ at each owned vertex.
+    `weights` are those of the objective, and `reaction` gives R/c beside R′/c at each owned vertex.
     """
     domain = components[0].domain
     offsets = np.abs([np.full(domain.owned, k.nodal_offset) for k in components]).T
@@ -74,7 +74,7 @@ def _spread(c: Component) -> float:
 
 
 def _force(c: Component, rate: Array, noise: Array) -> float:
-    """Return the mean force that moves it off its offset, where the reaction has this `rate`."""
+    """Return the mean force over c that moves it off its offset, where R/c is this `rate`."""
     domain, v = c.domain, fd.TestFunction(c.domain.p1)
     masses, is_free = domain.cell_load(1.0), np.ones(domain.owned, dtype=bool)
     forms = [terms.source(c, v), -terms.of_the_offset(c, v)]
@@ -84,7 +84,9 @@ def _force(c: Component, rate: Array, noise: Array) -> float:
         else:
             forms.append(terms.wall_flux(c, wall, v))
     loads = np.nan_to_num(
-        [*(assembled(k, domain) for k in forms), -masses * rate], posinf=0, neginf=0
+        [*(assembled(k, domain) / c.transport.mean_capacity for k in forms), -masses * rate],
+        posinf=0,
+        neginf=0,
     )
     net = np.abs(loads.sum(axis=0)) - ROUND_OFF * np.abs(loads).sum(axis=0) - masses * noise
     kept = is_free * np.maximum(net, 0) / c.stiffness

@@ -128,7 +128,7 @@ def _in_the_state(system: System) -> tuple[float, float]:
     for c, (own, scale) in enumerate(zip(k.components, k.sizes**-2, strict=True)):
         in_u, signal = rough(u[c]), u[c] + (own.nodal_offset - own.base(own.given + own.wanted))
         squares = domain.cell_load(in_u**2 / 12)
-        product = domain.cell_load(in_u * rough(p[c]) / step)
+        product = domain.cell_load(own.transport.capacities * in_u * rough(p[c]) / step)
         curvatures = (np.nan_to_num(domain.at_vertices(matrix[c][c])) for matrix in hessian)
         push = np.abs(sum(map(np.multiply, curvatures, p)))
         sums += [scale * squares.sum(), scale * masses @ signal**2, product.sum(), squares @ push]

@@ -22,6 +22,7 @@ from .component import Component
 from .controls.barrier import Barrier, barrier_for
 from .controls.penalty import Linearised, Penalty
 from .iterate import Iterate
+from .measured import Flags
 from .mesh_data import assembled
 from .nonlinearity import Nonlinearity
 from .pins import adjoint_pins, state_pins
@@ -64,12 +65,16 @@ class System:
         self.control = k.control
         self.objective = k.objective
         self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
-        self.cold_start = Unknowns(values, 0.0).array()
+        self.cold_start = Unknowns(_within_range(k, pinned, values), 0.0).array()
         self.is_variational = scheme != "paper"
 
         self.weight = float(k.sizes**2 @ k.objective.weights)
-        self.sizes = 1.0 if problem.components == 1 else np.tile(k.sizes, domain.owned)
-        self.units = Unknowns(self.sizes, 1 / self.sizes).array()
+        self.sizes, self.forces = (
+            float(own[0]) if len(own) == 1 else np.tile(own, domain.owned)
+            for own in (k.sizes, k.forces)
+        )
+        self.units = Unknowns(self.sizes, 1 / self.forces).array()
+        self.equation_units = Unknowns(self.forces, 1 / self.sizes).array()
         self.stiffness = k.stiffness
         self.volume = domain.volume
         self.duration = float(domain.lengths[-1])
@@ -93,6 +98,8 @@ class System:
             raise InputError(
                 "reaction or its derivative evaluates to NaN or infinity at the initial values, at "
                 "the Dirichlet values or between them. It must be smooth for all u."
+                + " Or capacity or diffusion is not positive there."
+                * bool(k.ranges)
             )
         self.is_solved_cold = not domain.anywhere(self.cold_residual != 0)
 
@@ -147,7 +154,7 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        return not self._nonlinearity.measures
+        return not (self.coefficients.ranges or self._nonlinearity.measures)
 
     @property
     def value(self) -> float:
@@ -189,6 +196,8 @@ class System:
     @phase("residuals")
     def residual(self, *, unpinned: bool = False) -> Array:
         operator, z = self.control.operator, self.iterate.z
+        if (ranges := self.coefficients.ranges) and not ranges.holds(self.iterate.u):
+            return np.full(self.load.shape, np.nan)
         if self._z is not None:
             operator.write(z, self._z)
         residual = self._left_side().reshape(-1, WIDTH) - self.load
@@ -198,6 +207,8 @@ class System:
 
     @phase("line search")
     def stays_linear(self, du: Array) -> bool:
+        if (ranges := self.coefficients.ranges) and not ranges.is_mild(self.iterate.u, du):
+            return False
         return self._nonlinearity.is_small(du)
 
     @cached_property
@@ -209,6 +220,16 @@ class System:
     def _nonlinearity(self) -> Nonlinearity:
         k = self.coefficients
         return Nonlinearity(k, self.unknowns, self.at.state, self.response_time, self.closed)
+
+
+def _within_range(k: Coefficients, pinned: Flags, values: Array) -> Array:
+    """Return the cold start's u: the offset, or the initial state if a law has no value there."""
+    if k.ranges is None or k.ranges.holds(values):
+        return values
+    values = np.where(pinned, values, k.initial_state)
+    if fault := k.ranges.fault(values):
+        raise InputError(f"{fault}, which is the Dirichlet value there")
+    return values
 
 
 def _is_zero(datum: Expr) -> bool:

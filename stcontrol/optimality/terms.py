@@ -2,6 +2,8 @@
 
 ∫ is over Q, ∫₀ over its face at the first time, and ∫_Σ over its wall. A term that the problem does
 not have is the empty form. `c.tested(v)` is v itself, but in "upwind" and without diffusion.
+A law that depends on u is left out of `evolution`, `convection` and `diffusion`. The equations give
+it to `transport`.
 """
 
 import ufl
@@ -11,29 +13,42 @@ from ufl.core.expr import Expr
 from ..mesh.calculus import spatial_gradient, time_derivative
 from ..problem.conditions import Robin
 from .component import Component
+from .laws import Laws
 from .walls import Wall
 
 _NOTHING = Form([])
 
 
 def evolution(c: Component, u: Expr, v: Expr) -> Form:
-    """Return ∫ ∂t u v + ∫₀ u v."""
-    return time_derivative(u) * c.tested(v) * c.dx + c.on_face("start", u * v, c.ds)
+    """Return ∫ c ∂t u v + ∫₀ c u v. The second takes c at the initial state."""
+    capacity, is_number = c.transport.capacity, c.transport.is_number("capacity")
+    first = c.on_face("start", capacity * u * v, c.ds if is_number else c.ds_data)
+    return _fixed(c, "capacity", u, v) + first
 
 
 def convection(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ β·∇ₓu v."""
-    if c.transport.velocity is None:
-        return _NOTHING
-    return dot(c.transport.velocity, spatial_gradient(u)) * c.tested(v) * c.dx_data
+    return _fixed(c, "velocity", u, v)
 
 
 def diffusion(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ κ∇ₓu·∇ₓv."""
-    kappa = c.transport.diffusion
-    if c.transport.is_uniform:
-        return kappa * dot(spatial_gradient(u), spatial_gradient(v)) * c.dx
-    return dot(kappa * spatial_gradient(u), spatial_gradient(v)) * c.dx_data
+    return _fixed(c, "diffusion", u, v)
+
+
+def transport(c: Component, laws: Laws, u: Expr, v: Expr, dx: ufl.Measure | None = None) -> Form:
+    """Return T(L; u, v) = ∫ (c ∂t u + β·∇ₓu) v + κ∇ₓu·∇ₓv, for any laws L = (c, β, κ)."""
+    densities = []
+    if laws.capacity is not None:
+        densities.append(laws.capacity * time_derivative(u) * c.tested(v))
+    if laws.velocity is not None:
+        densities.append(dot(laws.velocity, spatial_gradient(u)) * c.tested(v))
+    if (kappa := laws.diffusion) is not None:
+        first, second = spatial_gradient(u), spatial_gradient(v)
+        densities.append(
+            dot(kappa * first, second) if kappa.ufl_shape else kappa * dot(first, second)
+        )
+    return sum((k * (c.dx_reaction if dx is None else dx) for k in densities), _NOTHING)
 
 
 def exchange(c: Component, u: Expr, v: Expr) -> Form:
@@ -44,7 +59,7 @@ def exchange(c: Component, u: Expr, v: Expr) -> Form:
 
 
 def inflow(c: Component, wall: Wall, u: Expr, v: Expr) -> Form:
-    """Return ∫ |(β, 1)·n| u v over the part of a wall where that flow enters Q."""
+    """Return ∫ |(β, c)·n| u v over the part of a wall where that flow enters Q."""
     return c.on_facets(wall, ufl.max_value(-c.outflow, 0) * u * v)
 
 
@@ -64,18 +79,24 @@ def source(c: Component, v: Expr) -> Form:
 
 
 def of_the_offset(c: Component, v: Expr) -> Form:
-    """Return ∫ (∂t g + β·∇ₓg) v + κ∇ₓg·∇ₓv. On the surface the data make up for the offset g."""
+    """Return ∫ (c ∂t g + β·∇ₓg) v + κ∇ₓg·∇ₓv. On the surface the data make up for the offset g."""
     if not c.has_varying_offset:
         return _NOTHING
-    transport = convection(c, c.offset, v) + diffusion(c, c.offset, v)
-    return time_derivative(c.offset) * c.tested(v) * c.dx + transport
+    return sum((_fixed(c, name, c.offset, v) for name in Laws._fields), _NOTHING)
 
 
 def initial_value(c: Component, v: Expr) -> Form:
-    """Return ∫₀ u₀ v."""
-    return c.on_face("start", c.initial * v, c.ds_data)
+    """Return ∫₀ c u₀ v."""
+    return c.on_face("start", c.transport.capacity * c.initial * v, c.ds_data)
 
 
 def wall_flux(c: Component, wall: Wall, v: Expr) -> Form:
     """Return ∫_Σ flux v, over one Neumann or Robin wall."""
     return c.on_wall(wall, c.wall_datum(wall, "flux") * v)
+
+
+def _fixed(c: Component, name: str, u: Expr, v: Expr) -> Form:
+    """Return the term of one law, unless that depends on u."""
+    if (law := getattr(c.transport.fixed, name)) is None:
+        return _NOTHING
+    return transport(c, Laws(**{name: law}), u, v, c.rule(name))

@@ -1,6 +1,7 @@
-"""Diffusion and convection on one mesh: their checks and their sizes."""
+"""The capacity, the diffusion and the velocity on one mesh and at one state: checks and sizes."""
 
 from functools import cached_property, reduce
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -10,76 +11,122 @@ from ufl.core.expr import Expr
 from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array
+from ..problem import data
+from ..problem.materials import leaves
 from ..problem.problem import Part
+from .laws import KINDS, Laws, qualities
 from .mesh_data import MeshData, assembled
 
 
 class Transport:
-    """`diffusion` is a scalar or a matrix, and `velocity` a vector or None."""
+    """`diffusion` is a scalar or a matrix, and `velocity` a vector or None.
 
-    def __init__(self, part: Part, data: MeshData, dx: ufl.Measure) -> None:
-        self._domain, self._dx = data.domain, dx
-        self._number = part.diffusion if isinstance(part.diffusion, float) else None
-        if self.is_uniform:
-            self.diffusion: Expr = fd.Constant(self._number)
-        else:
-            self.diffusion = data("diffusion", part.diffusion, kind="tensor")
-            self._check_finite("diffusion", self.diffusion)
-            self._check_positive()
-        self.velocity: Expr | None = None
-        if part.velocity is not None:
-            self.velocity = data("velocity", part.velocity, kind="vector")
-            self._check_finite("velocity", self.velocity)
+    Those that are `of_the_state` are taken at `state`, which has its offsets. `fixed` has the
+    others. `least` is a conductivity κ, and `diffusivity` is κ/c, which sets the time scales.
+    """
 
-    @property
-    def is_uniform(self) -> bool:
-        """Whether the diffusion is one number."""
-        return self._number is not None
+    def __init__(
+        self, part: Part, mesh_data: MeshData, state: Expr | None, fixed: Laws | None = None
+    ) -> None:
+        self._part, self._data, self._domain = part, mesh_data, mesh_data.domain
+        given = Laws(*(getattr(part, name) for name in Laws._fields))
+        self.of_the_state = [name for name, law in given.present() if data.takes_the_state(law)]
+        self.fixed = fixed or Laws(
+            **{k: self._datum(k, law) for k, law in given.present() if k not in self.of_the_state}
+        )
+        self.laws = self.fixed._replace(**dict(self.varying(state).present()))
+        self.capacity, self.velocity, self.diffusion = self.laws
+
+    def varying(self, state: Expr | None) -> Laws:
+        """Return the laws that depend on the state, at this one."""
+        names, law = self.of_the_state, self._data.of_the_state
+        return Laws(
+            **{
+                k: law(k, getattr(self._part, k), state, data.law_variables, KINDS[k])
+                for k in names
+            }
+        )
+
+    def at(self, state: Expr) -> "Transport":
+        """Return the same for another state."""
+        return Transport(self._part, self._data, state, self.fixed) if self.of_the_state else self
+
+    def is_number(self, name: str) -> bool:
+        """Return whether the "capacity" or the "diffusion" is one number."""
+        return isinstance(getattr(self._part, name), float)
+
+    def check_data(self, dx: ufl.Measure) -> None:
+        """Look at every point at which the equations evaluate a law that is `fixed`."""
+        domain = self._domain
+
+        def by_vertex(integrand: Expr) -> Array:
+            return assembled(integrand * fd.TestFunction(domain.p1) * dx, domain)
+
+        for name, law in self.fixed.present():
+            if self.is_number(name) or _is_settled(name, getattr(self._part, name)):
+                continue
+            # Not the square, in which the compiler would cancel the root of a negative number.
+            domain.finite(name, by_vertex(sum(abs(law[k]) for k in np.ndindex(law.ufl_shape))))
+            for quality, holds in qualities(law).items() if name != "velocity" else ():
+                if place := domain.place(by_vertex(ufl.conditional(holds, 0.0, 1.0)) > 0):
+                    raise InputError(f"{name} is not {quality} near {place}")
 
     @cached_property
     def cellwise(self) -> Expr:
         """The diffusion at the centre of each cell."""
-        return self.diffusion if self.is_uniform else self._at_centres(self.diffusion)
+        return self.diffusion if self.is_number("diffusion") else self._at_centres(self.diffusion)
 
     @cached_property
     def least(self) -> float | Array:
         """The least eigenvalue of `cellwise`."""
-        if self._number is not None:
-            return self._number
+        if self.is_number("diffusion"):
+            return float(self._part.diffusion)
         values, d = self.cellwise.dat.data_ro, self._domain.dimension
         if self.diffusion.ufl_shape:
             return np.asarray(np.linalg.eigvalsh(values.reshape(-1, d, d))[:, 0])
         return np.array(values)
 
     @cached_property
+    def capacities(self) -> float | Array:
+        """The capacity at the centre of each owned cell."""
+        if self.is_number("capacity"):
+            return float(self._part.capacity)
+        return np.array(self._at_centres(self.capacity).dat.data_ro)
+
+    @cached_property
+    def mean_capacity(self) -> float:
+        """Its mean over Q."""
+        return self._mean(self.capacities)
+
+    @cached_property
     def typical(self) -> float:
         """The harmonic mean of `least` over Q."""
-        if self._number is not None:
-            return self._number
-        domain = self._domain
-        return float(
-            domain.volume / domain.comm.allreduce(np.sum(domain.cell_volumes() / self.least))
-        )
+        return self.least if isinstance(self.least, float) else 1 / self._mean(1 / self.least)
+
+    @property
+    def diffusivity(self) -> float | Array:
+        """κ/c at the centre of each owned cell."""
+        return self.least / self.capacities
 
     @cached_property
     def slowest(self) -> float:
-        """The minimum of `least` over Q."""
-        return float(min(self._domain.comm.allgather(np.min(self.least, initial=np.inf))))
+        """The minimum of `diffusivity` over Q."""
+        return float(min(self._domain.comm.allgather(np.min(self.diffusivity, initial=np.inf))))
 
     @cached_property
     def fastest(self) -> float:
         """Its maximum."""
-        return self._domain.largest(np.asarray(self.least))
+        return self._domain.largest(np.asarray(self.diffusivity))
 
     def cell_velocity(self) -> Array:
-        """Return the velocity at the centre of each owned cell."""
+        """Return β at the centre of each owned cell."""
         domain = self._domain
         if self.velocity is None:
             return np.zeros((len(domain.cell_volumes()), domain.dimension))
         return np.array(self._at_centres(self.velocity).dat.data_ro).reshape(-1, domain.dimension)
 
     def peclet(self) -> float:
-        """Return the largest |b| h / 2κ of a cell, where h is its extent along the velocity b."""
+        """Return the largest |β| h / 2κ of a cell, where h is its extent along β."""
         if self.velocity is None or not self.slowest:
             return 0.0
         domain, velocity = self._domain, self.cell_velocity()
@@ -91,29 +138,26 @@ class Transport:
             (reduce(np.maximum, along) - reduce(np.minimum, along)) / (2 * self.least)
         )
 
+    def _datum(self, name: str, law: Any) -> Expr:
+        return (
+            fd.Constant(law) if isinstance(law, float) else self._data(name, law, kind=KINDS[name])
+        )
+
+    def _mean(self, values: float | Array) -> float:
+        if isinstance(values, float):
+            return values
+        return float(
+            self._domain.comm.allreduce(self._domain.cell_volumes() @ values) / self._domain.volume
+        )
+
     def _at_centres(self, value: Expr) -> fd.Function:
-        return fd.Function(self._domain.space(value.ufl_shape, is_cellwise=True)).interpolate(value)
+        space = self._domain.space(value.ufl_shape, is_cellwise=True)
+        if isinstance(value, fd.Function) and value.function_space() == space:
+            return value
+        return fd.Function(space).interpolate(value)
 
-    def _by_vertex(self, integrand: Expr) -> Array:
-        return assembled(integrand * fd.TestFunction(self._domain.p1) * self._dx, self._domain)
 
-    def _check_finite(self, name: str, value: Expr) -> None:
-        # Not the square, in which the compiler would cancel the root of a negative number.
-        parts = [value[index] for index in np.ndindex(value.ufl_shape)]
-        self._domain.finite(name, self._by_vertex(sum(map(abs, parts))))
-
-    def _check_positive(self) -> None:
-        """Look at every point at which the equations evaluate the diffusion."""
-        k = self.diffusion
-        tests = [("positive", ufl.gt(ufl.tr(k) if k.ufl_shape else k, 0))]
-        if (d := self._domain.dimension) > 1 and k.ufl_shape:
-            skew = sum(abs(k[i, j] - k[j, i]) for i in range(d) for j in range(i))
-            # Sylvester's criterion.
-            minors = [k[0, 0], k[0, 0] * k[1, 1] - k[0, 1] * k[1, 0], ufl.det(k)][:d]
-            tests += [
-                ("symmetric", ufl.le(skew, 1e-6 * ufl.tr(k))),
-                ("positive definite", ufl.gt(reduce(ufl.min_value, minors), 0)),
-            ]
-        for quality, holds in tests:
-            if place := self._domain.place(self._by_vertex(ufl.conditional(holds, 0.0, 1.0)) > 0):
-                raise InputError(f"diffusion is not {quality} near {place}")
+def _is_settled(name: str, given: Any) -> bool:
+    """Return whether it is made of numbers that the Problem has checked in full."""
+    plain = (tuple, type(None)) if name == "velocity" else float
+    return all(isinstance(k, plain) for k in leaves(given))

@@ -25,6 +25,7 @@ class Windows:
         domain = self._domain = k.domain
         self.comm, self._pinned, self._solver = domain.comm, pinned, PartSolver(domain.dimension)
         self._count, self.sizes = len(k.sizes), np.tile(k.sizes, domain.owned)
+        self.forces = np.tile(k.forces, domain.owned)
         self.times, is_first = (
             np.repeat(a, self._count)
             for a in (domain.owned_vertices()[:, -1], domain.facets("start")[1])
@@ -68,7 +69,8 @@ class Windows:
 
     def solve(self, right: Array) -> Array | None:
         rows = np.flatnonzero(self.is_free)
-        found = self._solver.solve(self._matrix.assemble(), rows, right[rows], self.sizes[rows])
+        units = self.sizes[rows], self.forces[rows]
+        found = self._solver.solve(self._matrix.assemble(), rows, right[rows], *units)
         if found is None:
             return None
         change = np.zeros(len(self.times))

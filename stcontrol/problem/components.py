@@ -2,7 +2,10 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain
 from numbers import Real
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,11 +14,13 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..errors import InputError
 from . import data
+from .materials import ByMaterial
 from .sampled import Sampled
 
 Check = Callable[[str, Any], Any]
 _OF_THE_CONTROL = ("rho", "mu", "bounds", "control_region")
-_MAY_BE_VECTORS = ("target", "terminal_target", "initial", "source", "mu", "control")
+_MAY_BE_VECTORS = ("target", "terminal_target", "initial", "source", "mu", "control", "capacity")
+_NOT_OF_THE_CELLS = ("rho", "terminal_weight", "boundary", "control_region", "observation_region")
 
 
 class Each(tuple[Any, ...]):
@@ -33,19 +38,19 @@ def shared(name: str, datum: Any, check: Check, count: int, controlled: Sequence
         walls = {m: _counted(f"{name}[{m!r}]", k, count) for m, k in datum.items() if _is_list(k)}
         own = ({m: k[c] for m, k in walls.items()} for c in range(count))
         datum = [None if None in k.values() else {**datum, **k} for k in own]
+    if isinstance(datum, Mapping) and name not in _NOT_OF_THE_CELLS:
+        datum = _by_component(name, datum, count, controlled)
     if not _has_entries(name, datum, count):
         try:
             return check(name, datum)
         except InputError:
-            if (
-                count == 1
-                or name not in _MAY_BE_VECTORS
-                or not (parts := _split(name, datum, count))
-            ):
+            may_split = name in _MAY_BE_VECTORS or (
+                name == "diffusion" and data.takes_the_state(datum)
+            )
+            if count == 1 or not may_split or not (parts := _split(name, datum, count)):
                 raise
             datum = parts
-    if name in _OF_THE_CONTROL and len(datum) == len(controlled) != count:
-        datum = [datum[controlled.index(c)] if c in controlled else None for c in range(count)]
+    datum = _for_all(name, datum, count, controlled)
     entries = Each(
         None
         if item is None and name in _OF_THE_CONTROL and c not in controlled
@@ -66,6 +71,10 @@ def reaction_entries(reaction: Any, count: int) -> list[Any]:
 
 def checked_reactions(reaction: Any, count: int) -> Any:
     """Return the reaction of a problem. That of one component may be written for a vector."""
+    if isinstance(reaction, Mapping):
+        own = ByMaterial.checked("reaction", reaction, partial(_of_a_material, count=count))
+        each = Each(own.mapped(itemgetter(c)) for c in range(count))
+        return each if count > 1 else each[0]
     if _is_list(reaction):
         listed = enumerate(_counted("reaction", reaction, count))
         each = Each(data.checked_reaction(f"reaction[{c}]", k, count) for c, k in listed)
@@ -94,6 +103,38 @@ def about(component: int, count: int) -> Iterator[None]:
         raise InputError(f"component {component}: {error}") from error.__cause__
 
 
+def _of_a_material(name: str, reaction: Any, count: int) -> list[Any]:
+    """Return the checked `reaction_entries` of one material."""
+    try:
+        if not callable(reaction) and not _is_list(reaction):
+            reaction = [0 if reaction is None else reaction] * count
+        return reaction_entries(checked_reactions(reaction, count), count)
+    except InputError as error:
+        raise InputError(str(error).replace("reaction", name, 1)) from error.__cause__
+
+
+def _by_component(
+    name: str, datum: Mapping[Any, Any], count: int, controlled: Sequence[int]
+) -> Any:
+    """Turn a dict by material whose entries are lists into a list of dicts."""
+    lists = {
+        m: _counted(f"{name}[{m!r}]", _for_all(name, k, count, controlled), count)
+        for m, k in datum.items()
+        if _has_entries(name, k, count)
+    }
+    if not lists:
+        return datum
+    own = ({**datum, **{m: k[c] for m, k in lists.items()}} for c in range(count))
+    return Each(None if all(v is None for v in k.values()) else k for k in own)
+
+
+def _for_all(name: str, listed: Any, count: int, controlled: Sequence[int]) -> Any:
+    """Fill up a list that has an entry for each controlled component alone."""
+    if name in _OF_THE_CONTROL and len(listed) == len(controlled) != count:
+        return [listed[controlled.index(c)] if c in controlled else None for c in range(count)]
+    return listed
+
+
 def _is_list(value: object) -> bool:
     return isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim > 0)
 
@@ -105,7 +146,8 @@ def _has_entries(name: str, datum: Any, count: int) -> bool:
     if isinstance(datum, Each):
         return True
     if name == "bounds":
-        return any(map(_is_list, datum))
+        dicts = (k.values() for k in datum if isinstance(k, Mapping))
+        return any(map(_is_list, chain(datum, *dicts)))
     if name == "velocity":
         items = map(arguments.unwrapped, datum)
         return not all(isinstance(k, Real) or getattr(k, "ufl_shape", None) == () for k in items)

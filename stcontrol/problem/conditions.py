@@ -17,7 +17,7 @@ class Dirichlet:
     value: Datum = 0
 
     def __post_init__(self) -> None:
-        store(self, value=data.checked("Dirichlet value", self.value, ("x", "t")))
+        store(self, value=data.on_walls("Dirichlet value", self.value))
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,11 @@ class Neumann:
     reaction: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
-        store(self, flux=data.checked("Neumann flux", self.flux, ("x", "t")))
+        store(self, flux=data.on_walls("Neumann flux", self.flux))
         if self.reaction is not None:
-            store(self, reaction=data.checked_reaction("Neumann reaction", self.reaction))
+            store(
+                self, reaction=data.on_walls("Neumann reaction", self.reaction, of_the_state=True)
+            )
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,11 @@ class Robin:
     def __post_init__(self) -> None:
         store(
             self,
-            alpha=data.checked("Robin alpha", self.alpha, ("x", "t")),
-            flux=data.checked("Robin flux", self.flux, ("x", "t")),
+            alpha=data.on_walls("Robin alpha", self.alpha),
+            flux=data.on_walls("Robin flux", self.flux),
         )
         if self.reaction is not None:
-            store(self, reaction=data.checked_reaction("Robin reaction", self.reaction))
+            store(self, reaction=data.on_walls("Robin reaction", self.reaction, of_the_state=True))
 
 
 Condition = Dirichlet | Neumann | Robin

@@ -1,6 +1,6 @@
 """The controls that can be built: a flux through a wall, and a few actuators."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -37,7 +37,7 @@ class WallControl(ControlKind):
         store(
             self,
             markers=arguments.markers("WallControl", self.markers),
-            gain=data.checked("WallControl gain", self.gain, ("x", "t")),
+            gain=data.on_walls("WallControl gain", self.gain),
         )
 
 
@@ -54,7 +54,7 @@ class Actuators(ControlKind):
     steps: int | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.shapes, Iterable) or isinstance(self.shapes, str | Expr):
+        if not isinstance(self.shapes, Iterable) or isinstance(self.shapes, str | Expr | Mapping):
             raise InputError(
                 "Actuators: shapes must be a list, with a datum of x for each actuator"
             )

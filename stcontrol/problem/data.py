@@ -2,8 +2,8 @@
 
 import inspect
 import math
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial, wraps
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
@@ -17,12 +17,14 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .. import arguments
 from ..errors import InputError
 from ..mesh.calculus import joined, split_coordinates
+from .materials import ByMaterial, leaves
 from .sampled import Sampled
 
 _DIMENSIONS = (1, 2, 3)
 
-Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any]
-"""A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL."""
+Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any] | Mapping[Any, Any]
+"""A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL.
+In the cells it may also be a dict with one of those for each material."""
 Kind: TypeAlias = Literal["scalar", "vector", "tensor", "condition", "bound"]
 """What a datum gives. A vector has d components, and a tensor is a scalar or a d × d matrix.
 A bound is a scalar that may be infinite."""
@@ -51,7 +53,8 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
         raise InputError(f"{call} raised {type(error).__name__}: {error}\n{hint}") from error
     meshes = [mesh for given in variables.values() for mesh in ufl.domain.extract_domains(given)]
     value = _expression(call, value, kind, meshes)
-    check_shape(call, value.ufl_shape, kind, [len(variables["x"])] if "x" in variables else [])
+    dimensions = [len(variables["x"])] if "x" in variables else _DIMENSIONS
+    check_shape(call, value.ufl_shape, kind, dimensions)
     return value
 
 
@@ -70,6 +73,9 @@ def checked(
     name: str, datum: object, variables: tuple[str, ...], kind: Kind = "scalar", components: int = 1
 ) -> Any:
     """Return `datum` if it is a value, or a function of `variables`, that works for some d."""
+    if isinstance(datum, Mapping):
+        check = partial(checked, variables=variables, kind=kind, components=components)
+        return ByMaterial.checked(name, datum, check)
     if isinstance(datum, Sampled):
         check_shape(name, datum.shape, kind, _DIMENSIONS)
         if kind != "bound":
@@ -109,13 +115,49 @@ def checked(
     raise min(errors, key=lambda k: _is_miscounted(k.__cause__))
 
 
+def on_walls(name: str, datum: object, *, of_the_state: bool = False) -> Any:
+    """Return a checked datum of a wall, which has no materials."""
+    if isinstance(datum, Mapping):
+        raise InputError(
+            f"{name} is a dict, which only a datum of the cells may be. For walls that differ, "
+            "give boundary a dict from wall marker to condition."
+        )
+    return checked_reaction(name, datum) if of_the_state else checked(name, datum, ("x", "t"))
+
+
 def reaction_variables(reaction: object) -> tuple[str, ...]:
     """Return the names of the arguments that a reaction takes."""
     return ("u",) if accepts(reaction, ("u",)) else ("u", "x", "t")
 
 
+def takes_the_state(law: object) -> bool:
+    """Return whether a coefficient is a function of u or (u, x, t), in any material."""
+    return any(map(_takes_the_state, leaves(law)))
+
+
+def law_variables(law: object) -> tuple[str, ...]:
+    """Return the names of the arguments of a coefficient that may depend on the state."""
+    return reaction_variables(law) if _takes_the_state(law) else ("x", "t")
+
+
+def checked_law(name: str, law: Any, kind: Kind, components: int) -> Any:
+    """Return a datum of (x, t), or a function of a state with so many components."""
+    if not accepts(law, variables := law_variables(law)):
+        expected = f"a function of (u), (x, t) or (u, x, t), got {inspect.signature(law)}"
+        raise InputError(f"{name} has the wrong arguments: expected {expected}")
+    try:
+        return checked(name, law, variables, kind, components)
+    except InputError as error:
+        if variables != ("u",) or not _is_named(law, 0, "x"):
+            raise
+        hint = "A function of one argument takes u. For one of the place, write (x, t)."
+        raise InputError(f"{error}\n{hint}") from error.__cause__
+
+
 def checked_reaction(name: str, reaction: Any, components: int = 1) -> Any:
     """Return a scalar function of a state with so many components, and perhaps of (x, t)."""
+    if isinstance(reaction, Mapping):
+        return ByMaterial.checked(name, reaction, partial(checked_reaction, components=components))
     if not accepts(reaction, variables := reaction_variables(reaction)):
         call = name.split()[-1]
         raise InputError(f"{name} has the wrong arguments: expected {call}(u) or {call}(u, x, t)")
@@ -179,6 +221,31 @@ def check_shape(name: str, shape: tuple[int, ...], kind: Kind, dimensions: Seque
 
 def _is_function(datum: object) -> bool:
     return callable(datum) and not isinstance(datum, Expr)
+
+
+def _takes_the_state(law: Any) -> bool:
+    if not _is_function(law):
+        return False
+    if not accepts(law, ("x", "t")):
+        return accepts(law, reaction_variables(law))
+    # Both fit `lambda u, k=k` and `lambda x, t=0`, so only the names can tell them apart.
+    is_of_the_place = _is_named(law, 0, "x", "X", "_") or _is_named(law, 1, "t", "time", "_", "_t")
+    return accepts(law, ("u",)) and not is_of_the_place and _has_a_default(law)
+
+
+def _parameters(function: Any) -> list[inspect.Parameter]:
+    try:
+        return list(inspect.signature(function).parameters.values())
+    except ValueError:
+        return []
+
+
+def _is_named(function: Any, place: int, *names: str) -> bool:
+    return any(k.name in names for k in _parameters(function)[place : place + 1])
+
+
+def _has_a_default(function: Any) -> bool:
+    return any(k.default is not k.empty for k in _parameters(function)[1:2])
 
 
 def _is_array(value: object) -> bool:

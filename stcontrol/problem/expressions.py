@@ -2,12 +2,13 @@
 
 import zlib
 from collections.abc import Callable
+from typing import Any
 
 import firedrake as fd
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 
 def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
@@ -30,6 +31,19 @@ def depth(value: object) -> int:
     for node in unique_post_traversal(value) if isinstance(value, Expr) else ():
         depths[node] = 1 + max((depths[operand] for operand in node.ufl_operands), default=0)
     return max(depths.values(), default=0)
+
+
+def is_cellwise(value: Expr) -> bool:
+    """Return whether an expression is made of numbers and of Functions in DG0."""
+    terminals = list(traverse_unique_terminals(value))
+    functions = (k.ufl_element() for k in terminals if isinstance(k, fd.Function))
+    has_geometry = any(isinstance(k, classes.GeometricQuantity) for k in terminals)
+    return not has_geometry and all(map(is_dg0, functions))
+
+
+def is_dg0(element: Any) -> bool:
+    """Return whether an element has one value, vector or matrix on each cell."""
+    return bool(element.family() == "Discontinuous Lagrange" and element.degree() == 0)
 
 
 def plain(value: Expr) -> Expr:

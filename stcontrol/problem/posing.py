@@ -1,7 +1,7 @@
 """The first step of every call: a problem meets a mesh, and all its ranks must mean the same."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,11 +21,17 @@ from ..ranks import shown, together
 from . import data
 from .components import reaction_entries
 from .expressions import checksums, depth
+from .materials import ByMaterial
 from .problem import Problem, as_it_stands, parts
 from .sampled import Sampled
 
 _KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector", "bounds": "bound"}
 _KINDS |= {"control_region": "condition", "observation_region": "condition"}
+_VARIABLES: dict[str, Callable[[Any], tuple[str, ...]]] = {
+    "reaction": data.reaction_variables,
+    **dict.fromkeys(("capacity", "diffusion", "velocity"), data.law_variables),
+    **dict.fromkeys(("initial", "terminal_target", "shapes"), lambda _: ("x",)),
+}
 _DEEP = 50  # Python's stack holds expressions that are nested far deeper.
 
 
@@ -65,12 +71,13 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
     given = {name: getattr(problem, name) for name in ("components", "controlled", "sparsity")}
 
     def add(label: str, datum: Any, name: str, u: Expr = symbols["u"]) -> None:
-        if callable(datum) and not isinstance(datum, Expr):
-            keys = ("x",) if name in ("initial", "terminal_target", "shapes") else ("x", "t")
-            variables: dict[str, Any] = {
-                key: u if key == "u" else symbols[key]
-                for key in (data.reaction_variables(datum) if name == "reaction" else keys)
-            }
+        if isinstance(datum, ByMaterial):
+            for material, own in datum.items():
+                add(f"{label}[{material!r}]", own, name, u)
+            datum = list(datum)
+        elif callable(datum) and not isinstance(datum, Expr):
+            keys = _VARIABLES.get(name, lambda _: ("x", "t"))(datum)
+            variables: dict[str, Any] = {key: u if key == "u" else symbols[key] for key in keys}
             datum = data.evaluate(label, datum, kind=_KINDS.get(name, "scalar"), **variables)
         given[label] = datum
 
@@ -96,7 +103,7 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
                 ).items():
                     add_all(f"boundary{index}" + f"[{marker}]" * (marker is not None), condition)
             else:
-                add(f"{name}{index}", datum, name)
+                add(f"{name}{index}", datum, name, state)
     add_all("control", problem.control)
     for name, datum in more.items():
         add(name, datum, name)

@@ -1,9 +1,10 @@
 """What is to be solved. A problem checks its input and knows no mesh."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
@@ -17,6 +18,7 @@ from .components import Check, Each, checked_reactions, entry, shared
 from .conditions import Boundary, Dirichlet, Neumann, checked_boundary
 from .controls import SPARSITIES, ControlKind
 from .data import Datum, store
+from .materials import ByMaterial
 from .sampled import Sampled
 
 Region = int | str | Iterable[int | str] | Datum
@@ -32,13 +34,16 @@ class Problem:
 
         minimise    ½‖u − target‖² + terminal_weight/2 ‖u(T) − terminal_target‖²
                     + rho/2 ‖z‖² + ‖mu z‖_L¹       with a ≤ z ≤ b
-        subject to  ∂t u − ∇·(diffusion ∇u) + velocity·∇u + reaction(u) = z + source,
+        subject to  capacity ∂t u − ∇·(diffusion ∇u) + velocity·∇u + reaction(u) = z + source,
                     u = initial at the first time
 
     Data are numbers, Firedrake Functions, Sampled arrays, or functions of (x, t) that return UFL,
     where x is the spatial vector. `initial` and `terminal_target` take x alone, and `reaction` u or
-    (u, x, t). `bounds` is (a, b), with None or an infinity for no bound. `boundary` is one wall
-    condition, or a dict from the number or name of a wall marker to a condition.
+    (u, x, t). `capacity`, `diffusion` and `velocity` may take those too. Any datum of the cells may
+    be a dict from the number or name of a cell marker to the datum of that material.
+
+    `bounds` is (a, b), with None or an infinity for no bound. `boundary` is one wall condition, or
+    a dict from the number or name of a wall marker to a condition.
 
     The first norm is over `observation_region`, and z is zero outside `control_region`. Each is
     cell markers, or a function of (x, t) that returns a UFL condition.
@@ -54,10 +59,11 @@ class Problem:
     rho: float | Expr | Listed
     mu: Datum | Listed = 0
     bounds: tuple[Datum | None, Datum | None] | Listed = (None, None)
-    reaction: Callable[..., Any] | None = None
+    reaction: Callable[..., Any] | Mapping[Any, Any] | None = None
     initial: Datum | Listed = 0
     source: Datum | Listed = 0
     boundary: Boundary | Listed = _COLD_WALL
+    capacity: Datum | Listed = 1
     diffusion: Datum | Listed = 1
     velocity: Datum | Listed | None = None
     control_region: Region | Listed | None = None
@@ -89,6 +95,11 @@ class Problem:
         for c, part in enumerate(parts(self)):
             if part.boundary is None and not part.is_without_diffusion:
                 raise InputError(f"boundary[{c}] is None, and that component has diffusion")
+            if part.is_without_diffusion and data.takes_the_state(part.velocity):
+                raise InputError(
+                    f"velocity[{c}] depends on u, which needs diffusion[{c}] > 0: without it, "
+                    "shocks and the walls at which the flow enters are not determined"
+                )
 
     def replace(self, **changes: Any) -> "Problem":
         """Return a copy with other values for these keywords, checked as a new problem is."""
@@ -108,6 +119,7 @@ class Part:
     initial: Any
     source: Any
     boundary: Any
+    capacity: Any
     diffusion: Any
     velocity: Any
     control_region: Any
@@ -150,7 +162,7 @@ def changed(problem: Problem, name: str, change: Callable[[Any], Any]) -> dict[s
 def as_it_stands(problem: object) -> Problem:
     """Return a Problem with the present values of those Constants that must be plain numbers.
 
-    They are ρ, the terminal weight, a scalar diffusion, and a bound that is infinite.
+    They are ρ, the terminal weight, a scalar capacity or diffusion, and a bound that is infinite.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"problem: expected a Problem, got {type(problem).__name__}")
@@ -160,7 +172,7 @@ def as_it_stands(problem: object) -> Problem:
 
     changes: dict[str, Any] = {}
     for part in parts(problem):
-        for name in ("rho", "terminal_weight", "diffusion"):
+        for name in ("rho", "terminal_weight", "capacity", "diffusion"):
             if arguments.is_constant(given := getattr(part, name)) and not given.ufl_shape:
                 changes |= changed(problem, name, arguments.number)
         if any(map(_is_infinite, part.bounds or ())):
@@ -172,15 +184,23 @@ def _checks(components: int) -> dict[str, Check]:
     def optional(check: Check) -> Check:
         return lambda name, datum: None if datum is None else check(name, datum)
 
-    def diffusion(name: str, datum: Any) -> Any:
-        datum = in_q(name, datum, kind="tensor")
-        if isinstance(datum, float) and (datum or components == 1):
-            arguments.positive(name, datum)
-        return datum
+    def law(kind: data.Kind, may_be_zero: bool = False) -> Check:
+        def check(name: str, datum: Any) -> Any:
+            if isinstance(datum, Mapping):
+                return ByMaterial.checked(name, datum, law(kind))
+            datum = data.checked_law(name, datum, kind, components)
+            if isinstance(datum, float) and (datum or not may_be_zero):
+                arguments.positive(name, datum)
+            return datum
+
+        return check
 
     def velocity(name: str, datum: Any) -> Any:
+        if isinstance(datum, Mapping):
+            found = ByMaterial.checked(name, datum, optional(velocity))
+            return None if all(k is None for k in found.values()) else found
         is_zero = name != "velocity" and isinstance(datum, int | float) and not datum
-        return None if is_zero else in_q(name, datum, kind="vector")
+        return None if is_zero else law("vector")(name, datum)
 
     in_q, in_omega = (partial(data.checked, variables=k) for k in (("x", "t"), ("x",)))
     return {
@@ -190,7 +210,8 @@ def _checks(components: int) -> dict[str, Check]:
         "source": in_q,
         "initial": in_omega,
         "boundary": checked_boundary if components == 1 else optional(checked_boundary),
-        "diffusion": diffusion,
+        "capacity": law("scalar"),
+        "diffusion": law("tensor", may_be_zero=components > 1),
         "target": optional(in_q),
         "terminal_target": optional(in_omega),
         "terminal_weight": optional(lambda n, w: _not_negative(n, _weight(n, w, arguments.real))),
@@ -232,6 +253,8 @@ def _is_infinite(value: object) -> bool:
 
 
 def _not_negative(name: str, datum: Any) -> Any:
+    if isinstance(datum, ByMaterial):
+        return ByMaterial.checked(name, datum, _not_negative)
     if isinstance(weight := arguments.number(datum), float) and weight < 0:
         raise InputError(f"{name}={weight:g}: must not be negative")
     return datum
@@ -245,6 +268,8 @@ def _weight(name: str, weight: object, check: Callable[[str, object], float]) ->
 
 def _checked_region(name: str, region: Any) -> Any:
     """Return markers as a tuple, and any other region as it is."""
+    if isinstance(region, Mapping):
+        raise InputError(f"{name} is a dict: expected the list of the materials that it holds")
     if isinstance(region, fd.Function | Sampled):
         return data.checked(name, region, ("x", "t"))
     if isinstance(region, Expr) and not arguments.is_constant(region):
@@ -257,19 +282,28 @@ def _checked_region(name: str, region: Any) -> Any:
 
 
 def _checked_bounds(name: str, bounds: object) -> tuple[Datum | None, Datum | None]:
+    if isinstance(bounds, Mapping):
+        pairs = ByMaterial.checked(name, bounds, _checked_bounds)
+        bounds = [pairs.mapped(itemgetter(side)) for side in (0, 1)]
     pair = (None, None) if bounds is None and name != "bounds" else arguments.sequence(bounds)
     if pair is None or len(pair) != 2:
         raise InputError(f"{name}={bounds!r}: expected a pair (lower, upper), None for no bound")
 
-    def checked(side: int, absent: float) -> Any:
-        if not isinstance(bound := pair[side], float) or not math.isinf(bound):
-            label = f"{name}[{side}]"
+    def checked(label: str, bound: Any, absent: float) -> Any:
+        if isinstance(bound, Mapping):
+            own = ByMaterial.checked(label, bound, partial(checked, absent=absent))
+            if all(k is None for k in own.values()):
+                return None
+            return own.mapped(lambda k: float(data.capped(absent)) if k is None else k)
+        if not isinstance(bound, float) or not math.isinf(bound):
             return None if bound is None else data.checked(label, bound, ("x", "t"), "bound")
         if bound != absent:
             raise InputError(f"{name}={pair}: no finite control lies within them")
         return None
 
-    lower, upper = checked(0, -math.inf), checked(1, math.inf)
+    lower, upper = (
+        checked(f"{name}[{i}]", pair[i], k) for i, k in enumerate((-math.inf, math.inf))
+    )
     if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
         raise InputError(f"{name}={pair}: the lower bound exceeds the upper")
     return lower, upper

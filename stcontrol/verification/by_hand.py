@@ -51,7 +51,7 @@ def second_derivative(
     vector.array[:] = (change / system.units).ravel()
     matrix.mult(vector, product)
     correction = jacobian.solve(
-        right - product.array_r.reshape(right.shape) * system.units, 0
+        right - product.array_r.reshape(right.shape) * system.equation_units, 0
     ).values
     jacobian.free()
     dp_mean, noise = (

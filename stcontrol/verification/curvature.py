@@ -47,7 +47,9 @@ def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -
             solution, load = ksp.getOperators()[0].createVecs()
             direction, size = np.sqrt(penalty.rho) * direction, system.pinned.size
             right = Unknowns(operator.load(control.response(direction)), 0.0).array()
-            load.array[:size] = np.where(system.pinned, 0, right / system.units)[:, ::-1].ravel()
+            load.array[:size] = np.where(system.pinned, 0, right / system.equation_units)[
+                :, ::-1
+            ].ravel()
             ksp.solve(load, solution)
             dp = Unknowns.of(solution.array_r[:size].reshape(-1, WIDTH) * system.units).adjoint
             return np.sqrt(penalty.rho) * control.response(direction - operator.means(dp))

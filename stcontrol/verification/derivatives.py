@@ -80,7 +80,7 @@ def gradient_check(
 
 def _adjoint_check(name: str, system: System, hand: Adjoint, automatic: Array) -> Check:
     arrays = automatic, hand.values - automatic, hand.noise
-    size, error, noise = (system.domain.largest(system.sizes * k) for k in arrays)
+    size, error, noise = (system.domain.largest(system.forces * k) for k in arrays)
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 
@@ -101,4 +101,9 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     probe = 1e-3 * size / system.response_time * change * control.units
     taped.value(centre + probe)
     moved = domain.largest(taped.state() / system.sizes - state)
-    return np.asarray(probe * size / (moved or 1e-3 * size))
+    factor = size / (moved or 1e-3 * size)
+    if ranges := system.coefficients.ranges:  # The checks go half of that way to either side.
+        u, response = state * system.sizes, taped.state() - state * system.sizes
+        while factor > 1 and not all(ranges.is_mild(u, k * factor * response) for k in (-1, 1)):
+            factor /= 2
+    return np.asarray(probe * factor)

@@ -15,6 +15,8 @@ from ..optimality.controls.directional import Directional
 from ..optimality.pins import TRANSPOSED
 from ..optimality.system import System
 from ..optimality.unknowns import Array
+from ..problem.components import Each
+from ..problem.data import takes_the_state
 from ..problem.problem import Problem, changed
 from ..ranks import shown
 from ..solver import fewest_vertices
@@ -43,6 +45,7 @@ def against_an_optimiser(system: System) -> list[Check]:
         changes.append(
             "without the reaction" if problem.components == 1 else "with a linear reaction"
         )
+        changes += ["with coefficients that do not depend on u"] * bool(system.coefficients.ranges)
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
@@ -76,7 +79,7 @@ def against_an_optimiser(system: System) -> list[Check]:
 
 
 def _linear(system: System) -> Problem:
-    """Drop all reactions. A system keeps their mean slopes, or a control might reach no target."""
+    """Hold the laws and drop all reactions. A system keeps their mean slopes, to stay coupled."""
 
     def bare(boundary: Any) -> Any:
         if isinstance(boundary, Mapping):
@@ -85,12 +88,25 @@ def _linear(system: System) -> Problem:
 
     k, problem = system.coefficients, system.problem
     problem = replace(problem, reaction=None, **changed(problem, "boundary", bare))
+    if k.ranges:
+        held = [own.transport for own in k.components]
+        numbers: dict[str, list[Any]] = {
+            "capacity": [t.mean_capacity for t in held],
+            "diffusion": [t.typical for t in held],
+            "velocity": [None] * len(held),
+        }
+        for name, values in numbers.items():
+            given = (getattr(own.part, name) for own in k.components)
+            each = [
+                new if takes_the_state(old) else old for old, new in zip(given, values, strict=True)
+            ]
+            problem = problem.replace(**{name: Each(each) if len(each) > 1 else each[0]})
     if problem.components == 1:
         return problem
     slopes = system.comm.allreduce(k.rates(k.between_data(with_target=True)).sum(axis=0))
     slopes /= system.domain.p1.dim()
     growth = max(-np.linalg.eigvals(slopes).real.min(), 0)
-    matrix = fd.Constant(slopes + growth * np.eye(len(slopes)))
+    matrix = fd.Constant(k.capacities[:, None] * (slopes + growth * np.eye(len(slopes))))
     return replace(
         problem,
         reaction=lambda u: [sum(matrix[c, a] * u[a] for a in range(len(u))) for c in range(len(u))],

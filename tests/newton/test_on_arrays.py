@@ -50,6 +50,7 @@ class Ode:
     comm, volume, duration, weight, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
     is_solved_cold, is_linear, is_variational, is_quadratic = False, False, True, True
     sizes, units, stiffness, failure = 1.0, np.ones(2), 1.0, None
+    forces, equation_units = sizes, units
     growth, has_fronts, longest_step = 0.0, False, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):

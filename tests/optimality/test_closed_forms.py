@@ -40,6 +40,17 @@ def plane():
 
 
 ON_WALLS = rod(boundary=stc.Robin(3, 1), control=stc.WallControl([1, 2], gain=2))
+LAWS = {
+    "capacity": lambda u, x, t: 5e3 + u * (1 + t) + fd.sin(u),
+    "diffusion": lambda u: 2 + fd.cos(u),
+    "velocity": lambda u: [fd.sin(u)],
+}
+COUPLED_LAWS = {
+    "capacity": [7, lambda u: 2 + fd.sin(u[0] * u[1])],
+    "diffusion": [lambda u: fd.exp(fd.cos(u[0] + 2 * u[1])), lambda x, t: 1 + x[0]],
+    "velocity": [lambda u: [u[0] * u[1]], [0.3]],
+    "boundary": stc.Dirichlet(0.3),
+}
 CASES = {
     "plane": (PLAIN, plane, "consistent"),
     "cylinder": (PLAIN, lambda: stc.cylinder_mesh(fd.UnitDiskMesh(1), 2, [0.5, 0.3, 1.2]), "paper"),
@@ -48,6 +59,8 @@ CASES = {
     "walls": (ON_WALLS, lambda: stc.cylinder_mesh(lump(3, 2), 2, 3), "consistent"),
     "moving walls": (ON_WALLS, bent, "upwind"),
     "system": (pair(1e-3), bent, "consistent"),
+    "laws": (FURTHER.replace(**LAWS), plane, "upwind"),
+    "laws in a system": (pair(1e-3).replace(**COUPLED_LAWS), bent, "consistent"),
 }
 
 
@@ -67,16 +80,15 @@ def test_each_equals_its_form(monkeypatch, name):
         k.move_to(values)
         k.hold(k.iterate.control._replace(slope=slope))
         k.stays_linear(step)
-    found, expected = fast.residual() / fast.units, plain.residual() / fast.units
+    found, expected = (k.residual() / fast.equation_units for k in (fast, plain))
     assert domain.largest(found - expected) <= 1e-12 * domain.largest(expected)
     found, expected = (k._nonlinearity.measures[0]() for k in (fast, plain))
     assert found == pytest.approx(expected, rel=1e-10)
     jacobians = Jacobian(fast, {}), Jacobian(plain, {})
     for damping in ((0, 0), (0.7, 0.2)):
         assert distance(*(k.assemble(7, damping) for k in jacobians)) < 1e-12
-    # Of the integrals over cells, only those of the convection are left.
     for share in fast._share, jacobians[0]._share:
-        assert len(share.rest.integrals_by_type("cell")) == 2 * (problem.velocity is not None)
+        assert not share.rest.integrals_by_type("cell")
         assert share.rest.empty() or problem is not ON_WALLS
 
 
@@ -96,9 +108,9 @@ def test_a_term_that_they_do_not_know_is_not_left_out(monkeypatch, factor):
     assert system.System(rod(), Domain.of(mesh), "consistent")._share
 
 
-def test_a_reaction_with_a_function_has_none():
+def test_a_reaction_with_a_function_that_varies_in_a_cell_has_none():
     mesh = stc.box_mesh(2, (1,))
-    rate = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    rate = fd.Function(fd.FunctionSpace(mesh, "P", 1))
     k = system.Coefficients(rod(reaction=lambda u: rate * u), Domain.of(mesh))
     assert closed_forms.closed_forms(k) is None
 

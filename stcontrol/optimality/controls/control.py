@@ -15,8 +15,8 @@ from .penalty import Penalty, Piecewise
 class LinearMap(Protocol):
     """B on arrays, with what the solver needs in order to judge the size of a control.
 
-    `strength` is the mean force in Q that z = 1 gives, `scales` the size of the component that a
-    piece acts on, and `density` the measure of Q over that of all pieces.
+    `strength` is the mean force in Q that z = 1 gives, `scales` the size of the equation that a
+    piece acts in, and `density` the measure of Q over that of all pieces.
     """
 
     strength: Piecewise
@@ -42,12 +42,12 @@ class Control(Generic[B]):
 
     @property
     def units(self) -> Piecewise:
-        """The z whose mean force is 1, in the size of the component that it acts on."""
+        """The z whose mean force is 1, in the size of the equation that it acts in."""
         return self.operator.scales / self.operator.strength
 
     @cached_property
     def effective_rho(self) -> float:
-        """The least ρ that a control on the cells would have, for a component of size 1."""
+        """The least ρ that a control on the cells would have, for a size and capacity of 1."""
         own = np.min(self.penalty.rho * self.units**2, initial=np.inf) / self.operator.density
         return float(self.penalty.comm.allreduce(own, op=MPI.MIN))
 

@@ -28,14 +28,14 @@ from .operator import LocalOperator, Operator, operator_of
 from .penalty import Linearised, Penalty, Piecewise, RankOne
 
 
-def control_of(problem: Problem, components: Sequence[Component], sizes: Array) -> "MeshControl":
-    """Return the problem's control. `sizes` are those of all components."""
+def control_of(problem: Problem, components: Sequence[Component], forces: Array) -> "MeshControl":
+    """Return the problem's control. `forces` are the sizes of all state equations."""
     parts, columns = {}, []
     for c in problem.controlled:
         with about(c, len(components)):
             parts[c] = operator_of(problem.control, components[c])
             columns.append(_weights_and_bounds(components[c].part, parts[c]))
-    operator = Joined(parts, sizes)
+    operator = Joined(parts, forces)
     comm = operator.domain.comm
     rho, mu, lower, upper = map(operator.join, zip(*columns, strict=True))
     given = comm, operator.measures, rho, mu, (lower, upper)
@@ -60,16 +60,16 @@ class Joined:
     sizes.
     """
 
-    def __init__(self, parts: dict[int, Operator], sizes: Array) -> None:
+    def __init__(self, parts: dict[int, Operator], forces: Array) -> None:
         self.parts = parts
         self.first = first = next(iter(parts.values()))
         self.domain = domain = first.domain
-        self._count = len(sizes)
+        self._count = len(forces)
         self._length = len(first.measures)
         self.space = with_components(first.space, len(parts))
         self.measures: Array = self.join([k.measures for k in parts.values()])
         self.strength: Piecewise = self.join([k.force / domain.volume for k in parts.values()])
-        self.scales: Piecewise = self.join([float(sizes[c]) for c in parts])
+        self.scales: Piecewise = self.join([float(forces[c]) for c in parts])
         self.density: float = domain.volume / domain.comm.allreduce(first.measures.sum())
 
     def each(self, values: Array) -> Iterator[tuple[int, Any, Array]]:
