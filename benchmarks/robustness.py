@@ -26,6 +26,7 @@ from harness.launch import environment
 from harness.linear_solves import rescue_goals, tallied
 from problems.random_bodies import random_body
 from problems.random_controls import replayed, with_a_control
+from problems.random_materials import with_materials
 from problems.random_meshes import solve_on_a_random_mesh
 from problems.random_problems import Case, random_case
 from problems.random_systems import random_system
@@ -52,6 +53,7 @@ SWEEPS = {
     "controls": Sweep(with_a_control, 0, 0.3),
     "systems": Sweep(random_system, 0.03, 0.1),
     "bodies": Sweep(random_body, 0.02, 0.3),
+    "materials": Sweep(with_materials, 0.01, 0.3),
 }
 _FAILING_ON_MESHES = 0.01
 
@@ -154,6 +156,7 @@ def main() -> int:
         "controls": "use the other kinds of control",
         "systems": "solve systems of two equations",
         "bodies": "take d = 3, with all features in turn",
+        "materials": "add capacities, materials, and coefficients that depend on u",
         "meshes": "compare ranks on other meshes",
         "report": argparse.SUPPRESS,
     }.items():

@@ -97,8 +97,11 @@ def watched(solver: Solver) -> Solver:
 def _watch(newton: Newton[System]) -> None:
     """Raise if there is no point in going on with "consistent"."""
     steps, system = len(newton.history), newton.system
+    components = system.coefficients.components
     if not steps and is_convective(system):
         cause = "Convection outruns diffusion in some cells"
+    elif not steps and any("velocity" in c.transport.of_the_state for c in components):
+        cause = "The velocity depends on u, and so may outrun diffusion"
     elif steps and not steps % _LONG and Stripes.of(system).carry_the_optimum:
         cause = "The iterate lives on stripes in time"
     else:

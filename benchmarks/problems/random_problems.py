@@ -40,7 +40,7 @@ BOUNDS = [
 class Case:
     """A problem with its mesh and scheme. `sizes` are about those of its components.
 
-    With the limits `adaptive` it is meant for `solve_adaptive`.
+    With the limits `adaptive` it is meant for `solve_adaptive`. `energy` is that of its `Units`.
     """
 
     problem: stc.Problem
@@ -49,10 +49,11 @@ class Case:
     description: str
     sizes: tuple[float, ...] = (1.0,)
     adaptive: dict[str, Any] = field(default_factory=dict)
+    energy: float = 1.0
 
     def in_random_units(self, seed: int) -> "Case":
         """Return the same case for another zero and another unit of u."""
-        units = Units.drawn(seed, self.sizes)
+        units = replace(Units.drawn(seed, self.sizes), energy=self.energy)
         text = f"{self.description} {units}"
         return replace(self, problem=units.of(self.problem), description=text)
 

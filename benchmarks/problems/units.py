@@ -1,6 +1,7 @@
 """State a problem for another zero and another unit of u, as kelvin are to degrees Fahrenheit.
 
 With U = zero + unit · u and Z = unit · z, J is multiplied by unit² and nothing else changes.
+Nor does anything if the equation is multiplied by a number, as it is by another unit of energy.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,15 +13,16 @@ import numpy as np
 
 import stcontrol as stc
 from stcontrol.problem.components import Each
-from stcontrol.problem.data import reaction_variables
+from stcontrol.problem.data import reaction_variables, takes_the_state
 
 
 @dataclass(frozen=True)
 class Units:
-    """Each component has its own zero."""
+    """Each component has its own zero. `energy` multiplies the equation, and z with it."""
 
     zeros: tuple[float, ...] = (0.0,)
     unit: float = 1.0
+    energy: float = 1.0
 
     @classmethod
     def drawn(cls, seed: int, sizes: Any = (1,)) -> "Units":
@@ -31,7 +33,8 @@ class Units:
         return cls(tuple((unit * zeros * sizes).tolist()), unit)
 
     def __str__(self) -> str:
-        return f"zero={','.join(f'{k:.0e}' for k in self.zeros)} unit={self.unit:.0e}"
+        text = f"zero={','.join(f'{k:.0e}' for k in self.zeros)} unit={self.unit:.0e}"
+        return text + f" energy={self.energy:.0e}" * (self.energy != 1)
 
     def of(self, problem: stc.Problem) -> stc.Problem:
         """Return the problem in these units."""
@@ -44,30 +47,39 @@ class Units:
             found = [k if k is None else change(k, zero) for k, zero in pairs]
             return found if problem.components > 1 else found[0]
 
-        values = "target", "terminal_target", "initial"
+        def force(datum: Any, _: float = 0) -> Any:
+            return None if datum is None else _affine(datum, 0, self.unit * self.energy)
+
+        values, laws = (
+            ("target", "terminal_target", "initial"),
+            ("capacity", "diffusion", "velocity"),
+        )
         return replace(
             problem,
-            **{name: each(name, self._value) for name in values},
-            **{name: each(name, lambda k, _: self._value(k)) for name in ("source", "mu")},
-            bounds=each("bounds", lambda pair, _: tuple(k and self._value(k) for k in pair)),
+            **{name: each(name, lambda k, zero: _affine(k, zero, self.unit)) for name in values},
+            **{name: each(name, lambda k, _: self._law(k)) for name in laws},
+            source=each("source", force),
+            bounds=each("bounds", lambda pair, _: tuple(map(force, pair))),
+            mu=each("mu", lambda k, _: _affine(k, 0, self.unit / self.energy)),
+            rho=each("rho", lambda k, _: k / self.energy**2),
             boundary=each("boundary", self._wall),
-            reaction=problem.reaction and self._rate(problem.reaction, self.zeros),
+            reaction=problem.reaction and self._rate(problem.reaction, self.zeros, self.unit),
         )
 
-    def _value(self, datum: Any, zero: float = 0.0) -> Any:
-        if isinstance(datum, float):
-            return zero + self.unit * datum
-        offset, unit = fd.Constant(zero), fd.Constant(self.unit)
-        if isinstance(datum, fd.Constant):
-            return offset + unit * datum
-        return lambda *place: offset + unit * datum(*place)
+    def _law(self, law: Any) -> Any:
+        if isinstance(law, Mapping):
+            return {material: self._law(own) for material, own in law.items()}
+        if takes_the_state(law):
+            return self._rate(law, self.zeros, 1)
+        return law if self.energy == 1 or law is None else _affine(law, 0, self.energy)
 
-    def _rate(self, reaction: Any, zeros: tuple[float, ...]) -> Any:
+    def _rate(self, reaction: Any, zeros: tuple[float, ...], size: float) -> Any:
         offset, unit = fd.Constant(zeros if zeros[1:] else zeros[0]), fd.Constant(self.unit)
+        factor = fd.Constant(size * self.energy)
 
         def rate(u: Any, *place: Any) -> Any:
             rates = reaction((u - offset) / unit, *place)
-            return [unit * k for k in rates] if zeros[1:] else unit * rates
+            return [factor * k for k in rates] if isinstance(rates, list) else factor * rates
 
         if len(reaction_variables(reaction)) == 1:
             return lambda u: rate(u)
@@ -77,8 +89,20 @@ class Units:
         if isinstance(wall, Mapping):
             return {marker: self._wall(condition, zero) for marker, condition in wall.items()}
         if isinstance(wall, stc.Dirichlet):
-            return stc.Dirichlet(self._value(wall.value, zero))
-        flux = self._value(wall.flux, float(getattr(wall, "alpha", 0)) * zero)
-        return replace(
-            wall, flux=flux, reaction=wall.reaction and self._rate(wall.reaction, (zero,))
-        )
+            return stc.Dirichlet(_affine(wall.value, zero, self.unit))
+        alpha, changes = getattr(wall, "alpha", 0), {}
+        if isinstance(wall, stc.Robin) and self.energy != 1:
+            changes["alpha"] = _affine(alpha, 0, self.energy)
+        flux = _affine(wall.flux, self.energy * float(alpha) * zero, self.unit * self.energy)
+        reaction = wall.reaction and self._rate(wall.reaction, (zero,), self.unit)
+        return replace(wall, flux=flux, reaction=reaction, **changes)
+
+
+def _affine(datum: Any, zero: float, factor: float) -> Any:
+    """Return zero + factor · datum. A vector must have no zero."""
+    if isinstance(datum, float | tuple):
+        return (zero + factor * np.array(datum)).tolist()
+    offset, unit = fd.Constant(zero), fd.Constant(factor)
+    if isinstance(datum, fd.Constant):
+        return offset + unit * datum
+    return lambda *place: offset + unit * datum(*place)

@@ -32,9 +32,8 @@ from ..errors import InputError
 from ..ranks import warn
 from .arrays.simplices import Array, single_slack
 from .calculus import split_coordinates
-from .functions import with_components
-from .pointwise import Formula
 from .snapshot import Snapshot
+from .vertex_values import evaluator
 
 Face = Literal["start", "end", "wall"]
 END_FACES: tuple[Face, Face] = "start", "end"
@@ -175,30 +174,7 @@ class Domain:
         """Return the value at each owned vertex. Where it jumps, that is its mean there."""
         if arguments.is_constant(value) and not value.ufl_shape:
             return np.full(self.owned, arguments.number(value))
-        return self.evaluator(value)()
-
-    def evaluator(self, value: Expr) -> Callable[[], Array]:
-        """Return a function that gives `at_vertices` for the present values of its Functions."""
-        shape = self.owned, *value.ufl_shape
-        formula = Formula(*(value[index] for index in np.ndindex(value.ufl_shape)))
-
-        def by_formula() -> Array:
-            nodal = {
-                k: np.moveaxis(k.dat.data_ro.reshape(self.owned, *k.ufl_shape), 0, -1)
-                for k in formula.functions
-            }
-            return formula(self.owned_vertices().T, nodal).T.reshape(shape)
-
-        if formula.is_pointwise and all(map(self._is_p1, formula.functions)):
-            return by_formula
-        space = self.space(value.ufl_shape, is_cellwise=False)
-        # Interpolation would take the value of whichever cell comes last.
-        v, dx = fd.TestFunction(space), fd.dx(domain=self.mesh, degree=1, scheme="KMV")
-        form = fd.inner(value + fd.Constant(np.zeros(value.ufl_shape)), v) * dx
-        masses = self.cell_load(1.0).reshape(self.owned, *[1] * len(value.ufl_shape))
-        if not self.is_straight():
-            masses = fd.assemble(fd.TestFunction(self.p1) * dx).dat.data_ro.reshape(masses.shape)
-        return lambda: np.asarray(fd.assemble(form).dat.data_ro.reshape(shape) / masses)
+        return evaluator(self, value)()
 
     def finite(self, name: str, nodal: Array) -> Array:
         """Return the P1 values `nodal`, or raise on all ranks with a place where one is NaN."""
@@ -353,13 +329,6 @@ class Domain:
         """Return whether the cells are straight and the mesh is not periodic."""
         element = self.mesh.coordinates.ufl_element()
         return bool(element.family() == "Lagrange" and element.degree() == 1)
-
-    def _is_p1(self, function: fd.Function) -> bool:
-        """Return whether its values are those at this mesh's vertices."""
-        shape = function.ufl_shape
-        spaces = [self.space(shape, is_cellwise=False)]
-        spaces += [with_components(self.p1, *shape)] if len(shape) == 1 else []
-        return function.function_space() in spaces
 
     @cached_property
     def _on_the_end_faces(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:

@@ -1,7 +1,7 @@
 """One problem on one mesh: its components, the reaction that couples them, and the control."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -65,6 +65,7 @@ class Coefficients:
                 )
         self._reactions: dict[Expr, Reaction] = {}
         self._laws: dict[Expr, list[Expansion]] = {}
+        self._first_laws: dict[Expr, list[Expansion]] = {}
         self._state = fd.Function(self.space)
         self.ranges: Ranges | None = None
         if start is not None:
@@ -148,6 +149,16 @@ class Coefficients:
         if u not in self._laws:
             self._laws[u] = self.whole_laws(self.whole(u))
         return self._laws[u]
+
+    def first_laws(self, u: Expr) -> list[Expansion]:
+        """Return what each capacity gains over its initial value, in the mean from u₀ to u."""
+        if u not in self._first_laws:
+            initial = [c.initial + c.offset for c in self.components]
+            self._first_laws[u] = [
+                Expansion.of(partial(c.gained_capacity, initial), self.whole(u))
+                for c in self.components
+            ]
+        return self._first_laws[u]
 
     def whole(self, u: Expr) -> Expr:
         """Return the state with its offsets."""

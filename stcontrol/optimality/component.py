@@ -1,7 +1,7 @@
 """The data of one component on one mesh, as UFL, and the rules that integrate them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..backend.numbering import summed
 from ..errors import InputError
-from ..mesh.calculus import upright
+from ..mesh.calculus import apart, joined, upright
 from ..mesh.domain import Face
 from ..mesh.functions import field
 from ..mesh.refinement.thinning import is_thinned
@@ -36,6 +36,7 @@ from .walls import Wall, find_walls
 # order of a cell's vertices, and so would make results depend on the number of MPI ranks.
 _DEGREE = 5
 _ON_PENTATOPES = 4  # That is symmetric too, exact for a cubic reaction, and has 20 nodes for 30.
+_ON_THE_WAY = 3  # Gauss's rule of so many nodes has that degree 5 too.
 # The polygon of a round wall lets in about this share of a flow along it.
 _POLYGON_INFLOW = 0.05
 
@@ -142,6 +143,17 @@ class Component:
                 ufl.Identity(own.ufl_shape[0]) if own.ufl_shape else 1
             )
         return laws._replace(**guarded)
+
+    def gained_capacity(self, initial: Sequence[Expr], state: Expr) -> Laws:
+        """Return the mean of c on the straight way between two states, less c at the `start`."""
+        if "capacity" not in self.transport.of_the_state:
+            return Laws()
+        mean = 0
+        for node, weight in zip(*np.polynomial.legendre.leggauss(_ON_THE_WAY), strict=True):
+            share, pairs = float(node + 1) / 2, zip(initial, apart(state), strict=True)
+            between = joined([first + share * (last - first) for first, last in pairs])
+            mean += float(weight) / 2 * self.varying(between).capacity
+        return Laws(capacity=mean - self.transport.capacity)
 
     def rule(self, name: str) -> ufl.Measure:
         """Return the measure for one of the laws."""

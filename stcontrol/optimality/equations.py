@@ -6,13 +6,18 @@
     state     A(L(u); u, v) + ∫ R(u) v + ∫_Σ r(u) v − B z v  = ∫ f v + ∫₀ c₀ u₀ v + ∫_Σ flux v
     adjoint   A(L(u); q, p) + T(L′(u) q; u, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q  = j′(u) q
 
-c₀ is c(u₀). j is the sum of the `costs`, which for the paper is ½ ∫ (u − u_Q)². In a system each
+c₀ is c(u₀). For a c that depends on u, ∫₀ (c̄(u) − c₀)(u − u₀) v joins T, so that the jump at the
+first time costs its enthalpy. c̄ is the mean of c between u₀ and u.
+
+j is the sum of the `costs`, which for the paper is ½ ∫ (u − u_Q)². In a system each
 term is a sum over the components, and R′ and L′ have an entry for each. The schemes share these
 forms, and differ in their `pins` and in `upwind`'s test functions. In the code u is measured from
 its `offset` g, which for a law that does not depend on u moves A(g, v) to the right side.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
 from ufl import Form, max_value
 from ufl.classes import Zero
@@ -39,8 +44,7 @@ def state_form(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
         heat(c, u_c, v_c) + terms.reaction(c, rate, v_c) + terms.wall_reaction(c, u_c, 0, v_c)
         for (c, u_c, v_c), rate in zip(k.each(u, v), k.reaction(u).values, strict=True)
     )
-    pairs = zip(k.each(k.whole(u), v), k.laws(u), strict=True)
-    varying = (terms.transport(c, laws.values, u_c, v_c) for (c, u_c, v_c), laws in pairs)
+    varying = (term(laws.values, w, v_c) for term, laws, w, v_c in _quasilinear(k, u, v))
     return _sum(own) + _sum(varying) - k.control.operator.form(z, v)
 
 
@@ -57,21 +61,18 @@ def linearised(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
 def linearised_laws(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
     """Return T(L; δu, v) + T(L′δu; u, v), for the laws that depend on u."""
     return _sum(
-        terms.transport(c, laws.values, du_c, v_c)
-        + terms.transport(c, along(laws.first, du), u_c, v_c)
-        for (c, u_c, du_c, v_c), laws in zip(k.each(k.whole(u), du, v), k.laws(u), strict=True)
+        term(laws.values, du_c, v_c) + term(along(laws.first, du), w, v_c)
+        for term, laws, w, du_c, v_c in _quasilinear(k, u, du, v)
     )
 
 
 def curvature_of_laws(k: Coefficients, u: Expr, p: Expr, du: Expr, q: Expr) -> Form:
     """Return T(L″δu q; u, p) + T(L′δu; q, p) + T(L′q; δu, p)."""
     return _sum(
-        terms.transport(c, along([along(row, du) for row in laws.second], q), u_c, p_c)
-        + terms.transport(c, along(laws.first, du), q_c, p_c)
-        + terms.transport(c, along(laws.first, q), du_c, p_c)
-        for (c, u_c, p_c, du_c, q_c), laws in zip(
-            k.each(k.whole(u), p, du, q), k.laws(u), strict=True
-        )
+        term(along([along(row, du) for row in laws.second], q), w, p_c)
+        + term(along(laws.first, du), q_c, p_c)
+        + term(along(laws.first, q), du_c, p_c)
+        for term, laws, w, p_c, du_c, q_c in _quasilinear(k, u, p, du, q)
     )
 
 
@@ -151,6 +152,15 @@ def kept(p: Expr, damping: Expr) -> Expr:
 def dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
     """Return the sum of the products. Unlike UFL's, it drops the terms that are zero."""
     return sum((a * b for a, b in zip(first, second, strict=True)), Zero())
+
+
+def _quasilinear(k: Coefficients, u: Expr, *fields: Expr) -> Iterator[tuple[Any, ...]]:
+    """Yield each term T with its laws L(u), with what they multiply, and the fields' entries."""
+    for (c, u_c, *own), laws, first in zip(
+        k.each(u, *fields), k.laws(u), k.first_laws(u), strict=True
+    ):
+        yield partial(terms.transport, c), laws, c.offset + u_c, *own
+        yield partial(terms.jump, c), first, u_c - c.initial, *own
 
 
 def _sum(forms: Iterable[Form]) -> Form:

@@ -10,6 +10,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..mesh.calculus import apart, joined
+from ..mesh.vertex_values import evaluator
 from .component import Component
 from .laws import qualities
 from .measured import Flags
@@ -49,8 +50,8 @@ class Ranges:
                 )
                 flags += [ufl.conditional(holds, 0.0, 1.0) for holds in tests.values()]
                 self._tests += [_Test(name + c.index, quality) for quality in tests]
-        self._flags: Callable[[], Array] = domain.evaluator(ufl.as_vector(flags))
-        self._values: Callable[[], Array] = domain.evaluator(ufl.as_vector(entries))
+        self._flags: Callable[[], Array] = evaluator(domain, ufl.as_vector(flags))
+        self._values: Callable[[], Array] = evaluator(domain, ufl.as_vector(entries))
         self._is_positive = np.array(is_positive)
 
     def values(self, u: Array) -> Array:

@@ -51,6 +51,13 @@ def transport(c: Component, laws: Laws, u: Expr, v: Expr, dx: ufl.Measure | None
     return sum((k * (c.dx_reaction if dx is None else dx) for k in densities), _NOTHING)
 
 
+def jump(c: Component, laws: Laws, w: Expr, v: Expr) -> Form:
+    """Return ∫₀ c w v, for any laws."""
+    return (
+        _NOTHING if laws.capacity is None else c.on_face("start", laws.capacity * w * v, c.ds_data)
+    )
+
+
 def exchange(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫_Σ α u v over the Robin walls, and the `inflow` of u."""
     walls = [wall for wall in c.walls if isinstance(wall.condition, Robin)]
