@@ -224,16 +224,18 @@ class Solver:
 
 
 def trusted_steps(system: System) -> Steps:
-    """Return the longest steps of a level whose fronts have about the right speed.
+    """Return the longest steps of a level that resolves the laws, and the speed of the fronts.
 
-    A given control needs no level then, since marching finds its state.
+    A given control needs no level for fronts, since marching finds its state.
     """
+    share = 1 / system.sharpness if system.sharpness > SETTINGS.sharp else math.inf
+    space, time = share * system.domain.lengths[:-1].max(), share * system.duration
     if not system.has_fronts:
-        return math.inf, math.inf
+        return space, time
     if not system.control.penalty.count_free():
         return 0, 0
     width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
-    return SETTINGS.front_width * width, SETTINGS.front_time / system.growth
+    return min(space, SETTINGS.front_width * width), min(time, SETTINGS.front_time / system.growth)
 
 
 def fewest_vertices(system: System) -> float:

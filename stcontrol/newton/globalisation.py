@@ -1,8 +1,8 @@
 """Reach a solution from any start.
 
 Plain Newton steps come first, which is all that a good start or a mild problem needs. A control
-with few pieces turns to an active set method when they get short. If they stall, or if fronts are
-to be found from a cold start, a given control gets its state by `marching`, and any other problem
+with few pieces turns to an active set method when they get short. If they stall, or if a cold start
+meets fronts or a sharp law, a given control gets its state by `marching`, and any other problem
 goes through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
 marched state are the last resort.
 """
@@ -58,7 +58,9 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     first = newton.error.relative
     if is_near:
         newton.candidates.append(start)
-    if not system.has_fronts:
+    has_choice = system.control.penalty.count_free() > 0
+    is_sharp = has_choice and not is_near and system.sharpness > SETTINGS.sharp
+    if not system.has_fronts and not is_sharp:
         _by_active_sets(newton)
         newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
     elif is_near:
@@ -68,7 +70,6 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     if first > SETTINGS.poor_start:
         start = system.cold_start
         is_near = False
-    has_choice = system.control.penalty.count_free() > 0
     if not has_choice:
         u = find_state(newton)
         if newton.error.converged:

@@ -127,6 +127,10 @@ class System(Protocol):
     def has_fronts(self) -> bool:
         """Whether there is time enough for that growth to shape the state."""
 
+    @property
+    def sharpness(self) -> float:
+        """How often c or κ would grow by e over the range of likely states, at its steepest."""
+
     def windows(self, z: Array) -> Windows:
         """Return the state equation for this control."""
 
@@ -146,7 +150,7 @@ class System(Protocol):
         """Return left minus right side, with zero in pinned rows."""
 
     def stays_linear(self, du: Array) -> bool:
-        """Return whether on this step the reaction's remainder is under half the linear terms."""
+        """Return whether the reaction and the laws stay near their tangents on this step."""
 
 
 class Linearisation(Protocol):

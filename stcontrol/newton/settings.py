@@ -18,6 +18,7 @@ class Settings:
     patience: int = 5  # The sets of a mild problem settle within so many steps.
     warm_shortest: float = 0.02  # After a good start, kinks this dense call for the barrier.
     front_patience: int = 2  # A front that is not in place by then has to travel.
+    sharp: float = 2  # Plain steps from afar overshoot a law that changes by e to this power.
 
     # Reuse of the matrix, which keeps about the rate of its first step
     reuse_rate: float = 0.1  # At a slower rate, a new matrix saves more than it costs.

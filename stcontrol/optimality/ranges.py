@@ -1,6 +1,6 @@
 """Whether the laws that depend on u are in range at the vertices, and how much they change."""
 
-import os
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -16,7 +16,10 @@ from .laws import qualities
 from .measured import Flags
 from .unknowns import Array
 
-_MILD = float(os.environ.get("MILD", 0.7))
+# A step may change c and κ by a factor of two, in the mean. Then their tangents are still of use.
+_MILD = math.log(2)
+# A law's slope counts against its value plus this share of its mean, so that a zero is not sharp.
+_FLOOR = 0.02
 
 
 class _Test(NamedTuple):
@@ -69,6 +72,16 @@ class Ranges:
         )
         excess = weights @ (np.log(after / before) ** 2 - _MILD**2)
         return bool(np.all(self._domain.comm.allreduce(excess) <= 0))
+
+    def sharpness(self, u: Array, span: Array) -> float:
+        """Return the most by which log c or log κ would change over this span, at its slope at u."""
+        share, comm = 1e-3, self._domain.comm
+        before, after = (self.values(k)[:, self._is_positive] for k in (u, u + share * span))
+        is_sound = (before > 0) & np.isfinite(after)
+        before, after = (np.where(is_sound, k, 0) for k in (before, after))
+        means = comm.allreduce(self._masses @ before) / self._domain.volume
+        slopes = np.divide(after - before, before + _FLOOR * means, where=is_sound, out=0 * before)
+        return self._domain.largest(slopes) / share
 
     def holds(self, u: Array) -> bool:
         """Return whether all laws are in range."""

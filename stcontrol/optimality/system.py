@@ -152,6 +152,17 @@ class System:
     def has_fronts(self) -> bool:
         return self.growth * self.duration > _LONG
 
+    @cached_property
+    def sharpness(self) -> float:
+        if (ranges := (k := self.coefficients).ranges) is None:
+            return 0.0
+        u = k.between_data(with_target=True)
+        spans = []
+        for column in u.reshape(-1, len(k.sizes)).T:
+            highest = max(self.comm.allgather(column.max(initial=-np.inf)))
+            spans.append(self.domain.largest(highest - column))
+        return ranges.sharpness(u, np.tile(spans, self.domain.owned))
+
     @property
     def is_linear(self) -> bool:
         return not (self.coefficients.ranges or self._nonlinearity.measures)

@@ -51,7 +51,7 @@ class Ode:
     is_solved_cold, is_linear, is_variational, is_quadratic = False, False, True, True
     sizes, units, stiffness, failure = 1.0, np.ones(2), 1.0, None
     forces, equation_units = sizes, units
-    growth, has_fronts, longest_step = 0.0, False, 0.0
+    growth, has_fronts, longest_step, sharpness = 0.0, False, 0.0, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
         self.h, self.c, self.target = 1 / n, c, np.sin(7 * np.arange(1, n + 1) / n)
