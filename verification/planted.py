@@ -5,7 +5,10 @@ Each takes a function like `setattr`, whose caller undoes the change.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
+
+import firedrake as fd
 
 from stcontrol.backend.numbering import cell_nodes, with_halo
 from stcontrol.mesh.calculus import time_derivative
@@ -13,6 +16,7 @@ from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.controls.cells import Cells
 from stcontrol.optimality.controls.penalty import Penalty
+from stcontrol.optimality.laws import Expansion, Laws
 
 Patch = Callable[[Any, str, Any], Any]
 
@@ -54,6 +58,27 @@ def missing_mu(patch: Patch) -> None:
     """The projection lacks μ."""
     right = Penalty.unconstrained
     patch(Penalty, "unconstrained", lambda own, p: right(replace(own, mu=0.0), p))
+
+
+def missing_derivative_of_a_law(patch: Patch, law: str, order: int) -> None:
+    """The first or the second derivative of the "capacity", "velocity" or "diffusion" is missing.
+
+    With "start" it is that of the mean capacity at the first time. All these share their kernels.
+    """
+    names, right = (*Laws._fields, "start"), Expansion.of
+    factors = {(k, n): fd.Constant(float((k, n) != (law, order))) for k in names for n in (1, 2)}
+
+    def expansion(laws: Any, u: Any) -> Expansion:
+        def scaled(own: Laws, n: int) -> Laws:
+            is_start = isinstance(laws, partial)
+            return Laws(**{k: factors["start" if is_start else k, n] * v for k, v in own.present()})
+
+        values, first, second = right(laws, u)
+        return Expansion(
+            values, [scaled(k, 1) for k in first], [[scaled(k, 2) for k in row] for row in second]
+        )
+
+    patch(Expansion, "of", expansion)
 
 
 FAULTS = (

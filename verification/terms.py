@@ -1,4 +1,4 @@
-"""Check each term beyond the paper's, all together, each kind of control, and a system.
+"""Check each term beyond the paper's, all together, each kind of control, a system and each law.
 
 The rates should be 2, 2 and 1, and the gradient should agree with pyadjoint's to 1e-10.
 """
@@ -12,16 +12,19 @@ from convergence import FIELDS, RATE_SLACK
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from own_controls import CONTROLS, OwnControls
+from own_laws import LAWS, OwnLaws
 from own_terms import TERMS, OwnTerms
 from scripting import finish, parse, say, steps
 
 import stcontrol as stc
 
-ALL = "all"
-NAMES = *TERMS, ALL, *CONTROLS
+ALL, ALL_LAWS = "all", "all laws"
+NAMES = *TERMS, ALL, *CONTROLS, *LAWS, ALL_LAWS
 SIZES = {1: [32, 64, 128], 2: [16, 24]}
 # With few pieces the error's constant varies threefold with where kinks fall, so a fit needs many.
 MORE_SIZES = {1: [16, 24, 32, 48, 64, 96, 128, 192, 256], 2: [8, 12, 16, 24, 32, 48]}
+
+Case = OwnTerms | OwnControls | OwnLaws
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,16 @@ class Row:
         return f"{self.d}  {self.name:20} {self.scheme:10}  {rates} {gradient:>9}  {verdict}"
 
 
-def study(name: str, case: OwnTerms | OwnControls, scheme: str, sizes: list[int]) -> Row:
+def case_of(name: str, d: int) -> Case:
+    """Return the case of one of the NAMES."""
+    if name in (*LAWS, ALL_LAWS):
+        return OwnLaws(d, LAWS if name == ALL_LAWS else (name,))
+    return (
+        OwnControls(d, name) if name in CONTROLS else OwnTerms(d, TERMS if name == ALL else (name,))
+    )
+
+
+def study(name: str, case: Case, scheme: str, sizes: list[int]) -> Row:
     """Solve the case on each mesh, and verify it on a coarse one."""
     problem, options = case.problem(), {"scheme": scheme, "progress": False}
     errors = [case.errors(stc.solve(problem, case.mesh(n), rtol=1e-8, **options)) for n in sizes]
@@ -62,7 +74,7 @@ def draw(rows: list[Row]) -> Figure:
         zip(figure.subplots(1, 3), FIELDS.items(), strict=True)
     ):
         for row in rows:
-            style = "ox"[row.scheme == "paper"] + ("-", "--")[row.d - 1]
+            style = {"paper": "x", "upwind": "^"}.get(row.scheme, "o") + ("-", "--")[row.d - 1]
             label = row.name if (row.d, row.scheme) == (rows[0].d, "consistent") else None
             colour, errors = colormaps["tab20"](NAMES.index(row.name)), np.transpose(row.errors)[i]
             ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
@@ -79,7 +91,9 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--d", type=int, choices=[1, 2], help="only this dimension")
     parser.add_argument("--term", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--scheme", choices=["consistent", "paper"], help="only this scheme")
+    parser.add_argument(
+        "--scheme", choices=["consistent", "paper", "upwind"], help="only this scheme"
+    )
     parser.add_argument("--n", type=steps, nargs="+", help="multiples of 4")
     args = parse(parser, "terms", argv)
     if args.n and (len(set(args.n)) < 2 or any(n % 4 for n in args.n)):
@@ -88,8 +102,7 @@ def main(argv: list[str] | None = None) -> int:
     rows = []
     for d in [args.d] if args.d else [1, 2]:
         for name in args.term:
-            terms = TERMS if name == ALL else (name,)
-            case = OwnControls(d, name) if name in CONTROLS else OwnTerms(d, terms)
+            case = case_of(name, d)
             for scheme in (k for k in case.schemes if args.scheme in (None, k)):
                 sizes = args.n or (MORE_SIZES if name in CONTROLS else SIZES)[d]
                 rows.append(study(name, case, scheme, sizes))

@@ -1,6 +1,8 @@
 """The names of a mesh's markers, and the cells that carry them."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +13,7 @@ from ..backend.labels import all_markers, cells_with
 from ..backend.numbering import owned_cells
 from ..backend.plex import CELL_LABEL
 from ..errors import InputError
-from .arrays.simplices import MarkerNames
+from .arrays.simplices import MarkerNames, Simplices
 
 
 def marker_names(mesh: fd.MeshGeometry) -> MarkerNames:
@@ -21,7 +23,24 @@ def marker_names(mesh: fd.MeshGeometry) -> MarkerNames:
     for named in (mesh, *coarser_meshes(mesh)[:1]):
         if names := vars(named.topology).get("stcontrol_names"):
             return MarkerNames(dict(names.facets), dict(names.cells))
-    return MarkerNames()
+    parent = getattr(mesh, "submesh_parent", None)
+    is_a_part = parent is not None and parent.ufl_cell() == mesh.ufl_cell()
+    return marker_names(parent) if is_a_part else MarkerNames()
+
+
+def with_netgens_names(arrays: Simplices, netgen_mesh: Any) -> Simplices:
+    """Name the markers of a mesh that Firedrake took from Netgen. A shared name gets their union."""
+    cells = dict(arrays.cell_groups) or {1: np.arange(len(arrays.cells))}
+    facets, names = dict(arrays.facet_groups), MarkerNames()
+    for codim, (groups, numbers) in enumerate([(cells, names.cells), (facets, names.facets)]):
+        given, known = list(netgen_mesh.GetRegionNames(codim=codim)), set(groups)
+        for name in (k for k in dict.fromkeys(given) if k not in ("", "default")):
+            if markers := [m for m, k in enumerate(given, start=1) if k == name and m in known]:
+                numbers[name] = markers[0] if len(markers) == 1 else max(*groups, len(given)) + 1
+                groups[numbers[name]] = np.unique(
+                    np.concatenate([groups[m] for m in markers]), axis=0
+                )
+    return replace(arrays, facet_groups=facets, cell_groups=cells, names=names)
 
 
 def set_names(mesh: fd.MeshGeometry, names: MarkerNames) -> None:
@@ -74,11 +93,10 @@ def _cell_markers(argument: str, mesh: fd.MeshGeometry, markers: Sequence[int | 
     for marker, number in zip(markers, numbers, strict=True):
         if number not in known:
             hint = " Firedrake drops a file's names: give stcontrol the file's path."
+            hint *= bool(isinstance(marker, str) and known and not names)
             raise InputError(
                 f"{argument}: the mesh has no cells with marker {marker!r}. "
-                f"Its cell markers are [{listed(known, names)}]."
-                + hint
-                * bool(isinstance(marker, str) and known and not names)
+                f"Its cell markers are [{listed(known, names)}].{hint}"
             )
     return numbers
 

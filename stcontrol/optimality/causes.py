@@ -6,7 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .doubts import growth_above, lost_digits, striped, too_coarse, too_fast
+from .doubts import growth_above, lost_digits, striped, too_coarse, too_fast, too_sharp
 from .stripes import Stripes
 from .system import System
 
@@ -15,7 +15,7 @@ _BEYOND = (1e-6, 1e-4, 1e-2)  # Shares of the state. The first that fails names 
 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
     """Return a fault of the system if there is one, and hints, after a solve has failed."""
-    hints = [_ill_posed(system), too_fast(system), lost_digits(system)]
+    hints = [_ill_posed(system), too_fast(system), too_sharp(system), lost_digits(system)]
     if system.has_fronts and np.isfinite(residual):
         hints.append(striped(system, Stripes.of(system)))
     if residual > 1e3 and system.problem.reaction is not None:

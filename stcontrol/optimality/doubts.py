@@ -23,6 +23,8 @@ from .system import System
 
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
+# With latent heat J is within about 1 % up to this roughness, and may be off by 10 % at twice it.
+_ROUGH = 1
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
             return Doubt(f"{spurious} {too_coarse(rate, step)}")
         if system.has_fronts and (cause := _too_narrow(system)):
             return Doubt(f"{spurious} {cause}")
+    if cause := too_sharp(system):
+        return Doubt(f"J may be inaccurate. {cause}", is_about_j=True)
     if cause := striped(system, stripes := Stripes.of(system)):
         is_about_j = not (stripes.matter or stripes.is_given)
         return Doubt(f"{spurious} {cause}", is_about_j)
@@ -93,6 +97,17 @@ def too_fast(system: System) -> str | None:
         "The mesh is too coarse for the convection: a cell has the Peclet number "
         f"{_peclet(system):.3g}. Above 1, a steep layer spreads wiggles. Use scheme='upwind', or "
         "divide the steps in space by that number."
+    )
+
+
+def too_sharp(system: System) -> str | None:
+    """Look for a law whose features fall between the nodes of the cells' rule."""
+    k = system.coefficients
+    if k.ranges is None or (bend := k.ranges.roughness(system.iterate.u, k.sizes)) <= _ROUGH:
+        return None
+    return (
+        "The mesh is too coarse for the capacity or the diffusion, which rise and fall again over "
+        f"the values that u takes in one cell. Divide the steps by {2 * bend:.1f}, or widen the peak."
     )
 
 

@@ -20,6 +20,8 @@ from .unknowns import Array
 _MILD = math.log(2)
 # A law's slope counts against its value plus this share of its mean, so that a zero is not sharp.
 _FLOOR = 0.02
+# A linear function on a simplex lies within about so many standard deviations of its mean.
+_HALF_RANGE = 2.5
 
 
 class _Test(NamedTuple):
@@ -62,14 +64,12 @@ class Ranges:
         self._state.dat.data_wo.reshape(-1)[:] = u
         return self._values()
 
-    def is_mild(self, u: Array, du: Array) -> bool:
+    def is_mild(self, u: Array, du: Array, sizes: Array) -> bool:
         """Return whether a step stays in range, and changes c and κ but little where it goes."""
         if not self.holds(u + du):
             return False
         before, after = (self.values(k)[:, self._is_positive] for k in (u, u + du))
-        weights = self._masses * np.sum(
-            (du.reshape(len(before), len(self._components))) ** 2, axis=1
-        )
+        weights = self._masses * np.sum((du.reshape(-1, len(sizes)) / sizes) ** 2, axis=1)
         excess = weights @ (np.log(after / before) ** 2 - _MILD**2)
         return bool(np.all(self._domain.comm.allreduce(excess) <= 0))
 
@@ -82,6 +82,25 @@ class Ranges:
         means = comm.allreduce(self._masses @ before) / self._domain.volume
         slopes = np.divide(after - before, before + _FLOOR * means, where=is_sound, out=0 * before)
         return self._domain.largest(slopes) / share
+
+    def roughness(self, u: Array, sizes: Array) -> float:
+        """Return by which share c or κ bends within a cell, in the mean over where u changes."""
+        domain, ranges = self._domain, []
+        for column in u.reshape(-1, len(self._components)).T:
+            spread = (
+                domain.cell_squares(column) / domain.cell_volumes() - domain.cell_means(column) ** 2
+            )
+            ranges.append(domain.cell_load(np.sqrt(np.maximum(spread, 0))) / self._masses)
+        half = _HALF_RANGE * np.column_stack(ranges)
+        below, at, above = (
+            self.values(u + k * half.ravel())[:, self._is_positive] for k in (-1, 0, 1)
+        )
+        weights = self._masses * (half / sizes).sum(axis=1)
+        bends, total = (
+            domain.comm.allreduce(weights @ np.nan_to_num(k, posinf=0, neginf=0))
+            for k in (np.abs(below + above - 2 * at), at)
+        )
+        return float(np.max(bends / np.where(total > 0, total, 1), initial=0))
 
     def holds(self, u: Array) -> bool:
         """Return whether all laws are in range."""

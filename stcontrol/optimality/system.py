@@ -58,6 +58,7 @@ class System:
         self.comm = domain.comm
         with phase("data"):
             self.coefficients = k = Coefficients(problem, domain, scheme, from_zero)
+            self.stiffness = k.stiffness
             self.space = with_components(domain.p1, WIDTH * problem.components)
             pinned, values = state_pins(k, scheme)
             adjoint_load = -k.objective.load
@@ -75,7 +76,6 @@ class System:
         )
         self.units = Unknowns(self.sizes, 1 / self.forces).array()
         self.equation_units = Unknowns(self.forces, 1 / self.sizes).array()
-        self.stiffness = k.stiffness
         self.volume = domain.volume
         self.duration = float(domain.lengths[-1])
         self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
@@ -218,7 +218,8 @@ class System:
 
     @phase("line search")
     def stays_linear(self, du: Array) -> bool:
-        if (ranges := self.coefficients.ranges) and not ranges.is_mild(self.iterate.u, du):
+        k = self.coefficients
+        if k.ranges and not k.ranges.is_mild(self.iterate.u, du, k.sizes):
             return False
         return self._nonlinearity.is_small(du)
 

@@ -104,6 +104,8 @@ def _random_change(system: System, taped: Taped, centre: Array, rng: np.random.G
     factor = size / (moved or 1e-3 * size)
     if ranges := system.coefficients.ranges:  # The checks go half of that way to either side.
         u, response = state * system.sizes, taped.state() - state * system.sizes
-        while factor > 1 and not all(ranges.is_mild(u, k * factor * response) for k in (-1, 1)):
+        while factor > 1 and not all(
+            ranges.is_mild(u, k * factor * response, system.coefficients.sizes) for k in (-1, 1)
+        ):
             factor /= 2
     return np.asarray(probe * factor)

@@ -20,6 +20,7 @@ from ..capacity import check_capacity
 from ..domain import Domain, once_per_mesh
 from ..files.read import read_simplices
 from ..files.soundness import check_cells
+from ..markers import with_netgens_names
 from ..parallel.gather import gather
 from .prisms import prism_mesh
 
@@ -177,7 +178,10 @@ def _gathered_levels(mesh: object) -> list[Simplices | None]:
         raise InputError("spatial_mesh must fill Ω with intervals, triangles or tetrahedra")
     if element.family() != "Lagrange" or element.degree() != 1:
         raise InputError("spatial_mesh is periodic or curved, and must have plain coordinates")
-    bases = [gather(level) for level in (*coarser_meshes(mesh), mesh)]
+    levels = *coarser_meshes(mesh), mesh
+    bases = list(map(gather, levels))
+    if hasattr(levels[0], "netgen_mesh"):
+        bases = [base and with_netgens_names(base, levels[0].netgen_mesh) for base in bases]
     for remark in mesh.comm.bcast(on_first_rank(mesh.comm, lambda: _check_base(bases[-1]))):
         warn(mesh.comm, f"spatial_mesh: {remark}", UserWarning)
     return bases
