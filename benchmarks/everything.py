@@ -25,6 +25,7 @@ PAIRED = {
     "published": ["published.py"],
     "rules": ["rules.py"],
     "sweep-controls": ["robustness.py", "--controls"],
+    "sweep-materials": ["robustness.py", "--materials"],
     "sweep-bodies": ["robustness.py", "--bodies", "--count", "50"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
     "sweep-terms": ["robustness.py", "--terms"],
@@ -38,12 +39,20 @@ ALONE = {
     "sweep-meshes": ["robustness.py", "--meshes", "--count", "100"],
     "full-size": ["full_size.py"],
     "few-unknowns": ["few_unknowns.py"],
+    "materials": ["materials.py"],
     "tables": ["run.py"],
 }
-LONG = {"all-fronts", "sweep-bodies", "published", "rules", "stepper", "kills", *ALONE} - {
-    "release"
-}
-TIMED = {"published", "release", "full-size", "few-unknowns", "tables"}
+LONG = {
+    "all-fronts",
+    "sweep-bodies",
+    "sweep-materials",
+    "published",
+    "rules",
+    "stepper",
+    "kills",
+    *ALONE,
+} - {"release"}
+TIMED = {"published", "release", "full-size", "few-unknowns", "materials", "tables"}
 
 
 def run(name: str, folder: Path, quick: dict[str, str]) -> bool:

@@ -27,8 +27,8 @@ def tissue() -> Iterator[Goal]:
     """Tissue in SI units, against a separate radial code."""
     head("Vertices", "J", "Error, %", "q₁ at first", "q₂ at first", "Steps", "Solve, s")
     errors = []
-    for size in (0.016, 0.011):
-        found, seconds = timed(partial(solve, real.tissue(), real.tissue_mesh(size)))
+    for steps in (0.011, 15), (0.008, 10):
+        found, seconds = timed(partial(solve, real.tissue(), real.tissue_mesh(*steps)))
         errors.append(100 * abs(found.objective / real.TISSUE_J - 1))
         vertices = f"{found.state.function_space().dim():,}"
         objective = f"{found.objective:.5f}"

@@ -1,6 +1,5 @@
 """A capacity, data by material, and laws that depend on the state."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import firedrake as fd
@@ -268,11 +267,9 @@ def test_marching_finds_the_state_of_a_front_with_laws():
 
 def test_tissue():
     pytest.importorskip("gmsh")
-    found = solve(
-        replace(real.tissue(), control=replace(real.tissue().control, steps=10)),
-        real.tissue_mesh(0.03, 10),
-    )
-    assert found.objective == pytest.approx(real.TISSUE_J, rel=0.3)
+    found = solve(real.tissue(), real.tissue_mesh(0.02, 20), scheme="consistent")
+    assert 0.85 < found.objective / real.TISSUE_J < 1  # This mesh lacks 7 % of the tumour.
+    assert found.amplitudes[[0, 10]] == pytest.approx(np.array([[6.74, 10], [0, 4.27]]), rel=0.15)
 
 
 def test_a_cylinder_keeps_the_names_of_netgen_and_of_a_parent():

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from firedrake import cos, dot, exp, pi, sin, tanh
 from solids import layered_ball, solid_file
 
@@ -34,10 +35,15 @@ def tissue() -> stc.Problem:
     )
 
 
-def tissue_mesh(size: float, steps: int = 30) -> fd.MeshGeometry:
-    """Return its cylinder, with edges of about this size in the fat."""
+def tissue_mesh(size: float, first_step: float) -> fd.MeshGeometry:
+    """Return its cylinder, with edges of about this size in the fat.
+
+    Most of J comes from the first two minutes, so the steps begin short, and double up to a minute.
+    """
+    spans = (0, 120, first_step), (120, 300, 2 * first_step), (300, 1801, 60)
+    times = np.concatenate([np.arange(start, end, min(step, 60)) for start, end, step in spans])
     with solid_file(partial(layered_ball, size=size), size) as path:
-        return stc.cylinder_mesh(path, 1800, steps, progress=False)
+        return stc.cylinder_mesh(path, 1800, times, progress=False)
 
 
 def burgers() -> stc.Problem:

@@ -25,7 +25,8 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Conj: operator.pos,
     classes.Variable: lambda value, _label: value,
 }
-# To SymPy these are mere names, so it rewrites none of them. Each has its NumPy and its C.
+# To SymPy these are mere names, so it rewrites none of them. Each has its NumPy and its C,
+# which follows lanes.h.
 _FUNCTIONS: dict[type, tuple[Callable[..., Any], str]] = {
     classes.Abs: (np.abs, "fabs({})"),
     classes.MinValue: (np.minimum, "fmin({}, {})"),
@@ -46,9 +47,9 @@ _FUNCTIONS: dict[type, tuple[Callable[..., Any], str]] = {
     classes.Cos: (np.cos, "cos({})"),
     classes.Sin: (np.sin, "sin({})"),
     classes.Tan: (np.tan, "tan({})"),
-    classes.Cosh: (np.cosh, "cosh({})"),
-    classes.Sinh: (np.sinh, "sinh({})"),
-    classes.Tanh: (np.tanh, "tanh({})"),
+    classes.Cosh: (np.cosh, "quick_cosh({})"),
+    classes.Sinh: (np.sinh, "quick_sinh({})"),
+    classes.Tanh: (np.tanh, "quick_tanh({})"),
     classes.Acos: (np.arccos, "acos({})"),
     classes.Asin: (np.arcsin, "asin({})"),
     classes.Atan: (np.arctan, "atan({})"),

@@ -177,7 +177,9 @@ INLINE void add_flows(const Cells *s, Reaction *r) {
     }
 }
 
-INLINE void react(const double *restrict numbers, int nodes, const Points *at, Reaction *restrict r) {
+enum { REACTION, LAWS_TOO, CURVATURE }; /* How much of POINTWISE is `wanted`. */
+
+INLINE void react(const double *restrict numbers, int wanted, int nodes, const Points *at, Reaction *restrict r) {
     EACH_POINT(nodes) { POINTWISE }
 }
 
@@ -231,7 +233,7 @@ void left_sides(const Data *k, double *rows) {
         fetch(k, first, k->cells, &s);
         measure(k, &s);
         spread(k, &s, &at);
-        react(k->numbers, NODES, &at, &r);
+        react(k->numbers, LAWS_TOO, NODES, &at, &r);
         add_flows(&s, &r);
         V masses[CORNERS][CORNERS];
         const int starts = on_first_face(k, &s, masses);
@@ -292,9 +294,9 @@ void nonlinearity(const Data *k, long cells, double rate, double *sum) {
         EACH_PART(c) at_nodes_of(low_rule, LOW_NODES, s.whole[c], at.u[c]);
         EACH_PART(c) at_nodes_of(low_rule, LOW_NODES, s.p[c], steps[c]);
         on_cells(k, &s, LOW_NODES, &at);
-        react(k->numbers, LOW_NODES, &at, &r);
+        react(k->numbers, REACTION, LOW_NODES, &at, &r);
         EACH_PART(c) EACH_NODE(n, LOW_NODES) at.u[c][n] += steps[c][n];
-        react(k->numbers, LOW_NODES, &at, &later);
+        react(k->numbers, REACTION, LOW_NODES, &at, &later);
         EACH_NODE(n, LOW_NODES) {
             EACH_PART(c) {
                 V remainder = later.value[c][n] - r.value[c][n];
@@ -397,7 +399,7 @@ void derivative(const Data *k, double scale, double kept, const INDEX *halo, con
         measure(k, &s);
         spread(k, &s, &at);
         EACH_PART(c) EACH_NODE(n, NODES) at.chi[c][n] = s.chi[c];
-        react(k->numbers, NODES, &at, &r);
+        react(k->numbers, CURVATURE, NODES, &at, &r);
         EACH_PART(c) EACH_NODE(n, NODES) r.curvature[c][c][n] += k->of[c].tracked * s.chi[c];
         add_flows(&s, &r);
         EACH_PART(c) EACH_PART(a) tested_twice(r.jacobian[c][a], jacobian[c][a]);

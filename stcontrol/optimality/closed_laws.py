@@ -48,7 +48,7 @@ class ClosedLaws:
         return "{" + ", ".join(f"{{{row}}}" for row in rows) + "}"
 
     def results(self) -> Iterator[tuple[str, Expr]]:
-        """Yield each entry that the code must compute, with its name in C."""
+        """Yield each entry that the code must compute, with the left side of its assignment."""
         for i, (c, names) in enumerate(zip(self._k.components, self._names, strict=True)):
             values, first, second = self._expansions[i]
             for slot, (name, entry) in enumerate(self._slots()):
@@ -62,7 +62,9 @@ class ClosedLaws:
                         tables |= {f"second[{i}][{slot}][{a}][{b}]": k for b, k in enumerate(row)}
                 for place, laws in tables.items():
                     law = getattr(laws, name)
-                    yield f"AT(r->{place})", 0 if law is None else apart(law)[entry]
+                    wanted = "CURVATURE" if place.startswith("second") else "LAWS_TOO"
+                    target = f"if (wanted >= {wanted}) AT(r->{place})"
+                    yield target, 0 if law is None else apart(law)[entry]
 
     def of_the_state(self, u: Expr, v: Expr) -> list[Form]:
         """Return what the C adds to the state equation."""

@@ -30,6 +30,17 @@ static const Node rule[] = RULE;
 #define EACH_POINT(count) _Pragma("GCC unroll 1") for (int point = 0; point < count * LANES; point++)
 #define AT(values) ((double *)(values))[point]
 
+/* Older C libraries vectorise exp, but not these. Near zero tanh takes its series, to keep its digits. */
+INLINE double quick_cosh(double x) { return (exp(x) + exp(-x)) / 2; }
+
+INLINE double quick_tanh(double x) {
+    const double y = x * x, e = exp(-2 * fabs(x));
+    const double series = x * (1 - y * (1. / 3 - y * (2. / 15 - y * (17. / 315 - y * 62. / 2835))));
+    return y < 1e-3 ? series : copysign((1 - e) / (1 + e), x);
+}
+
+INLINE double quick_sinh(double x) { return quick_tanh(x) * quick_cosh(x); }
+
 /* The cells from the `first` on. Lanes beyond their `count` repeat the first. */
 typedef struct {
     long first;

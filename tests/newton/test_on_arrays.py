@@ -131,7 +131,7 @@ class Ode:
 class OneStep:
     """The windows of that ODE."""
 
-    comm, first, last, sizes, offset = MPI.COMM_SELF, 0.0, 1.0, 1.0, 0.0
+    comm, first, last, sizes, forces, offset = MPI.COMM_SELF, 0.0, 1.0, 1.0, 1.0, 0.0
 
     def __init__(self, system, z):
         self.system, self.load, self.initial = (

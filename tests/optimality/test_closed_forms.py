@@ -42,7 +42,7 @@ def plane():
 ON_WALLS = rod(boundary=stc.Robin(3, 1), control=stc.WallControl([1, 2], gain=2))
 LAWS = {
     "capacity": lambda u, x, t: 5e3 + u * (1 + t) + fd.sin(u),
-    "diffusion": lambda u: 2 + fd.cos(u),
+    "diffusion": lambda u: 2 + fd.tanh(fd.cos(u) ** 3),
     "velocity": lambda u: [fd.sin(u)],
 }
 COUPLED_LAWS = {
