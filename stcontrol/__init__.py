@@ -18,7 +18,7 @@ from .mesh.shapes.box import box_mesh
 from .mesh.shapes.cylinder import cylinder_mesh
 from .path import sparsity_path
 from .problem.conditions import Dirichlet, Neumann, Robin
-from .problem.controls import Actuators, WallControl
+from .problem.controls import Actuators, CellControl, InitialControl, WallControl
 from .problem.problem import Problem
 from .problem.sampled import Sampled
 from .results.solution import Solution
@@ -26,8 +26,10 @@ from .solve import solve
 
 __all__ = [
     "Actuators",
+    "CellControl",
     "ConvergenceError",
     "Dirichlet",
+    "InitialControl",
     "InputError",
     "Neumann",
     "Problem",

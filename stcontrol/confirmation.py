@@ -9,6 +9,7 @@ from .mesh.levels import finer_domains, vertex_weight, with_shorter_steps
 from .optimality.doubts import Doubt, doubt_of_the_mesh, warn_of
 from .optimality.stripes import Stripes
 from .optimality.system import System
+from .problem.problem import controls, with_own
 from .solver import Solver
 
 # A finer mesh may have about so many nodes. Those take seconds, and are worth it for a suspicion.
@@ -36,7 +37,7 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
         with suppress(InputError):  # The mesh cannot be refined, or not into one that suits.
             finer = System(system.problem, _halved(system), system.scheme)
             if solver.settles(finer, system):
-                change = finer.value / system.value - 1
+                change = (finer.value - system.value) / system.magnitude
                 solver.log.say(f"  J changes by {change:+.1%}")
                 doubt = doubt.measured(change) if abs(change) > _CONFIRMED else None
     warn_of(system, doubt or _doubt_of_the_schedule(solver, system))
@@ -44,8 +45,10 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
 
 def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
     """Look for a control of a wall or of actuators that does not do what the mesh says it does."""
-    if not system.control.operator.first.is_scheduled or not system.weight or system.is_negligible:
+    if not system.control.operator.is_scheduled or not system.weight or system.is_negligible:
         return None
+    if not any(map(system.domain.anywhere, (k != 0 for k in system.control.penalty.bounds))):
+        return None  # As for critical_mu.
     domain, estimate = system.domain, Stripes.of(system).change
     nodes = _SHORTER * domain.p1.dim() * system.problem.components
     advice = "Use shorter steps, or a larger rho."
@@ -68,15 +71,17 @@ def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
 def _replayed(solver: Solver, system: System, domain: Domain) -> float | None:
     """Return the share by which J changes if the control acts on this mesh, and has a state."""
     operator = system.control.operator
-    control = operator.first.restated(system.problem.control)
+    firsts = {k.number: k.operator for k in operator.parts}.values()
+    control = [k.restated(own) for k, own in zip(firsts, controls(system.problem), strict=True)]
     problem = replace(system.problem, control=control, mu=0, sparsity="spacetime")
+    problem = with_own(problem, mu=None, sparsity=None)
     finer = System(problem, domain, system.scheme)
     z = finer.control.operator.carried(operator, system.iterate.z)
     finer.set_penalty(finer.control.penalty.fixed_at(z))
     if not solver.settles(finer, system):
         return None
-    before, after = (k.objective.value_at(k.iterate.u) for k in (system, finer))
-    return (after - before) / abs(system.value)
+    before, after = (k.value - k.control.penalty.cost(k.iterate.z) for k in (system, finer))
+    return (after - before) / system.magnitude
 
 
 def _halved(system: System) -> Domain:

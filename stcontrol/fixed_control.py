@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import firedrake as fd
@@ -12,15 +13,16 @@ from .errors import InputError
 from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
-from .optimality.controls.actuators import Amplitudes
 from .optimality.pins import AUTO, check_scheme
+from .optimality.result import values_of
+from .optimality.unknowns import Unknowns
 from .problem import data
 from .problem.components import Each, entry, shared
-from .problem.controls import Actuators, WallControl
+from .problem.controls import Actuators, CellControl, ControlKind, InitialControl, WallControl
 from .problem.posing import posed
-from .problem.problem import Problem
+from .problem.problem import Problem, controls, with_own
 from .ranks import together, warn
-from .results.solution import UPWINDED
+from .results.solution import UPWINDED, Solution
 from .solve import solve
 
 
@@ -39,10 +41,14 @@ def simulate(
 
     The control is any datum, such as `solution.control`, and is taken at the centre of each cell
     or facet. For Actuators it is an array like `solution.amplitudes`, or one number for all, or
-    else their force. It acts only within `control_region`. The bounds and J play no part.
+    else their force. For several controls it is a list, such as `solution.controls`.
+    It acts only within `control_region`. The bounds and J play no part.
     """
     with posed(problem, mesh, progress) as (problem, domain, _):
-        if isinstance(scheme, str) and getattr(control, "stcontrol_is_upwinded", False):
+        kinds = controls(problem)
+        with together(domain.comm):
+            given = _for_each(control, len(kinds))
+        if isinstance(scheme, str) and getattr(given[0], "stcontrol_is_upwinded", False):
             scheme = "upwind" if scheme == AUTO else scheme
         problem = replace(
             problem,
@@ -56,17 +62,28 @@ def simulate(
             bounds=(None, None),
             sparsity="spacetime",
         )
-        if isinstance(problem.control, Actuators):
-            problem, control = _force(problem, domain, control)
-        with together(domain.comm):
-            given = _by_component(problem, control)
-    with posed(problem, mesh, progress, **given):
-        pieces = Coefficients(problem, domain).control.operator.parts.values()
-        for own, (name, datum) in zip(pieces, given.items(), strict=True):
-            own.sample(name, datum)  # For an error with its name.
-    pairs = {c: (datum, datum) for c, datum in zip(problem.controlled, given.values(), strict=True)}
+        problem = with_own(problem, rho=None, mu=None, bounds=None, sparsity=None, linear_cost=None)
+        plain, named = [], []
+        for number, (kind, own) in enumerate(zip(controls(problem), given, strict=True)):
+            kind, own = _on_simplices(replace(problem, control=kind), domain, own)
+            name = "control" + f"[{number}]" * (len(kinds) > 1)
+            plain.append(kind)
+            with together(domain.comm):
+                named.append(_by_component(name, problem, kind, own))
+        every = {name: datum for own in named for name, datum in own.items()}
+    with posed(problem := replace(problem, control=plain), mesh, progress, **every):
+        parts = Coefficients(problem, domain).control.operator.parts
+        for part, (name, datum) in zip(parts, every.items(), strict=True):
+            part.operator.sample(name, datum)  # For an error with its name.
+    for number, own in enumerate(named):
+        pairs = {
+            c: (datum, datum) for c, datum in zip(problem.controlled, own.values(), strict=True)
+        }
+        plain[number] = replace(
+            plain[number], bounds=Each(map(pairs.get, range(problem.components)))
+        )
     return solve(
-        replace(problem, bounds=Each(map(pairs.get, range(problem.components)))),
+        replace(problem, control=plain),
         mesh,
         scheme=scheme,
         rtol=rtol,
@@ -89,7 +106,7 @@ def critical_mu(
     """Return the least number μ for which the zero control satisfies the optimality system.
 
     That is the largest |p̄| for z = 0, over the pieces in which z may move against p̄, or the
-    largest norm of that in a group. The problem's own `mu` plays no part. The keywords are those
+    largest norm of that in a group. It stands for every `mu` of the problem. The keywords are those
     of `solve`.
     """
     with posed(problem, mesh, progress) as (problem, domain, _):
@@ -101,7 +118,7 @@ def critical_mu(
         if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
             raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
         found = solve(
-            replace(problem, mu=0, bounds=(0, 0), control=None, sparsity="spacetime"),
+            with_own(problem, mu=0, bounds=(0, 0), sparsity="spacetime"),
             mesh,
             scheme=scheme,
             rtol=rtol,
@@ -110,25 +127,29 @@ def critical_mu(
             progress=progress,
         )
         if UPWINDED in found.parameters:
-            control = Coefficients(problem, domain, found.scheme).control
-        _warn_of_the_control(coefficients)
-        return control.penalty.critical_mu(
-            control.operator.means(found.adjoint.dat.data_ro.ravel())
-        )
+            coefficients = Coefficients(problem, domain, found.scheme)
+        u, p = Unknowns.of(values_of(found))
+        control = coefficients.control.at(Unknowns(u - coefficients.nodal_offset, p).array())
+        return control.penalty.critical_mu(control.p_mean(p))
 
 
-def _warn_of_the_control(coefficients: Coefficients) -> None:
-    """The problem that is solved has a control on the cells instead, and cannot warn of this."""
-    if coefficients.problem.control is not None:
-        for text in coefficients.missed_control():
-            warn(coefficients.domain.comm, text)
+def _for_each(control: Any, count: int) -> list[Any]:
+    """Return what is given for each of so many controls."""
+    listed = arguments.sequence(control)
+    if count > 1 and listed is None and isinstance(arguments.number(control), Real):
+        listed = (control,) * count
+    if count == 1 and not (listed and isinstance(listed[0], Solution)):
+        listed = (control,)
+    if listed is None or len(listed) != count:
+        raise InputError(f"control: expected a list with an entry for each of the {count} controls")
+    return [k.control if isinstance(k, Solution) else k for k in listed]
 
 
-def _by_component(problem: Problem, control: Any) -> dict[str, Any]:
+def _by_component(label: str, problem: Problem, kind: ControlKind, control: Any) -> dict[str, Any]:
     """Return the datum of each controlled component, by its name."""
-    count = len(problem.controlled)
+    count, is_of_x = len(problem.controlled), kind.is_steady or isinstance(kind, InitialControl)
     if isinstance(control, fd.Function):
-        if is_facetwise(control) and not isinstance(problem.control, WallControl):
+        if is_facetwise(control) and not kind.walls:
             raise InputError("control lives on a wall, and the problem has no WallControl")
         if len(control.ufl_shape) == 1 and is_facetwise(control):
             control = components_of(control)
@@ -138,19 +159,23 @@ def _by_component(problem: Problem, control: Any) -> dict[str, Any]:
         raise InputError(f"control has {len(listed)} entries, for {count} controlled component(s)")
 
     def check(name: str, datum: Any) -> Any:
+        if data.accepts(datum, ("x",)) and not data.accepts(datum, ("x", "t")) and is_of_x:
+            return data.checked(name, lambda x, _: datum(x), ("x", "t"))
         return data.checked(name, datum, ("x", "t"))
 
     each = shared("control", control, check, count, ())
-    return {"control" + f"[{i}]" * (count > 1): entry(each, i) for i in range(count)}
+    return {label + f"[{i}]" * (count > 1): entry(each, i) for i in range(count)}
 
 
-def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any]:
-    """Return the problem with a control on the cells, and that which amplitudes give."""
-    assert isinstance(problem.control, Actuators)
-    plain, count = replace(problem, control=None), len(problem.controlled)
+def _on_simplices(problem: Problem, domain: Domain, control: Any) -> tuple[ControlKind, Any]:
+    """Return a problem's one control and its datum. Actuators become a control by their force."""
+    (kind,), count = controls(problem), len(problem.controlled)
+    if not isinstance(kind, Actuators):
+        return kind, control
+    plain = WallControl(kind.walls, kind.gain) if kind.walls else CellControl(kind.gain)
     if isinstance(control, fd.Function) and not arguments.is_constant(control):
         return plain, control
-    shape = (len(problem.control.shapes), count)[: 1 + (count > 1)]
+    shape = (len(kind.shapes), count)[: 1 + (count > 1)]
     with together(domain.comm) as same:
         try:
             same["control"] = amplitudes = np.array(arguments.number(control), dtype=float)
@@ -163,12 +188,13 @@ def _force(problem: Problem, domain: Domain, control: Any) -> tuple[Problem, Any
             )
     coefficients = Coefficients(problem, domain)
     found = coefficients.control.operator
-    assert isinstance(found.first, Amplitudes)
-    if amplitudes.ndim and len(amplitudes) != found.first.shape[0]:
+    intervals = found.parts[0].operator.shape[0]
+    if amplitudes.ndim and len(amplitudes) != intervals:
         raise InputError(
             f"control has {len(amplitudes)} intervals, and the Actuators have "
-            f"{found.first.shape[0]} on this mesh. Give them steps=solution.times."
+            f"{intervals} on this mesh. Give them steps=solution.times."
         )
-    _warn_of_the_control(coefficients)
-    table = np.broadcast_to(amplitudes, (found.first.shape[0], *shape)).reshape(-1, count)
+    for text in coefficients.missed_control():  # The problem that is solved has no shapes.
+        warn(domain.comm, text)
+    table = np.broadcast_to(amplitudes, (intervals, *shape)).reshape(-1, count)
     return plain, found.field(table.T.ravel()[: len(found.measures)])

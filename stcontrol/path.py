@@ -22,7 +22,7 @@ from .newton.nesting import Start, climb
 from .optimality.system import System
 from .optimality.unknowns import Array
 from .problem.posing import posed
-from .problem.problem import Problem
+from .problem.problem import Problem, with_own
 from .progress import Callback
 from .ranks import together
 from .results.solution import Solution
@@ -46,7 +46,7 @@ def sparsity_path(
     progress: bool = True,
     callback: Callback | None = None,
 ) -> list[Solution]:
-    """Return a solution for each number in `mus`, which replaces the problem's `mu`.
+    """Return a solution for each number in `mus`, which replaces every `mu` of the problem.
 
     They are solved from the largest down, and returned in the given order. The keywords are those
     of `solve`.
@@ -59,7 +59,7 @@ def sparsity_path(
     with posed(problem, mesh, progress, callback) as (problem, domain, log):
         with together(domain.comm) as same:
             same["mus"] = values = _checked(mus)
-        first = replace(problem, mu=max(values))
+        first = with_own(replace(problem, mu=max(values)), mu=None)
         solver = Solver(first, domain, log, scheme, rtol, max_iterations, solver_parameters)
         path = _Path(watched(solver))
         try:

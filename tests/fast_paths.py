@@ -10,6 +10,7 @@ from stcontrol.backend.versions import coordinate_count
 from stcontrol.linear.multigrid import hierarchy
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.graph import global_numbers
+from stcontrol.optimality.controls.forms import force
 from stcontrol.optimality.equations import derivative
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System, unknowns_in
@@ -42,7 +43,7 @@ def jacobian_error(mesh):
     system.move_to(2 * system.iterate.values)
     trial, test = (unknowns_in(k(system.space)) for k in (fd.TrialFunction, fd.TestFunction))
     exact = fd.Constant([0.0, 0.0, 1.0])
-    form = derivative(system.coefficients, system.at, system.slope, trial, test, exact)
+    form = derivative(system.coefficients, system.at, system.z, system.slope, trial, test, exact)
     return distance(jacobian.assemble(), fd.assemble(form).petscmat)
 
 
@@ -99,15 +100,18 @@ def arrays_error(mesh):
     at, (u, p), z = system.iterate, system.at, system.z
     step = fd.Function(system.domain.p1).assign(1)
     pairs = [
-        (operator.load(at.z), operator.form(z, fd.TestFunction(system.domain.p1))),
-        (at.p_mean * operator.measures, operator.form(fd.TestFunction(operator.space), p)),
+        (operator.load(at.z), force(operator, u, z, fd.TestFunction(system.domain.p1))),
+        (at.p_mean * operator.measures, force(operator, u, fd.TestFunction(operator.spaces[0]), p)),
         (costs.value_at(at.u), costs.value(u)),
         (
             costs.slope_at(at.u, 0 * at.u + 1),
             costs.derivative(u, step) - sum(costs.loads(step).values()),
         ),
         (costs.curvature_at(at.u, at.u), costs.curvature(u, u, u)),
-        (penalty.cost(at.z), operator.first.integral(penalty.rho / 2 * z**2 + penalty.mu * abs(z))),
+        (
+            penalty.cost(at.z),
+            operator.parts[0].operator.integral(penalty.rho / 2 * z**2 + penalty.mu * abs(z)),
+        ),
     ]
     errors = []
     for fast, form in pairs:

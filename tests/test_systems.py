@@ -42,12 +42,12 @@ def test_verify_passes(scheme, unit, groups):
 
 
 def test_a_missing_transpose_fails_verify(monkeypatch):
-    def untransposed(k, u, p, q):
+    def untransposed(k, u, p, z, q):
         with monkeypatch.context() as patch:
             found = reaction(k, u)
             swapped = found._replace(jacobian=list(map(list, zip(*found.jacobian, strict=True))))
             patch.setattr(Coefficients, "reaction", lambda *_: swapped)
-            return right(k, u, p, q)
+            return right(k, u, p, z, q)
 
     right, reaction = equations.adjoint_form, Coefficients.reaction
     monkeypatch.setattr(equations, "adjoint_form", untransposed)

@@ -14,6 +14,7 @@ from stcontrol.backend.numbering import cell_nodes, with_halo
 from stcontrol.mesh.calculus import time_derivative
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.controls import forms
 from stcontrol.optimality.controls.cells import Cells
 from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.laws import Expansion, Laws
@@ -81,6 +82,16 @@ def missing_derivative_of_a_law(patch: Patch, law: str, order: int) -> None:
     patch(Expansion, "of", expansion)
 
 
+def missing_derivative_of_the_gain(patch: Patch) -> None:
+    """The adjoint lacks (B′(u) q) z p."""
+    right = equations.adjoint_form
+
+    def adjoint_form(k: Coefficients, u: Any, p: Any, z: Any, q: Any) -> Any:
+        return right(k, u, p, z, q) + forms.force_by_state(k.control.operator, u, z, q, p)
+
+    patch(equations, "adjoint_form", adjoint_form)
+
+
 FAULTS = (
     wrong_sign_of_time_derivative,
     missing_first_derivative,
@@ -93,4 +104,4 @@ FAULTS = (
 
 def _add_to_adjoint(patch: Patch, term: Callable[..., Any]) -> None:
     right = equations.adjoint_form
-    patch(equations, "adjoint_form", lambda k, *upq: right(k, *upq) + term(k, *upq))
+    patch(equations, "adjoint_form", lambda k, u, p, z, q: right(k, u, p, z, q) + term(k, u, p, q))

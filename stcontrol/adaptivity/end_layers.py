@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 from ufl import Form
 
+from ..optimality.equations import first_jump
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns, by_node
 
@@ -21,11 +22,14 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     jumps, areas = Form([]), Form([])
     tests = unknowns_in(fd.TestFunction(system.space))
     transports = k.transports(system.iterate.u)
-    for (c, u, p, v, q), now in zip(k.each(*system.at, *tests), transports, strict=True):
+    first = first_jump(k, system.at.state, system.z)
+    for (c, u, p, v, q, jump), now in zip(
+        k.each(*system.at, *tests, first), transports, strict=True
+    ):
         last = now.capacity * p
         if c.terminal_target is not None:
             last -= c.terminal_weight * (u - c.terminal_target)
-        jumps += c.on_face("start", (u - c.initial) * v, c.ds_data)
+        jumps += c.on_face("start", jump * v, c.ds_data)
         jumps += c.on_face("end", last * q, c.ds_data)
         areas += c.on_face("start", v, c.ds_data) + c.on_face("end", q, c.ds_data)
     jump, area = assembled(jumps), assembled(areas)

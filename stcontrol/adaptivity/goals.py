@@ -16,6 +16,7 @@ u − u_h ≈ E_u + δu. A second solve gives the weights that say where it come
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -23,17 +24,18 @@ import numpy as np
 import ufl
 from ufl import Form
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..mesh.calculus import apart, joined, spatial_gradient
 from ..mesh.functions import field
 from ..optimality import equations
+from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
-from ..optimality.controls.operator import LocalOperator
+from ..optimality.controls import forms
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System, unknowns_in
 from ..optimality.transport import Transport
 from ..optimality.unknowns import Array, Unknowns
-from ..problem.conditions import Dirichlet
 from .end_layers import end_layers
 from .group_norms import control_at
 from .recovery import Recovery
@@ -121,7 +123,7 @@ class _Weights:
         form = Form([])
         each = self.system.coefficients.each(*fields, *tests)
         for (c, u, p, v, q), now in zip(each, self.transports, strict=True):
-            for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
+            for wall in (k for k in c.walls if k.has_value):
                 form += c.on_facets(wall, _flux(c, now, u) * v + _flux(c, now, p) * q)
         return form
 
@@ -154,14 +156,16 @@ class _Weights:
 def _of_the_objective(weights: _Weights) -> _Parts:
     system, (u, p), (v, q) = weights.system, weights.at, weights.local
     k, control = system.coefficients, system.control
-    form = equations.state_residual(k, u, system.z, v) + equations.adjoint_residual(k, u, p, q)
+    z = system.z
+    form = equations.state_residual(k, u, z, v) + equations.adjoint_residual(k, u, p, z, q)
+    form = _without_penalties(k, form)
     form -= weights.through_walls(Unknowns(k.whole(u), p), weights.local)
     for i, (c, u_c, p_c, v_c, q_c) in enumerate(k.each(u, p, *weights.hats)):
         now = weights.transports[i]
-        for wall in (k for k in c.walls if isinstance(k.condition, Dirichlet)):
-            form += c.on_facets(
-                wall, 2 * _flux(c, now, p_c) * (c.wall_datum(wall, "value") - u_c) * q_c
-            )
+        added = sum(value for own, value in forms.wall_values(control.operator, u, z) if own == i)
+        for wall in (k for k in c.walls if k.has_value):
+            missed = c.wall_datum(wall, "value") + added - u_c
+            form += c.on_facets(wall, 2 * _flux(c, now, p_c) * missed * q_c)
         if c.drift is not None and now.slowest:  # Upwinding leaves out the diffusion.
             *slope, _ = weights.recovery.as_field(weights.gradients[2 * i])
             flow = now.cellwise * ufl.as_vector(slope)
@@ -173,7 +177,7 @@ def _of_the_objective(weights: _Weights) -> _Parts:
     parts = -weights.assembled(_exactly(form)) / 2
 
     adjoint = system.iterate.p
-    in_control = _own_error(system, control.operator.deviations(adjoint))
+    in_control = _own_error(system, control.operator.deviations(system.iterate.u, adjoint))
     left_over = -np.dot(Unknowns.of(system.residual(unpinned=True)).state, adjoint)
     in_data = weights.in_data(lambda data: data.cost)
     _, at_ends = end_layers(system, weights.assembled)
@@ -198,7 +202,7 @@ def _own_error(system: System, deviations: list[Array]) -> Array:
 
 def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
     system, (v, q) = weights.system, weights.hats
-    k, control, slope = system.coefficients, system.control, system.slope
+    k, control, z, slope = system.coefficients, system.control, system.z, system.slope
     jacobian, weight = Jacobian(system, parameters), control.effective_rho**-0.5
     jacobian.assemble(weight)
 
@@ -210,16 +214,16 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
 
     def linearised(trial: Unknowns, test: Unknowns) -> Form:
         exact = fd.Constant((0.0, 0.0, *k.sizes))
-        return _exactly(equations.derivative(k, weights.at, slope, trial, test, exact))
+        return _exactly(equations.derivative(k, weights.at, z, slope, trial, test, exact))
 
     def tested(data: Oscillation, by: Unknowns) -> Expr:
         v_c, q_c = (apart(k)[data.component] for k in by)
         return data.force * v_c + data.load * q_c
 
-    flat = control.operator.block(slope, weights.at.adjoint, v)
+    flat = forms.block(control.operator, weights.at.state, slope, weights.at.adjoint, v)
     defect = _exactly(flat) - flat + linearised(weights.missing, weights.hats)
     right = -weights.assembled(defect) - system.residual()
-    Unknowns.of(right).state[:] += control.operator.load(_beyond_the_slope(weights))
+    right += control.rows(_beyond_the_slope(weights))
     for data in oscillations(system):
         right += weights.assembled(data.integral(tested(data, weights.hats)))
     shift = solved(right).state
@@ -228,10 +232,15 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
     jacobian.free()
     own = fd.inner(error, weights.local.adjoint) * dx
     parts = weights.assembled(
-        own + weights.through_walls(dual, weights.local) - linearised(dual, weights.local)
+        own
+        + weights.through_walls(dual, weights.local)
+        - _without_penalties(k, linearised(dual, weights.local))
     )
     by_dual = system.domain.at_vertices(dual.adjoint).ravel()
-    pairs = list(zip(*map(control.operator.deviations, (system.iterate.p, by_dual)), strict=True))
+    deviations = partial(control.operator.deviations, system.iterate.u)
+    pairs = list(
+        zip(deviations(system.iterate.p), deviations(by_dual, with_cost=False), strict=True)
+    )
     spread = sum((a * b for a, b in pairs), np.zeros(len(system.iterate.z))) / max(len(pairs), 1)
     at_ends, _ = end_layers(system, weights.assembled)
     total = math.sqrt(
@@ -257,15 +266,29 @@ def _beyond_the_slope(weights: _Weights) -> Array:
         _exactly(fd.inner(weights.missing.adjoint, weights.hats.state) * fd.dx)
     )
     missing = control.operator.means(Unknowns.of(load).state / system.masses)
-    deviations = control.operator.deviations(system.iterate.p) or [0 * missing]
+    deviations = control.operator.deviations(system.iterate.u, system.iterate.p) or [0 * missing]
     z = np.mean(control_at(control, system.iterate.p_mean + missing, deviations), axis=0)
-    is_local = isinstance(control.operator.first, LocalOperator)
+    is_local = control.operator.join([float(k.is_local) for k in control.operator.parts])
     return np.asarray(z - system.iterate.z + is_local * system.iterate.control.slope * missing)
 
 
 def _flux(c: Component, now: Transport, w: Expr) -> Expr:
     *normal, _ = fd.FacetNormal(c.domain.mesh)
     return ufl.dot(now.diffusion * spatial_gradient(w), ufl.as_vector(normal))
+
+
+def _without_penalties(k: Coefficients, form: Form) -> Form:
+    """Drop the terms that hold a controlled wall to its value. Its flux stands in for them."""
+    parts = (getattr(own.operator, "carrier", None) for own in k.control.operator.parts)
+    large = {own.gain_field for own in parts if getattr(own, "sets_the_value", False)}
+    large |= {c.penalty for c in k.components}
+    return Form(
+        [
+            own
+            for own in form.integrals()
+            if large.isdisjoint(traverse_unique_terminals(own.integrand()))
+        ]
+    )
 
 
 def _exactly(form: Form) -> Form:

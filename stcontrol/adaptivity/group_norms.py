@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from ..backend.numbering import with_halo
 from ..mesh.functions import field
 from ..optimality.controls.directional import Directional
-from ..optimality.controls.joined import MeshControl, needs_layers
+from ..optimality.controls.joined import MeshControl, Placed
 from ..optimality.unknowns import Array
 
 _NUDGE = 1e-4
@@ -32,19 +32,27 @@ class Shrinkage(NamedTuple):
 def control_at(control: MeshControl, p_mean: Array, deviations: list[Array]) -> list[Array]:
     """Return z where p̄ has each of these deviations. A group's norm counts them all at once."""
     penalty = control.penalty
-    if not (isinstance(penalty, Directional) and needs_layers(control)):
+    if not (isinstance(penalty, Directional) and _grouped(control)):
         return [penalty.project(p_mean + k) for k in deviations]
     squares = p_mean**2 + sum(k**2 for k in deviations) / len(deviations)
     s = penalty.shrinkage(np.copysign(np.sqrt(squares), p_mean))
-    return [np.clip(-s * (p_mean + k), *penalty.bounds) for k in deviations]
+    parts = control.operator.parts
+    is_grouped = control.operator.join([float(k.is_local and bool(k.groups)) for k in parts])
+    found = [np.clip(-s * (p_mean + k), *penalty.bounds) for k in deviations]
+    if isinstance(is_grouped, float):
+        return found
+    return [
+        np.where(is_grouped, z, penalty.project(p_mean + k))
+        for z, k in zip(found, deviations, strict=True)
+    ]
 
 
 def shrinkages(
     control: MeshControl, p_mean: Array
 ) -> Iterator[tuple[int, tuple[Shrinkage, Shrinkage]]]:
-    """Yield each component that has such groups, with the true s and the discrete one."""
+    """Yield the place of each part that has such groups, with the true s and the discrete one."""
     penalty = control.penalty
-    if not (isinstance(penalty, Directional) and needs_layers(control)):
+    if not (isinstance(penalty, Directional) and (parts := _grouped(control))):
         return
     groups = penalty.groups
     squares = groups.means(penalty.feasible_descent(p_mean) ** 2)[groups.numbers]
@@ -57,22 +65,27 @@ def shrinkages(
 
     # θ falls with this power of ‖p‖, which bounds make less than 1.
     power = np.clip(np.log((theta := theta_for(1)) / theta_for(1 + _NUDGE)) / _NUDGE, 0, 1)
-    nodal, on_pieces = {}, []
-    for c, pieces, own in control.operator.each(squares):
+    nodal, on_pieces = {}, np.zeros(len(squares))
+    for c, part in parts.items():
+        pieces, own = part.operator, squares[part.pieces]
         weights = np.maximum(pieces.shared_out(pieces.measures), 1e-300)
         nodal[c] = field(pieces.domain.p1, pieces.shared_out(pieces.measures * own) / weights)
-        on_pieces.append(
-            with_halo(pieces.domain.p1, nodal[c].dat.data_ro)[pieces.vertices].mean(axis=1)
-        )
-    middle = groups.means(np.concatenate(on_pieces))[groups.numbers]
+        corners = with_halo(pieces.domain.p1, nodal[c].dat.data_ro)[pieces.vertices]
+        on_pieces[part.pieces] = corners.mean(axis=1)
+    middle = groups.means(on_pieces)[groups.numbers]
     inverse = np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 1e-9 * middle)
     most = 1 - penalty.rho * penalty.shrinkage(0 * p_mean)  # Bounds may keep ‖z‖ away from zero.
     arrays = np.broadcast_arrays(penalty.rho, mu, theta, most, power, middle, inverse)
-    for c, pieces, own in control.operator.each(np.column_stack(arrays)):
+    for c, part in parts.items():
+        pieces, own = part.operator, np.column_stack(arrays)[part.pieces]
         rho_c, mu_c, theta_c, most_c, power_c, middle_c, inverse_c = map(pieces.function, own.T)
         growth = ufl.max_value(1 + (nodal[c] - middle_c) * inverse_c, 0.01)
         true = ufl.min_value(theta_c * growth ** (-power_c / 2), ufl.max_value(most_c, 1e-12))
         yield c, (_shrinkage(true, rho_c, mu_c), _shrinkage(theta_c, rho_c, mu_c))
+
+
+def _grouped(control: MeshControl) -> dict[int, Placed]:
+    return {i: k for i, k in enumerate(control.operator.parts) if k.is_local and k.groups}
 
 
 def _shrinkage(theta: Expr, rho: fd.Function, mu: fd.Function) -> Shrinkage:

@@ -9,7 +9,7 @@ One without diffusion takes the others' least κ/c.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -20,45 +20,44 @@ from ..backend.numbering import cell_nodes, owned_cells
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array
 from ..mesh.arrays.stars import Stars
-from ..mesh.calculus import apart, hat_gradients, spatial_gradient, time_derivative, upright
+from ..mesh.calculus import apart, hat_gradients, joined, spatial_gradient, time_derivative, upright
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise
 from ..mesh.snapshot import as_computed
 from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
+from ..optimality.controls.initial import FirstFacets
 from ..optimality.controls.wall import WallFacets
 from ..optimality.laws import Laws, outflow
 from ..optimality.transport import Transport
-from ..problem.conditions import Dirichlet
-from ..problem.controls import WallControl
 from ..problem.posing import posed
-from ..problem.problem import Problem
+from ..problem.problem import Problem, controls, with_own
 from ..results.solution import Solution, check_solution
 
 
 def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
     """Return the indicator η of each cell, as a DG0 Function. The estimate is √(Σ η²)."""
     check_solution(solution)
-    u, p, z = map(as_computed, (solution.state, solution.adjoint, solution.control))
+    u, p = map(as_computed, (solution.state, solution.adjoint))
+    z = [entry for own in solution.controls for entry in apart(as_computed(own.control))]
     with posed(problem, u.function_space().mesh()) as (problem, domain, _):
         _check_match(problem, solution)
-        k = Coefficients(replace(problem, sparsity="spacetime"), domain)
+        k = Coefficients(with_own(problem, sparsity="spacetime"), domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
         squares, (values, jacobian, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
-        controls = dict(zip(problem.controlled, apart(z), strict=True))
+        in_cells, on_walls = _of_the_controls(k, u, p, z)
         transports = k.transports(u.dat.data_ro.ravel() - k.nodal_offset)
         laws = list(zip(k.each(u, p), k.whole_laws(u), strict=True))
         for i, ((c, u_c, p_c), now) in enumerate(zip(k.each(u, p), transports, strict=True)):
-            size, pieces = k.sizes[i], k.control.operator.parts.get(i)
+            size = k.sizes[i]
             weights = np.array(
                 [1 / (size * k.forces[i]), size * k.forces[i] / k.control.effective_rho]
             )
             reaction = sum(row[i] * p_a for row, p_a in zip(jacobian, apart(p), strict=True))
             reaction += sum(_density(own.first[i], u_a, p_a) for (_, u_a, p_a), own in laws)
-            force, flux = controls.get(i, 0), 0
-            if isinstance(pieces, WallFacets):
-                force, flux = 0, pieces.tested(force)
-            form = _residuals(c, now, u_c, p_c, (force - values[i], reaction, flux), h, weights)
+            force, feedback = in_cells[i]
+            coupling = force - values[i], reaction - feedback, on_walls[i]
+            form = _residuals(c, now, u_c, p_c, coupling, h, weights)
             own = fd.assemble(form).dat.data_ro
             if now.slowest:
                 jumps = squared_jumps(domain, [u_c, p_c], now.cellwise) @ weights
@@ -71,13 +70,32 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         return field(domain.dg0, np.sqrt(squares), "error indicator")
 
 
+def _of_the_controls(k: Coefficients, u: Expr, p: Expr, z: list[Expr]) -> tuple[Any, Any]:
+    """Return what they add to each component's two equations: in the cells, and on the walls."""
+    in_cells, on_walls = np.zeros((2, len(k.components), 2), dtype=object)
+    unknown = joined([u_c - c.offset for c, u_c in k.each(u)])
+    for part, own in zip(k.control.operator.parts, z, strict=True):
+        carrier = getattr(part.operator, "carrier", None)
+        if isinstance(carrier, FirstFacets) or getattr(carrier, "sets_the_value", False):
+            continue
+        sums = on_walls if isinstance(carrier, WallFacets) else in_cells
+        gain = factor = getattr(carrier, "gain_field", 1)
+        if part.feedback is not None:
+            values, jacobian, _ = part.feedback(unknown)
+            gain = factor * values[0]
+            for a, (of_gain, of_cost) in enumerate(zip(*jacobian, strict=True)):
+                sums[a, 1] += own * (factor * of_gain * apart(p)[part.component] + of_cost)
+        sums[part.component, 0] += gain * own
+    return in_cells, on_walls
+
+
 def _check_match(problem: Problem, solution: Solution) -> None:
-    ours = problem.components, list(problem.controlled), isinstance(problem.control, WallControl)
+    ours = problem.components, list(problem.controlled), [bool(k.walls) for k in controls(problem)]
     given = solution.parameters
     if ours != (
         given.get("components", 1),
         given.get("controlled", [0]),
-        is_facetwise(solution.control),
+        [is_facetwise(k.control) for k in solution.controls],
     ):
         raise InputError(
             "solution: it has other components or another kind of control than problem"
@@ -125,11 +143,11 @@ def _residuals(
     now: Transport,
     u: Expr,
     p: Expr,
-    coupling: tuple[Expr, Expr, Expr],
+    coupling: tuple[Expr, Expr, Any],
     h: Expr,
     weights: Array,
 ) -> ufl.Form:
-    """`coupling` is what z − R gives this component, its share of R′ and L′, and z's flux."""
+    """`coupling` is what z − R gives this component, its share of R′ and L′, and z's fluxes."""
     mesh, (force, reaction, control), scales = k.domain.mesh, coupling, fd.Constant(weights)
     cell = fd.TestFunction(k.domain.dg0)
     *space, _ = fd.FacetNormal(mesh)
@@ -149,12 +167,12 @@ def _residuals(
     )
     form = h**2 * inside * cell * k.dx_data
     for wall in k.walls:
-        if not isinstance(wall.condition, Dirichlet):
+        if not wall.has_value:
             flux, alpha = (k.wall_datum(wall, name) for name in ("flux", "alpha"))
             rate, slope, _ = k.wall_reaction(wall, unknown)
             given = (
-                upright(mesh) * (flux + control - rate - alpha * unknown),
-                -(outflow(now.laws, mesh) + upright(mesh) * (slope + alpha)) * p,
+                upright(mesh) * (flux + control[0] - rate - alpha * unknown),
+                upright(mesh) * (control[1] - (slope + alpha) * p) - outflow(now.laws, mesh) * p,
             )
             misfits = (
                 load - ufl.dot(diffusion * spatial_gradient(w), normal)

@@ -29,7 +29,7 @@ from ..optimality.unknowns import WIDTH, Array, Unknowns
 from ..paths import PathLike
 from ..problem.controls import Actuators
 from ..problem.posing import posed
-from ..problem.problem import Problem
+from ..problem.problem import Problem, controls, sparsity_of
 from ..progress import Callback, Step
 from ..ranks import together, warn
 from ..results.solution import AdaptiveLevel, Solution
@@ -174,8 +174,8 @@ class Run:
         self._before: float | None = None  # The J that the level before has estimated.
         with self._timed("refine"):
             self._refiner: Refiner
-            if problem.sparsity != "spacetime" and not isinstance(problem.control, Actuators):
-                self._refiner = LayerRefiner(domain, f"sparsity={problem.sparsity!r}")
+            if cause := _cause_of_layers(problem):
+                self._refiner = LayerRefiner(domain, cause)
             elif limits.goal == "energy" or domain.dimension == 3:  # Its goals bisect too.
                 self._refiner = Refiner(domain)
             else:
@@ -282,7 +282,7 @@ class Run:
             self.system.units * Unknowns(1, math.sqrt(self.system.control.effective_rho)).array()
         )
         fields = (self.system.whole_values / units).reshape(-1, self.system.space.block_size)
-        size = math.sqrt(self.solution.objective / self._refiner.domain.volume)
+        size = math.sqrt(self.system.magnitude / self._refiner.domain.volume)
         metrics = stretching.metrics(self._refiner.domain, fields, size, self._refiner.units)
         for attempt in itertools.count(1):
             if not (added := marking.added(threshold)):
@@ -369,3 +369,14 @@ class Run:
         start = time.perf_counter()
         yield
         self._seconds[stage] += max(self._comm.allgather(time.perf_counter() - start))
+
+
+def _cause_of_layers(problem: Problem) -> str | None:
+    """Return the keyword for whose sake the mesh must stay a cylinder, if there is one."""
+    for control in controls(problem):
+        if control.is_steady:
+            return "steady=True"
+        sparsity = sparsity_of(problem, control)
+        if sparsity != "spacetime" and not isinstance(control, Actuators):
+            return f"sparsity={sparsity!r}"
+    return None

@@ -16,16 +16,19 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ..mesh.functions import field
+from .. import arguments
+from ..mesh.calculus import apart
 from ..optimality.component import Component
 from ..optimality.controls.actuators import Amplitudes
+from ..optimality.controls.facets import Facets
+from ..optimality.controls.kinds import Costs, fixed_gain
 from ..optimality.controls.operator import LocalOperator
-from ..optimality.controls.wall import WallFacets
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.controls import Actuators
 from ..problem.data import Kind, capped
 from ..problem.materials import leaves
+from ..problem.problem import controls
 from ..problem.sampled import Sampled
 from .group_norms import Shrinkage, shrinkages
 
@@ -54,7 +57,7 @@ def oscillations(system: System) -> Iterator[Oscillation]:
     fine = fd.dx(domain=domain.mesh, degree=_FINE_DEGREES[domain.dimension - 1])
     in_groups = dict(shrinkages(control, system.iterate.p_mean))
     for i, (c, u, p) in enumerate(k.each(*system.at)):
-        part, pieces, error = c.part, control.operator.parts.get(i), u - c.target
+        part, error = c.part, u - c.target
         if _is_formula(part.target) or _is_formula(part.source):
             cost, load = c.observed * error**2 / 2 + p * c.source, c.observed * error
             between_rules = partial(lambda dx, f: f * fine - f * dx, c.dx_data)
@@ -63,28 +66,34 @@ def oscillations(system: System) -> Iterator[Oscillation]:
             inside = c.datum.indicator("observation_region", part.observation_region)
             load = (inside - c.observed) * error
             yield Oscillation(i, lambda f: f * fine, load * error / 2, 0, load, inside)
-        if isinstance(pieces, Amplitudes):
-            (z,) = (own for j, _, own in control.operator.each(system.iterate.z) if j == i)
-            actuators = k.problem.control
-            assert isinstance(actuators, Actuators)
-            for shape, force in _of_shapes(actuators, c, pieces, z, fine):
-                yield Oscillation(i, lambda f: f * fine, force * p, force, 0, shape)
-            if actuators.steps is None and len(pieces.times) > 2:
+    for number, placed in enumerate(control.operator.parts):
+        i, pieces, kind = placed.component, placed.operator, controls(k.problem)[placed.number]
+        c, p = k.components[i], apart(system.at.adjoint)[i]
+        g, h = placed.feedback(system.at.state).values if placed.feedback else (1, 0)
+        if isinstance(kind, Actuators):
+            z, gain = system.iterate.z[placed.pieces], pieces.carrier.gain_field * g
+            integral = partial(_by_rule, pieces.carrier, fine.metadata())
+            if getattr(pieces.carrier, "sets_the_value", False):  # The wall's flux counts those.
+                continue
+            for shape, force in _of_shapes(kind, c, pieces, z, integral):
+                direction = fd.Constant(0) if kind.walls else shape
+                yield Oscillation(i, integral, force * (gain * p + h), gain * force, 0, direction)
+            if kind.steps is None and len(pieces.times) > 2:
                 force = _between_steps(pieces, z)  # Its cost is part of the control's own error.
-                yield Oscillation(i, lambda f: f * fine, 0, force, 0, domain.t)
+                yield Oscillation(i, integral, 0, gain * force, 0, domain.t)
         elif isinstance(pieces, LocalOperator):
-            gain = getattr(k.problem.control, "gain", 1.0)
-            data = part.mu, *part.bounds, part.control_region, gain
-            if i in in_groups or any(map(_is_formula, data)):
+            costs, gain = Costs.of(kind, c.part, i), fixed_gain(kind)
+            data = costs.mu, *costs.bounds, c.part.control_region, gain
+            if number in in_groups or any(map(_is_formula, data)):
                 true, taken = (
-                    _formula(c, pieces, p, gain, shrinkage, exact)
+                    _formula(c, pieces, costs, (p, pieces.scale * g, h), gain, shrinkage, exact)
                     for shrinkage, exact in zip(
-                        in_groups.get(i, [None] * 2), (True, False), strict=True
+                        in_groups.get(number, [None] * 2), (True, False), strict=True
                     )
                 )
                 integral = partial(_by_rule, pieces, fine.metadata())
-                # A wall's data have no values within the cells, and so give no direction.
-                datum = fd.Constant(0) if isinstance(pieces, WallFacets) else true[0]
+                # A facet's data have no values within the cells, and so give no direction.
+                datum = fd.Constant(0) if isinstance(pieces, Facets) else true[0]
                 yield Oscillation(i, integral, true[0] - taken[0], true[1] - taken[1], 0, datum)
 
 
@@ -97,21 +106,25 @@ def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Fo
 
 
 def _of_shapes(
-    actuators: Actuators, c: Component, pieces: Amplitudes, z: Array, fine: ufl.Measure
+    actuators: Actuators,
+    c: Component,
+    pieces: Amplitudes,
+    z: Array,
+    integral: Callable[[Expr], Form],
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield each shape, and the force that its means over the cells miss."""
     data, domain, region = c.datum, c.domain, c.part.control_region
-    within = 1.0 if region is None else data.region("control_region", region)
-    mask = field(domain.dg0, within * np.ones(len(domain.cell_volumes())))
+    carrier = pieces.carrier
+    mask = carrier.function(1.0 if region is None else carrier.region("control_region", region))
     inside = data.indicator("control_region", region) if _is_formula(region) else mask
     for j, (shape, q) in enumerate(zip(actuators.shapes, pieces.table(z).T, strict=True)):
         if q.any() and (_is_formula(shape) or _is_formula(region)):
-            amplitude, taken = (field(domain.dg0, k) for k in pieces.on_cells(j, q))
+            amplitude, taken = map(carrier.function, pieces.on_cells(j, q))
             true = taken
             if _is_formula(shape):  # The mean is exact, so the rule's error in it must cancel.
-                true = data("shape", shape, x=domain.x)
-                sums = fd.assemble(true * fd.TestFunction(domain.dg0) * fine).dat.data_ro
-                taken = field(domain.dg0, sums / domain.cell_volumes())
+                true = data("shape", shape, x=domain.x, **carrier.where)
+                sums = fd.assemble(integral(true * fd.TestFunction(carrier.space))).dat.data_ro
+                taken = carrier.function(carrier.collect(sums) / carrier.measures)
             yield inside * true, amplitude * (inside * true - mask * taken)
 
 
@@ -119,22 +132,23 @@ def _between_steps(pieces: Amplitudes, z: Array) -> Expr:
     """Return the force that amplitudes miss by being constant between the mesh's steps."""
     domain, middles = pieces.domain, (pieces.times[1:] + pieces.times[:-1]) / 2
     change = pieces.function(np.gradient(pieces.table(z), middles, axis=0).ravel())
-    return change * (domain.t - field(domain.dg0, pieces.on_cells(0, middles)[0]))
+    return change * (domain.t - pieces.carrier.function(pieces.on_cells(0, middles)[0]))
 
 
 def _formula(
     c: Component,
     pieces: LocalOperator,
-    p: Expr,
+    costs: Costs,
+    fields: tuple[Expr, Expr, Expr],
     gain: Any,
     shrinkage: Shrinkage | None,
     exact: bool,
 ) -> tuple[Expr, Expr]:
-    """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres."""
-    options: dict[str, Any] = (
-        {"needed": pieces.touched, "on_facets": True} if isinstance(pieces, WallFacets) else {}
-    )
-    part, region = c.part, c.part.control_region
+    """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres.
+
+    The `fields` are p, a further factor of the gain, and the linear cost.
+    """
+    options, region, (p, factor, h) = pieces.where, c.part.control_region, fields
 
     def value(datum: Any, kind: Kind = "scalar") -> Expr:
         if isinstance(datum, float):
@@ -143,17 +157,16 @@ def _formula(
             return c.datum("control", datum, kind=kind, **options)
         return pieces.function(capped(pieces.sample("control", datum, kind)))
 
-    rho, mu, gain = fd.Constant(part.rho), value(part.mu), value(gain)
+    rho, mu, gain = fd.Constant(arguments.number(costs.rho)), value(costs.mu), factor * value(gain)
+    p = gain * p + h
     if shrinkage is not None:
         rho, mu = 1 / shrinkage.s, fd.Constant(0)
-    z = (ufl.max_value(-mu, ufl.min_value(gain * p, mu)) - gain * p) / rho
-    for bound, clip in zip(part.bounds, (ufl.max_value, ufl.min_value), strict=True):
+    z = (ufl.max_value(-mu, ufl.min_value(p, mu)) - p) / rho
+    for bound, clip in zip(costs.bounds, (ufl.max_value, ufl.min_value), strict=True):
         if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
             z = clip(z, value(bound, "bound"))
     if exact and _is_formula(region):
         z *= c.datum.indicator("control_region", region)
     elif region is not None:
         z *= pieces.function(pieces.region("control_region", region))
-    return (rho / 2 * z + gain * p) * z + (
-        mu * abs(z) if shrinkage is None else shrinkage.cost
-    ), gain * z
+    return (rho / 2 * z + p) * z + (mu * abs(z) if shrinkage is None else shrinkage.cost), gain * z

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..optimality.coefficients import Coefficients
-from ..problem.problem import Problem
+from ..problem.problem import Problem, controls
 
 _PRIME = 2**31 - 1
 
@@ -34,8 +34,7 @@ def zones(problem: Problem, domain: Domain) -> Array:
     if conditions := [c for c in dict.fromkeys(conditions) if not extract_coefficients(c)]:
         code = sum(ufl.conditional(c, pow(2, i, _PRIME), 0) for i, c in enumerate(conditions))
         columns.append(fd.Function(domain.dg0).interpolate(code).dat.data_ro)
-    if (times := k.control.operator.first.times) is not None and getattr(
-        problem.control, "steps", None
-    ):
-        columns.append(np.searchsorted(times, centres[:, -1]))
+    for part in k.control.operator.parts:
+        if getattr(controls(problem)[part.number], "steps", None):
+            columns.append(np.searchsorted(part.operator.times, centres[:, -1]))
     return np.column_stack(columns)

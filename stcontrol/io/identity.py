@@ -10,10 +10,13 @@ import firedrake as fd
 import numpy as np
 
 from ..mesh.functions import field
+from ..optimality.controls.kinds import fixed_gain
 from ..optimality.controls.penalty import Piecewise
 from ..optimality.mesh_data import assembled
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns
+from ..problem.controls import CellControl
+from ..problem.problem import controls, sparsity_of
 
 _PROBES = 4
 _ROUND_OFF = 1e-11
@@ -71,7 +74,14 @@ def effects(
         assembled(cost.derivative(offset, q), domain) for cost in k.objective.misfits
     )
     wanted = load.adjoint - np.ravel(of_the_offset)
-    is_plain = problem.control is None and problem.controlled == (0,)
+    first, *others = controls(problem)
+    is_plain = isinstance(first, CellControl) and not others and problem.controlled == (0,)
+    is_plain = is_plain and isinstance(fixed_gain(first), float) and fixed_gain(first) == 1
+    is_plain = is_plain and not first.is_steady
+    sparsities = [sparsity_of(problem, k) for k in controls(problem)]
+    rho: Any = problem.rho if first.rho is None and not others else piecewise(penalty.rho)
+    likely = Unknowns(k.between_data(with_target=True), at_nodes[:, 1]).array()
+    has_feedback = any(own.feedback for own in operator.parts)
     probe = operator.means(at_nodes[:, 0])
     if not is_first and not is_plain:  # Waves on the pieces, since B Bᵀ has no sign.
         places = (operator.centres() - domain.lower) / domain.lengths
@@ -79,9 +89,12 @@ def effects(
     given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
     return {
         "components": None if problem.components == 1 else problem.components,
-        "sparsity": None if problem.sparsity == "spacetime" else problem.sparsity,
+        "sparsity": None if set(sparsities) == {"spacetime"} else ", ".join(sparsities),
+        "gain or linear_cost": piecewise(system.control.at(likely).p_mean(at_nodes[:, 1]))
+        if has_feedback
+        else None,
         "control or controlled": None if is_plain else sums(operator.load(probe)),
-        "rho": list(problem.rho) if isinstance(problem.rho, tuple) else problem.rho,
+        "rho": list(rho) if isinstance(rho, tuple) else rho,
         "mu": piecewise(penalty.mu),
         "bounds or control_region, from below": piecewise(penalty.bounds[0]),
         "bounds or control_region, from above": piecewise(penalty.bounds[1]),

@@ -7,7 +7,7 @@ text from the file.
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices, MarkerNames, Simplices
 from ..paths import open_hdf5
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
 SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
@@ -35,19 +35,22 @@ _ROWS_IN_A_CHUNK = 2**15
 class Stored:
     """A mesh, fields in the order of its vertices or cells, and all else as JSON values.
 
-    With the facets of a `wall`, the control's fields go with those. Actuators have a `schedule`.
+    The fields of a control on the wall go with the facets of the `wall`. Actuators have one of the
+    `schedules`. The names of both end in the `suffix` of their control.
     """
 
     mesh: Simplices
     fields: Mapping[str, Array]
     record: dict[str, Any]
     wall: Indices | None = None
-    schedule: Mapping[str, Array] | None = None
+    schedules: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
     @property
     def version(self) -> int:
         """The first format that can hold this."""
-        is_plain = self.wall is None and self.schedule is None and self.fields["state"].ndim == 1
+        if "controls" in self.record or (self.wall is not None and self.schedules):
+            return 4
+        is_plain = self.wall is None and not self.schedules and self.fields["state"].ndim == 1
         return 3 if self.mesh.points.shape[1] > 3 else 1 if is_plain else 2
 
     def arrays(self) -> dict[str, NDArray[np.generic]]:
@@ -62,8 +65,27 @@ class Stored:
             **{f"cell_markers/{marker}": rows for marker, rows in mesh.cell_groups.items()},
             **{f"fields/{name}": values for name, values in self.fields.items()},
             **({} if self.wall is None else {"wall": self.wall}),
-            **{f"schedule/{name}": values for name, values in (self.schedule or {}).items()},
+            **{
+                f"schedule{i}/{name}": k
+                for i, own in self.schedules.items()
+                for name, k in own.items()
+            },
         }
+
+
+def suffix(number: int) -> str:
+    """Return what follows the names of a control's datasets."""
+    return f"_{number}" * bool(number)
+
+
+def controls_in(record: dict[str, Any]) -> list[dict[str, Any]]:
+    """Return the "support" and the "parameters" of each control."""
+    return list(record.get("controls", [record]))
+
+
+def is_on_wall(parameters: dict[str, Any]) -> bool:
+    """Return whether the fields of a control with these parameters go with the wall's facets."""
+    return parameters.get("control") == "wall" or "on_wall" in parameters
 
 
 def append(path: Path, stored: Stored) -> None:
@@ -138,21 +160,25 @@ def _read_group(file: h5py.File) -> Stored:
         (n,) * (n > 1)
         for n in (parameters.get("components", 1), len(parameters.get("controlled", [0])))
     )
-    kind, wall, schedule = parameters.get("control"), None, None
-    if kind == "wall":
-        wall = _numbers(group, "wall", (None, axes), vertices)
-    elif kind == "actuators":
-        schedule = {"times": (times := _array(group, "schedule/times", "f", (None,)))}
-        for name in ("amplitudes", SETS):
-            schedule[name] = _array(group["schedule"], name, "f", (len(times) - 1, None, *controls))
-    on_pieces = (*CELL_FIELDS, SETS) if SETS in group["fields"] else CELL_FIELDS
-    shapes = dict.fromkeys(VERTEX_FIELDS, (vertices, *states))
-    shapes |= dict.fromkeys(on_pieces, (len(cells if wall is None else wall), *controls))
+    shapes, wall, schedules = dict.fromkeys(VERTEX_FIELDS, (vertices, *states)), None, {}
+    for number, own in enumerate(controls_in(record) if parameters else [{"parameters": {}}]):
+        end, pieces = suffix(number), cells
+        if is_on_wall(own["parameters"]):
+            pieces = wall = _numbers(group, "wall", (None, axes), vertices)
+        if own["parameters"].get("control") == "actuators":
+            times = _array(group, f"schedule{end}/times", "f", (None,))
+            shape = len(times) - 1, None, *controls
+            tables = {
+                k: _array(group[f"schedule{end}"], k, "f", shape) for k in ("amplitudes", SETS)
+            }
+            schedules[end] = {"times": times, **tables}
+        names = (*CELL_FIELDS, SETS) if SETS + end in group["fields"] else CELL_FIELDS
+        shapes |= {name + end: (len(pieces), *controls) for name in names}
     if OBSERVED in group["fields"]:
         shapes[OBSERVED] = len(cells), *states
     fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}
     mesh = Simplices(points, cells, groups[0], groups[1], MarkerNames(**record.pop("marker_names")))
-    return Stored(mesh, fields, record, wall, schedule)
+    return Stored(mesh, fields, record, wall, schedules)
 
 
 def _array(group: h5py.Group, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:

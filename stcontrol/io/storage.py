@@ -28,7 +28,7 @@ from ..progress import Step, building
 from ..ranks import checked_comm, collect, deal, on_first_rank, together
 from ..results.fields import domain_of
 from ..results.sets import ZERO_SET
-from ..results.solution import AdaptiveLevel, Schedule, Solution
+from ..results.solution import AdaptiveLevel, OneControl, Schedule, Solution, as_a_whole
 from . import layout
 from .layout import CELL_FIELDS, OBSERVED, SETS, VERTEX_FIELDS, Stored
 from .wall_fields import put_on_wall, wall_rows, wall_values
@@ -65,27 +65,30 @@ def write(
 ) -> None:
     """Replace `target` by the solution, with its gathered `arrays`. A checkpoint adds `run`."""
     mesh = solution.state.function_space().mesh()
-    comm, functions = mesh.comm, {n: getattr(solution, n) for n in VERTEX_FIELDS + CELL_FIELDS}
-    if solution._sets is not None:
-        functions[SETS] = solution._sets
-    domain, on_wall = domain_of(solution.state), is_facetwise(solution.control)
+    comm, functions = mesh.comm, {name: getattr(solution, name) for name in VERTEX_FIELDS}
+    schedules = {}
+    for number, own in enumerate(solution.controls):
+        end, given = layout.suffix(number), (own.control, own.subgradient, own._sets)
+        pairs = zip((*CELL_FIELDS, SETS), given, strict=True)
+        functions |= {name + end: k for name, k in pairs if k is not None}
+        schedules |= {end: vars(own._schedule)} if own._schedule else {}
+    domain, on_wall = domain_of(solution.state), any(map(is_facetwise, functions.values()))
     fields: dict[str, Any] = {
         name: wall_values(domain, k) if is_facetwise(k) else collect(k.dat.data_ro, comm)
         for name, k in functions.items()
     }
     if solution._observed is not None:
         fields[OBSERVED] = collect(solution._observed.dat.data_ro, comm)
-    more: tuple[Any, Any] = (
-        wall_rows(domain) if on_wall else None,
-        solution._schedule and vars(solution._schedule),
-    )
+    more = wall_rows(domain) if on_wall else None, schedules
 
     def prepare() -> Stored:
         assert arrays is not None
         stored = Stored(arrays, fields, _record(solution) | ({"run": run} if run else {}), *more)
         width = solution.parameters.get("components", 1)
         size = sum(array.nbytes + 2**12 for array in stored.arrays().values())
-        extra = for_firedrake * (_SPARE_BYTES + _FIREDRAKE_BYTES * width * len(arrays.cells))
+        extra = for_firedrake * (
+            _SPARE_BYTES + _FIREDRAKE_BYTES * width * len(solution.controls) * len(arrays.cells)
+        )
         _check_room(draft, size + min(size, 2**23) + _SPARE_BYTES + extra)
         return stored
 
@@ -129,6 +132,8 @@ def read(path: Path, comm: MPI.Comm) -> tuple[Stored | None, dict[str, Any]]:
     record = comm.bcast(stored and stored.record)
     try:
         attributes(record)
+        for own in layout.controls_in(record):
+            float(own["support"]), _parameters(own)
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{path}: the file is damaged: its record is wrong at {error}") from None
     return stored, record
@@ -139,41 +144,43 @@ def restore(
 ) -> Solution:
     """Build the mesh and the fields of what `read` gave."""
     cells, corners = comm.bcast(stored and stored.mesh.cells.shape)
-    optional = (SETS,) if comm.bcast(stored and SETS in stored.fields) else ()
+    names, schedules = comm.bcast(stored and (list(stored.fields), stored.schedules))
     check_capacity(str(path), cells, corners - 2, comm)
     with stop_annotating(), building(cells, comm, progress):
         scattered = scatter(stored.mesh if stored else None, comm)
         domain, functions, parameters = Domain.of(scattered.mesh), {}, record["parameters"]
-        is_wall, controls = (
-            parameters.get("control") == "wall",
-            len(parameters.get("controlled", [0])),
-        )
-        states = with_components(domain.p1, parameters.get("components", 1))
-        pieces = with_components(domain.trace if is_wall else domain.dg0, controls)
-        for name in (*VERTEX_FIELDS, *CELL_FIELDS, *optional):
-            space, order = (
-                (states, scattered.order)
-                if name in VERTEX_FIELDS
-                else (pieces, scattered.cell_order)
+        states, on_wall, each = parameters.get("components", 1), {}, layout.controls_in(record)
+        spaces = dict.fromkeys(VERTEX_FIELDS, (domain.p1, states)) | {
+            OBSERVED: (domain.dg0, states)
+        }
+        for number, own in enumerate(each):
+            pieces = domain.trace if layout.is_on_wall(own["parameters"]) else domain.dg0
+            width, end = len(parameters.get("controlled", [0])), layout.suffix(number)
+            spaces |= {name + end: (pieces, width) for name in (*CELL_FIELDS, SETS)}
+        for name in names:
+            space, label = with_components(*spaces[name]), name.partition("_")[0]
+            function = anchor(field(space, ZERO_SET * (label == SETS), label), domain.snapshot)
+            functions[name] = function
+            if is_facetwise(function):
+                on_wall[name] = function
+                continue
+            order = scattered.order if name in VERTEX_FIELDS else scattered.cell_order
+            function.dat.data[:] = deal(
+                stored and stored.fields[name], order, owned_nodes(space), comm
             )
-            values = ZERO_SET if name == SETS else 0
-            if name in VERTEX_FIELDS or not is_wall:
-                values = deal(stored and stored.fields[name], order, owned_nodes(space), comm)
-            functions[name] = anchor(field(space, values, name), domain.snapshot)
-        if comm.bcast(stored and OBSERVED in stored.fields):
-            space = with_components(domain.dg0, parameters.get("components", 1))
-            rows = stored and stored.fields[OBSERVED], scattered.cell_order, owned_nodes(space)
-            functions[OBSERVED] = anchor(field(space, deal(*rows, comm)), domain.snapshot)
-        if is_wall:
-            on_wall = {name: functions[name] for name in CELL_FIELDS + optional}
+        if on_wall:
             try:
                 put_on_wall(on_wall, stored, scattered.order)
             except ValueError as error:
                 raise InputError(f"{path}: the file is damaged: {error}") from None
-    schedule = comm.bcast(stored and stored.schedule)
-    private = {f"_{name}": functions.pop(name, None) for name in (SETS, OBSERVED)}
-    private["_schedule"] = schedule and Schedule(**schedule)
-    return Solution(**private, **functions, **attributes(record))
+    others, controls = attributes(record), []
+    for number, own in enumerate(each):
+        end = layout.suffix(number)
+        fields = [functions.pop(name + end, None) for name in (*CELL_FIELDS, SETS)]
+        schedule = Schedule(**schedules[end]) if end in schedules else None
+        controls.append(OneControl._make([*fields, schedule, own["support"], _parameters(own)]))
+    others |= as_a_whole(controls, others["parameters"])
+    return Solution(_observed=functions.pop(OBSERVED, None), **functions, **others)
 
 
 def attributes(record: dict[str, Any]) -> dict[str, Any]:
@@ -186,14 +193,20 @@ def attributes(record: dict[str, Any]) -> dict[str, Any]:
     return {name: kind(record[name]) for name, kind in _SCALARS.items()} | {
         "tracking_error": float(record.get("tracking_error", math.nan)),
         "scheme": str(record["scheme"]),
-        "parameters": record["parameters"] | {"bounds": tuple(record["parameters"]["bounds"])},
+        "parameters": _parameters(record),
         "history": steps(record["history"]),
         "levels": tuple(levels),
     }
 
 
+def _parameters(record: dict[str, Any]) -> dict[str, Any]:
+    return dict(record["parameters"], bounds=tuple(record["parameters"]["bounds"]))
+
+
 def _record(solution: Solution) -> dict[str, Any]:
+    several = [{"support": k.support, "parameters": k.parameters} for k in solution._several]
     return {name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()} | {
+        **({"controls": several} if several else {}),
         "tracking_error": solution.tracking_error,
         "scheme": solution.scheme,
         "parameters": solution.parameters,

@@ -6,7 +6,8 @@ outweighs them, and a direct solver sees one more unknown for each of their colu
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ class LowRank:
     """left · weights · weightsᵀ · rightᵀ, in one `row` and one `column` of the blocks.
 
     One that `is_lasting` has the same two factors in each matrix, and only other weights.
+    `more_left` and `more_right` are their parts in other rows and columns. No smoother sees those.
     """
 
     row: int
@@ -64,11 +66,24 @@ class LowRank:
     weights: Sparse
     comm: MPI.Comm
     is_lasting: bool = False
+    more_left: Sequence[tuple[int, Factor]] = ()
+    more_right: Sequence[tuple[int, Factor]] = ()
 
-    def times(self, values: Array) -> Array:
-        """Return the product with values at the owned vertices."""
-        sums = self.comm.allreduce(self.right.collected(values))
-        return self.left.spread(self.weights @ (self.weights.T @ sums))
+    @property
+    def sides(self) -> tuple[list[tuple[int, Factor]], list[tuple[int, Factor]]]:
+        """All parts of the left factor with their rows, and of the right with their columns."""
+        return [(self.row, self.left), *self.more_left], [
+            (self.column, self.right),
+            *self.more_right,
+        ]
+
+    def add_product(self, vector: Array, product: Array, width: int) -> None:
+        """Add the product with a vector whose blocks have this width."""
+        lefts, rights = self.sides
+        sums = self.comm.allreduce(sum(k.collected(vector[slot::width]) for slot, k in rights))
+        amounts = self.weights @ (self.weights.T @ sums)
+        for slot, factor in lefts:
+            product[slot::width] += factor.spread(amounts)
 
     def row_sums(self) -> Array:
         """Return a bound on the sum of the moduli in each owned row."""
@@ -80,8 +95,12 @@ class LowRank:
 
     def coarser(self, interpolation: PETSc.Mat) -> "LowRank":
         """Return the Galerkin product."""
-        left, right = (k.coarser(interpolation) for k in (self.left, self.right))
-        return replace(self, left=left, right=right)
+        lefts, rights = (
+            [(slot, k.coarser(interpolation)) for slot, k in own] for own in self.sides
+        )
+        return replace(
+            self, left=lefts[0][1], right=rights[0][1], more_left=lefts[1:], more_right=rights[1:]
+        )
 
 
 class Sum:
@@ -103,9 +122,8 @@ class Sum:
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, product: PETSc.Vec) -> None:
         """PETSc calls this."""
         self.matrix.mult(vector, product)
-        width = self.matrix.getBlockSize()
         for term in self.terms:
-            product.array[term.row :: width] += term.times(vector.array_r[term.column :: width])
+            term.add_product(vector.array_r, product.array, self.matrix.getBlockSize())
 
 
 class Direct:
@@ -153,8 +171,13 @@ def bordered(matrix: PETSc.Mat, terms: Sequence[LowRank]) -> PETSc.Mat:
 
     if not terms:
         return plain
-    left = scipy.sparse.hstack([placed(k.left, k.weights, k.row) for k in terms], format="csr")
-    right = scipy.sparse.hstack([placed(k.right, k.weights, k.column) for k in terms], format="csr")
+    left, right = (
+        scipy.sparse.hstack(
+            [reduce(add, (placed(f, k.weights, slot) for slot, f in k.sides[i])) for k in terms],
+            format="csr",
+        )
+        for i in (0, 1)
+    )
     is_used = comm.allreduce(np.bincount(left.indices, left.data != 0, left.shape[1]) * 1.0) > 0
     if not is_used.any():
         return plain

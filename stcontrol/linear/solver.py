@@ -114,6 +114,8 @@ class LinearSolver:
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = attempt(matrix, right, rtol).after(result)
+        if result.failure == "DIVERGED_PCSETUP_FAILED":  # MUMPS does not recover from a NaN.
+            self.close()
         if result.failure is None or len(self._plans) == 1:
             return result
         if self._plans[1].is_rescue:
@@ -160,7 +162,7 @@ class LinearSolver:
             has_levels=domain.p1.dim() > COARSEST_VERTICES,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
             room=usable_memory(domain.comm) / (domain.p1.dim() * components**2),
-            has_few_unknowns=any(k.is_lasting for k in self._terms),
+            has_few_unknowns=bool(self._terms) and all(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
         if found[0].has_levels and hierarchy(domain) is None:

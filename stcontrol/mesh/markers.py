@@ -29,7 +29,7 @@ def marker_names(mesh: fd.MeshGeometry) -> MarkerNames:
 
 
 def with_netgens_names(arrays: Simplices, netgen_mesh: Any) -> Simplices:
-    """Name the markers of a mesh that Firedrake took from Netgen. A shared name gets their union."""
+    """Name the markers of a mesh that Firedrake took from Netgen. A shared name is a union."""
     cells = dict(arrays.cell_groups) or {1: np.arange(len(arrays.cells))}
     facets, names = dict(arrays.facet_groups), MarkerNames()
     for codim, (groups, numbers) in enumerate([(cells, names.cells), (facets, names.facets)]):

@@ -94,10 +94,9 @@ def place_keys(domain: Domain, points: Array) -> Indices:
     return np.asarray((shares * 1e9 + 0.37).astype(np.int64) @ factors[: shares.shape[1]])
 
 
-def overlaps(domain: Domain, ends: Array) -> Iterator[tuple[Indices, Array]]:
-    """Yield for each interval the owned cells that reach into it, and their shares in it."""
-    points, cells = domain.geometry()
-    times = np.array(points[:, -1])
+def overlaps(domain: Domain, ends: Array, cells: Indices) -> Iterator[tuple[Indices, Array]]:
+    """Yield for each interval the simplices that reach into it, and their shares in it."""
+    times = np.array(domain.vertices()[:, -1])
     begin, end = (reduce(k, (times[c] for c in cells.T)) for k in (np.minimum, np.maximum))
     first = np.searchsorted(ends[1:-1], begin + domain.slack).astype(np.int32)
     last = np.maximum(np.searchsorted(ends[1:-1], end - domain.slack), first)

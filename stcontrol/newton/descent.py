@@ -77,11 +77,11 @@ class Descent:
         self._barrier = barrier = system.barrier(SETTINGS.margin * state * rate)
         adjoint = SETTINGS.first_adjoint * state * self._weight / rate
         adjoint += control.effective_rho * barrier.size
-        barrier.begin(z, SETTINGS.first_barrier * barrier.size * adjoint * control.operator.density)
+        barrier.begin(z, SETTINGS.first_barrier * barrier.size * adjoint)
         self._widest = SETTINGS.widest_gap
-        if is_near and barrier.gap > self._widest * self._objective() > 0:
-            barrier.begin(z, barrier.weight * self._widest * self._objective() / barrier.gap)
-        quadratic = control.effective_rho * control.operator.density * barrier.size**2
+        if is_near and barrier.gap > self._widest * self._magnitude() > 0:
+            barrier.begin(z, barrier.weight * self._widest * self._magnitude() / barrier.gap)
+        quadratic = control.effective_rho * barrier.size**2
         self._least_barrier = SETTINGS.least_barrier * quadratic
 
         self._epsilon = SETTINGS.first_epsilon * rate**2 / self._weight
@@ -99,14 +99,19 @@ class Descent:
     def step(self) -> bool:
         """Take one step, and return whether another may help."""
         newton, system, barrier = self._newton, self._system, self._barrier
-        defect = self._present_defect()
+        z, kept = barrier.control(), 1 - self._theta
+        defect = self._defect(newton.residual, z)
         control = barrier.linearise(system.iterate.p_mean)
-        relaxed = self._defect(newton.residual, control.z) + self._shift(system.iterate.p)
-        right = Unknowns(relaxed, Unknowns.of(newton.residual).adjoint).array()
-        system.hold(control)
+        right = newton.residual + system.control.rows(system.iterate.z - control.z)
+        Unknowns.of(right).adjoint[:] += self._theta * system.control.operator.feedback(
+            control.z - z
+        )
+        right = np.where(system.pinned, 0, right)
+        Unknowns.of(right).state[:] += self._shift(system.iterate.p)
+        system.hold(control._replace(z=z))
         damping = self._theta, self._sigma * self._weight
         direction = newton.direction(right, self._rtol, damping, self._slack)
-        dy = barrier.change(system.control.operator.means(Unknowns.of(direction).adjoint))
+        dy = barrier.change(system.control.change(direction, kept))
         found = _Search(direction, dy, 0.0, 0.0)
         if not newton.linear_failure:
             found = self._search(direction, dy, defect)
@@ -152,7 +157,7 @@ class Descent:
         shift, which 1/ε punishes. Second-order corrections take that defect out again.
         """
         system, barrier = self._system, self._barrier
-        objective = system.objective
+        objective, control = system.objective, system.control
         start = system.iterate.values
         u, p = Unknowns.of(start)
         du, dp = Unknowns.of(direction)
@@ -168,10 +173,15 @@ class Descent:
             self._forget()
             return _Search(direction, dy, 1.0, convex)
         is_exact = system.is_variational and not (system.is_linear and objective.is_quadratic)
+        is_exact |= system.is_variational and np.ndim(control.operator.linear_cost) > 0
+        z = system.iterate.z
         of_the_costs = objective.slope_at(u, du) if is_exact else -convex - slope
+        if is_exact:
+            of_the_costs += barrier.along(control.operator.linear_cost, dy)
+            of_the_costs += self._slope_of_the_linear_cost(z, du)
         decrease = -(of_the_costs + slope)
         before = self._of_the_defect(defect, p)
-        costs = objective.value_at(u) if is_exact else 0.0
+        costs = objective.value_at(u) + control.linear_cost(z) if is_exact else 0.0
         length = min(1.0, SETTINGS.length_growth * self._last_length) if is_exact else 1.0
         while length > SETTINGS.descent_shortest and decrease > 0:
             step, parts = length * direction, length * dy
@@ -182,6 +192,7 @@ class Descent:
                 system.move_to(start + step)
                 if is_exact:
                     rise_of_the_costs = objective.value_at(system.iterate.u) - costs
+                    rise_of_the_costs += system.control.linear_cost(barrier.control(slacks))
                 moved = self._defect(system.residual(), barrier.control(slacks))
                 rise = rise_of_the_costs + barrier.rise(slacks)
                 rise += self._of_the_defect(moved, system.iterate.p) - before
@@ -197,12 +208,17 @@ class Descent:
                     break
                 last = size
                 step = step + more
-                dp_mean = system.control.operator.means(Unknowns.of(more).adjoint)
-                parts = parts + barrier.response(dp_mean)
+                parts = parts + barrier.response(control.change(more, 1 - self._theta))
             length /= 2
         system.move_to(start)
         self._last_length = 1.0
         return _Search(direction, dy, 0.0, decrease)
+
+    def _slope_of_the_linear_cost(self, z: Array, du: Array) -> float:
+        """Return ∫ z h′ δu, which is what δu does to p̄ where p = 0."""
+        control = self._system.control.at(Unknowns(self._system.iterate.u, 0.0).array())
+        means = control.operator.feedback_means(du)
+        return control.penalty.inner(z, means) if np.ndim(means) else 0.0
 
     def _adapt(self, length: float, decrease: float) -> None:
         """Set the damping and the accuracy for the next step, and end the stage if it is done."""
@@ -220,7 +236,7 @@ class Descent:
         elif length < SETTINGS.short:
             self._theta = min(max(SETTINGS.damping_rise * self._theta, SETTINGS.least_damping), 1)
         if length < SETTINGS.damped:
-            if barrier.gap < min(SETTINGS.jammed * decrease, self._widest * abs(self._objective())):
+            if barrier.gap < min(SETTINGS.jammed * decrease, self._widest * self._magnitude()):
                 barrier.scale(2)
                 self._forget()
             return
@@ -238,7 +254,7 @@ class Descent:
         is_slow = force > SETTINGS.slow * self._last_force
         is_slow &= distortion > SETTINGS.minor * barrier.gap
         if is_slow:
-            if distortion > max(self._last_distortion, SETTINGS.suspect * abs(self._objective())):
+            if distortion > max(self._last_distortion, SETTINGS.suspect * self._magnitude()):
                 self._true_states.try_zero()
                 self._true_states.try_control(barrier.control())
             self._last_distortion = distortion
@@ -249,7 +265,7 @@ class Descent:
         if is_slow:
             self._epsilon *= SETTINGS.reduction
         if barrier.gap:
-            least = min(SETTINGS.least_gap * distortion, self._widest * abs(self._objective()))
+            least = min(SETTINGS.least_gap * distortion, self._widest * self._magnitude())
             is_settled = newton.history[-1].length == 1 and newton.change < SETTINGS.settled
             factor = SETTINGS.fast_reduction if is_settled else SETTINGS.reduction
             factor = factor if barrier.gap > SETTINGS.minor * distortion else 1
@@ -286,7 +302,12 @@ class Descent:
     def _objective(self) -> float:
         system = self._system
         costs = system.objective.value_at(system.iterate.u)
-        return costs + system.control.penalty.cost(self._barrier.control())
+        return costs + system.control.cost(self._barrier.control())
+
+    def _magnitude(self) -> float:
+        """Return the sum of the moduli of J's terms."""
+        linear = self._system.control.linear_cost(self._barrier.control())
+        return abs(self._objective() - linear) + abs(linear)
 
     def _square(self, defect: Array) -> float:
         return self._dot(defect, defect / self._slack)

@@ -1,8 +1,8 @@
 """Reach a solution from any start.
 
 Plain Newton steps come first, which is all that a good start or a mild problem needs. A control
-with few pieces turns to an active set method when they get short. If they stall, or if a cold start
-meets fronts or a sharp law, a given control gets its state by `marching`, and any other problem
+with few pieces turns to an active set method when they get short. If they stall, or if fronts are
+to be found from a cold start, a given control gets its state by `marching`, and any other problem
 goes through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
 marched state are the last resort.
 """
@@ -59,8 +59,11 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     if is_near:
         newton.candidates.append(start)
     has_choice = system.control.penalty.count_free() > 0
-    is_sharp = has_choice and not is_near and system.sharpness > SETTINGS.sharp
-    if not system.has_fronts and not is_sharp:
+    is_sharp = has_choice and system.is_variational and not is_near
+    is_sharp = is_sharp and system.sharpness > SETTINGS.sharp
+    if is_sharp and not system.has_fronts:
+        newton.iterate(patience=1)
+    elif not system.has_fronts:
         _by_active_sets(newton)
         newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
     elif is_near:
@@ -108,7 +111,7 @@ def _by_active_sets(newton: Newton[Any]) -> None:
     waited = 0
     while not newton.error.converged:
         control = sets.linearised(system.iterate.p_mean)
-        shift = Unknowns(system.control.operator.load(system.iterate.z - control.z), 0.0).array()
+        shift = system.control.rows(system.iterate.z - control.z)
         system.hold(control)
         residual = np.where(system.pinned, 0, newton.residual + shift)
         direction = newton.direction(residual, SETTINGS.sets_rtol)

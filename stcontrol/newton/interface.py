@@ -192,7 +192,6 @@ def residual_norms(rows: Array, system: System) -> Any:
     return norms(rows, system, system.equation_units * Unknowns(system.stiffness, 1.0).array())
 
 
-def force_of_the_control(system: System) -> float:
-    """Return the norm of B z."""
-    rows = Unknowns(system.control.operator.load(system.iterate.z), 0.0).array()
-    return float(Unknowns.of(residual_norms(rows, system)).state)
+def force_of_the_control(system: System) -> Unknowns:
+    """Return the norms of what z adds to the two equations."""
+    return Unknowns.of(residual_norms(system.control.rows(system.iterate.z), system))

@@ -20,8 +20,7 @@ def across_kinks(system: System, direction: Array) -> float:
     """
     penalty = system.control.penalty
     at = system.iterate
-    du, dp = Unknowns.of(direction)
-    dp_mean = system.control.operator.means(dp)
+    du, dp_mean = Unknowns.of(direction).state, system.control.change(direction)
     linear = penalty.inner(at.control.response(dp_mean), dp_mean)
     curvature = system.objective.curvature_at(at.u, du) + linear
 

@@ -80,10 +80,11 @@ class StoppingTest:
 
     def _sizes(self) -> Array:
         """Return the size of the terms of each equation."""
-        system, force = self._system, force_of_the_control(self._system)
+        system, (force, feedback) = self._system, force_of_the_control(self._system)
         with np.errstate(all="ignore"):
             decrement = system.objective.decrement_at(system.iterate.u)
         distance = self._load_of_a_distance * math.sqrt(2 * decrement)
+        distance += feedback
         signal = Unknowns(force + distance / system.response_time / self._weight, distance)
         most = Unknowns(1, SETTINGS.adjoint_data).array() * signal.array() * self._has_signal
         data = np.where(most > 0, np.minimum(self._data, most), self._data)

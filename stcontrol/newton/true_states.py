@@ -42,7 +42,8 @@ class TrueStates:
             return
         if (u := marched(self._newton, z)) is None:
             return
-        found = TrueState(system.objective.value_at(u) + system.control.penalty.cost(z), u, z)
+        cost = system.control.at(Unknowns(u, 0.0).array()).cost(z)
+        found = TrueState(system.objective.value_at(u) + cost, u, z)
         if self.best is None or found.objective < self.best.objective:
             self.best = found
 
@@ -83,19 +84,19 @@ def least_true_state(
     Each is solved for by a `fresh` Newton, with both bounds at that control.
     """
     system: System = last.system
-    operator, penalty = system.control.operator, system.control.penalty
+    penalty = system.control.penalty
     candidates: list[tuple[Array | None, Array]] = [(None, penalty.nearest_to_zero())]
     for kept in (*last.candidates, system.iterate.values):
         if not isinstance(kept, TrueState):
             u, p = Unknowns.of(kept)
-            kept = TrueState(np.nan, u, penalty.project(operator.means(p)))
+            kept = TrueState(np.nan, u, penalty.project(system.control.at(kept).p_mean(p)))
         candidates.append(kept[1:])
     found = []
     try:
         for guess, z in candidates:
             system.set_penalty(penalty.fixed_at(z))
             if _holds(fresh(), guess):
-                objective = system.objective.value_at(system.iterate.u) + penalty.cost(z)
+                objective = system.objective.value_at(system.iterate.u) + system.control.cost(z)
                 found.append((objective, system.iterate.values, z))
     finally:
         system.set_penalty(penalty)
@@ -114,5 +115,5 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
     # Where the state is very sensitive, round-off keeps a huge adjoint from converging.
     arrays = newton.residual, newton.system.cold_residual
     defect, cold = (Unknowns.of(residual_norms(k, newton.system)).state for k in arrays)
-    size = cold + force_of_the_control(newton.system)
+    size = cold + force_of_the_control(newton.system).state
     return newton.error.converged or bool(defect <= newton.test.rtol * size < np.inf)

@@ -28,6 +28,7 @@ from ..problem.expressions import is_dg0
 from . import lanes
 from .closed_laws import ClosedLaws, density
 from .coefficients import Coefficients
+from .controls import forms
 from .equations import dot, kept, reaction_curvature
 from .unknowns import WIDTH, Array, Unknowns
 from .wall_forms import WallForms
@@ -142,7 +143,9 @@ class ClosedForms:
         needed = [rate * c.tested(v_c) * c.dx_reaction for (c, v_c), rate in rates]
         forces = [-1 * (z_c * v_c) for z_c, v_c in self._controlled(z, v)]
         needed += [*self._linear(u, q, p), *self._laws.of_the_state(u, v)]
-        return self._share(form, needed, (u, v, q, p), forces, -k.control.operator.form(z, v))
+        return self._share(
+            form, needed, (u, v, q, p), forces, -forms.force(k.control.operator, u, z, v)
+        )
 
     def share_of_the_derivative(
         self, form: Form, at: Unknowns, slope: Expr, trial: Unknowns, test: Unknowns, damping: Expr
@@ -157,7 +160,7 @@ class ClosedForms:
         needed += self._laws.curvature(u, kept(p, damping), du, q)
         blocks = [s * dp_c * v_c for s, dp_c, v_c in self._controlled(slope, dp, v)]
         return self._share(
-            form, needed, (du, v, q, dp), blocks, k.control.operator.block(slope, dp, v)
+            form, needed, (du, v, q, dp), blocks, forms.block(k.control.operator, u, slope, dp, v)
         )
 
     def left_sides(self, share: Share, iterate: fd.Function, z: Array) -> Array:
@@ -210,16 +213,19 @@ class ClosedForms:
 
     def _on_cells(self, share: Share, values: Array) -> Array | None:
         """Return z or its slope with that of the halo, if the C takes a control."""
-        is_taken = any(own.control for own in share.switches)
-        return self._k.control.operator.nodal(values) if is_taken else None
+        if not any(own.control for own in share.switches):
+            return None
+        return np.asarray(self._k.control.operator.field(values).dat.data_ro_with_halos)
 
     def _linear(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
         rows = zip(self._k.each(v), self._k.reaction(u).jacobian, strict=True)
-        forms = [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
-        return forms + self._laws.linearised(u, du, v)
+        own = [dot(row, apart(du)) * c.tested(v_c) * c.dx_reaction for (c, v_c), row in rows]
+        return own + self._laws.linearised(u, du, v)
 
     def _controlled(self, on_pieces: Expr, *fields: Expr) -> Iterator[tuple[Expr, ...]]:
         """Yield for each controlled component its entry of a Function, and the tested fields."""
+        if len(self._k.control.operator.spaces) > 1:  # The C knows one control.
+            return
         for i, entry in zip(self._k.problem.controlled, apart(on_pieces), strict=True):
             yield entry, *(self._k.components[i].tested(apart(k)[i]) for k in fields)
 
@@ -239,13 +245,13 @@ class ClosedForms:
         k = self._k
         left = Counter(form.integrals())
 
-        def take(*forms: Form) -> bool:
-            wanted = Counter(integral for known in forms for integral in known.integrals())
+        def take(*terms: Form) -> bool:
+            wanted = Counter(integral for known in terms for integral in known.integrals())
             if is_there := bool(wanted) and wanted <= left:
                 left.subtract(wanted)
             return is_there
 
-        by_component = dict(zip(k.problem.controlled, controls, strict=True))
+        by_component = dict(zip(k.problem.controlled, controls, strict=False))
         switches = []
         for i, (c, u, v, q, p) in enumerate(k.each(*arguments)):
             pairs = (u, v), (q, p)

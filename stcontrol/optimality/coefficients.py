@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
 from ..errors import InputError
@@ -16,11 +16,11 @@ from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
 from ..problem.data import takes_the_state
-from ..problem.expressions import is_cellwise, plain
-from ..problem.problem import Part, Problem, parts
+from ..problem.expressions import Derivatives, is_cellwise
+from ..problem.problem import Part, Problem, controls, parts
 from . import offset, upwind
 from .component import Component
-from .controls.joined import control_of
+from .controls.kinds import control_of
 from .costs.objective import Objective
 from .laws import Expansion, Laws
 from .mesh_data import MeshData
@@ -29,13 +29,8 @@ from .sizes import component_sizes
 from .transport import Transport
 from .unknowns import Array, by_node
 
-
-class Reaction(NamedTuple):
-    """R, R′ and R″. The first index is the equation's, and the others those of the derivatives."""
-
-    values: list[Expr]
-    jacobian: list[list[Expr]]
-    hessian: list[list[list[Expr]]]
+Reaction = Derivatives
+"""R, R′ and R″. The first index is the equation's."""
 
 
 class Coefficients:
@@ -58,10 +53,18 @@ class Coefficients:
         )
         self.components: list[Component] = []
         start = _initial_state(parts(problem), data)
+        walls = [marker for control in controls(problem) for marker in control.walls]
         for c, part in enumerate(parts(problem)):
             with about(c, count):
                 self.components.append(
-                    Component(part, data, f"[{c}]" * (count > 1), from_zero, start)
+                    Component(
+                        part,
+                        data,
+                        f"[{c}]" * (count > 1),
+                        from_zero,
+                        start,
+                        walls * (c in problem.controlled),
+                    )
                 )
         self._reactions: dict[Expr, Reaction] = {}
         self._laws: dict[Expr, list[Expansion]] = {}
@@ -96,7 +99,7 @@ class Coefficients:
             self.sizes = component_sizes(self.components, self.objective.weights, self.evaluated)
         self.capacities = np.array([c.transport.mean_capacity for c in self.components])
         self.forces = self.sizes * self.capacities
-        self.control = control_of(problem, self.components, self.forces)
+        self.control = control_of(problem, self.components, self.forces, self._likely_state)
 
     def each(self, *fields: Expr) -> Iterator[Any]:
         """Yield each component with its entries of these fields."""
@@ -132,8 +135,8 @@ class Coefficients:
     def missed_control(self) -> list[str]:
         """Return those warnings for the control alone."""
         regions = [component.part.control_region for component in self.components]
-        parts = self.control.operator.parts.items()
-        return [text for c, k in parts for text in k.missed(regions[c])]
+        parts = self.control.operator.parts
+        return [text for k in parts for text in k.operator.missed(regions[k.component])]
 
     def reaction(self, u: Expr) -> Reaction:
         """Return R and its derivatives, for a state that is measured from the offsets.
@@ -175,16 +178,11 @@ class Coefficients:
 
     def whole_reaction(self, u: Expr) -> Reaction:
         """Return R(u) and its derivatives."""
-        variables = list(map(ufl.variable, apart(u)))
-        given = reaction_entries(self.problem.reaction, len(variables))
-        values = [self.components[0].rate("reaction", k, joined(variables)) for k in given]
-
-        def gradient(value: Expr) -> list[Expr]:
-            return [expand_derivatives(ufl.diff(value, w)) for w in variables]
-
-        rows = list(map(gradient, values))
-        hessian = [[list(map(plain, gradient(entry))) for entry in row] for row in rows]
-        return Reaction(list(map(plain, values)), [list(map(plain, k)) for k in rows], hessian)
+        given, rate = (
+            reaction_entries(self.problem.reaction, len(apart(u))),
+            self.components[0].rate,
+        )
+        return Reaction.of(lambda w: [rate("reaction", k, w) for k in given], u)
 
     def rates(self, u: Array) -> Array:
         """Return the matrix R′(u)/c at each owned vertex, with zero where it is not finite."""
@@ -237,6 +235,9 @@ class Coefficients:
         each = zip(values, rows, self._capacities(), strict=True)
         table = ufl.as_matrix([[k / c for k in (value, *row)] for value, row, c in each])
         return np.nan_to_num(self.domain.at_vertices(table), posinf=0, neginf=0)
+
+    def _likely_state(self) -> Array:
+        return self.between_data(with_target=True)
 
     def _reaction_at(self, u: Array) -> Reaction:
         self._state.dat.data_wo.reshape(-1)[:] = u

@@ -30,13 +30,15 @@ from .mesh_data import MeshData, assembled
 from .offset import Known
 from .transport import Transport
 from .unknowns import Array
-from .walls import Wall, find_walls
+from .walls import Penalised, Wall, find_walls, with_controlled_values
 
 # Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
 # order of a cell's vertices, and so would make results depend on the number of MPI ranks.
 _DEGREE = 5
 _ON_PENTATOPES = 4  # That is symmetric too, exact for a cubic reaction, and has 20 nodes for 30.
 _ON_THE_WAY = 3  # Gauss's rule of so many nodes has that degree 5 too.
+# That of a Dirichlet wall with a control. u misses its value by about the inverse share.
+_BIOT = 1e7
 # The polygon of a round wall lets in about this share of a flow along it.
 _POLYGON_INFLOW = 0.05
 
@@ -47,6 +49,7 @@ class Component:
     `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
     `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
     `walls`, but there may be `inlets`.
+    A Dirichlet wall among the `controlled_walls` holds by a Robin term, whose α is the `penalty`.
     `Coefficients` sets `dx_reaction`, `drift` and `viscosity`. `index` follows the name of a datum.
     `transport` has the laws at the `start`: the initial state of all components, at every time.
 
@@ -61,6 +64,7 @@ class Component:
         index: str = "",
         from_zero: bool = False,
         start: Expr | None = None,
+        controlled_walls: Sequence[int | str] = (),
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
@@ -77,6 +81,8 @@ class Component:
         self.inlets: list[Wall] = []
         if part.is_without_diffusion:
             self.walls, self.inlets = [], self._inlets(self.walls)
+        self.penalty = fd.Constant(_BIOT * self.conductance)
+        self.walls = with_controlled_values(self.walls, controlled_walls, domain, self.penalty)
 
         self.initial = self._end_datum("initial", part.initial, "start")
         self.target = data("target", 0 if part.target is None else part.target)
@@ -211,6 +217,8 @@ class Component:
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, for the unknown without its offset."""
+        if name == "flux" and isinstance(wall.condition, Penalised):
+            return self.penalty * self.wall_datum(wall, "value")
         datum = self._wall_datum(wall, name)
         if name == "flux" and isinstance(wall.condition, Robin):
             return datum - self._wall_datum(wall, "alpha") * self.offset
@@ -277,7 +285,7 @@ class Component:
                 wall.vertices, domain.at_vertices(self._wall_datum(wall, "value"))
             )
             for wall in (*self.walls, *self.inlets)
-            if isinstance(wall.condition, Dirichlet)
+            if wall.has_value
         }
         first = Known.of(domain.facets("start")[1], domain.at_vertices(self.initial))
         return [first, *self._wall_values.values()]

@@ -17,6 +17,7 @@ from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
 from .costs.tracking import Tracking
+from .equations import first_jump
 from .laws import Laws
 from .stripes import Stripes
 from .system import System
@@ -107,7 +108,8 @@ def too_sharp(system: System) -> str | None:
         return None
     return (
         "The mesh is too coarse for the capacity or the diffusion, which rise and fall again over "
-        f"the values that u takes in one cell. Divide the steps by {2 * bend:.1f}, or widen the peak."
+        f"the values that u takes in one cell. Divide the steps by {2 * bend:.1f}, or widen the "
+        "peak."
     )
 
 
@@ -150,14 +152,11 @@ def _too_narrow(system: System) -> str | None:
 
 def _too_rough(system: System) -> str | None:
     """Look for data that P1 misses by so much that it shows in J."""
-    k, objective = system.coefficients, abs(system.value)
+    k, objective = system.coefficients, system.magnitude
     if system.is_negligible:
         return None
-    each = k.each(*system.at)
-    jumps = (
-        c.on_face("start", abs(c.transport.capacity * (u - c.initial) * p), c.ds_data)
-        for c, u, p in each
-    )
+    each = k.each(first_jump(k, system.at.state, system.z), system.at.adjoint)
+    jumps = (c.on_face("start", abs(c.transport.capacity * w * p), c.ds_data) for c, w, p in each)
     if fd.assemble(sum(jumps)) > objective / 2:
         return (
             "The state leaves its initial value within less than a time step. "

@@ -3,8 +3,9 @@
     T(L; u, v) = ∫ (c ∂t u + β·∇x u) v + κ∇x u·∇x v,   for the laws L = (c, β, κ)
     A(L; u, v) = T(L; u, v) + ∫₀ c₀ u v + ∫_Σ α u v
 
-    state     A(L(u); u, v) + ∫ R(u) v + ∫_Σ r(u) v − B z v  = ∫ f v + ∫₀ c₀ u₀ v + ∫_Σ flux v
-    adjoint   A(L(u); q, p) + T(L′(u) q; u, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q  = j′(u) q
+    state     A(L(u); u, v) + ∫ R(u) v + ∫_Σ r(u) v − B(u) z v  = ∫ f v + ∫₀ c₀ u₀ v + ∫_Σ flux v
+    adjoint   A(L(u); q, p) + T(L′(u) q; u, p) + ∫ p R′(u) q + ∫_Σ p r′(u) q
+                  − (B′(u) q) z p  = j′(u) q + ∫ z h′(u) q
 
 c₀ is c(u₀). For a c that depends on u, ∫₀ (c̄(u) − c₀)(u − u₀) v joins T, so that the jump at the
 first time costs its enthalpy. c̄ is the mean of c between u₀ and u.
@@ -28,6 +29,7 @@ from ..problem.conditions import Dirichlet
 from . import terms
 from .coefficients import Coefficients, Reaction
 from .component import Component
+from .controls import forms
 from .laws import along
 from .unknowns import Unknowns
 
@@ -45,16 +47,23 @@ def state_form(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
         for (c, u_c, v_c), rate in zip(k.each(u, v), k.reaction(u).values, strict=True)
     )
     varying = (term(laws.values, w, v_c) for term, laws, w, v_c in _quasilinear(k, u, v))
-    return _sum(own) + _sum(varying) - k.control.operator.form(z, v)
+    return _sum(own) + _sum(varying) - forms.force(k.control.operator, u, z, v)
 
 
-def linearised(k: Coefficients, u: Expr, du: Expr, v: Expr) -> Form:
+def linearised(k: Coefficients, u: Expr, z: Expr, du: Expr, v: Expr) -> Form:
     """Return the derivative of that by u, along δu. The adjoint takes (q, p) for (δu, v)."""
-    return linearised_laws(k, u, du, v) + _sum(
-        heat(c, du_c, v_c)
-        + terms.reaction(c, dot(row, apart(du)), v_c)
-        + terms.wall_reaction(c, u_c, 1, du_c * v_c)
-        for (c, u_c, du_c, v_c), row in zip(k.each(u, du, v), k.reaction(u).jacobian, strict=True)
+    by_control = forms.force_by_state(k.control.operator, u, z, du, v)
+    return (
+        linearised_laws(k, u, du, v)
+        - by_control
+        + _sum(
+            heat(c, du_c, v_c)
+            + terms.reaction(c, dot(row, apart(du)), v_c)
+            + terms.wall_reaction(c, u_c, 1, du_c * v_c)
+            for (c, u_c, du_c, v_c), row in zip(
+                k.each(u, du, v), k.reaction(u).jacobian, strict=True
+            )
+        )
     )
 
 
@@ -76,9 +85,10 @@ def curvature_of_laws(k: Coefficients, u: Expr, p: Expr, du: Expr, q: Expr) -> F
     )
 
 
-def adjoint_form(k: Coefficients, u: Expr, p: Expr, q: Expr) -> Form:
+def adjoint_form(k: Coefficients, u: Expr, p: Expr, z: Expr, q: Expr) -> Form:
     """Return the terms of the adjoint equation that depend on u or p."""
-    return linearised(k, u, q, p) - k.objective.derivative(u, q)
+    costs = k.objective.derivative(u, q) + forms.cost_by_state(k.control.operator, u, z, q)
+    return linearised(k, u, z, q, p) - costs
 
 
 def state_loads(c: Component, v: Expr) -> dict[str, Form]:
@@ -96,24 +106,40 @@ def state_residual(k: Coefficients, u: Expr, z: Expr, v: Expr) -> Form:
     return state_form(k, u, z, v) - _sum(loads)
 
 
-def adjoint_residual(k: Coefficients, u: Expr, p: Expr, q: Expr) -> Form:
+def first_jump(k: Coefficients, u: Expr, z: Expr) -> Expr:
+    """Return by how much u misses its initial value, to which a control may add."""
+    jumps = [u_c - c.initial for c, u_c in k.each(u)]
+    for c, added in forms.initial_values(k.control.operator, u, z):
+        jumps[c] -= added
+    return joined(jumps)
+
+
+def adjoint_residual(k: Coefficients, u: Expr, p: Expr, z: Expr, q: Expr) -> Form:
     """Return the left side of the adjoint equation less its right."""
-    return adjoint_form(k, u, p, q) + _sum(k.objective.loads(q).values())
+    return adjoint_form(k, u, p, z, q) + _sum(k.objective.loads(q).values())
 
 
 def derivative(
-    k: Coefficients, at: Unknowns, slope: Expr, trial: Unknowns, test: Unknowns, damping: Expr
+    k: Coefficients,
+    at: Unknowns,
+    z: Expr,
+    slope: Expr,
+    trial: Unknowns,
+    test: Unknowns,
+    damping: Expr,
 ) -> Form:
     """Return the generalised derivative of both equations, in which δz = −slope δp̄.
 
     `damping` is θ, σ and the sizes of the components, as `reaction_curvature` takes them. The
-    laws' curvature has no sign at a point, so the share θ of it is left out, as by Gauss–Newton.
+    curvature of the laws and of the control's gain has no sign at a point, so the share θ of it is
+    left out, as by Gauss–Newton.
     """
     u, p = at
     du, dp = trial
     v, q = test
-    form = linearised(k, u, du, v) + k.control.operator.block(slope, dp, v)
-    form += linearised(k, u, q, dp) - k.objective.curvature(u, du, q)
+    form = linearised(k, u, z, du, v) + forms.block(k.control.operator, u, slope, dp, v)
+    form += forms.mixed(k.control.operator, at, z, slope, trial, test, 1 - damping[0])
+    form += linearised(k, u, z, q, dp) - k.objective.curvature(u, du, q)
     form += curvature_of_laws(k, u, kept(p, damping), du, q)
     tested = [c.tested(p_c) for c, p_c in k.each(p)]
     convexity = list(map(k.objective.convexity, range(len(tested))))
@@ -163,5 +189,5 @@ def _quasilinear(k: Coefficients, u: Expr, *fields: Expr) -> Iterator[tuple[Any,
         yield partial(terms.jump, c), first, u_c - c.initial, *own
 
 
-def _sum(forms: Iterable[Form]) -> Form:
-    return sum(forms, Form([]))
+def _sum(each: Iterable[Form]) -> Form:
+    return sum(each, Form([]))

@@ -61,7 +61,9 @@ class Jacobian:
         with phase("Jacobians"):
             operator, self._slope = system.control.operator, system.iterate.control.slope
             if self._slope_field is not None:
-                operator.write(self._slope, self._slope_field, as_slope=True)
+                operator.write(self._slope, self._slope_field, "write_slope")
+            if self._z is not None:
+                operator.write(system.iterate.z, self._z)
             matrix = self._matrix = self._assembler.assemble()
             if system.closed and self._share:
                 fields = system.unknowns, self._slope
@@ -83,7 +85,7 @@ class Jacobian:
         """It visits the pieces that have changed their set, which near a solution are few."""
         operator = self._system.control.operator
         control = self._system.iterate.control
-        if operator.changes_all_entries(control):
+        if operator.changes_all_entries:
             return self.assemble(*self._settings)
         with phase("Jacobians"):
             for c, part, change in operator.each(control.slope - self._slope):
@@ -122,13 +124,16 @@ class Jacobian:
         system = self._system
         trial = unknowns_in(fd.TrialFunction(system.space))
         v, q = unknowns_in(fd.TestFunction(system.space))
-        slope = fd.Function(system.control.operator.space)
+        operator = system.control.operator
+        z, slope = operator.blank(), operator.blank()
         given = system.at, slope, trial, Unknowns(v, self._weight * q), self._damping
-        form = equations.derivative(system.coefficients, *given)
+        form = equations.derivative(system.coefficients, system.at, z, *given[1:])
         self._share = system.closed and system.closed.share_of_the_derivative(form, *given)
         with phase("pattern"):
             rest = self._share.rest if self._share else form
-            self._slope_field = slope if slope in rest.coefficients() else None
+            self._z, self._slope_field = (
+                k if operator.is_in(k, rest) else None for k in (z, slope)
+            )
             return MatrixAssembler(rest, system.space, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:
@@ -150,17 +155,33 @@ class Jacobian:
 
     def _find_terms(self) -> None:
         system, self.terms = self._system, []
-        is_lasting = not system.control.operator.changes_all_entries(system.iterate.control)
-        for c, basis, weights in system.control.operator.low_rank(system.iterate.control):
-            if c not in self._factors or self._factors[c][0] is not basis:
-                by_state, by_adjoint = Unknowns.of(system.pinned[c :: self._count])
-                left = right = Factor(basis, ~by_state)
-                if system.domain.anywhere(by_state != by_adjoint):
-                    right = Factor(basis, ~by_adjoint)
-                self._factors[c] = basis, left, right
-            (row, column), (_, left, right) = self._slots(c), self._factors[c]
-            scaled = weights / self._forces[c]
-            self.terms.append(LowRank(row, column, left, right, scaled, system.comm, is_lasting))
+        weight, (theta, _) = self._settings
+        for i, found in enumerate(system.control.operator.low_rank(system.iterate.control)):
+            part, basis, weights, by_state = found
+            c = part.component
+            if i not in self._factors or self._factors[i][0] is not basis:
+                free = self._free(c)
+                left = right = Factor(basis, free.state)
+                if system.domain.anywhere(free.state != free.adjoint):
+                    right = Factor(basis, free.adjoint)
+                self._factors[i] = basis, left, right
+            (row, column), (_, left, right) = self._slots(c), self._factors[i]
+            lefts, rights = [], []
+            for a, rows in enumerate(by_state):
+                scale, slots, free = (
+                    (1 - theta) * self._sizes[a] * self._forces[c],
+                    self._slots(a),
+                    self._free(a),
+                )
+                lefts.append((slots.adjoint, Factor(weight * scale * rows, free.adjoint)))
+                rights.append((slots.state, Factor(scale * rows, free.state)))
+            is_lasting, scaled = not (part.is_local or part.varies), weights / self._forces[c]
+            self.terms.append(
+                LowRank(row, column, left, right, scaled, system.comm, is_lasting, lefts, rights)
+            )
+
+    def _free(self, component: int) -> Unknowns:
+        return Unknowns.of(~self._system.pinned[component :: self._count])
 
 
 def _pin(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> None:

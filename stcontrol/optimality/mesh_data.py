@@ -19,7 +19,7 @@ from ..mesh.levels import marked
 from ..mesh.markers import marked_cells, material_numbers
 from ..mesh.pointwise import Formula
 from ..problem import data
-from ..problem.expressions import with_numbers_apart
+from ..problem.expressions import with_numbers_apart, without_overflow
 from ..problem.materials import ByMaterial
 from ..problem.sampled import Sampled
 from .measured import Flags, carried, on_grid
@@ -70,7 +70,7 @@ class MeshData:
                 value = _replaced(name, value, {k: here(k, on_facets=on_facets) for k in functions})
         data.check_shape(name, value.ufl_shape, kind, [self.domain.dimension])
         self.given.append(value := with_numbers_apart(value))
-        return value
+        return without_overflow(value) if "u" in variables else value
 
     def of_the_state(
         self,

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..problem.conditions import Dirichlet
-from ..problem.problem import Problem, parts
+from ..problem.controls import InitialControl
+from ..problem.problem import Problem, controls, parts
 from .coefficients import Coefficients
 from .component import Component
 from .unknowns import by_node
@@ -21,6 +22,11 @@ def check_scheme(scheme: object, problem: Problem) -> None:
     """Raise unless `scheme` is one that users may choose, and can express the problem."""
     if not isinstance(scheme, str) or scheme not in (AUTO, *SCHEMES):
         raise InputError(f"scheme={scheme!r}: expected one of {(AUTO, *SCHEMES)}")
+    if scheme == "paper" and any(isinstance(k, InitialControl) for k in controls(problem)):
+        raise InputError(
+            "scheme='paper' cannot express an InitialControl, because it pins u at the first time. "
+            "Use scheme='consistent'."
+        )
     if scheme == "paper" and any(part.final_weight for part in parts(problem)):
         raise InputError(
             "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "

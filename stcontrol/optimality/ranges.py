@@ -74,7 +74,7 @@ class Ranges:
         return bool(np.all(self._domain.comm.allreduce(excess) <= 0))
 
     def sharpness(self, u: Array, span: Array) -> float:
-        """Return the most by which log c or log κ would change over this span, at its slope at u."""
+        """Return the most that log c or log κ would change over this span, at its slope at u."""
         share, comm = 1e-3, self._domain.comm
         before, after = (self.values(k)[:, self._is_positive] for k in (u, u + share * span))
         is_sound = (before > 0) & np.isfinite(after)

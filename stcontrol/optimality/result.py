@@ -1,19 +1,22 @@
 """From the iterate of a system to a Solution, and back."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
+from .. import arguments
 from ..backend.phases import phase
 from ..mesh.functions import field, with_components
 from ..mesh.snapshot import anchor
-from ..problem.components import Each
-from ..problem.problem import Problem, parts
+from ..problem.controls import Actuators, CellControl, ControlKind, PerActuator
+from ..problem.problem import Problem, controls, parts, sparsity_of
 from ..progress import Step
 from ..results.sets import ZERO_SET, set_numbers
-from ..results.solution import VARYING, Solution
+from ..results.solution import VARYING, OneControl, Schedule, Solution, as_a_whole
+from .controls.kinds import Costs
 from .system import System
 from .unknowns import Array, Unknowns, by_node
 
@@ -23,10 +26,8 @@ def solution_of(
 ) -> Solution:
     """Return a copy of the iterate, with its control and its objective."""
     k = system.coefficients
-    operator, penalty = system.control.operator, system.control.penalty
     z = system.iterate.z
     with phase("result"), np.errstate(all="ignore"):
-        parameters = _parameters(system.problem)
         state = k.nodal_offset + system.iterate.u
         u = state - k.nodal_offset  # So a saved state, which is rounded, has the same J.
         costs = {cost: cost.value_at(u, exactly=True) for cost in k.objective.costs}
@@ -34,13 +35,7 @@ def solution_of(
             "state": field(k.space, state),
             "adjoint": field(k.space, system.iterate.p),
             "target": field(k.space, by_node([c.whole_target for c in k.components])),
-            "control": operator.field(z),
-            "subgradient": operator.field(penalty.subgradient(system.iterate.p_mean, z)),
         }
-        schedule = operator.amplitudes(z, penalty.bounds)
-        if schedule is None and VARYING in parameters["bounds"]:
-            fields["sets"] = operator.field(set_numbers(z, penalty.bounds) - ZERO_SET)
-            fields["sets"].dat.data[:] += ZERO_SET
         if any(c.wanted and k.domain.anywhere(np.logical_not(c.is_observed)) for c in k.components):
             flags = [
                 np.full(len(k.domain.cell_volumes()), 1.0 * c.is_observed) for c in k.components
@@ -48,19 +43,17 @@ def solution_of(
             fields["observed"] = field(with_components(k.domain.dg0, len(flags)), by_node(flags))
         for name, function in fields.items():
             anchor(function, system.domain.snapshot).rename(name)
+        each = list(_controls(system))
         return Solution(
-            _sets=fields.pop("sets", None),
+            **as_a_whole(each, _parameters(system.problem)),
             _observed=fields.pop("observed", None),
-            _schedule=schedule,
             **fields,
-            objective=sum(costs.values()) + penalty.cost(z),
+            objective=sum(costs.values()) + system.control.cost(z),
             tracking_error=math.sqrt(2 * abs(sum(costs[cost] for cost in k.objective.misfits))),
             converged=converged,
             residual=residual,
-            support=penalty.integral(np.asarray(z != 0)) / penalty.integral(1.0),
             scheme=system.scheme,
             history=tuple(history),
-            parameters=parameters,
         )
 
 
@@ -69,27 +62,73 @@ def values_of(solution: Solution) -> Array:
     return Unknowns(*(k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))).array()
 
 
-def _parameters(problem: Problem) -> dict[str, Any]:
+def _controls(system: System) -> Iterator[OneControl]:
+    """Yield the result of each control."""
+    operator, penalty, z = system.control.operator, system.control.penalty, system.iterate.z
+    problem, sets = system.problem, set_numbers(z, penalty.bounds)
+
+    def shown(values: Array, number: int, name: str) -> fd.Function:
+        function = operator.functions(operator.field(values, "show"))[number]
+        anchor(function, system.domain.snapshot).rename(name)
+        return function
+
+    subgradient = penalty.subgradient(system.iterate.p_mean, z)
+    for number, control in enumerate(controls(problem)):
+        own = [k for k in operator.parts if k.number == number]
+        parameters, schedule, stored = _of_a_control(problem, control), None, None
+        if (times := own[0].operator.times) is not None:
+            tables = ([k.operator.table(a[k.pieces]).astype(float) for k in own] for a in (z, sets))
+            schedule = Schedule(
+                times.copy(), *(np.stack(k, -1) if own[1:] else k[0] for k in tables)
+            )
+        elif VARYING in parameters["bounds"]:
+            stored = shown(sets - ZERO_SET, number, "sets")
+            stored.dat.data[:] += ZERO_SET
+        pieces = slice(own[0].pieces.start, own[-1].pieces.stop)
+        measures = operator.measures[pieces]
+        used, whole = system.comm.allreduce(np.array([measures @ (z[pieces] != 0), measures.sum()]))
+        fields = shown(z, number, "control"), shown(subgradient, number, "subgradient")
+        yield OneControl(*fields, stored, schedule, float(used / whole), parameters)
+
+
+def _of_a_control(problem: Problem, control: ControlKind) -> dict[str, Any]:
     every = parts(problem)
-    controlled = [every[c] for c in problem.controlled]
+    costs = [Costs.of(control, every[c], c) for c in problem.controlled]
 
     def plain(values: Any) -> Any:
         first, *others = values
         is_plain = isinstance(first, float | None) and all(k is first or k == first for k in others)
         return first if is_plain else VARYING
 
+    rho = problem.rho if control.rho is None else control.rho
+    pairs = [
+        p for k in costs for p in (k.bounds if isinstance(k.bounds, PerActuator) else [k.bounds])
+    ]
     parameters = {
-        "rho": list(problem.rho) if isinstance(problem.rho, Each) else problem.rho,
-        "mu": plain(part.mu for part in controlled),
-        "bounds": tuple(map(plain, zip(*(part.bounds for part in controlled), strict=True))),
+        "rho": list(map(arguments.number, rho))
+        if isinstance(rho, tuple)
+        else arguments.number(rho),
+        "mu": plain(k.mu for k in costs),
+        "bounds": tuple(map(plain, zip(*pairs, strict=True))),
     }
+    if not isinstance(control, CellControl):
+        parameters["control"] = control.name
+    if isinstance(control, Actuators) and control.walls:
+        parameters["on_wall"] = True
+    if control.is_steady:
+        parameters["steady"] = True
+    if (sparsity := sparsity_of(problem, control)) != "spacetime":
+        parameters["sparsity"] = sparsity
+    return parameters
+
+
+def _parameters(problem: Problem) -> dict[str, Any]:
+    every, parameters = parts(problem), dict[str, Any]()
     if any(part.terminal_target is not None for part in every):
         weights = [part.final_weight for part in every]
         parameters["terminal_weight"] = weights if len(every) > 1 else weights[0]
-    if problem.control is not None:
-        parameters["control"] = problem.control.name
-    if problem.sparsity != "spacetime":
-        parameters["sparsity"] = problem.sparsity
+    if not any(k.target is not None or k.terminal_target is not None for k in every):
+        parameters["observed"] = []
     if len(every) > 1:
         parameters["components"], parameters["controlled"] = len(every), list(problem.controlled)
         parameters["observed"] = [

@@ -48,11 +48,11 @@ class Stripes:
         """Measure them at the iterate, if the problem has fronts or a schedule."""
         operator = system.control.operator
         is_given = not system.control.penalty.count_free()
-        is_scheduled = operator.first.is_scheduled and not is_given
+        is_scheduled = operator.is_scheduled and not is_given
         if not system.has_fronts and not is_scheduled:
             return cls()
         size, worth = _measured_once(system)
-        objective = abs(system.value)
+        objective = system.magnitude
         change = worth / objective if objective > 0 else 0
         tables = operator.schedules(system.iterate.z) if is_scheduled else []
         return cls(size * system.has_fronts, change, max(map(zigzag, tables), default=0), is_given)

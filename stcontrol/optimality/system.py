@@ -20,6 +20,7 @@ from .closed_forms import closed_forms
 from .coefficients import Coefficients
 from .component import Component
 from .controls.barrier import Barrier, barrier_for
+from .controls.joined import weight_of
 from .controls.penalty import Linearised, Penalty
 from .iterate import Iterate
 from .measured import Flags
@@ -69,7 +70,7 @@ class System:
         self.cold_start = Unknowns(_within_range(k, pinned, values), 0.0).array()
         self.is_variational = scheme != "paper"
 
-        self.weight = float(k.sizes**2 @ k.objective.weights)
+        self.weight = float(k.sizes**2 @ k.objective.weights) + weight_of(k.control, k.sizes)
         self.sizes, self.forces = (
             float(own[0]) if len(own) == 1 else np.tile(own, domain.owned)
             for own in (k.sizes, k.forces)
@@ -81,16 +82,16 @@ class System:
         self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
 
         self.unknowns = fd.Function(self.space)
-        z = fd.Function(k.control.operator.space)
+        z = k.control.operator.blank()
         self.at = at = unknowns_in(self.unknowns)
         test = unknowns_in(fd.TestFunction(self.space))
         form = equations.state_form(k, at.state, z, test.state)
-        form += equations.adjoint_form(k, *at, test.adjoint)
+        form += equations.adjoint_form(k, *at, z, test.adjoint)
         self.closed = closed_forms(k)
         self._share = self.closed and self.closed.share_of_the_residual(form, at, z, test)
         rest = self._share.rest if self._share else form
         self._left_side = (lambda: np.zeros(WIDTH)) if rest.empty() else assembler(rest)
-        self._z = z if z in rest.coefficients() else None
+        self._z = z if k.control.operator.is_in(z, rest) else None
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -113,16 +114,14 @@ class System:
         return self.origin + self.iterate.values
 
     @property
-    def z(self) -> fd.Function:
-        """A new Function for the iterate's control."""
+    def z(self) -> Expr:
+        """New Functions for the iterate's control."""
         return self.control.operator.field(self.iterate.z)
 
     @property
-    def slope(self) -> fd.Function:
-        """One for its slope."""
-        operator = self.control.operator
-        operator.write(self.iterate.control.slope, slope := operator.field(0.0), as_slope=True)
-        return slope
+    def slope(self) -> Expr:
+        """Those for its slope."""
+        return self.control.operator.field(self.iterate.control.slope, "write_slope")
 
     @cached_property
     def masses(self) -> Array:
@@ -165,17 +164,25 @@ class System:
 
     @property
     def is_linear(self) -> bool:
-        return not (self.coefficients.ranges or self._nonlinearity.measures)
+        return not (
+            self.coefficients.ranges or self.control.operator.varies or self._nonlinearity.measures
+        )
 
     @property
     def value(self) -> float:
         """J at the iterate."""
-        return self.objective.value_at(self.iterate.u) + self.control.penalty.cost(self.iterate.z)
+        return self.objective.value_at(self.iterate.u) + self.control.cost(self.iterate.z)
+
+    @property
+    def magnitude(self) -> float:
+        """The sum of the moduli of J's terms, which an error in J is held against."""
+        linear = self.control.linear_cost(self.iterate.z)
+        return abs(self.value - linear) + abs(linear)
 
     @property
     def is_negligible(self) -> bool:
         """Whether J is as good as zero."""
-        return abs(self.value) <= _NEGLIGIBLE * self.objective.scale
+        return self.magnitude <= _NEGLIGIBLE * self.objective.scale
 
     def windows(self, z: Array) -> Windows:
         self.control.operator.write(z, self._windows.z)
@@ -195,7 +202,8 @@ class System:
         vars(self).pop("iterate", None)  # Its memory serves the next.
         values = np.where(self.pinned, self.cold_start, values)
         self.unknowns.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
-        p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
+        self.control = self.control.at(values)
+        p_mean = self.control.p_mean(Unknowns.of(values).adjoint)
         self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
 
     def barrier(self, margin: float) -> Barrier:

@@ -43,7 +43,8 @@ class WallForms:
                         float, arguments.number(alpha)
                     )
                     self._exchanges.append((i, domain.on_surface(domain.p1)[chosen], integrals))
-        is_on_wall = isinstance(k.control.operator.first, WallFacets)
+        parts = k.control.operator.parts
+        is_on_wall = all(isinstance(own.operator, WallFacets) and not own.varies for own in parts)
         self._has_control = is_on_wall and take(control)
         corners = domain.dimension + 1
         self._overlaps = (1 + np.eye(corners)) / (corners * (corners + 1))  # Of two hats.

@@ -1,18 +1,20 @@
 """Match a problem's wall conditions to the facets of a mesh."""
 
 import itertools
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from ufl.core.expr import Expr
 
 from ..backend.labels import facets_with, has_inner_facets
 from ..errors import InputError
 from ..mesh.arrays.simplices import distinct
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
-from ..problem.conditions import Boundary, Condition
+from ..problem.conditions import Boundary, Condition, Dirichlet, Robin
+from ..problem.data import Datum
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,41 @@ class Wall:
     def name(self) -> str:
         """How a message refers to this part."""
         return "boundary" if self.marker is None else f"boundary[{self.marker}]"
+
+    @property
+    def has_value(self) -> bool:
+        """Whether it gives u its value, by pins or by a penalty."""
+        return isinstance(self.condition, Dirichlet | Penalised)
+
+
+@dataclass(frozen=True)
+class Penalised(Robin):
+    """A Dirichlet wall that a control acts on, as n·κ∇u + alpha (u − value) = 0."""
+
+    value: Datum = 0
+
+
+def with_controlled_values(
+    walls: list[Wall], markers: Sequence[int | str], domain: Domain, alpha: Expr
+) -> list[Wall]:
+    """Return the walls, with each Dirichlet one `Penalised` if it has one of these markers."""
+    numbers = marker_names(domain.mesh).facets
+    known = [
+        k
+        for k in (numbers.get(m) if isinstance(m, str) else m for m in markers)
+        if k in domain.markers
+    ]
+
+    def is_controlled(wall: Wall) -> bool:
+        own = domain.surface("wall", wall.marker)
+        return any(domain.anywhere(own & domain.surface(None, marker)) for marker in known)
+
+    return [
+        replace(wall, condition=Penalised(alpha, value=wall.condition.value))
+        if isinstance(wall.condition, Dirichlet) and is_controlled(wall)
+        else wall
+        for wall in walls
+    ]
 
 
 def find_walls(boundary: Boundary, domain: Domain) -> list[Wall]:

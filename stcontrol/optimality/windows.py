@@ -39,10 +39,10 @@ class Windows:
         self._begins, self._ends = corners.min(axis=1), corners.max(axis=1)
 
         self._selection, self._u = Selection(domain.dg0), fd.Function(k.space)
-        self.z, v = fd.Function(k.control.operator.space), fd.TestFunction(k.space)
+        self.z, v = k.control.operator.blank(), fd.TestFunction(k.space)
         residual = equations.state_residual(k, self._u, self.z, v)
         self._residual = assembler(self._selection.restrict(residual))
-        derivative = equations.linearised(k, self._u, fd.TrialFunction(k.space), v)
+        derivative = equations.linearised(k, self._u, self.z, fd.TrialFunction(k.space), v)
         graph = node_graph(domain, self._count)
         self._matrix = MatrixAssembler(self._selection.restrict(derivative), k.space, graph, "aij")
 

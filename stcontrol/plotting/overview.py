@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ..paths import PathLike, checked_output, write_whole
 from ..ranks import together
 from ..results.components import scalar_field, state_entry
-from ..results.fields import domain_of
+from ..results.fields import domain_of, renamed
 from ..results.planes import checked_times
 from ..results.solution import Solution
 from ..results.through_body import chosen_plane
@@ -65,13 +65,11 @@ def overview(
         axis = f"x{max(axes) + 1}"
         cuts = [(t, chosen_plane(domain, axis, solution.control, t)) for t in moments]
     acting = index if index in controlled else controlled[0]
-    panels, has_schedule = (
-        _panels(solution, index, controlled.index(acting), given),
-        bool(solution._schedule),
-    )
+    panels = _panels(solution, index, controlled.index(acting), given)
+    scheduled = [(i, k) for i, k in enumerate(solution.controls) if k.times is not None]
 
     if domain.dimension == 1:
-        count = len(panels) + has_schedule
+        count = len(panels) + len(scheduled)
         figure, row = plt.subplots(1, count, figsize=(4 * count, 3.8), layout="constrained")
         for panel, ax in zip(panels, row, strict=False):
             if panel.is_terminal:
@@ -81,17 +79,17 @@ def overview(
         if panels[0].is_terminal:
             row[1].set_ylabel("$t$")
             row[1].tick_params(labelleft=True)
-        last = row[-1]
+        last = row[len(panels) :]
     else:
         across, upwards = domain.lengths[shown_axes(cuts[0][1])]
         height = 2.1 * np.clip(upwards / across, 0.4, 1.5)
-        heights = [len(panels) * height + 1] + [2.5] * has_schedule
+        heights = [len(panels) * height + 1] + [2.5] * bool(scheduled)
         figure = plt.figure(figsize=(2.1 * len(moments) + 2, sum(heights)), layout="compressed")
-        above = figure
-        if has_schedule:
+        above, last = figure, []
+        if scheduled:
             figure.set_layout_engine("constrained")
             above, below = figure.subfigures(2, height_ratios=heights)
-            last = below.subplots()
+            last = below.subplots(1, len(scheduled), squeeze=False)[0]
         grid = above.subplots(len(panels), len(moments), squeeze=False)
         for number, (panel, row) in enumerate(zip(panels, grid, strict=True)):
             for (t, chosen), ax in zip(cuts, row, strict=True):
@@ -102,8 +100,8 @@ def overview(
             )
             bar.set_label(panel.field.name(), parse_math=False, fontsize="large")
             whole_numbers(bar.ax.yaxis)
-    if has_schedule:
-        schedule(solution, last, component=acting)
+    for (i, own), ax in zip(scheduled, last, strict=True):
+        schedule(own, ax, component=acting, title=f"schedule {i}" if solution._several else None)
     if title is None:
         title = f"J = {solution.objective:.4e}. The control is zero where it is grey."
         if panels[0].mask is not None and not (panels[0].is_terminal and domain.dimension == 1):
@@ -122,17 +120,19 @@ def _panels(
     solution: Solution, component: int, control_entry: int, limits: tuple[float, float] | None
 ) -> list[_Panel]:
     state, target = (scalar_field(k, component) for k in (solution.state, solution.target))
-    control, domain = scalar_field(solution.control, control_entry), domain_of(state)
-    last = _Panel(control, common_limits(control))
+    domain, last = domain_of(state), []
+    for i, own in enumerate(solution.controls):
+        control = renamed(own.control, f"control {i}") if solution._several else own.control
+        last.append(_Panel(control := scalar_field(control, control_entry), common_limits(control)))
     if component not in solution.parameters.get("observed", [0]):
-        return [_Panel(state, limits or common_limits(state)), last]
+        return [_Panel(state, limits or common_limits(state)), *last]
     mask, is_terminal, shown = None, False, target.dat.data_ro
     if solution._observed is not None:
         mask = scalar_field(solution._observed, component)
         is_terminal = not domain.anywhere(mask.dat.data_ro != 0)
         shown = shown if is_terminal else shown[domain.cell_load(mask.dat.data_ro) > 0]
     limits = limits or limits_over(domain.comm, [shown, state.dat.data_ro])
-    return [_Panel(target, limits, mask, is_terminal), _Panel(state, limits), last]
+    return [_Panel(target, limits, mask, is_terminal), _Panel(state, limits), *last]
 
 
 def _at_the_end(target: fd.Function, state: fd.Function, ax: Axes) -> None:

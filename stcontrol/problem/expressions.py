@@ -2,13 +2,19 @@
 
 import zlib
 from collections.abc import Callable
-from typing import Any
+from operator import is_
+from typing import Any, NamedTuple
 
 import firedrake as fd
+import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+
+from ..mesh.calculus import apart, joined
+
+_FLAT = 20  # From here on tanh is 1 in double precision.
 
 
 def checksums(value: Expr, leaf: Callable[[Expr], object]) -> dict[Expr, int]:
@@ -57,6 +63,40 @@ def plain(value: Expr) -> Expr:
         if isinstance(node, classes.Variable):
             new[node] = operands[0]
         elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
+            new[node] = node
+        else:
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+    return new[value]
+
+
+class Derivatives(NamedTuple):
+    """Scalar functions of u with their derivatives, whose indices follow the function's own."""
+
+    values: list[Expr]
+    jacobian: list[list[Expr]]
+    hessian: list[list[list[Expr]]]
+
+    @classmethod
+    def of(cls, functions: Callable[[Expr], list[Expr]], u: Expr) -> "Derivatives":
+        """Differentiate them at u."""
+        variables = list(map(ufl.variable, apart(u)))
+
+        def gradient(value: Expr) -> list[Expr]:
+            return [expand_derivatives(ufl.diff(value, w)) for w in variables]
+
+        rows = list(map(gradient, values := functions(joined(variables))))
+        hessian = [[list(map(plain, gradient(entry))) for entry in row] for row in rows]
+        return cls(list(map(plain, values)), [list(map(plain, k)) for k in rows], hessian)
+
+
+def without_overflow(value: Expr) -> Expr:
+    """Clip the argument of each tanh where that is flat. UFL's derivative overflows at 355."""
+    new: dict[Expr, Expr] = {}
+    for node in unique_post_traversal(value):
+        operands = [new[operand] for operand in node.ufl_operands]
+        if isinstance(node, classes.Tanh):
+            new[node] = ufl.tanh(ufl.max_value(ufl.min_value(operands[0], _FLAT), -_FLAT))
+        elif isinstance(node, classes.Variable) or all(map(is_, operands, node.ufl_operands)):
             new[node] = node
         else:
             new[node] = node._ufl_expr_reconstruct_(*operands)

@@ -22,14 +22,16 @@ from . import data
 from .components import reaction_entries
 from .expressions import checksums, depth
 from .materials import ByMaterial
-from .problem import Problem, as_it_stands, parts
+from .problem import Problem, as_it_stands, controls, parts
 from .sampled import Sampled
 
 _KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector", "bounds": "bound"}
 _KINDS |= {"control_region": "condition", "observation_region": "condition"}
 _VARIABLES: dict[str, Callable[[Any], tuple[str, ...]]] = {
     "reaction": data.reaction_variables,
-    **dict.fromkeys(("capacity", "diffusion", "velocity"), data.law_variables),
+    **dict.fromkeys(
+        ("capacity", "diffusion", "velocity", "gain", "linear_cost"), data.law_variables
+    ),
     **dict.fromkeys(("initial", "terminal_target", "shapes"), lambda _: ("x",)),
 }
 _DEEP = 50  # Python's stack holds expressions that are nested far deeper.
@@ -81,11 +83,17 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
             datum = data.evaluate(label, datum, kind=_KINDS.get(name, "scalar"), **variables)
         given[label] = datum
 
-    def add_all(label: str, owner: object) -> None:
+    def add_all(label: str, owner: object, u: Expr = symbols["u"]) -> None:
         given[label] = type(owner).__name__
-        for name, datum in getattr(owner, "__dict__", {}).items():
-            for j, item in enumerate(datum) if name == "shapes" else [(None, datum)]:
-                add(f"{label} {name}" + f"[{j}]" * (j is not None), item, name)
+        for name, datum in vars(owner).items() if owner is not None else ():
+            add_each(f"{label} {name}", datum, name, u)
+
+    def add_each(label: str, datum: Any, name: str, u: Expr) -> None:
+        if isinstance(datum, tuple) and name in ("shapes", "rho", "mu", "bounds"):
+            for j, item in enumerate(datum):
+                add_each(f"{label}[{j}]", item, name, u)
+        else:
+            add(label, datum, name, u)
 
     state = joined([ufl.variable(domain.t) for _ in range(count)])
     for c, (part, reaction) in enumerate(
@@ -104,7 +112,8 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
                     add_all(f"boundary{index}" + f"[{marker}]" * (marker is not None), condition)
             else:
                 add(f"{name}{index}", datum, name, state)
-    add_all("control", problem.control)
+    for i, control in enumerate(every := controls(problem)):
+        add_all("control" + f"[{i}]" * (len(every) > 1), control, state)
     for name, datum in more.items():
         add(name, datum, name)
     return given

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from operator import itemgetter
 from typing import Any
 
 import firedrake as fd
@@ -16,10 +15,11 @@ from ..errors import InputError
 from . import data
 from .components import Check, Each, checked_reactions, entry, shared
 from .conditions import Boundary, Dirichlet, Neumann, checked_boundary
-from .controls import SPARSITIES, ControlKind
+from .controls import CellControl, ControlKind, checked_controls, checked_sparsity
 from .data import Datum, store
 from .materials import ByMaterial
 from .sampled import Sampled
+from .weights import checked_bounds, checked_mu, checked_rho, checked_weight, not_negative
 
 Region = int | str | Iterable[int | str] | Datum
 Listed = Sequence[Any]
@@ -48,7 +48,7 @@ class Problem:
     The first norm is over `observation_region`, and z is zero outside `control_region`. Each is
     cell markers, or a function of (x, t) that returns a UFL condition.
 
-    `control` puts z on a wall or into a few actuators. With `sparsity="space"` it is zero at a
+    `control` is a kind of control, or a list of them. With `sparsity="space"` it is zero at a
     place for all times, and with "time" at a time for all places.
 
     With several `components`, u is a vector and `reaction` returns an entry for each. Any other
@@ -56,7 +56,7 @@ class Problem:
     """
 
     target: Datum | Listed | None = None
-    rho: float | Expr | Listed
+    rho: float | Expr | Listed | None = None
     mu: Datum | Listed = 0
     bounds: tuple[Datum | None, Datum | None] | Listed = (None, None)
     reaction: Callable[..., Any] | Mapping[Any, Any] | None = None
@@ -70,7 +70,7 @@ class Problem:
     observation_region: Region | Listed | None = None
     terminal_target: Datum | Listed | None = None
     terminal_weight: float | Expr | Listed | None = None
-    control: ControlKind | None = None
+    control: ControlKind | Sequence[ControlKind] | None = None
     sparsity: str = "spacetime"
     components: int = 1
     controlled: Sequence[int] = (0,)
@@ -85,13 +85,12 @@ class Problem:
             store(self, **{name: shared(name, getattr(self, name), check, count, self.controlled)})
         if self.reaction is not None:
             store(self, reaction=checked_reactions(self.reaction, count))
-        if not isinstance(self.control, ControlKind | None):
-            raise InputError(
-                f"control={self.control!r}: expected WallControl(...), Actuators(...) or None"
-            )
-        if not isinstance(self.sparsity, str) or self.sparsity not in SPARSITIES:
-            raise InputError(f"sparsity={self.sparsity!r}: expected one of {SPARSITIES}")
-        _check_objective(parts(self))
+        store(self, control=checked_controls(self.control, count))
+        checked_sparsity("sparsity", self.sparsity)
+        _check_objective(parts(self), controls(self))
+        lacks_rho = any(entry(self.rho, c) is None for c in self.controlled)
+        if lacks_rho and any(k.rho is None for k in controls(self)):
+            raise InputError("rho is missing: give it to the problem, or to each control")
         for c, part in enumerate(parts(self)):
             if part.boundary is None and not part.is_without_diffusion:
                 raise InputError(f"boundary[{c}] is None, and that component has diffusion")
@@ -153,6 +152,22 @@ def parts(problem: Problem) -> list[Part]:
     ]
 
 
+def controls(problem: Problem) -> tuple[ControlKind, ...]:
+    """Return its controls. The default is one on the cells."""
+    given = problem.control or CellControl()
+    return (given,) if isinstance(given, ControlKind) else tuple(given)
+
+
+def with_own(problem: Problem, **changes: Any) -> Problem:
+    """Return the problem with these keywords changed in each control."""
+    return replace(problem, control=[replace(k, **changes) for k in controls(problem)])
+
+
+def sparsity_of(problem: Problem, control: ControlKind) -> str:
+    """Return a control's own sparsity, or else the problem's."""
+    return control.sparsity or problem.sparsity
+
+
 def changed(problem: Problem, name: str, change: Callable[[Any], Any]) -> dict[str, Any]:
     """Return the keyword that gives each component the `change` of its datum."""
     datum = getattr(problem, name)
@@ -204,9 +219,9 @@ def _checks(components: int) -> dict[str, Check]:
 
     in_q, in_omega = (partial(data.checked, variables=k) for k in (("x", "t"), ("x",)))
     return {
-        "rho": partial(_weight, check=arguments.positive),
-        "mu": lambda name, datum: _not_negative(name, in_q(name, datum)),
-        "bounds": _checked_bounds,
+        "rho": lambda name, rho: None if rho is None and name == "rho" else checked_rho(name, rho),
+        "mu": checked_mu,
+        "bounds": checked_bounds,
         "source": in_q,
         "initial": in_omega,
         "boundary": checked_boundary if components == 1 else optional(checked_boundary),
@@ -214,20 +229,23 @@ def _checks(components: int) -> dict[str, Check]:
         "diffusion": law("tensor", may_be_zero=components > 1),
         "target": optional(in_q),
         "terminal_target": optional(in_omega),
-        "terminal_weight": optional(lambda n, w: _not_negative(n, _weight(n, w, arguments.real))),
+        "terminal_weight": optional(
+            lambda n, w: not_negative(n, checked_weight(n, w, arguments.real))
+        ),
         "velocity": optional(velocity),
         "control_region": optional(_checked_region),
         "observation_region": optional(_checked_region),
     }
 
 
-def _check_objective(every: list[Part]) -> None:
+def _check_objective(every: list[Part], kinds: Sequence[ControlKind]) -> None:
     def has(name: str) -> bool:
         return any(getattr(part, name) is not None for part in every)
 
-    if not has("target") and not has("terminal_target"):
+    has_linear_cost = any(k.linear_cost is not None for k in kinds)
+    if not (has("target") or has("terminal_target") or has_linear_cost):
         reason = ": no component is observed" * (len(every) > 1)
-        raise InputError(f"a problem needs a target, a terminal_target or both{reason}")
+        raise InputError(f"a problem needs a target, a terminal_target or a linear_cost{reason}")
     if has("observation_region") and not has("target"):
         raise InputError("observation_region needs a target. It does not limit terminal_target.")
     if has("terminal_weight") and not has("terminal_target"):
@@ -252,20 +270,6 @@ def _is_infinite(value: object) -> bool:
     return isinstance(number := arguments.number(value), float) and math.isinf(number)
 
 
-def _not_negative(name: str, datum: Any) -> Any:
-    if isinstance(datum, ByMaterial):
-        return ByMaterial.checked(name, datum, _not_negative)
-    if isinstance(weight := arguments.number(datum), float) and weight < 0:
-        raise InputError(f"{name}={weight:g}: must not be negative")
-    return datum
-
-
-def _weight(name: str, weight: object, check: Callable[[str, object], float]) -> Any:
-    """Return a Constant as it is, because the user may assign to it between two solves."""
-    number = check(name, weight)
-    return weight if arguments.is_constant(weight) else number
-
-
 def _checked_region(name: str, region: Any) -> Any:
     """Return markers as a tuple, and any other region as it is."""
     if isinstance(region, Mapping):
@@ -279,31 +283,3 @@ def _checked_region(name: str, region: Any) -> Any:
     if callable(region) and not isinstance(region, Expr):
         return data.checked(name, region, ("x", "t"), "condition")
     return arguments.markers(name, region)
-
-
-def _checked_bounds(name: str, bounds: object) -> tuple[Datum | None, Datum | None]:
-    if isinstance(bounds, Mapping):
-        pairs = ByMaterial.checked(name, bounds, _checked_bounds)
-        bounds = [pairs.mapped(itemgetter(side)) for side in (0, 1)]
-    pair = (None, None) if bounds is None and name != "bounds" else arguments.sequence(bounds)
-    if pair is None or len(pair) != 2:
-        raise InputError(f"{name}={bounds!r}: expected a pair (lower, upper), None for no bound")
-
-    def checked(label: str, bound: Any, absent: float) -> Any:
-        if isinstance(bound, Mapping):
-            own = ByMaterial.checked(label, bound, partial(checked, absent=absent))
-            if all(k is None for k in own.values()):
-                return None
-            return own.mapped(lambda k: float(data.capped(absent)) if k is None else k)
-        if not isinstance(bound, float) or not math.isinf(bound):
-            return None if bound is None else data.checked(label, bound, ("x", "t"), "bound")
-        if bound != absent:
-            raise InputError(f"{name}={pair}: no finite control lies within them")
-        return None
-
-    lower, upper = (
-        checked(f"{name}[{i}]", pair[i], k) for i, k in enumerate((-math.inf, math.inf))
-    )
-    if isinstance(lower, float) and isinstance(upper, float) and lower > upper:
-        raise InputError(f"{name}={pair}: the lower bound exceeds the upper")
-    return lower, upper

@@ -27,7 +27,7 @@ def scalar_field(field: Any, component: object) -> fd.Function:
 def state_entry(solution: Any, component: object) -> int:
     """Return the component that a user means, by default the first that is observed."""
     if component is None:
-        return int(solution.parameters.get("observed", [0])[0])
+        return int((solution.parameters.get("observed") or [0])[0])
     return _index(component, solution.parameters.get("components", 1), "the solution")
 
 

@@ -11,8 +11,8 @@ from ..backend.numbering import cell_nodes
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
-from ..mesh.functions import is_facetwise, is_lowest_order
-from ..mesh.snapshot import as_computed
+from ..mesh.functions import field, is_facetwise, is_lowest_order
+from ..mesh.snapshot import anchor, as_computed
 from ..ranks import large
 
 
@@ -85,3 +85,9 @@ class Patch:
         used, cells = np.unique(cells, return_inverse=True)
         values = [v.ravel()[first[used]] if v.shape[1] > 1 else v[kept, 0] for v in values]
         return cls(points[used], cells.reshape(-1, width), parents[kept], values)
+
+
+def renamed(function: fd.Function, name: str) -> fd.Function:
+    """Return a field of a Solution under another name."""
+    copy = field(function.function_space(), function.dat.data_ro, name)
+    return anchor(copy, function.stcontrol_snapshot)

@@ -113,6 +113,14 @@ def shifted(solution: Any, dt: object) -> Any:
             raise InputError(
                 f"dt={step:g}: must lie between 0 and the horizon {domain.lengths[-1]:g}"
             )
+    if solution._several:
+        views = (shifted(k, step) for k in solution.controls)
+        pairs = list(zip(solution._several, views, strict=True))
+        several = tuple(
+            type(k)(v.control, v.subgradient, v._sets, v._schedule, v.support, k.parameters)
+            for k, v in pairs
+        )
+        return replace(pairs[0][1], _several=several)
     alike: dict[str, dict[str, fd.Function]] = defaultdict(dict)
     changes: dict[str, Any] = {}
     for name in ("state", "adjoint", "target", "control", "subgradient", "_sets", "_observed"):

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
 from numpy.typing import ArrayLike
@@ -17,7 +17,7 @@ from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.functions import is_facetwise
 from ..progress import Step
 from . import in_space, planes
-from .fields import domain_of
+from .fields import domain_of, renamed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -73,6 +73,31 @@ class Schedule:
     sets: Array
 
 
+class OneControl(NamedTuple):
+    """What a Solution has of one control. `parameters` are the entries that belong to it."""
+
+    control: fd.Function
+    subgradient: fd.Function
+    sets: fd.Function | None
+    schedule: Schedule | None
+    support: float
+    parameters: dict[str, Any]
+
+
+def as_a_whole(each: Sequence[OneControl], shared: dict[str, Any]) -> dict[str, Any]:
+    """Return the attributes of a Solution with these controls, and these other parameters."""
+    first, several = each[0], tuple(each) if len(each) > 1 else ()
+    return {
+        "control": first.control,
+        "subgradient": first.subgradient,
+        "_sets": first.sets,
+        "_schedule": first.schedule,
+        "_several": several,
+        "support": sum(k.support for k in each) / len(each),
+        "parameters": first.parameters | shared,
+    }
+
+
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Solution:
     """The optimal state and control on one mesh. Printing it needs no communication.
@@ -83,6 +108,7 @@ class Solution:
     and `support` the share of Q where the control is not zero. `history` has one record for each
     Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
     the problem's weights and bounds. Under MPI all ranks must call a method together.
+    With several `controls`, `control` is the first.
     A wall control is constant on each facet, and for Actuators `control` is their force. In a
     system the fields are vectors. The methods see the mesh as it was in the solve, also if it
     has been moved or relabelled since.
@@ -105,12 +131,23 @@ class Solution:
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
     _observed: fd.Function | None = None  # Where J looks at `target`, unless that is all of Q.
     _schedule: Schedule | None = None
+    _several: tuple[OneControl, ...] = ()  # All controls, if there are more than one.
 
     def __post_init__(self) -> None:
         # So that `simulate` replays the control in the scheme that "auto" chose for it.
         self.control.stcontrol_is_upwinded = UPWINDED in self.parameters
         for field in (self.state, self.adjoint, self.target, self.subgradient):
             field.stcontrol_control = self.control  # A picture's plane passes through its peak.
+
+    @property
+    def controls(self) -> tuple[Solution, ...]:
+        """For each control of the problem, this solution with that as its `control`."""
+        if not self._several:
+            return (self,)
+        shared = {k: v for k, v in self.parameters.items() if k not in self._several[0].parameters}
+        views = tuple(replace(self, **as_a_whole([k], shared)) for k in self._several)
+        self.__post_init__()
+        return views
 
     @property
     def amplitudes(self) -> Array | None:
@@ -207,7 +244,12 @@ class Solution:
         """
         from ..io.vtk import write_vtk
 
-        write_vtk([*self._fields(), *([extra] if isinstance(extra, Expr) else extra)], path, times)
+        more = []
+        for i, own in enumerate(self._several[1:], start=1):
+            more += [renamed(k, f"{k.name()}_{i}") for k in own[:2]]
+        write_vtk(
+            [*self._fields(), *more, *([extra] if isinstance(extra, Expr) else extra)], path, times
+        )
 
     def _fields(self) -> list[fd.Function]:
         return [self.state, self.adjoint, self.target, self.control, self.subgradient]
@@ -219,9 +261,13 @@ class Solution:
     def __str__(self) -> str:
         verdict = "Converged" if self.converged else "NOT CONVERGED"
         iterations = sum(step.linear_iterations for step in self.history)
+        shares = {
+            "control" + f" {i}" * bool(self._several): f"{k.support:.1%} of {extent_of(k)}"
+            for i, k in enumerate(self.controls)
+        }
         rows = {
             "objective J": f"{self.objective:.6e}",
-            "control is not zero on": f"{self.support:.1%} of {extent_of(self)}",
+            **{f"{name} is not zero on": share for name, share in shares.items()},
             "relative residual": f"{self.residual:.1e}",
             "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
         }
@@ -236,12 +282,14 @@ class Solution:
                 rows["error estimate"] = f"{estimate:.2e}" + " for u in L²" * (goal == "state")
         vertices = self.state.function_space().dim() // self.state.function_space().block_size
         title = f"{verdict} on {vertices:,} vertices in the {self.scheme} scheme"
-        return "\n".join([title, *(f"  {name:<24}{value}" for name, value in rows.items())])
+        return "\n".join([title, *(f"  {name:<23} {value}" for name, value in rows.items())])
 
 
 def extent_of(solution: Solution) -> str:
     """Name what `support` is a share of."""
-    return {"wall": "its wall", "actuators": "its schedule"}.get(
+    if solution._several:
+        return "each, in the mean"
+    return {"wall": "its wall", "actuators": "its schedule", "initial": "Ω"}.get(
         solution.parameters.get("control", ""), "Q"
     )
 

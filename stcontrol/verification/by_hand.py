@@ -21,29 +21,36 @@ class Adjoint:
     values: Array
     means: Array
     noise: Array
+    noise_of_means: Array
 
 
-def solve_adjoint(system: System, state: Array) -> Adjoint:
-    """Solve the system's adjoint equation for this state."""
+def solve_adjoint(system: System, state: Array, z: Array) -> Adjoint:
+    """Solve the system's adjoint equation for this state and its control."""
     k = system.coefficients
     p, q = fd.Function(k.space), fd.TestFunction(k.space)
-    residual = equations.adjoint_residual(k, field(k.space, state), p, q)
+    residual = equations.adjoint_residual(
+        k, field(k.space, state), p, k.control.operator.field(z), q
+    )
     pinned, load = (Unknowns.of(array).adjoint for array in (system.pinned, system.load))
     values, noise = solve_linear(residual, p, pinned, load)
-    return Adjoint(values, k.control.operator.means(values), noise)
+    return Adjoint(
+        values,
+        (control := k.control.at(Unknowns(state, values).array())).p_mean(values),
+        noise,
+        control.operator.means(noise),
+    )
 
 
 def second_derivative(
-    system: System, state: Array, adjoint: Array, direction: Array
+    system: System, state: Array, adjoint: Array, z: Array, direction: Array
 ) -> tuple[Array, Array]:
     """Return δp̄ + ρ δz for the change δz of the control, and a sample of its round-off.
 
-    With every piece active, Newton's matrix maps (δu, δp) to (∫ δz v, 0).
+    With every piece active, Newton's matrix maps (δu, δp) to what δz adds to the equations.
     """
-    operator = system.control.operator
     system.move_to(Unknowns(state, adjoint).array())
-    system.hold(Linearised(system.iterate.z, 0 * system.iterate.z))
-    right = np.where(system.pinned, 0, Unknowns(operator.load(direction), 0.0).array())
+    system.hold(Linearised(z, 0 * z))
+    right = np.where(system.pinned, 0, system.control.rows(direction))
     jacobian = Jacobian(system, {"ksp_type": "preonly", "pc_type": "lu"})
     matrix = jacobian.assemble()
     change = jacobian.solve(right, 0).values
@@ -54,7 +61,5 @@ def second_derivative(
         right - product.array_r.reshape(right.shape) * system.equation_units, 0
     ).values
     jacobian.free()
-    dp_mean, noise = (
-        operator.means(Unknowns.of(k).adjoint) for k in (change + correction, correction)
-    )
+    dp_mean, noise = map(system.control.change, (change + correction, correction))
     return dp_mean + system.control.penalty.rho * direction, noise

@@ -18,7 +18,7 @@ from ..linear.low_rank import LowRank, bordered
 from ..linear.plan import MUMPS
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
-from ..optimality.unknowns import WIDTH, Array, Unknowns
+from ..optimality.unknowns import WIDTH, Array
 from .report import EMPTY, FAIL, PASS, Check, not_made
 
 NAME = "least curvature"
@@ -29,7 +29,7 @@ _SYMMETRIC = {**MUMPS, "pc_type": "cholesky", "ksp_type": "preonly", "mat_mumps_
 
 def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -> Check:
     """Return the least eigenvalue of H over ρ, at these `values` of u and p, and at z."""
-    operator, penalty = system.control.operator, system.control.penalty
+    penalty = system.control.penalty
     if not system.comm.allreduce(np.count_nonzero(is_inactive)):
         return Check(NAME, None, None, EMPTY, "0 cells")
     system.move_to(values)
@@ -46,15 +46,15 @@ def least_curvature(system: System, values: Array, is_inactive: Any, z: Array) -
         def inverse(direction: Array) -> Array:
             solution, load = ksp.getOperators()[0].createVecs()
             direction, size = np.sqrt(penalty.rho) * direction, system.pinned.size
-            right = Unknowns(operator.load(control.response(direction)), 0.0).array()
-            load.array[:size] = np.where(system.pinned, 0, right / system.equation_units)[
-                :, ::-1
-            ].ravel()
+            right = system.control.rows(control.response(direction)) / system.equation_units
+            load.array[:size] = np.where(system.pinned, 0, right)[:, ::-1].ravel()
             ksp.solve(load, solution)
-            dp = Unknowns.of(solution.array_r[:size].reshape(-1, WIDTH) * system.units).adjoint
-            return np.sqrt(penalty.rho) * control.response(direction - operator.means(dp))
+            change = system.control.change(
+                solution.array_r[:size].reshape(-1, WIDTH) * system.units
+            )
+            return np.sqrt(penalty.rho) * control.response(direction - change)
 
-        start = is_inactive * system.domain.scattered(operator.centres())
+        start = is_inactive * system.domain.scattered(system.control.operator.centres())
         least = float(shift + 1 / _largest_eigenvalue(inverse, start, penalty.integral))
         ksp.destroy()
     finally:

@@ -28,8 +28,8 @@ def at_a_random_control(
     control = centre + offset / 4
     auto = taped.derivatives(control)
     auto_hessian = taped.hessian(direction)
-    hand = solve_adjoint(exact, auto.state)
-    hessian, noise = second_derivative(exact, auto.state, hand.values, direction)
+    hand = solve_adjoint(exact, auto.state, control)
+    hessian, noise = second_derivative(exact, auto.state, hand.values, control, direction)
     size = taped.norm(auto_hessian)
     samples = Samples(taped, control, auto, direction)
     slope = taped.inner(hand.means + rho * control, direction)
@@ -52,11 +52,11 @@ def at_a_random_control(
     ]
     if paper is None:
         return checks
-    own = solve_adjoint(paper, auto.state)
+    own = solve_adjoint(paper, auto.state, control)
     gradient = own.means + rho * control
     gap = relative(taped.norm(gradient - auto.gradient), taped.norm(auto.gradient))
     taylor = samples.test("Taylor, paper's gradient", taped.inner(gradient, direction))
-    automatic = automatic_adjoint(paper.coefficients, auto.state)
+    automatic = automatic_adjoint(paper.coefficients, auto.state, control)
     return [
         *checks,
         _adjoint_check("paper's adjoint equation", paper, own, automatic),
@@ -74,7 +74,7 @@ def gradient_check(
     """
     error = taped.norm(hand.means + rho * control - auto.gradient)
     size = max(taped.norm(hand.means), taped.norm(rho * control))
-    noise = taped.norm(taped.operator.means(hand.noise))
+    noise = taped.norm(hand.noise_of_means)
     return at_most(name, relative(error, size), _EXACT, relative(noise, size))
 
 

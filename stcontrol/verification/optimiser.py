@@ -16,8 +16,9 @@ from ..optimality.pins import TRANSPOSED
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.components import Each
+from ..problem.controls import ControlKind, PerActuator
 from ..problem.data import takes_the_state
-from ..problem.problem import Problem, changed
+from ..problem.problem import Problem, changed, controls
 from ..ranks import shown
 from ..solver import fewest_vertices
 from .formula import project, sparse_cost
@@ -45,16 +46,17 @@ def against_an_optimiser(system: System) -> list[Check]:
         changes.append(
             "without the reaction" if problem.components == 1 else "with a linear reaction"
         )
-        changes += ["with coefficients that do not depend on u"] * bool(system.coefficients.ranges)
+        if system.coefficients.ranges or system.control.operator.varies:
+            changes.append("with coefficients that do not depend on u")
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
     start = convex.iterate.z
     taped = Taped(convex.coefficients, scheme, start, None)
     if (factor := _curvature(taped, start) / _WORST_CONDITION) > 1:
-        raised = changed(problem, "rho", lambda rho: rho and float(f"{factor * rho:.0e}"))
-        problem = replace(problem, **raised)
-        changes.append(f"with rho raised to {shown(problem.rho)}")
+        problem = _with_larger_rho(problem, factor)
+        own = [k.rho or problem.rho for k in controls(problem)]
+        changes.append(f"with rho raised to {shown(own if own[1:] else own[0])}")
         convex = System(problem, domain, scheme)
         taped = Taped(convex.coefficients, scheme, start, None)
     note = ", ".join([f"A convex problem on {domain.p1.dim():,} vertices", *changes]) + "."
@@ -64,7 +66,7 @@ def against_an_optimiser(system: System) -> list[Check]:
     minimise = _by_proximal_steps if _has_groups(convex) else _minimise
     least, finished = minimise(taped, convex, start)
     newton = _objective(convex)
-    size = max(abs(newton), 1e-6 * convex.objective.scale)  # J may be round-off alone.
+    size = max(convex.magnitude, 1e-6 * convex.objective.scale)  # J may be round-off alone.
     checks = [at_most(name, relative(abs(least - newton), size), _SAME, note=note)]
     if checks[0].verdict == FAIL and not finished and least > newton:
         checks = [
@@ -73,9 +75,33 @@ def against_an_optimiser(system: System) -> list[Check]:
     if system.scheme == "paper":
         paper = System(problem, domain, "paper")
         if solve_to_round_off(paper, convex.iterate.values):
-            gap = relative(abs(_objective(paper) - least), least)
+            gap = relative(abs(_objective(paper) - least), size)
             checks.append(Check("paper's optimum", gap, None, GAP, WHY_A_GAP))
     return checks
+
+
+def _with_larger_rho(problem: Problem, factor: float) -> Problem:
+    def raised(rho: Any) -> Any:
+        if isinstance(rho, PerActuator):
+            return list(map(raised, rho))
+        return None if rho is None else float(f"{factor * float(rho):.0e}")
+
+    own = [replace(k, rho=raised(k.rho)) for k in controls(problem)]
+    return replace(problem, control=own, **changed(problem, "rho", raised))
+
+
+def _held(system: System) -> list[ControlKind]:
+    """Return the controls, with a mean for each gain or linear cost that depends on u."""
+    found, u = list(controls(system.problem)), system.coefficients.between_data(with_target=True)
+    for k in system.control.operator.parts:
+        for name, values in zip(
+            ("gain", "linear_cost"), k.feedback.tangent(u) if k.feedback else (), strict=False
+        ):
+            if takes_the_state(getattr(found[k.number], name)):
+                weights = k.operator.carrier.measures
+                total, measure = system.comm.allreduce(np.array([weights @ values, weights.sum()]))
+                found[k.number] = replace(found[k.number], **{name: total / measure or 1.0})
+    return found
 
 
 def _linear(system: System) -> Problem:
@@ -87,7 +113,9 @@ def _linear(system: System) -> Problem:
         return replace(boundary, reaction=None) if hasattr(boundary, "reaction") else boundary
 
     k, problem = system.coefficients, system.problem
-    problem = replace(problem, reaction=None, **changed(problem, "boundary", bare))
+    problem = replace(
+        problem, reaction=None, control=_held(system), **changed(problem, "boundary", bare)
+    )
     if k.ranges:
         held = [own.transport for own in k.components]
         numbers: dict[str, list[Any]] = {
@@ -122,8 +150,8 @@ def _smallest(problem: Problem, system: System, scheme: str) -> System:
 
 
 def _objective(system: System) -> float:
-    costs = fd.assemble(system.objective.value(system.at.state))
-    return float(costs + system.control.penalty.cost(system.iterate.z))
+    costs = (fd.assemble(k.value(system.at.state)) for k in system.objective.costs)
+    return float(sum(costs) + system.control.cost(system.iterate.z))
 
 
 def _has_groups(system: System) -> bool:
@@ -177,7 +205,7 @@ def _minimise(taped: Taped, system: System, start: Array) -> tuple[float, bool]:
     given = penalty.measures, penalty.rho, penalty.mu, *penalty.bounds
     volumes, rho, mu, a, b = map(gathered, given)
     first_value = float(taped.value(start) + volumes @ (mu * np.abs(gathered(start))))
-    if not (initial := abs(first_value)) or np.array_equal(a, b):
+    if not (initial := max(abs(first_value), system.magnitude)) or np.array_equal(a, b):
         return first_value, True
     scale, signs = np.sqrt(rho * volumes / initial), np.array([[1], [-1]])
     lower, upper = (np.ravel(np.maximum(ends, 0) * scale) for ends in ([a, -b], [b, -a]))

@@ -48,21 +48,21 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     They differ for the paper's scheme, whose solution is no fixed point of pyadjoint's gradient.
     UFL's version of the paper's adjoint then takes its place.
     """
-    domain, rho, means = solved.domain, solved.control.penalty.rho, solved.control.operator.means
+    domain, rho, means = solved.domain, solved.control.penalty.rho, solved.control.p_mean
     control, adjoint = solved.iterate.z, solved.iterate.p
     is_inactive = solved.iterate.control.slope > 0
     auto = taped.derivatives(control)
-    hand = solve_adjoint(exact, auto.state)
+    hand = solve_adjoint(exact, auto.state, control)
     stationary = Unknowns(auto.state, hand.values).array()
     checks = [gradient_check("gradient at the optimum", taped, rho, control, auto, hand)]
     if solved is exact:
         p_mean, note = auto.gradient - rho * control, ""
     else:
-        p_mean = means(automatic_adjoint(solved.coefficients, auto.state))
-        note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state)
+        p_mean = means(automatic_adjoint(solved.coefficients, auto.state, control))
+        note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state, control)
     # Both of these stem from the hand-derived equation, so a fault in that is no part of the noise.
     # Nor is a distance between them that rounding cannot explain, as from a fault in a closed form.
-    rounding, distance = np.abs(means(hand.noise)), np.abs(hand.means - means(adjoint))
+    rounding, distance = np.abs(hand.noise_of_means), np.abs(hand.means - means(adjoint))
     noise = np.minimum(distance, _AMPLIFIED * domain.largest(rounding)) + rounding
 
     projected = project(solved.control.penalty, p_mean, rho)

@@ -18,12 +18,12 @@ WHY_A_GAP = (
 )
 
 
-def automatic_adjoint(k: Coefficients, state: Array) -> Array:
+def automatic_adjoint(k: Coefficients, state: Array, control: Array) -> Array:
     """Return p that is zero at the last time and makes the Lagrangian stationary in u.
 
     UFL differentiates the state equation, with variations that vanish at the last time.
     """
-    u, p, z = field(k.space, state), fd.Function(k.space), fd.Function(k.control.operator.space)
+    u, p, z = field(k.space, state), fd.Function(k.space), k.control.operator.field(control)
     lagrangian = state_residual(k, u, z, p) - smooth_objective(k, u, z)
     on_dirichlet_walls, _ = state_pins(k, "consistent")
     pinned = on_dirichlet_walls | np.repeat(k.domain.facets("end")[1], len(k.components))

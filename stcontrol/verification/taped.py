@@ -1,16 +1,15 @@
 """The state solve and J on pyadjoint's tape. Nothing hand-derived comes near it."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
 import pyadjoint
-import scipy.sparse
 from ufl import Form
+from ufl.core.expr import Expr
 
 from ..backend.taping import own_tape, pinned_to, replayed
-from ..backend.versions import dual_options, riesz_options
+from ..backend.versions import dual_options
 from ..errors import InputError
 from ..mesh.calculus import apart
 from ..mesh.functions import field
@@ -18,15 +17,18 @@ from ..mesh.parallel.rows import Sparse
 from ..newton.marching import march
 from ..optimality import equations
 from ..optimality.coefficients import Coefficients
-from ..optimality.controls.operator import LocalOperator
+from ..optimality.controls import forms
+from ..optimality.controls.joined import Placed
+from ..optimality.controls.kinds import Costs
+from ..optimality.controls.operator import Carried, Operator
 from ..optimality.pins import AUTO, check_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
-from ..problem.controls import Actuators
 from ..problem.posing import posed
-from ..problem.problem import Problem
+from ..problem.problem import Problem, controls, with_own
 from ..ranks import together
 from .direct import NEWTON
+from .variables import forces_of, variable_for
 
 # Importing firedrake.adjoint lets Firedrake's numbers be taped. It also replaces the working tape.
 _users_tape = pyadjoint.get_working_tape()
@@ -36,16 +38,24 @@ if _users_tape is not None:
     pyadjoint.set_working_tape(_users_tape)
 
 
-def smooth_objective(k: Coefficients, u: fd.Function, z: fd.Function) -> Form:
+def smooth_objective(k: Coefficients, u: fd.Function, z: Expr) -> Form:
     """Return J less its L¹ term, from the value of each cost and none of its derivatives.
 
-    The penalty of a control whose pieces are no simplices is no integral, and is left out too.
+    The penalty of amplitudes is no integral over Q, and is left out too.
     """
-    form = k.objective.value(u)
-    for (c, pieces), z_c in zip(k.control.operator.parts.items(), apart(z), strict=True):
-        if isinstance(pieces, LocalOperator):
-            form += pieces.integral(0.5 * fd.Constant(k.components[c].part.rho) * z_c * z_c)
+    form = k.objective.value(u) + forms.linear_cost(k.control.operator, u, z)
+    for part, z_c in zip(k.control.operator.parts, apart(z), strict=True):
+        if _has_a_function(part):
+            costs = Costs.of(
+                controls(k.problem)[part.number], k.components[part.component].part, part.component
+            )
+            form += part.operator.carrier.integral(0.5 * fd.Constant(float(costs.rho)) * z_c * z_c)
     return form
+
+
+def _has_a_function(part: Placed) -> bool:
+    """Return whether the Function that stands for a control takes its own values."""
+    return isinstance(part.operator, Carried) and part.operator.times is None
 
 
 @dataclass(frozen=True)
@@ -61,41 +71,49 @@ class Derivatives:
 class Taped:
     """The smooth part of J as a function of the control, with arrays of owned values in and out.
 
-    Every state solve starts from the state at the `control` that was taped.
+    Every state solve starts from the state at the `control` that was taped. The `functional` takes
+    the Functions that forms see, or `for_users` those that `variable_for` gives.
     """
 
-    def __init__(self, k: Coefficients, scheme: str, control: Array, guess: Array | None) -> None:
+    def __init__(
+        self,
+        k: Coefficients,
+        scheme: str,
+        control: Array,
+        guess: Array | None,
+        *,
+        for_users: bool = False,
+    ) -> None:
         self.domain = domain = k.domain
         self.operator = operator = k.control.operator
-        self.rho = self._rho = k.control.penalty.rho  # The second is what the tape leaves out.
-        self._measures = operator.measures
-        trial, test = fd.TrialFunction(operator.space), fd.TestFunction(operator.space)
-        product = fd.inner(trial, test) * fd.dx
-        if isinstance(first := operator.first, LocalOperator):
-            # The measures come from the form, which the solver's own are thus checked against.
-            self._measures = self._on_pieces(fd.assemble(first.integral(sum(apart(test)))))
-            self._rho = 0.0
-            product = first.product(fd.inner(trial, test))
+        self.rho, self._forces = k.control.penalty.rho, dict[Operator, Sparse]()
+        is_taped = operator.join([float(_has_a_function(own)) for own in operator.parts])
+        self._rho = self.rho * (1 - is_taped)
+        # The measures come from the form, which the solver's own are thus checked against.
+        self._measures = operator.join(list(map(self._measures_of, operator.parts)))
         pinned, values = state_pins(k, scheme)
         u, z = field(k.space, values if guess is None else guess), operator.field(control)
         condition = pinned_to(field(k.space, values), pinned)
         equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
-        # The mass matrix is diagonal, which the default direct solver takes minutes to find out.
-        diagonal = {"ksp_type": "preonly", "pc_type": "jacobi"}
-        riesz = riesz_options(product, diagonal)
         with own_tape(domain.mesh) as tape:
+            variables, value = list[pyadjoint.Control](), 0.0
+            for number, function in enumerate(operator.functions(z)):
+                own = [part for part in operator.parts if part.number == number]
+                variable, penalty = variable_for(k.control, own, control, function, for_users)
+                variables.append(variable)
+                value = value + penalty if for_users else value
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
-            value = fd.assemble(smooth_objective(k, u, z))
-            variable = pyadjoint.Control(z, **riesz)
-            self.functional = pyadjoint.ReducedFunctional(value, variable, tape=tape)
+            value = fd.assemble(smooth_objective(k, u, z)) + value
+            given = variables if variables[1:] or not for_users else variables[0]
+            self.functional = pyadjoint.ReducedFunctional(value, given, tape=tape)
         self._state = replayed(u)
 
     def value(self, control: Array) -> float:
         """Replay the tape."""
         cost = self.inner(self._rho / 2 * control, control)
-        return float(self.functional(self.operator.field(control))) + cost
+        return float(self.functional(self._functions(control))) + cost
 
     def state(self) -> Array:
         """Return the state of the last replay."""
@@ -105,13 +123,13 @@ class Taped:
         """Replay the tape, then run it backwards."""
         value = self.value(control)
         gradient = self._in_l2(self.functional.derivative(**dual_options())) + self._rho * control
-        return Derivatives(
-            value, self.state(), self._solve.adj_state.dat.data_ro.flatten(), gradient
-        )
+        state, adjoint = self.state(), self._solve.adj_state  # There is none if J ignores u.
+        adjoint = 0 * state if adjoint is None else adjoint.dat.data_ro.flatten()
+        return Derivatives(value, state, adjoint, gradient)
 
     def hessian(self, direction: Array) -> Array:
         """Apply the Hessian, in L², at the control of the last call of `derivatives`."""
-        product = self.functional.hessian(self.operator.field(direction), **dual_options())
+        product = self.functional.hessian(self._functions(direction), **dual_options())
         return self._in_l2(product) + self._rho * direction
 
     def inner(self, first: Array, second: Array) -> float:
@@ -122,27 +140,33 @@ class Taped:
         """Return the L² norm of a control."""
         return float(np.sqrt(self.inner(z, z)))
 
-    def _in_l2(self, derivative: fd.Cofunction) -> Array:
-        return np.asarray(self._on_pieces(derivative) / self._measures)
+    def _functions(self, z: Array) -> list[fd.Function]:
+        return self.operator.functions(self.operator.field(z))
 
-    def _on_pieces(self, dual: fd.Cofunction) -> Array:
-        """Apply the transpose of the map from a control to its Function."""
-        parts = self.operator.parts.values()
-        if isinstance(first := self.operator.first, LocalOperator):
-            columns = dual.dat.data_ro.reshape(-1, len(parts)).T
-            return np.concatenate([first.collect(column) for column in columns])
-        sums = self.domain.comm.allreduce(self._forces @ dual.dat.data_ro.ravel())
-        return np.asarray(sums[: len(self._measures)])
+    def _in_l2(self, derivatives: list[fd.Cofunction]) -> Array:
+        """Apply the transpose of the map from a control to its Functions, and Riesz's map."""
+        width = len(self.operator.parts) // len(derivatives)
+        columns = [column for k in derivatives for column in k.dat.data_ro.reshape(-1, width).T]
+        return np.asarray(
+            self.operator.join(list(map(self._on_pieces, self.operator.parts, columns)))
+            / self._measures
+        )
 
-    @cached_property
-    def _forces(self) -> Sparse:
-        """The force of each amplitude alone. The chain rule thus needs none of the solver's."""
-        numbers, force = np.arange(len(self._measures)), fd.Function(self.operator.space)
-        rows = []
-        for number in range(self.domain.comm.allreduce(len(numbers))):
-            self.operator.write((numbers == number) * 1.0, force)
-            rows.append(Sparse(force.dat.data_ro.reshape(1, -1)))
-        return scipy.sparse.vstack(rows, format="csr")
+    def _measures_of(self, part: Placed) -> Array:
+        if not _has_a_function(part):
+            return np.asarray(part.operator.measures)
+        carrier = part.operator.carrier
+        return self._on_pieces(
+            part, fd.assemble(carrier.integral(fd.TestFunction(carrier.space))).dat.data_ro
+        )
+
+    def _on_pieces(self, part: Placed, dual: Array) -> Array:
+        if part.is_local:
+            return np.asarray(part.operator.collect(dual))
+        if part.operator not in self._forces:
+            self._forces[part.operator] = forces_of(part.operator)
+        sums = self.domain.comm.allreduce(self._forces[part.operator] @ dual)
+        return np.asarray(sums[: len(part.operator.measures)])
 
 
 def reduced_functional(
@@ -151,7 +175,8 @@ def reduced_functional(
     """Return J less its L¹ term as a function of the control z, on a tape of its own.
 
     u(z) solves the discrete state equation of `scheme`. The bounds are left out, and with them
-    `control_region`. The control starts at zero, or at the bound nearest to it.
+    `control_region`. The control starts at zero, or at the bound nearest to it. Several
+    controls are a list. The amplitudes of Actuators are a Function of time, with an entry for each.
     """
     with posed(problem, mesh) as (problem, domain, _):
         with together(domain.comm) as same:
@@ -162,17 +187,12 @@ def reduced_functional(
                 "scheme='auto' chooses by solving, which reduced_functional does not do. Pass "
                 "solution.scheme."
             )
-        if isinstance(problem.control, Actuators):
-            raise InputError(
-                "reduced_functional cannot take Actuators, whose amplitudes are no Function. "
-                "verify checks their gradient, and without them the control is their force."
-            )
-        system, guess = System(replace(problem, sparsity="spacetime"), domain, scheme), None
+        system, guess = System(with_own(problem, sparsity="spacetime"), domain, scheme), None
         control = system.control.penalty.nearest_to_zero()
         if system.has_fronts:
             guess = np.nan_to_num(march(system.windows(control))[0])
         try:
-            return Taped(system.coefficients, scheme, control, guess).functional
+            return Taped(system.coefficients, scheme, control, guess, for_users=True).functional
         except fd.ConvergenceError as error:
             raise InputError(
                 "problem: Newton's method finds no state for the control nearest to zero, so there "

@@ -29,10 +29,18 @@ from stcontrol.progress import Progress
 class Steps:
     """Each piece spans two time steps of length h."""
 
-    strength, scales, density = 1.0, 1.0, 1.0
+    strength, scales, density, linear_cost = 1.0, 1.0, 1.0, 0.0
 
     def __init__(self, h):
         self.h = h
+
+    def at(self, values):
+        return self
+
+    def feedback(self, z):
+        return 0.0
+
+    feedback_means = feedback
 
     def load(self, z):
         return np.repeat(self.h * z, 2)

@@ -46,8 +46,8 @@ def scaled(owner, name, factor):
     return owner, name, lambda *arguments: factor * right(*arguments)
 
 
-def no_slope_on_the_wall(k, u, p, q, right=equations.adjoint_form):
-    return right(k, u, p, q) - equations.terms.wall_reaction(k.components[0], u, 1, p * q)
+def no_slope_on_the_wall(k, u, p, z, q, right=equations.adjoint_form):
+    return right(k, u, p, z, q) - equations.terms.wall_reaction(k.components[0], u, 1, p * q)
 
 
 def thresholds_times(factor):

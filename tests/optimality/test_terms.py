@@ -54,10 +54,10 @@ def test_rates_in_the_papers_scheme_and_with_a_matrix(case, scheme, sizes):
 
 
 def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
-    def untransposed(f, u, p, q):
+    def untransposed(f, u, p, z, q):
         (c,) = f.components
         along = (fd.dot(c.transport.velocity, spatial_gradient(w)) for w in (p, q))
-        return right(f, u, p, q) + (next(along) * q - next(along) * p) * c.dx_data
+        return right(f, u, p, z, q) + (next(along) * q - next(along) * p) * c.dx_data
 
     right = equations.adjoint_form
     for owner, name, wrong in (

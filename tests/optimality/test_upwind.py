@@ -9,6 +9,7 @@ from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.mesh.domain import Domain
+from stcontrol.optimality.controls.forms import force
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 
@@ -45,8 +46,14 @@ def test_the_controls_arrays_are_its_forms():
     system.move_to(random.normal(size=system.pinned.shape) * [1, 0.01])
     at, p = system.iterate, system.at.adjoint
     for fast, form in (
-        (operator.load(at.z), operator.form(system.z, fd.TestFunction(system.domain.p1))),
-        (at.p_mean * operator.measures, operator.form(fd.TestFunction(operator.space), p)),
+        (
+            operator.load(at.z),
+            force(operator, system.at.state, system.z, fd.TestFunction(system.domain.p1)),
+        ),
+        (
+            at.p_mean * operator.measures,
+            force(operator, system.at.state, fd.TestFunction(operator.spaces[0]), p),
+        ),
     ):
         assert fast == pytest.approx(fd.assemble(form).dat.data_ro, abs=1e-14)
     jacobian = Jacobian(system, {})

@@ -18,7 +18,9 @@ from stcontrol.optimality import equations, system
 def plant_a_wrong_adjoint(monkeypatch):
     right = equations.adjoint_form
     monkeypatch.setattr(
-        equations, "adjoint_form", lambda f, u, p, q: right(f, u, p, q) + p * q * f.components[0].dx
+        equations,
+        "adjoint_form",
+        lambda f, u, p, z, q: right(f, u, p, z, q) + p * q * f.components[0].dx,
     )
 
 

@@ -1,17 +1,15 @@
 """The force Σ qⱼ(t) sⱼ(x). A piece is one actuator in one interval, and the first rank owns all.
 
-Each cell feels the means of the shapes over it, times those of their amplitudes. So neither the
-shapes nor the intervals need follow the mesh. The Function of the control is that force, in DG0.
+Each cell, or each facet of a wall, feels the means of the shapes over it, times those of their
+amplitudes. So neither the shapes nor the intervals need follow the mesh. The Function of the
+control is that force.
 """
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from ufl import Form
-from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...mesh.arrays.simplices import Indices
@@ -27,9 +25,9 @@ from ..fine_data import Probe, cells_of, unresolved
 from ..measured import Flags
 from ..mesh_data import MeshData, checked_values
 from ..unknowns import Array
-from .cells import Cells, cells_for
+from .facets import Facets
 from .grouping import Grouping
-from .operator import Operator, operator_of
+from .operator import LocalOperator, Shares, SpreadOperator
 
 _SEVERAL_STEPS = 1.9
 # An actuator stands where its shape has this share of its peak. Its tails may reach other ones.
@@ -46,40 +44,40 @@ class _Interval(NamedTuple):
     rows: Indices
 
 
-@operator_of.register(Actuators)
-class Amplitudes(Operator):
+class Amplitudes(SpreadOperator):
     """The pieces are listed interval by interval. `times` are the ends of those.
 
-    A control on the cells carries the force to the load. It acts within the control's region.
+    They act within the control's region.
     """
 
     times: Array
 
-    def __init__(self, actuators: Actuators, component: Component) -> None:
+    def __init__(self, actuators: Actuators, component: Component, carrier: LocalOperator) -> None:
         data = component.datum
-        carrier: Cells = cells_for(component)
         region = component.part.control_region
-        within = None if region is None else data.region("control_region", region)
+        within = None if region is None else carrier.region("control_region", region)
         domain = self.domain = data.domain
-        self._carrier, self._data, self.space = carrier, data, carrier.space
+        self.carrier, self._data, self.space = carrier, data, carrier.space
         self.times = _interval_ends(actuators.steps, domain)
         self._follows_the_mesh = actuators.steps is None
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)
         self.measures = np.repeat(np.diff(self.times), self.shape[1])[self._owned]
-        self._shapes, rows, self._unresolved = _shapes(actuators, data)
+        self._shapes, rows, self._unresolved = _shapes(actuators, data, carrier)
         self._intervals = [
             _Interval(cells, shares if within is None else shares * within[cells], rows[cells])
-            for cells, shares in overlaps(domain, self.times)
+            for cells, shares in overlaps(domain, self.times, carrier.vertices)
         ]
         self._sizes = self._weighed(carrier.measures, np.abs(self._shapes))
         if not self._sizes.any(axis=0).all():
             raise InputError(
                 f"Actuators shapes[{self._sizes.any(axis=0).argmin()}] is zero in "
-                f"every cell of this mesh{' within control_region' * (within is not None)}, or far "
+                f"every {'facet of its wall' if actuators.walls else 'cell of this mesh'}"
+                f"{' within control_region' * (within is not None)}, or far "
                 "narrower than they are"
             )
-        self.force = float(self._sizes.sum())
+        self._extent = domain.comm.allreduce(carrier.measures.sum())
+        self.force = float(self._sizes.sum()) * (carrier.force / self._extent)
 
     def schedule(self, z: Array) -> Array | None:
         """Amplitudes that last for several steps load the state even if they alternate."""
@@ -89,29 +87,26 @@ class Amplitudes(Operator):
     def restated(self, control: Any) -> Any:
         return replace(control, steps=self.times)
 
-    def load(self, z: Array) -> Array:
-        self.write(z, force := np.empty(len(self._carrier.measures)))
-        return self._carrier.load(force)
+    def gathered(self, values: Array) -> Array:
+        integrals = self._weighed(values * self.carrier.measures, self._shapes)
+        return integrals.ravel()[self._owned] / self.measures
 
-    def means(self, p: Array) -> Array:
-        integrals = self._carrier.means(p) * self._carrier.measures
-        return self._weighed(integrals, self._shapes).ravel()[self._owned] / self.measures
-
-    def form(self, z: Expr, v: Expr) -> Form:
-        return self._carrier.form(z, v)
-
-    def write(self, z: Array, nodal: Array) -> None:
-        nodal[:], shapes = 0, self._shapes
+    def spread(self, z: Array) -> Array:
+        force, shapes = np.zeros(len(self.carrier.measures)), self._shapes
         for (cells, shares, rows), q in zip(self._intervals, self.table(z), strict=True):
             if q.any():
                 values = (shapes @ q)[rows] if len(shapes) < 2 * len(rows) else shapes[rows] @ q
-                nodal[cells] += shares * values
+                force[cells] += shares * values
+        return force
 
     def on_cells(self, j: int, q: Array) -> tuple[Array, Array]:
         """Return on each cell the mean of one actuator's amplitudes q, and its shape."""
-        means, shape = np.zeros((2, len(self._carrier.measures)))
+        means, shape = np.zeros((2, len(self.carrier.measures)))
         for (cells, shares), interval, value in zip(
-            overlaps(self.domain, self.times), self._intervals, q, strict=True
+            overlaps(self.domain, self.times, self.carrier.vertices),
+            self._intervals,
+            q,
+            strict=True,
         ):
             means[cells] += shares * value
             shape[cells] = self._shapes[interval.rows, j]
@@ -122,16 +117,16 @@ class Amplitudes(Operator):
 
         A datum that jumps in space has a value for each actuator, so only the shape's core counts.
         """
-        values = self._data.at_centres(name, datum, kind)
+        values = self.carrier.sample(name, datum, kind)
         means = self._means(values, np.abs(self._shapes))
         if not self._data.only_centres and Probe(datum, self.domain, kind).jumps_in_space:
             cores = self._cores()  # A region that moves may leave an interval with the tails alone.
-            has_core = self._weighed(self._carrier.measures, cores).ravel() > 0
+            has_core = self._weighed(self.carrier.measures, cores).ravel() > 0
             means = np.where(has_core, self._means(values, cores), means)
         return _without_round_off(means, values, self.domain)[self._owned]
 
     def missed(self, region: Any) -> list[str]:
-        return self._unresolved + self._carrier.missed(region)
+        return self._unresolved + self.carrier.missed(region)
 
     def region(self, name: str, region: Any) -> Flags:
         return self._sizes.ravel()[self._owned] > 0
@@ -139,10 +134,10 @@ class Amplitudes(Operator):
     def centres(self) -> Array:
         weights = np.abs(self._shapes)
         return np.column_stack(
-            [self._means(k, weights)[self._owned] for k in self.domain.centres().T]
+            [self._means(k, weights)[self._owned] for k in self.carrier.centres().T]
         )
 
-    def deviations(self, p: Array) -> list[Array]:
+    def deviations(self, p: Array, h: Array | None = None) -> list[Array]:
         """There are none where the intervals belong to the problem, and not to the mesh."""
         if not self._follows_the_mesh or self.shape[0] < 2:
             return []
@@ -151,12 +146,12 @@ class Amplitudes(Operator):
         return [sign * (slopes * steps[:, None]).ravel()[self._owned] / 12**0.5 for sign in (-1, 1)]
 
     def shared_out(self, values: Array) -> Array:
-        shares = np.zeros(len(self._carrier.measures))
+        shares = np.zeros(len(self.carrier.measures))
         for (cells, inside, _), row in zip(
             self._intervals, self.table(values / self.measures), strict=True
         ):
-            shares[cells] += inside * row.sum() * self.domain.lengths[-1] / self.domain.volume
-        return self.domain.cell_load(shares)
+            shares[cells] += inside * row.sum() * self.domain.lengths[-1] / self._extent
+        return self.carrier.shared_out(shares * self.carrier.measures)
 
     def grouping(self, sparsity: str) -> Grouping:
         intervals, actuators = (k.ravel()[self._owned] for k in np.indices(self.shape))
@@ -164,11 +159,10 @@ class Amplitudes(Operator):
             return Grouping(actuators, np.ones(self.shape[1]))
         return Grouping(intervals, np.diff(self.times))
 
-    @cached_property
-    def matrix(self) -> Sparse:
-        carrier, numbers, parts = self._carrier, global_numbers(self.domain), []
-        for cells, shares, rows in self._intervals:
-            loads = (shares * carrier.measures[cells])[:, None] * carrier.shares(cells)
+    def loads(self, shares: Shares) -> Sparse:
+        carrier, numbers, parts = self.carrier, global_numbers(self.domain), []
+        for cells, inside, rows in self._intervals:
+            loads = (inside * carrier.measures[cells])[:, None] * shares(cells)
             starts = np.arange(0, loads.size + 1, loads.shape[1], dtype=numbers.dtype)
             by_cell = loads.ravel(), carrier.vertices[cells].ravel(), starts
             vertices, by_cell = packed(Sparse(by_cell, shape=(len(cells), len(numbers))))
@@ -192,7 +186,7 @@ class Amplitudes(Operator):
 
     def _means(self, values: Array, weights: Array) -> Array:
         """Return the weighted means of the finite values on all ranks, or else the infinite one."""
-        measures, is_finite = self._carrier.measures, np.isfinite(values)
+        measures, is_finite = self.carrier.measures, np.isfinite(values)
         sums = self._weighed(np.where(is_finite, values, 0) * measures, weights)
         sizes = self._weighed(is_finite * measures, weights)
         means = sums / np.where(sizes > 0, sizes, 1)
@@ -256,14 +250,20 @@ def _without_round_off(means: Array, values: Array, domain: Domain) -> Array:
     return result
 
 
-def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices, list[str]]:
+def _shapes(
+    actuators: Actuators, data: MeshData, carrier: LocalOperator
+) -> tuple[Array, Indices, list[str]]:
     """Return a table with a column for each shape, each owned cell's row in it, and warnings."""
     domain, warnings = data.domain, []
     named = {f"Actuators shapes[{j}]": shape for j, shape in enumerate(actuators.shapes)}
     for name, shape in named.items():
-        data(name, shape, x=domain.x)  # This checks it.
+        data(name, shape, x=domain.x, **carrier.where)  # This checks it.
     probes = [Probe(shape, domain, x=domain.x) for shape in named.values()]
-    cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
+    if isinstance(carrier, Facets):
+        cells, first = carrier.simplices, np.arange(len(carrier.measures))
+        rows = first
+    else:
+        cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
     needed = 40 * len(named) * domain.comm.allreduce(len(first) + domain.owned)
     if needed >= usable_memory(domain.comm):
         raise InputError(f"Actuators: {len(named):,} shapes on this mesh would not fit in memory")
@@ -274,6 +274,6 @@ def _shapes(actuators: Actuators, data: MeshData) -> tuple[Array, Indices, list[
             checked_values(name, values, "scalar", domain, lambda: cells.corners.mean(axis=1))
             warnings += unresolved(name, doubt)
         else:
-            values[:] = data.at_centres(name, shape, x=domain.x)[first]
+            values[:] = carrier.sample(name, shape, x=domain.x)[first]
         values[np.abs(values) < 1e-15 * domain.largest(values)] = 0
     return np.ascontiguousarray(table.T), rows, warnings

@@ -10,7 +10,7 @@
 typedef struct {
     long count, positive;
     const INDEX *pieces;
-    const double *low, *rho, *measures;
+    const double *low, *rho, *measures, *shares; /* ν counts by a part's share. */
 } Parts;
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
@@ -34,7 +34,7 @@ void moved(const Parts *k, double nu, const double *slacks, const double *multip
            double *restrict found) {
     EACH_PART(i) {
         const double above = slacks[i], below = slacks[count + i];
-        const double move = stopped(nu, above, below, multipliers[i], multipliers[count + i], dy[i]);
+        const double move = stopped(nu * k->shares[i], above, below, multipliers[i], multipliers[count + i], dy[i]);
         found[i] = above + move, found[count + i] = below - move;
     }
 }
@@ -44,8 +44,9 @@ void follow(const Parts *k, double nu, const double *slacks, const double *after
             double *restrict multipliers) {
     for (int side = 0; side < 2; side++) EACH_PART(i) {
         const long n = side * count + i;
-        const double own = multipliers[n], change = (nu - own * (side ? -dy[i] : dy[i])) / slacks[n] - own;
-        multipliers[n] = own + change / excess(own, change, nu / (after[n] * own));
+        const double own = multipliers[n], wanted = nu * k->shares[i];
+        const double change = (wanted - own * (side ? -dy[i] : dy[i])) / slacks[n] - own;
+        multipliers[n] = own + change / excess(own, change, wanted / (after[n] * own));
     }
 }
 
@@ -56,7 +57,7 @@ void rise(const Parts *k, double nu, const double *slacks, const double *after, 
     EACH_PART(i) {
         dy[i] = after[i] - slacks[i];
         const double ratio = after[i] / slacks[i] * (after[count + i] / slacks[count + i]);
-        sum += k->measures[i] * (k->rho[i] * (k->low[i] + slacks[i] + dy[i] / 2) * dy[i] - nu * log(ratio));
+        sum += k->measures[i] * (k->rho[i] * (k->low[i] + slacks[i] + dy[i] / 2) * dy[i] - nu * k->shares[i] * log(ratio));
     }
     *total = sum;
 }
@@ -66,7 +67,7 @@ void derivatives(const Parts *k, double nu, const double *slacks, const double *
                  double *restrict first, double *restrict second) {
     EACH_PART(i) {
         const double of_above = 1 / slacks[i], of_below = 1 / slacks[count + i];
-        first[i] = k->rho[i] * (k->low[i] + slacks[i]) + nu * (of_below - of_above);
+        first[i] = k->rho[i] * (k->low[i] + slacks[i]) + nu * k->shares[i] * (of_below - of_above);
         second[i] = k->rho[i] + multipliers[i] * of_above + multipliers[count + i] * of_below;
     }
 }

@@ -25,19 +25,23 @@ _NO_BOUND = 1e30  # So many margins stand in for an infinite bound, whose logari
 
 def barrier_for(control: Control[LinearMap], margin: float) -> "Barrier":
     """Return the method for a control, whose parts begin this force from their bounds."""
+    given = control.units, control.operator.density, margin
     if isinstance(control.penalty, Directional):
-        return GroupBarrier(control.penalty, control.units, margin)
-    return Barrier(control.penalty, control.units, margin)
+        return GroupBarrier(control.penalty, *given)
+    return Barrier(control.penalty, *given)
 
 
 class Barrier:
     """The parts y that may move, with their multipliers α and β. `weight` is ν.
 
     A part begins a `margin` times its `units` from its bounds, or less between close bounds. `size`
-    is the largest such distance, without the units.
+    is the largest such distance, without the units. ν is per volume of Q, so each part takes it
+    times its `density`.
     """
 
-    def __init__(self, penalty: Penalty, units: Piecewise, margin: float) -> None:
+    def __init__(
+        self, penalty: Penalty, units: Piecewise, density: Piecewise, margin: float
+    ) -> None:
         self._comm = penalty.comm
         self._count = len(penalty.measures)
         a, b = (np.broadcast_to(k, self._count) for k in penalty.bounds)
@@ -45,16 +49,17 @@ class Barrier:
         is_free = low < high
         self._pieces = np.concatenate(list(map(np.flatnonzero, is_free)), dtype=native.INDEX)
         self._fixed = np.where(a == b, a, 0.0)
-        rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.mu, units))
+        rho, self._mu, units = map(self._by_part, (penalty.rho, penalty.pointwise_mu, units))
         self._measures = penalty.measures[self._pieces]
         self._low = low[is_free].astype(float)
         self._width = np.minimum(high[is_free] - self._low, _NO_BOUND * margin * units)
         self._inside = np.minimum(margin * units, self._width / 2)
         self.size = float(self._comm.allreduce((self._inside / units).max(initial=0), op=MPI.MAX))
-        self._measure = self._integral(np.ones_like(self._low))
+        self._shares = np.full_like(self._low, self._by_part(density))
+        self._measure = self._integral(self._shares)
         self._library = native.Library(Path(__file__).with_suffix(".c"), self._comm)
         arrays = self._pieces, self._low, np.full_like(self._low, rho), self._measures
-        self._data = native.record(len(self._low), int(is_free[0].sum()), *arrays)
+        self._data = native.record(len(self._low), int(is_free[0].sum()), *arrays, self._shares)
 
     def begin(self, z: Array, weight: float, nearness: float = 1) -> None:
         """Set ν, and take the parts of z, but keep this share of the margin from the bounds."""
@@ -63,7 +68,7 @@ class Barrier:
         # y − l and h − y are kept apart from y, which would lose them to round-off near a bound.
         self.slacks = np.array([above, self._width - above])
         self.weight = weight
-        self._multipliers = weight / self.slacks
+        self._multipliers = weight * self._shares / self.slacks
 
     def scale(self, factor: float) -> None:
         """Multiply ν, and leave the parts and their multipliers."""
@@ -105,6 +110,10 @@ class Barrier:
     def derivative(self, dy: Array) -> float:
         """Return that of the penalty, with its barrier, along δy."""
         return self._integral(self._gradient * dy)
+
+    def along(self, h: Piecewise, dy: Array) -> float:
+        """Return the derivative of ∫ h z along δy. h is an array, or zero."""
+        return self._integral(self._signed(h) * dy) if isinstance(h, np.ndarray) else 0.0
 
     def curvature(self, dy: Array) -> float:
         """Return the second derivative along δy that Newton's method takes for it."""
@@ -157,8 +166,10 @@ class Barrier:
 class GroupBarrier(Barrier):
     """The norm of a group's parts takes the place of μ y. Within the barrier it is never zero."""
 
-    def __init__(self, penalty: Directional, units: Piecewise, margin: float) -> None:
-        super().__init__(penalty, units, margin)
+    def __init__(
+        self, penalty: Directional, units: Piecewise, density: Piecewise, margin: float
+    ) -> None:
+        super().__init__(penalty, units, density, margin)
         self._of_pieces = penalty.groups
         self._groups = penalty.groups.of(self._pieces)
         self._thresholds = penalty.thresholds
@@ -179,11 +190,12 @@ class GroupBarrier(Barrier):
     def _rise_of_the_norm(self, dy: Array) -> float:
         y = self._parts()
         squares = self._groups.sums((2 * y + dy) * dy)
-        return float(np.sum(self._thresholds * squares / (self._norms(y) + self._norms(y + dy))))
+        rises = self._thresholds * squares / (self._norms(y) + self._norms(y + dy))
+        return float(np.sum(rises)) + super()._rise_of_the_norm(dy)
 
     def _gradient_of_the_norm(self) -> Piecewise:
         y = self._parts()
-        return np.asarray(y * (self._thresholds / self._norms(y))[self._groups.numbers])
+        return np.asarray(y * (self._thresholds / self._norms(y))[self._groups.numbers] + self._mu)
 
     def _inverted(self, diagonal: Array) -> Linearised:
         return group_inverse(self._groups, self._thresholds, self._parts(), diagonal, self._held)

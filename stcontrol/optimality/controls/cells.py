@@ -9,25 +9,23 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from ...backend.numbering import cell_nodes, summed, with_halo
+from ...errors import InputError
 from ...mesh.calculus import hat_gradients
 from ...problem.data import Kind
 from ..component import Component
-from ..fine_data import lost_region
+from ..fine_data import Probe, cells_of, lost_power, lost_region
 from ..measured import Flags
 from ..mesh_data import MeshData
 from ..unknowns import Array
 from ..upwind import shifted
-from .operator import LocalOperator, operator_of
+from .operator import LocalOperator, typical
 
 
-def cells_for(component: Component) -> "Cells":
+def cells_for(component: Component, gain: Any = 1.0) -> "Cells":
     """Return the default control, for the scheme's test functions."""
-    if component.drift is None:
+    if component.drift is None and isinstance(gain, float) and gain == 1:
         return Cells(component.datum)
-    return UpwindCells(component.datum, component.drift)
-
-
-operator_of.register(type(None), lambda _, component: cells_for(component))
+    return WeightedCells(component.datum, component.drift, gain)
 
 
 class Cells(LocalOperator):
@@ -37,7 +35,7 @@ class Cells(LocalOperator):
 
     def __init__(self, data: MeshData) -> None:
         domain = self.domain = data.domain
-        self._data = data
+        self._data, self.where = data, {}
         self.space = domain.dg0
         self.vertices = cell_nodes(domain.p1)
         self.measures = domain.cell_volumes()
@@ -64,8 +62,8 @@ class Cells(LocalOperator):
     def collect(self, nodal: Array) -> Array:
         return nodal
 
-    def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
-        return self._data.at_centres(name, datum, kind)
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar", **variables: Expr) -> Array:
+        return self._data.at_centres(name, datum, kind, **variables)
 
     def missed(self, region: Any) -> list[str]:
         if region is None:
@@ -81,12 +79,25 @@ class Cells(LocalOperator):
         return self.domain.centres()
 
 
-class UpwindCells(Cells):
-    """A cell gives more of its force to the vertices that lie downstream, `by` its drift."""
+class WeightedCells(Cells):
+    """A cell has a gain. With a drift it gives more of its force to the vertices downstream."""
 
-    def __init__(self, data: MeshData, by: fd.Function) -> None:
+    def __init__(self, data: MeshData, drift: fd.Function | None, gain: Any) -> None:
         super().__init__(data)
-        self._by = by
+        self._by, self._given_gain = drift, gain
+        if not isinstance(gain, float) or gain != 1:
+            self.gain = gain if isinstance(gain, float) else self.sample("gain", gain)
+            self.gain_field = self.function(self.gain)
+            self.force *= typical(self.gain, self.measures, self.domain.comm)
+        if not self.force:
+            raise InputError("gain is zero in every cell of this mesh")
+
+    def missed(self, region: Any) -> list[str]:
+        texts, gain = super().missed(region), Probe(self._given_gain, self.domain)
+        if gain.may_vary_in_a_cell:
+            cells, first, _ = cells_of(self.domain, is_steady=gain.is_steady)
+            texts += lost_power("gain", gain, cells, np.asarray(self.gain)[first], self.domain)
+        return texts
 
     def load(self, z: Array) -> Array:
         parts = (z * self.measures)[:, None] * self._shares
@@ -100,10 +111,13 @@ class UpwindCells(Cells):
         return np.asarray(self._shares[chosen])
 
     def tested(self, v: Expr) -> Expr:
-        return shifted(v, self._by)
+        return self.gain_field * shifted(v, self._by)
 
     @cached_property
     def _shares(self) -> Array:
-        rises = hat_gradients(self.domain.mesh) * self._by
-        space = self.domain.space(rises.ufl_shape, is_cellwise=True)
-        return np.asarray(fd.Function(space).interpolate(rises).dat.data_ro + 1 / len(rises))
+        shares = super().shares(slice(None))
+        if self._by is not None:
+            rises = hat_gradients(self.domain.mesh) * self._by
+            space = self.domain.space(rises.ufl_shape, is_cellwise=True)
+            shares = shares + fd.Function(space).interpolate(rises).dat.data_ro
+        return np.asarray(shares * np.reshape(self.gain, (-1, 1)))

@@ -16,14 +16,17 @@ import numpy as np
 
 from ..unknowns import Array
 from .groups import Groups
-from .penalty import Linearised, Penalty, RankOne
+from .penalty import Linearised, Penalty, Piecewise, RankOne
 
 _MOST_PASSES = 200  # Bisection alone would reach round-off in a third of these.
 
 
 @dataclass(frozen=True)
 class Directional(Penalty):
-    """The penalty whose L¹ term sums the norms of these `groups`. μ is its mean over a group."""
+    """The penalty whose L¹ term sums the norms of these `groups`. μ is its mean over a group.
+
+    The pieces of a group with no extent have the paper's penalty, each on its own.
+    """
 
     groups: Groups
 
@@ -32,12 +35,27 @@ class Directional(Penalty):
         """m of each group."""
         return np.sqrt(self.groups.extents) * self.groups.means(self.mu)
 
+    @cached_property
+    def is_plain(self) -> Any:
+        """Which pieces have the paper's penalty."""
+        return False if self.groups.extents.all() else self.groups.extents[self.groups.numbers] == 0
+
+    @property
+    def pointwise_mu(self) -> Piecewise:
+        return self.mu * self.is_plain
+
     def cost(self, z: Array) -> float:
         norms = np.sqrt(self.groups.sums(z**2))
-        return self.inner(self.rho / 2 * z, z) + float(self.thresholds @ norms)
+        own = self.inner(self.rho / 2 * np.abs(z) + self.pointwise_mu, np.abs(z))
+        return own + float(self.thresholds @ norms)
 
     def unconstrained(self, p_mean: Array) -> Array:
-        return 0 - self.shrinkage(p_mean) * p_mean
+        z = 0 - self.shrinkage(p_mean) * p_mean
+        return (
+            z
+            if self.is_plain is False
+            else np.where(self.is_plain, super().unconstrained(p_mean), z)
+        )
 
     def work(self, p_mean: Array, z: Array, dp_mean: Array, length: float) -> float:
         return self.inner(self.project(p_mean + length * dp_mean) - z, dp_mean)
@@ -45,7 +63,8 @@ class Directional(Penalty):
     def linearised(self, p_mean: Array) -> Linearised:
         a, b = self.bounds
         z = self.unconstrained(p_mean)
-        curvature = np.where((a <= z) & (z <= b) & (a < b), self.rho, np.inf)
+        is_inactive = ((z != 0) | (self.pointwise_mu == 0)) & (a <= z) & (z <= b) & (a < b)
+        curvature = np.where(is_inactive, self.rho, np.inf)
         return self.inverse(np.clip(z, a, b), curvature)
 
     def inverse(self, z: Array, curvature: Array) -> Linearised:
@@ -54,14 +73,21 @@ class Directional(Penalty):
     def subgradient(self, p_mean: Array, z: Array) -> Array:
         """That is z over its root mean square in the group, and at zero −p̄/μ."""
         groups = self.groups
-        norms = np.sqrt(groups.sums(z**2) / groups.extents)[groups.numbers]
+        norms = np.sqrt(self._per_extent(z**2))[groups.numbers]
         mu = groups.means(self.mu)[groups.numbers]
         at_zero = self.feasible_descent(p_mean) / np.where(mu > 0, mu, np.inf)
-        return np.where(norms > 0, z / np.where(norms > 0, norms, 1), at_zero)
+        own = np.where(norms > 0, z / np.where(norms > 0, norms, 1), at_zero)
+        return np.where(self.is_plain, super().subgradient(p_mean, z), own)
 
     def critical_mu(self, p_mean: Array) -> float:
-        squares = self.groups.sums(self.feasible_descent(p_mean) ** 2) / self.groups.extents
-        return float(np.sqrt(squares.max(initial=0)))
+        squares = self._per_extent(self.feasible_descent(p_mean) ** 2)
+        return max(
+            float(np.sqrt(squares.max(initial=0))), super().critical_mu(self.is_plain * p_mean)
+        )
+
+    def _per_extent(self, values: Array) -> Array:
+        extents = self.groups.extents
+        return np.asarray(self.groups.sums(values) / np.where(extents > 0, extents, np.inf))
 
     @np.errstate(all="ignore")
     def shrinkage(self, p_mean: Array) -> Array:

@@ -1,198 +1,298 @@
-"""The control of a problem on a mesh: the pieces of each controlled component, in turn."""
+"""All controls of a problem on one mesh: the pieces of each control and component in turn."""
 
+import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 from ufl import Form
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from ...backend.numbering import summed, with_halo
 from ...errors import InputError
-from ...mesh.calculus import apart
-from ...mesh.functions import with_components
+from ...mesh.calculus import apart, joined
+from ...mesh.functions import field, with_components
 from ...mesh.parallel.rows import Sparse
-from ...problem.components import about
-from ...problem.problem import Part, Problem
-from ...results.sets import set_numbers
-from ...results.solution import Schedule
-from ..component import Component
-from ..unknowns import Array
-from . import actuators, cells, wall  # noqa: F401
+from ..unknowns import Array, Unknowns
 from .control import Control
-from .directional import Directional
-from .groups import Groups
-from .operator import LocalOperator, Operator, operator_of
-from .penalty import Linearised, Penalty, Piecewise, RankOne
+from .feedback import Feedback
+from .operator import LocalOperator, typical
+from .penalty import Linearised, Piecewise, RankOne
 
 
-def control_of(problem: Problem, components: Sequence[Component], forces: Array) -> "MeshControl":
-    """Return the problem's control. `forces` are the sizes of all state equations."""
-    parts, columns = {}, []
-    for c in problem.controlled:
-        with about(c, len(components)):
-            parts[c] = operator_of(problem.control, components[c])
-            columns.append(_weights_and_bounds(components[c].part, parts[c]))
-    operator = Joined(parts, forces)
-    comm = operator.domain.comm
-    rho, mu, lower, upper = map(operator.join, zip(*columns, strict=True))
-    given = comm, operator.measures, rho, mu, (lower, upper)
-    if problem.sparsity == "spacetime":
-        return Control(operator, Penalty(*given))
-    numbers, extents = operator.first.grouping(problem.sparsity)
-    numbers = np.concatenate([numbers + i * len(extents) for i in range(len(parts))])
-    groups = Groups(comm, numbers, operator.measures, np.tile(extents, len(parts)))
-    return Control(operator, Directional(*given, groups))
+class Placed(NamedTuple):
+    """The control with this `number` on one `component`: its `pieces` and `groups` among all."""
+
+    number: int
+    component: int
+    operator: Any
+    pieces: slice
+    groups: slice | None
+    feedback: Feedback | None
+
+    @property
+    def is_local(self) -> bool:
+        """Whether its pieces are simplices."""
+        return isinstance(self.operator, LocalOperator)
+
+    @property
+    def varies(self) -> bool:
+        """Whether its gain or its linear cost depends on u."""
+        return self.feedback is not None and self.feedback.varies
 
 
-def needs_layers(control: "MeshControl") -> bool:
-    """Return whether its groups are made of simplices, which thinning a mesh would break up."""
-    is_local = isinstance(control.operator.first, LocalOperator)
-    return is_local and isinstance(control.penalty, Directional)
+class Factors(NamedTuple):
+    """A term U F Fᵀ Uᵀ of one part's block. `by_state` has what C adds to U, for each component."""
+
+    part: Placed
+    basis: Sparse
+    weights: Sparse
+    by_state: list[Sparse]
+
+
+class _Present(NamedTuple):
+    """g on each simplex of a part, and the derivatives of m = g p̄ + h by each component of u."""
+
+    gain: Array
+    slopes: Array
 
 
 class Joined:
-    """B for all components. `parts` has the operator of each controlled one, and all are alike.
+    """B for all `parts`. `control.LinearMap` explains it, and `forms` has the same as forms.
 
-    Forms see a Function in `space`, with an entry for each part. `control.LinearMap` explains the
-    sizes.
+    Those see z as an expression with an entry for each part. It holds a Function for each control,
+    in `spaces`. `cost_slopes` has the size of h′ for each part and component.
     """
 
-    def __init__(self, parts: dict[int, Operator], forces: Array) -> None:
+    def __init__(self, parts: list[Placed], forces: Array, likely: Callable[[], Array]) -> None:
         self.parts = parts
-        self.first = first = next(iter(parts.values()))
-        self.domain = domain = first.domain
-        self._count = len(forces)
-        self._length = len(first.measures)
-        self.space = with_components(first.space, len(parts))
-        self.measures: Array = self.join([k.measures for k in parts.values()])
-        self.strength: Piecewise = self.join([k.force / domain.volume for k in parts.values()])
-        self.scales: Piecewise = self.join([float(forces[c]) for c in parts])
-        self.density: float = domain.volume / domain.comm.allreduce(first.measures.sum())
+        self.domain = domain = parts[0].operator.domain
+        self._count, self._width = len(forces), sum(k.number == 0 for k in parts)
+        self.spaces = [
+            with_components(k.operator.space, self._width) for k in parts[:: self._width]
+        ]
+        self.measures: Array = self.join([k.operator.measures for k in parts])
+        self.scales: Piecewise = self.join([float(forces[k.component]) for k in parts])
+        extents = (domain.comm.allreduce(k.operator.measures.sum()) for k in parts)
+        self.density: Piecewise = self.join([float(domain.volume / k) for k in extents])
+        self.varies = any(k.varies for k in parts)
+        self.linear_cost: Piecewise = 0.0
+        self._present: list[_Present | None] = [None] * len(parts)
+        self.cost_slopes = np.zeros((len(parts), self._count))
+        gains = np.ones(len(parts))
+        if any(k.feedback for k in parts):
+            self._take(Unknowns(u := likely(), 0.0).array())
+            gains = np.array([self._size_up(i, u) for i in range(len(parts))])
+        self.strength: Piecewise = self.join(
+            [
+                float(gain * k.operator.force / domain.volume)
+                for gain, k in zip(gains, parts, strict=True)
+            ]
+        )
 
     def each(self, values: Array) -> Iterator[tuple[int, Any, Array]]:
-        """Yield each controlled component with its operator, and the values of its pieces."""
-        for i, (c, part) in enumerate(self.parts.items()):
-            yield c, part, values[i * self._length : (i + 1) * self._length]
+        """Yield the component and the operator of each part, and the values of its pieces."""
+        return ((k.component, k.operator, values[k.pieces]) for k in self.parts)
 
     def join(self, values: Sequence[Piecewise]) -> Any:
         """Return the values of all pieces, given those of each part. Equal numbers stay one."""
         if len(values) == 1 or all(isinstance(k, float) and k == values[0] for k in values):
             return values[0]
-        return np.concatenate([np.broadcast_to(k, self._length) for k in values])
+        pairs = zip(values, self.parts, strict=True)
+        return np.concatenate([np.broadcast_to(own, len(k.operator.measures)) for own, k in pairs])
+
+    def at(self, values: Array) -> "Joined":
+        if not self.varies:
+            return self
+        twin = copy.copy(self)
+        twin._take(values)
+        return twin
 
     def load(self, z: Array) -> Array:
-        if self._count == 1:
-            return self.first.load(z)
-        loads = np.zeros((self.domain.owned, self._count))
-        for c, part, own in self.each(z):
-            loads[:, c] = part.load(own)
-        return loads.ravel()
+        loads = []
+        for (c, part, own), now in zip(self.each(z), self._present, strict=True):
+            loads.append(
+                (c, part.carrier.load(now.gain * part.spread(own)) if now else part.load(own))
+            )
+        if len(loads) == self._count == 1:
+            return np.asarray(loads[0][1])
+        sums = np.zeros((self.domain.owned, self._count))
+        for c, load in loads:
+            sums[:, c] += load
+        return sums.ravel()
 
     def means(self, p: Array) -> Array:
-        return self.join([k.means(p[c :: self._count]) for c, k in self.parts.items()])
+        found = []
+        for k, now in zip(self.parts, self._present, strict=True):
+            part, own = k.operator, p[k.component :: self._count]
+            found.append(
+                part.gathered(now.gain * part.carrier.means(own)) if now else part.means(own)
+            )
+        return np.asarray(self.join(found))
 
-    def form(self, z: Expr, v: Expr) -> Form:
-        """Return B z as a form."""
-        pairs = zip(self.parts.items(), apart(z), strict=True)
-        return sum((part.form(own, apart(v)[c]) for (c, part), own in pairs), Form([]))
+    def feedback(self, z: Array) -> float | Array:
+        if not self.varies:
+            return 0.0
+        sums = np.zeros((self.domain.owned, self._count))
+        for (_, part, own), now in zip(self.each(z), self._present, strict=True):
+            for a, slopes in enumerate(now.slopes.T if now else ()):
+                vertices, amounts = part.carrier.vertices, part.spread(own) * part.carrier.measures
+                sums[:, a] += summed(self.domain.p1, vertices, slopes * amounts / vertices.shape[1])
+        return sums.ravel()
 
-    def block(self, slope: Expr, dp: Expr, v: Expr) -> Form:
-        """Return what is sparse of B (slope / w) Bᵀ δp, as a form."""
-        pairs = zip(self.parts.items(), apart(slope), strict=True)
-        return sum((k.block(own, apart(dp)[c], apart(v)[c]) for (c, k), own in pairs), Form([]))
+    def feedback_means(self, du: Array) -> Piecewise:
+        if not self.varies:
+            return 0.0
+        nodal = [with_halo(self.domain.p1, du[a :: self._count]) for a in range(self._count)]
+        found = []
+        for k, now in zip(self.parts, self._present, strict=True):
+            pairs = zip(now.slopes.T, nodal, strict=True) if now else ()
+            changes = [own * u[k.operator.carrier.vertices].mean(axis=1) for own, u in pairs]
+            found.append(k.operator.gathered(sum(changes)) if now else 0 * k.operator.measures)
+        return np.asarray(self.join(found))
 
-    def low_rank(self, control: Linearised) -> Iterator[tuple[int, Sparse, Sparse]]:
-        """Yield the rest of that block as U F Fᵀ Uᵀ: the component, U's owned rows, and F."""
-        for i, (c, part, slope) in enumerate(self.each(control.slope)):
-            own = None
-            if control.rank_one is not None:
+    def low_rank(self, control: Linearised) -> Iterator[Factors]:
+        """Yield what is not sparse of the block in Newton's matrix."""
+        for k, now in zip(self.parts, self._present, strict=True):
+            own, part = None, k.operator
+            if control.rank_one is not None and k.groups is not None:
                 vector, groups = control.rank_one
-                count = len(groups.extents) // len(self.parts)
-                groups = replace(groups.of(slice(self._length)), extents=groups.extents[:count])
-                own = RankOne(vector.reshape(len(self.parts), self._length)[i], groups)
-            if factors := part.low_rank(slope, own):
-                yield c, factors[0], factors[1]
+                groups = groups.of(k.pieces)
+                numbers, extents = groups.numbers - k.groups.start, groups.extents[k.groups]
+                own = RankOne(vector[k.pieces], replace(groups, numbers=numbers, extents=extents))
+            if (weights := part.low_rank(control.slope[k.pieces], own)) is None:
+                continue
+            if now is None:
+                yield Factors(k, part.basis(own), weights, [])
+                continue
+            even = np.full(corners := part.carrier.vertices.shape[1], 1 / corners)
+            basis = part.basis(own, partial(_scaled, now.gain, part.carrier.shares))
+            more = [part.basis(own, partial(_scaled, a, lambda _, e=even: e)) for a in now.slopes.T]
+            yield Factors(k, basis, weights, more)
 
-    def changes_all_entries(self, control: Linearised) -> bool:
-        """Return whether a new iterate changes that block on all pieces, and not on a few."""
-        return control.rank_one is not None and isinstance(self.first, LocalOperator)
+    @property
+    def changes_all_entries(self) -> bool:
+        """Whether a new iterate changes that block on all pieces, and not on a few."""
+        return self.varies or any(k.is_local and k.groups for k in self.parts)
 
-    def write(self, z: Array, function: fd.Function, *, as_slope: bool = False) -> None:
-        """Let a Function stand for z in `form`, or for a slope in `block`."""
-        columns = function.dat.data_wo.reshape(-1, len(self.parts)).T
-        for column, (_, part, own) in zip(columns, self.each(z), strict=True):
-            (part.write_slope if as_slope else part.write)(own, column)
+    def blank(self) -> Expr:
+        """Return new Functions that stand for z = 0."""
+        return _as_one([fd.Function(space) for space in self.spaces])
 
-    def nodal(self, z: Array) -> Array:
-        """Return the values that such a Function would have, with those of the halo."""
-        self.write(z, function := fd.Function(self.space))
-        return np.asarray(function.dat.data_ro_with_halos)
+    def functions(self, z: Expr) -> list[fd.Function]:
+        """Return the Function of each control, given what stands for z."""
+        return [extract_coefficients(k)[0] for k in apart(z)[:: self._width]]
 
-    def field(self, values: Any, name: str | None = None) -> fd.Function:
-        """Return a new Function that stands for these values."""
-        function = fd.Function(self.space, name=name)
-        self.write(np.broadcast_to(values, len(self.measures)), function)
-        return function
+    def is_in(self, z: Expr, form: Form) -> bool:
+        """Return whether a form reads what stands for z."""
+        return not set(self.functions(z)).isdisjoint(form.coefficients())
+
+    def write(self, z: Array, target: Expr, how: str = "write") -> None:
+        """Let Functions stand for z, by the operators' method "write", "write_slope" or "show"."""
+        tables = [k.dat.data_wo.reshape(-1, self._width) for k in self.functions(target)]
+        for i, (_, part, own) in enumerate(self.each(z)):
+            getattr(part, how)(own, tables[i // self._width][:, i % self._width])
+
+    def field(self, values: Any, how: str = "write") -> Expr:
+        """Return new Functions that stand for these values."""
+        self.write(np.broadcast_to(values, len(self.measures)), z := self.blank(), how)
+        return z
 
     def carried(self, source: "Joined", z: Array) -> Array:
         """Return the values here of a control that has these on another mesh."""
-        return self.join([self.parts[c].carried(part, own) for c, part, own in source.each(z)])
+        pairs = zip(self.parts, source.each(z), strict=True)
+        return np.asarray(self.join([k.operator.carried(part, own) for k, (_, part, own) in pairs]))
+
+    @property
+    def is_scheduled(self) -> bool:
+        """Whether a part is."""
+        return any(k.operator.is_scheduled for k in self.parts)
 
     def schedules(self, z: Array) -> list[Array]:
         """Return the `schedule` of each part that has one."""
         tables = (part.schedule(own) for _, part, own in self.each(z))
         return [table for table in tables if table is not None]
 
-    def amplitudes(self, z: Array, bounds: tuple[Piecewise, Piecewise]) -> Schedule | None:
-        """Return what a Solution keeps of a control whose Function does not show its values."""
-        if self.first.times is None:
-            return None
-
-        def table(values: Any) -> Array:
-            tables = [part.table(own).astype(float) for _, part, own in self.each(values)]
-            return np.stack(tables, axis=-1) if len(tables) > 1 else tables[0]
-
-        return Schedule(self.first.times.copy(), table(z), table(set_numbers(z, bounds)))
-
-    def deviations(self, p: Array) -> list[Array]:
-        """Return the `deviations` of all pieces."""
-        own = (k.deviations(p[c :: self._count]) for c, k in self.parts.items())
-        return list(map(np.concatenate, zip(*own, strict=True)))
+    def deviations(self, u: Array, p: Array, *, with_cost: bool = True) -> list[Array]:
+        """Return the `deviations` of all pieces. Those of a part repeat, to be as many as all."""
+        found = []
+        for k in self.parts:
+            own, h = p[k.component :: self._count], None
+            if k.feedback:
+                state = field(with_components(self.domain.p1, self._count), u)
+                g, h = (np.nan_to_num(self.domain.at_vertices(v)) for v in k.feedback(state).values)
+                own = g * own
+            found.append(k.operator.deviations(own, h if with_cost else None))
+        if not any(found):
+            return []
+        found = [own or [0 * k.operator.measures] for own, k in zip(found, self.parts, strict=True)]
+        count = math.lcm(*map(len, found))
+        return [np.concatenate([own[i % len(own)] for own in found]) for i in range(count)]
 
     def centres(self) -> Array:
         """Return a point of each owned piece."""
-        return np.concatenate([part.centres() for part in self.parts.values()])
+        return np.concatenate([k.operator.centres() for k in self.parts])
 
     def place(self, flags: Any) -> str:
         """Name one of the flagged pieces, on all ranks. It may be none."""
         flagged = self.each(np.broadcast_to(flags, len(self.measures)))
         return next(filter(None, (part.place(own) for _, part, own in flagged)), "")
 
+    def _take(self, values: Array) -> None:
+        """Evaluate the gains and the linear costs."""
+        (u, p), costs, self._present = Unknowns.of(values), list[Piecewise](), []
+        for k in self.parts:
+            now, cost = None, 0.0
+            if k.feedback is not None:
+                at = k.feedback.tangent(u)
+                cost = k.operator.gathered(at.cost) if k.feedback.has_cost else 0.0
+                if k.varies:
+                    means = k.operator.carrier.means(p[k.component :: self._count])
+                    now = _Present(at.gain, at.gain_slopes * means[:, None] + at.cost_slopes)
+            costs.append(cost)
+            self._present.append(now)
+        self.linear_cost = self.join(costs)
+
+    def _size_up(self, index: int, u: Array) -> float:
+        """Check a part's laws at a likely state, and return the size of its gain."""
+        if (feedback := self.parts[index].feedback) is None:
+            return 1.0
+        at, carrier = feedback.tangent(u), self.parts[index].operator.carrier
+        for name, values in zip(feedback.names, at, strict=False):
+            if place := carrier.place(~np.isfinite(values)):
+                raise InputError(f"{name} evaluates to NaN or infinity near {place}")
+        size = partial(typical, measures=carrier.measures, comm=self.domain.comm)
+        self.cost_slopes[index] = list(map(size, at.cost_slopes.T))
+        return size(at.gain) or 1.0
+
 
 MeshControl = Control[Joined]
 
 
-def _weights_and_bounds(part: Part, operator: Operator) -> tuple[Piecewise, ...]:
-    """Return ρ, μ and the two bounds. Outside its region z lies between 0 and 0."""
+def needs_layers(control: MeshControl) -> bool:
+    """Return whether it has columns or groups of simplices, which thinning would break up."""
+    return any(k.operator.needs_layers or (k.is_local and k.groups) for k in control.operator.parts)
 
-    def piecewise(name: str, datum: Any, default: float = 0) -> Piecewise:
-        if datum is None or isinstance(datum, float):
-            return default if datum is None else datum
-        return operator.sample(name, datum, "bound" if default else "scalar")
 
-    mu = piecewise("mu", part.mu)
-    lower = piecewise("bounds[0]", part.bounds[0], -math.inf)
-    upper = piecewise("bounds[1]", part.bounds[1], math.inf)
-    if part.control_region is not None:
-        inside = operator.region("control_region", part.control_region)
-        lower, upper = np.where(inside, lower, 0.0), np.where(inside, upper, 0.0)
-    if place := operator.place(mu < 0):
-        raise InputError(f"mu is negative near {place}")
-    if place := operator.place(np.isposinf(lower) | np.isneginf(upper)):
-        raise InputError(f"bounds: no finite control lies within them near {place}")
-    if place := operator.place(lower > upper):
-        raise InputError(f"bounds cross near {place}: the lower bound exceeds the upper")
-    return part.rho, mu, lower, upper
+def weight_of(control: MeshControl, sizes: Array) -> float:
+    """Return about the curvature in u that J gets from the linear costs, which is h′²/ρ."""
+    operator, weights = control.operator, [0.0]
+    for k, slopes in zip(operator.parts, operator.cost_slopes, strict=True):
+        if slopes.any():
+            rho = np.broadcast_to(control.penalty.rho, len(operator.measures))[k.pieces]
+            share = operator.domain.comm.allreduce(np.sum(k.operator.measures / rho))
+            weights.append(float(np.sum((slopes * sizes) ** 2) * share / operator.domain.volume))
+    return sum(weights)
+
+
+def _as_one(functions: list[fd.Function]) -> Expr:
+    return functions[0] if len(functions) == 1 else joined([z for k in functions for z in apart(k)])
+
+
+def _scaled(factors: Array, shares: Callable[[Any], Array], chosen: Any) -> Array:
+    return np.asarray(factors[chosen, None] * shares(chosen))

@@ -5,12 +5,14 @@ function from the first to the second that is registered with `operator_of`.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property, singledispatch
 from typing import Any, NoReturn
 
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from mpi4py import MPI
 from ufl import Form
 from ufl.core.expr import Expr
 
@@ -25,13 +27,22 @@ from ..component import Component
 from ..measured import Flags
 from ..unknowns import Array
 from .grouping import Grouping, grouped
-from .penalty import RankOne
+from .penalty import Piecewise, RankOne
+
+Shares = Callable[[Any], Array]
+"""Gives for some simplices the weight of each of their vertices."""
 
 
 @singledispatch
 def operator_of(control: Any, component: Component) -> "Operator":
     """Return the operator of a problem's `control`, on one component."""
     raise InputError(f"control={control!r}: no operator is registered for its kind")
+
+
+def typical(values: Any, measures: Array, comm: MPI.Comm) -> float:
+    """Return the mean modulus of these values where they count, which is weighted by itself."""
+    sums = comm.allreduce(np.array([np.sum(measures * np.abs(values) ** k) for k in (1, 2)]))
+    return float(sums[1] / sums[0]) if sums[0] else 0.0
 
 
 class Operator(ABC):
@@ -51,6 +62,7 @@ class Operator(ABC):
     force: float
     times: Array | None = None
     is_scheduled = True  # Whether it has so few pieces at one time that they may alternate.
+    needs_layers = False  # Whether its pieces are columns, which thinning a mesh would break up.
 
     @abstractmethod
     def load(self, z: Array) -> Array:
@@ -75,6 +87,14 @@ class Operator(ABC):
     def sample(self, name: str, datum: Any, kind: Kind = "scalar") -> Array:
         """Return a datum of (x, t) on each piece."""
         self._refuse(f"a {name} that varies")
+
+    def bound(self, name: str, datum: Any, is_upper: bool) -> Array:
+        """Return a bound that varies, on each piece."""
+        return self.sample(name, datum, "bound")
+
+    def show(self, z: Array, nodal: Array) -> None:
+        """Put the Function that a user gets into its owned values."""
+        self.write(z, nodal)
 
     def region(self, name: str, region: Any) -> Flags:
         """Return which pieces belong to a region."""
@@ -105,8 +125,11 @@ class Operator(ABC):
         """Return the values here of a control that has these on another mesh."""
         return z
 
-    def deviations(self, p: Array) -> list[Array]:
-        """Return by how much p̄ would differ at a few points of each piece, of equal weights."""
+    def deviations(self, p: Array, h: Array | None = None) -> list[Array]:
+        """Return by how much p̄ would differ at a few points of each piece, of equal weights.
+
+        `h` is the linear cost at the vertices.
+        """
         return []
 
     def shared_out(self, values: Array) -> Array:
@@ -125,15 +148,19 @@ class Operator(ABC):
         """Return the vertices of the pieces that have a slope, and their entries of `block`."""
         return np.empty((0, 1), dtype=int), np.empty((0, 1))
 
-    def low_rank(self, slope: Array, rank_one: RankOne | None) -> tuple[Sparse, Sparse] | None:
-        """Return the rest of that block as U F Fᵀ Uᵀ: the owned rows of U, and F on all ranks."""
+    def low_rank(self, slope: Array, rank_one: RankOne | None) -> Sparse | None:
+        """Return F on all ranks, if that block has a rest U F Fᵀ Uᵀ. U is the `basis`."""
         each = np.arange(len(slope))
         parts = [Sparse((np.sqrt(slope / self.measures), (each, each)), shape=(len(each),) * 2)]
         if rank_one is not None:
             vector, groups = rank_one
             shape = len(each), len(groups.extents)
             parts.append(Sparse((vector, (each, groups.numbers)), shape=shape))
-        return self.matrix, self.domain.comm.bcast(scipy.sparse.hstack(parts, format="csr"))
+        return Sparse(self.domain.comm.bcast(scipy.sparse.hstack(parts, format="csr")))
+
+    def basis(self, rank_one: RankOne | None, shares: Shares | None = None) -> Sparse:
+        """Return the owned rows of U, or what they would be with other `shares`."""
+        return self.matrix
 
     @cached_property
     def matrix(self) -> Sparse:
@@ -156,10 +183,74 @@ class Operator(ABC):
         raise InputError(f"{what} has no meaning for this kind of control")
 
 
-class LocalOperator(Operator):
-    """Its pieces are simplices. Each loads only its own `vertices`, so its block is sparse."""
+class Carried(Operator):
+    """Its values are spread over the simplices of a `carrier`, which takes them to the load."""
+
+    carrier: "LocalOperator"
+
+    @abstractmethod
+    def spread(self, z: Array) -> Array:
+        """Return the value on each owned simplex."""
+
+    @abstractmethod
+    def gathered(self, values: Array) -> Array:
+        """Return the transpose of that in L²: about the means of these values over the pieces."""
+
+
+class SpreadOperator(Carried):
+    """Each of its pieces reaches many simplices."""
+
+    @abstractmethod
+    def loads(self, shares: Shares) -> Sparse:
+        """Return the owned rows of B, if the carrier had these shares."""
+
+    def load(self, z: Array) -> Array:
+        return self.carrier.load(self.spread(z))
+
+    def means(self, p: Array) -> Array:
+        return self.gathered(self.carrier.means(p))
+
+    def form(self, z: Expr, v: Expr) -> Form:
+        return self.carrier.form(z, v)
+
+    def write(self, z: Array, nodal: Array) -> None:
+        self.carrier.write(self.spread(z), nodal)
+
+    def basis(self, rank_one: RankOne | None, shares: Shares | None = None) -> Sparse:
+        return self.matrix if shares is None else self.loads(shares)
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return self.loads(self.carrier.shares)
+
+
+class LocalOperator(Carried):
+    """Its pieces are simplices. Each loads only its own `vertices`, so its block is sparse.
+
+    `gain` is the factor of z on each, as far as that does not depend on u. Forms see `gain_field`,
+    which is the user's gain times the `scale`. A datum is evaluated with the options `where`.
+    """
 
     vertices: Indices
+    gain: Piecewise = 1.0
+    gain_field: Expr = 1
+    scale: Expr = 1
+    where: dict[str, Any]
+
+    @property
+    def carrier(self) -> "LocalOperator":  # type: ignore[override]
+        """Itself."""
+        return self
+
+    def spread(self, z: Array) -> Array:
+        return z
+
+    def gathered(self, values: Array) -> Array:
+        return values
+
+    @abstractmethod
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar", **variables: Expr) -> Array:
+        """Return a datum of these variables, by default (x, t), at the centre of each piece."""
 
     @abstractmethod
     def shares(self, chosen: Any) -> Array:
@@ -196,27 +287,38 @@ class LocalOperator(Operator):
         pairs = np.einsum("c,ci,cj->cij", slope[chosen] * self.measures[chosen], shares, shares)
         return self.vertices[chosen], pairs.reshape(len(chosen), shares.shape[1] ** 2)
 
-    def low_rank(self, slope: Array, rank_one: RankOne | None) -> tuple[Sparse, Sparse] | None:
+    def low_rank(self, slope: Array, rank_one: RankOne | None) -> Sparse | None:
+        return rank_one and Sparse(scipy.sparse.eye(len(rank_one.groups.extents)))
+
+    def basis(self, rank_one: RankOne | None, shares: Shares | None = None) -> Sparse:
         """U has a column for each group, which is B times that group's vector."""
-        if rank_one is None:
-            return None
+        assert rank_one is not None
         vector, groups = rank_one
-        chosen = np.flatnonzero(vector)
+        return self.columns(vector, groups.numbers, len(groups.extents), shares or self.shares)
+
+    def columns(self, z: Array, groups: Indices, count: int, shares: Shares) -> Sparse:
+        """Return the owned rows of B z, with a column for each group of pieces."""
+        chosen = np.flatnonzero(z)
         numbers = global_numbers(self.domain)
-        loads = (vector * self.measures)[chosen, None] * self.shares(chosen)
-        places = self.vertices[chosen].ravel(), np.repeat(groups.numbers[chosen], loads.shape[1])
-        rows = Sparse((loads.ravel(), places), shape=(len(numbers), len(groups.extents)))
-        basis = delivered(rows, numbers, self.domain.owned, self.domain.comm)
-        return basis, Sparse(scipy.sparse.eye(len(groups.extents)))
+        loads = (z * self.measures)[chosen, None] * shares(chosen)
+        places = self.vertices[chosen].ravel(), np.repeat(groups[chosen], loads.shape[1])
+        rows = Sparse((loads.ravel(), places), shape=(len(numbers), count))
+        return delivered(rows, numbers, self.domain.owned, self.domain.comm)
 
     def carried(self, source: Operator, z: Array) -> Array:
         return self.sample("control", source.function(z))
 
-    def deviations(self, p: Array) -> list[Array]:
-        corners = with_halo(self.domain.p1, p)[self.vertices.T]
+    def at_corners(self, p: Array, h: Array | None) -> Array:
+        """Return gain · p + h, with a row for each corner."""
+        corners = self.gain * with_halo(self.domain.p1, p)[self.vertices.T]
+        return np.asarray(
+            corners if h is None else corners + with_halo(self.domain.p1, h)[self.vertices.T]
+        )
+
+    def deviations(self, p: Array, h: Array | None = None) -> list[Array]:
+        corners = self.at_corners(p, h)
         # These points between the centre and the corners give squares their exact mean.
-        scale = self.shares(slice(None)).sum(axis=1) / np.sqrt(len(corners) + 1)
-        return list(scale * (corners - corners.mean(axis=0)))
+        return list((corners - corners.mean(axis=0)) / np.sqrt(len(corners) + 1))
 
     def shared_out(self, values: Array) -> Array:
         return summed(self.domain.p1, self.vertices, values / self.vertices.shape[1])

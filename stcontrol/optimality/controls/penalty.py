@@ -56,6 +56,11 @@ class Penalty:
     mu: Piecewise
     bounds: tuple[Piecewise, Piecewise]
 
+    @property
+    def pointwise_mu(self) -> Piecewise:
+        """The weight of |z| on each piece alone."""
+        return self.mu
+
     def cost(self, z: Array) -> float:
         """Return its value, which leaves the bounds out."""
         size = np.abs(z)

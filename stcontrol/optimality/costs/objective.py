@@ -48,11 +48,12 @@ class Objective(Cost):
 
     @cached_property
     def weights(self) -> Array:
-        return np.sum([cost.weights for cost in self.costs], axis=0)
+        return sum((cost.weights for cost in self.costs), np.zeros(len(self.components)))
 
     @cached_property
     def load(self) -> Array:
-        return np.sum([cost.load for cost in self.costs], axis=0)
+        zeros = np.zeros(self.domain.owned * len(self.components))
+        return sum((cost.load for cost in self.costs), zeros)
 
     @phase("line search")
     def value_at(self, u: Array, *, exactly: bool = False) -> float:
