@@ -13,7 +13,9 @@ import numpy as np
 
 import stcontrol as stc
 from stcontrol.problem.components import Each
+from stcontrol.problem.controls import PerActuator
 from stcontrol.problem.data import reaction_variables, takes_the_state
+from stcontrol.problem.problem import controls
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,41 @@ class Units:
             bounds=each("bounds", lambda pair, _: tuple(map(force, pair))),
             mu=each("mu", lambda k, _: _affine(k, 0, self.unit / self.energy)),
             rho=each("rho", lambda k, _: k / self.energy**2),
+            control=problem.control
+            and [self._control(k, problem.boundary) for k in controls(problem)],
             boundary=each("boundary", self._wall),
             reaction=problem.reaction and self._rate(problem.reaction, self.zeros, self.unit),
         )
+
+    def _control(self, control: Any, boundary: Any) -> Any:
+        """One that sets a value, and no force, gets a gain that takes the energy out again."""
+        scale = self.unit * self.energy
+        walls = [boundary[k] if isinstance(boundary, Mapping) else boundary for k in control.walls]
+        sets_a_value = isinstance(control, stc.InitialControl) or stc.Dirichlet in map(type, walls)
+
+        def each(datum: Any, change: Callable[[Any], Any]) -> Any:
+            return (
+                list(map(change, datum))
+                if isinstance(datum, PerActuator)
+                else datum and change(datum)
+            )
+
+        changes = {
+            "rho": each(control.rho, lambda k: k / self.energy**2),
+            "mu": each(control.mu, lambda k: _affine(k, 0, self.unit / self.energy)),
+            "bounds": each(
+                control.bounds, lambda pair: tuple(k and _affine(k, 0, scale) for k in pair)
+            ),
+        }
+        for name, size in (
+            ("gain", 1 / self.energy if sets_a_value else 1),
+            ("linear_cost", self.unit / self.energy),
+        ):
+            if takes_the_state(law := getattr(control, name)):
+                changes[name] = self._rate(law, self.zeros, size / self.energy)
+            elif law is not None and size != 1:
+                changes[name] = _affine(law, 0, size)
+        return replace(control, **changes)
 
     def _law(self, law: Any) -> Any:
         if isinstance(law, Mapping):

@@ -80,6 +80,7 @@ class MeshData:
         arguments: Callable[[Any], tuple[str, ...]],
         kind: data.Kind = "scalar",
         needed: Flags | None = None,
+        on_facets: bool = False,
     ) -> Expr:
         """Return a datum that may depend on u. `arguments` says what a function takes."""
         symbols = {"u": u, "x": self.domain.x, "t": self.domain.t}
@@ -89,7 +90,7 @@ class MeshData:
 
         if isinstance(datum, ByMaterial):
             return self._by_material(name, datum, kind, needed, variables)
-        return self(name, datum, kind=kind, needed=needed, on_facets=False, **variables(datum))
+        return self(name, datum, kind=kind, needed=needed, on_facets=on_facets, **variables(datum))
 
     def at_centres(
         self, name: str, datum: Any, kind: data.Kind = "scalar", **variables: Expr
