@@ -25,6 +25,7 @@ PAIRED = {
     "published": ["published.py"],
     "rules": ["rules.py"],
     "sweep-controls": ["robustness.py", "--controls"],
+    "sweep-kinds": ["robustness.py", "--kinds"],
     "sweep-materials": ["robustness.py", "--materials"],
     "sweep-bodies": ["robustness.py", "--bodies", "--count", "50"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
@@ -39,6 +40,7 @@ ALONE = {
     "sweep-meshes": ["robustness.py", "--meshes", "--count", "100"],
     "full-size": ["full_size.py"],
     "few-unknowns": ["few_unknowns.py"],
+    "kinds": ["kinds_of_control.py"],
     "materials": ["materials.py"],
     "tables": ["run.py"],
 }
@@ -46,13 +48,14 @@ LONG = {
     "all-fronts",
     "sweep-bodies",
     "sweep-materials",
+    "sweep-kinds",
     "published",
     "rules",
     "stepper",
     "kills",
     *ALONE,
 } - {"release"}
-TIMED = {"published", "release", "full-size", "few-unknowns", "materials", "tables"}
+TIMED = {"published", "release", "full-size", "few-unknowns", "materials", "kinds", "tables"}
 
 
 def run(name: str, folder: Path, quick: dict[str, str]) -> bool:

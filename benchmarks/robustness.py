@@ -15,8 +15,9 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -26,23 +27,55 @@ from harness.launch import environment
 from harness.linear_solves import rescue_goals, tallied
 from problems.random_bodies import random_body
 from problems.random_controls import replayed, with_a_control
+from problems.random_kinds import with_further_controls
 from problems.random_materials import with_materials
 from problems.random_meshes import solve_on_a_random_mesh
 from problems.random_problems import Case, random_case
 from problems.random_systems import random_system
 
 import stcontrol as stc
+from stcontrol.problem.problem import controls
 
 CONVERGED, WARNED, FAILED, WRONG = "converged", "warned", "FAILED", "WRONG, with no warning"
+ABOVE = "ABOVE the zero control"
 TIGHT, SAME, CONFIRMED = 1e-10, 1e-7, 0.05
+ROUGHLY = 1e-4  # The default rtol leaves J so many digits.
+
+
+def against_no_control(case: Case, solution: stc.Solution) -> tuple[str, bool]:
+    """Return J over that of the control nearest to zero, and whether J is the lower."""
+    problem, options = case.problem, {"scheme": solution.scheme, "progress": False}
+    idle = [replace(k, bounds=2 * (nearest_to_zero(k),)) for k in controls(problem)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            free = stc.solve(
+                problem.replace(control=idle), case.mesh, rtol=1e-7, **options
+            ).objective
+        except stc.ConvergenceError:
+            return "  no state for z = 0", True
+    gain = (free - solution.objective) / max(abs(free), abs(solution.objective), 1e-300)
+    return f"  J lower by {gain:7.2%}", gain > -ROUGHLY
+
+
+def nearest_to_zero(control: Any) -> float:
+    """Return the admissible value of least size, for bounds that are numbers."""
+    lower, upper = control.bounds
+    return min(
+        max(0.0, -math.inf if lower is None else lower), math.inf if upper is None else upper
+    )
 
 
 class Sweep(NamedTuple):
-    """How to `draw` a problem from its seed, and the shares that may fail and that may warn."""
+    """How to `draw` a problem from its seed, and the shares that may fail and that may warn.
+
+    A `check` of each solution takes the place of the replay.
+    """
 
     draw: Callable[[int], Case]
     failing: float
     warning: float
+    check: Callable[[Case, stc.Solution], tuple[str, bool]] | None = None
 
 
 # The shares that fail are those of the last release. Each sweep draws some meshes that are too
@@ -54,6 +87,7 @@ SWEEPS = {
     "systems": Sweep(random_system, 0.03, 0.1),
     "bodies": Sweep(random_body, 0.02, 0.3),
     "materials": Sweep(with_materials, 0.01, 0.3),
+    "kinds": Sweep(with_further_controls, 0.02, 0.3, against_no_control),
 }
 _FAILING_ON_MESHES = 0.01
 
@@ -93,7 +127,10 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
         work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
         if solution.converged:
             steps.append(len(solution.history))
-        if ending == CONVERGED and case.problem.control is not None:
+        if sweep.check and solution.converged:
+            text, is_lower = sweep.check(case, solution)
+            work, ending = work + text, ending if is_lower else ABOVE
+        elif ending == CONVERGED and case.problem.control is not None:
             change = change_on_replay(case, solution)
             work += f"  replayed {change:+7.1%}"
             ending = WRONG if abs(change) > CONFIRMED else ending
@@ -105,7 +142,9 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
     return [
         Goal("Problems that fail", endings[FAILED], "≤", _cap(sweep.failing, seeds)),
         Goal("Problems with a warning", endings[WARNED], "≤", _cap(sweep.warning, seeds)),
-        Goal(f"With J off by {CONFIRMED:.0%} and no warning", endings[WRONG], "≤", 0),
+        Goal("With J above that of the zero control", endings[ABOVE], "≤", 0)
+        if sweep.check
+        else Goal(f"With J off by {CONFIRMED:.0%} and no warning", endings[WRONG], "≤", 0),
         *rescue_goals(tallies),
     ]
 
@@ -157,6 +196,7 @@ def main() -> int:
         "systems": "solve systems of two equations",
         "bodies": "take d = 3, with all features in turn",
         "materials": "add capacities, materials, and coefficients that depend on u",
+        "kinds": "use gains of u, steady and initial controls, walls' values, and lists",
         "meshes": "compare ranks on other meshes",
         "report": argparse.SUPPRESS,
     }.items():

@@ -8,7 +8,7 @@ from firedrake import RectangleMesh, conditional, exp
 
 import stcontrol as stc
 
-DURATION = 240
+DURATION, STEPS = 240, 8
 
 
 def section(n):
@@ -51,7 +51,9 @@ problem = stc.Problem(
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=8, help="steps across the rail (default 8)")
+    parser.add_argument(
+        "--n", type=int, default=STEPS, help=f"steps across the rail (default {STEPS})"
+    )
     args = checked_output(parser, "cooled_rail")
     if args.n < 1:
         parser.error(f"--n {args.n}: must be at least 1")

@@ -194,10 +194,11 @@ def test_adaptivity(kind, goal):
     problem, options = posed(kind), {"scheme": "consistent", "progress": False}
     found = stc.solve_adaptive(problem, mesh_of(kind), goal=goal, max_vertices=1500, **options)
     coarse, fine = (
-        solve(problem, mesh_of(kind, n), scheme="consistent").objective for n in (64, 128)
+        solve(problem, mesh_of(kind), scheme="consistent", refinements=k).objective for k in (3, 4)
     )
     first, *_, last = (abs(k.objective - (4 * fine - coarse) / 3) for k in found.levels)
     assert last < first / 4 and found.levels[-1].estimate < found.levels[0].estimate / 2
+    assert goal != "objective" or found.levels[0].estimate < 0.1 * fine
     assert goal != "objective" or last / 5 < found.levels[-1].estimate < max(10 * last, 1e-3 * fine)
 
 

@@ -26,8 +26,9 @@ FEATURES = (
 
 
 def with_materials(seed: int) -> Case:
-    """Return the case with this seed. Each law is on by chance, and one in twenty has d = 3.
+    """Return the case with this seed, for the default scheme.
 
+    Each law is on by chance, and one in twenty has d = 3.
     c has a peak of up to 20 times its base. κ and c's base each vary up to tenfold over the range
     of u, and as much between materials. β reaches a cell's Péclet number of up to 5.
     """
@@ -78,10 +79,10 @@ def with_materials(seed: int) -> Case:
         laws["diffusion"] = {1: laws["diffusion"], 2: diffusion(kappa * first)}
     description = (
         f"{feature}: c×{np.exp(2 * rise):.2g} peak={peak:.0f} at {centre:.1f}±{width:.1f} "
-        f"kappa×{np.exp(2 * fall):.2g} Pe={peclet:.2g} {case.description}"
+        f"kappa×{np.exp(2 * fall):.2g} Pe={peclet:.2g} {case.description.replace(' paper ', ' auto ')}"
     )
     changes = {"mesh": mesh, "description": description, "energy": 10 ** rng.uniform(-3, 7)}
-    return replace(case, problem=problem.replace(**laws), **changes)
+    return replace(case, problem=problem.replace(**laws), scheme="auto", **changes)
 
 
 def _two_materials(domain: Domain) -> fd.MeshGeometry:

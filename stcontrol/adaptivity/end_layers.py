@@ -38,8 +38,8 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     masses, count = system.masses, len(k.components)
     observed = by_node([domain.cell_load(c.is_observed) for c in k.components]) / masses
     weight = np.tile([c.part.final_weight for c in k.components], domain.owned)
-    slope = system.iterate.control.slope
-    block = np.abs(operator.load(slope * operator.means(np.ones(len(masses))))) / masses
+    slope, entering = system.iterate.control.slope, np.ones(len(masses)) / system.stiffness
+    block = np.abs(operator.load(slope * operator.means(entering))) * entering / masses
     capacity = by_node([domain.cell_load(now.capacities) for now in transports]) / masses
     rate = (np.sqrt(observed * block) / capacity)[:, None]
     step = 2 * masses[:, None] / area
