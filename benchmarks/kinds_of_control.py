@@ -1,4 +1,4 @@
-"""Print the figures for the further kinds of control. It exits with status 1 if a goal is missed."""
+"""Print the figures for the further controls. It exits with status 1 if a goal is missed."""
 
 import argparse
 import runpy
@@ -35,7 +35,7 @@ def known(_: int) -> Iterator[Goal]:
 
 
 def rail(_: int) -> Iterator[Goal]:
-    """The demo's rail, against a time stepper on a finer mesh."""
+    """The demo's rail, against a time stepper with P2 elements."""
     sys.path.append(str(ROOT / "demos"))
     demo = runpy.run_path(str(ROOT / "demos" / "cooled_rail.py"))
     problem, section = demo["problem"], demo["section"]

@@ -1,17 +1,18 @@
 """Cool a rail from 1170 K to an even 800 K by four sprays. All units are SI."""
 
 import argparse
+from typing import Any
 
 import numpy as np
 from common import checked_output, say
-from firedrake import RectangleMesh, conditional, exp
+from firedrake import MeshGeometry, RectangleMesh, conditional, exp
 
 import stcontrol as stc
 
-DURATION, STEPS = 240, 8
+DURATION, STEPS = 240, 12
 
 
-def section(n):
+def section(n: int) -> MeshGeometry:
     """Return the mesh of the rail's foot, web and head."""
     mesh = RectangleMesh(n, 4 * n, 1, 0.17)
     x, y = mesh.coordinates.dat.data.T
@@ -23,7 +24,7 @@ def section(n):
     return mesh
 
 
-def between(low, high):
+def between(low: float, high: float) -> Any:
     """Return the shape of a spray that wets the wall between two heights."""
     return lambda x: conditional(abs(x[1] - (low + high) / 2) < (high - low) / 2, 1, 0)
 
@@ -46,7 +47,7 @@ problem = stc.Problem(
         gain=lambda u: 293 - u,
     ),
     bounds=(0, 1000),
-    rho=1e-8,
+    rho=1e-7,
 )
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Fish a stock along a coast, for the most catch less the cost of the effort. There is no target."""
+"""Fish along a coast, for the most catch less the cost of the effort. There is no target."""
 
 import argparse
 

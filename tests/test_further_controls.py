@@ -110,6 +110,13 @@ def test_a_dirichlet_wall_takes_the_value_in_si_units():
     assert found.at_time(30.5).control.max() == pytest.approx(10, rel=1e-3)
 
 
+@pytest.mark.two_ranks
+def test_the_multigrid_copes_with_a_walls_value():
+    """Its penalty is ten million times the other rows, and its p as much smaller."""
+    found = solve(known.for_two_dimensions()["wall's value"], stc.box_mesh(16), scheme="consistent")
+    assert len(found.history) <= 6 and max(k.linear_iterations for k in found.history) <= 15
+
+
 def test_two_controls_on_disjoint_regions_are_one_on_both():
     def half(side):
         return lambda x, t: fd.conditional(side * (x[0] - 0.5) > 0, 1, 0)

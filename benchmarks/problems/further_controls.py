@@ -1,4 +1,4 @@
-"""Problems with a gain that depends on u, a steady or an initial control, or one of a wall's value."""
+"""Problems with a gain of u, a steady or an initial control, or one of a wall's value."""
 
 import math
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ class Known(NamedTuple):
 
 
 def bilinear() -> Known:
-    """The force is −z u. The solution is u = (1 + t) s and z = min((1 − t²) s², ½), for s = sin πx."""
+    """The force is −z u. With s = sin πx, u = (1 + t) s and z = min((1 − t²) s², ½)."""
 
     def rate(x: Any, t: Any) -> Any:
         return pi**2 + min_value((1 - t**2) * sin(pi * x[0]) ** 2, 0.5)
@@ -63,7 +63,7 @@ def backwards(d: int = 2) -> Known:
 
 
 def lamp(d: int = 1) -> Known:
-    """A steady source. The solution is z = g s / (g² + ρ), where g s is the last state for z = s."""
+    """A steady source. It is z = g s / (g² + ρ), where g s is the last state for z = s."""
     problem = stc.Problem(
         control=stc.CellControl(steady=True),
         terminal_target=lambda x: math.prod(map(sin, x)),
@@ -93,13 +93,13 @@ def for_two_dimensions() -> dict[str, stc.Problem]:
         return lambda x: fd.exp(-30 * (x[1] - fd.Constant(centre)) ** 2)
 
     costs: dict[str, Any] = {"mu": 1e-4, "bounds": (-3, 3)}
-    kinds = {
+    kinds: dict[str, Any] = {
         "gain of u": stc.CellControl(gain=lambda u: 1 - u),
         "linear cost": stc.CellControl(linear_cost=lambda u: 1e-3 * u),
         "steady": stc.CellControl(steady=True, mu=1e-3),
         "initial": stc.InitialControl(**costs),
-        "wall's value": stc.WallControl(1, **costs),
+        "wall's value": stc.WallControl(1, rho=2e-3, mu=1e-3, bounds=(-3, 3)),
         "actuators on a wall": stc.Actuators(list(map(bump, (0.2, 0.5, 0.8))), 16, wall=1, **costs),
     }
-    kinds["several"] = [stc.CellControl(), kinds["wall's value"], kinds["initial"]]  # type: ignore[assignment]
+    kinds["several"] = [stc.CellControl(), kinds["wall's value"], kinds["initial"]]
     return {name: problem.replace(control=control) for name, control in kinds.items()}

@@ -79,8 +79,8 @@ def with_materials(seed: int) -> Case:
         laws["diffusion"] = {1: laws["diffusion"], 2: diffusion(kappa * first)}
     description = (
         f"{feature}: c×{np.exp(2 * rise):.2g} peak={peak:.0f} at {centre:.1f}±{width:.1f} "
-        f"kappa×{np.exp(2 * fall):.2g} Pe={peclet:.2g} {case.description.replace(' paper ', ' auto ')}"
-    )
+        f"kappa×{np.exp(2 * fall):.2g} Pe={peclet:.2g} {case.description}"
+    ).replace(" paper ", " auto ")
     changes = {"mesh": mesh, "description": description, "energy": 10 ** rng.uniform(-3, 7)}
     return replace(case, problem=problem.replace(**laws), scheme="auto", **changes)
 

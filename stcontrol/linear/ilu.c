@@ -6,6 +6,7 @@
 #include <math.h>
 #include <stddef.h>
 
+#define STIFFER 100 /* Cells of other shapes and sizes do not part two diagonals so far. */
 #define WIDTH (2 * PAIRS)
 #define QUADS (PAIRS * PAIRS)
 #define ENTRIES (4 * QUADS)
@@ -158,14 +159,23 @@ static void find_scales(const Matrix *m, double *scales) {
  *
  * `added` may hold a quad for each pair of each row, which the diagonal gains too. It then returns all
  * that was gained. `work` has a block of zeros for each row, and keeps them.
+ *
+ * p is as small as its row is stiff. With room for the `stiffness` of each pair, what is dropped in
+ * such a column counts that much less.
  */
-void factorise(const Matrix *m, Factors *f, const Quad *shares, Quad *added, Quad *restrict work) {
+void factorise(const Matrix *m, Factors *f, const Quad *shares, Quad *added, Quad *restrict work,
+               double *restrict stiffness) {
     const Triangle lower = f->lower, upper = f->upper;
     const Quad zero = {0};
     Quad scales[QUADS];
     find_scales(m, f->scales);
     for (int i = 0; i < WIDTH; i++)
         for (int j = 0; j < WIDTH; j++) AT(scales, i, j) = f->scales[i] * f->scales[WIDTH + j];
+    for (long i = 0; stiffness && i < m->rows; i++) {
+        const long row = m->order[i];
+        EACH_BLOCK(m, row, if (place == i) UP_TO(PAIRS, a)
+            stiffness[i * PAIRS + a] = fabs(values[2 * a * (WIDTH + 1)]);)
+    }
     for (long i = 0; i < m->rows; i++) {
         const long row = m->order[i];
         Quad pivot[QUADS], dropped[PAIRS] = {0}, beyond[PAIRS] = {0}, sums[PAIRS] = {0};
@@ -191,6 +201,10 @@ void factorise(const Matrix *m, Factors *f, const Quad *shares, Quad *added, Qua
         UP_TO(QUADS, q) pivot[q] = work[i * QUADS + q], work[i * QUADS + q] = zero;
         EACH_IN(lower, i, n) EACH_IN(upper, lower.columns[n], u) {
             Quad *entry = work + (size_t)upper.columns[u] * QUADS;
+            if (stiffness) UP_TO(PAIRS, a) {
+                const double own = stiffness[i * PAIRS + a], other = stiffness[upper.columns[u] * PAIRS + a];
+                if (other > STIFFER * own) entry[a * PAIRS + a] *= (Quad){1, own / other, 1, own / other};
+            }
             UP_TO(PAIRS, a) dropped[a] += moduli(entry[a * PAIRS + a]);
             UP_TO(QUADS, q) entry[q] = zero;
         }

@@ -31,10 +31,13 @@ class Ilu:
     """The context of a preconditioner for all BAIJ matrices with the pattern of `matrix`.
 
     It takes the vertices by their `keys`, those with equal ones by their global numbers. With no
-    keys it takes them in reverse Cuthill–McKee order.
+    keys it takes them in reverse Cuthill–McKee order. A matrix `is_stiff` if a wall's rows far
+    outweigh the others.
     """
 
-    def __init__(self, matrix: PETSc.Mat, fill: int, keys: Array | None) -> None:
+    def __init__(
+        self, matrix: PETSc.Mat, fill: int, keys: Array | None, is_stiff: bool = False
+    ) -> None:
         width, comm = matrix.getBlockSize(), matrix.comm.tompi4py()
         self._library = native.Library(Path(__file__).with_suffix(".c"), comm, PAIRS=width // 2)
         self._overlap, self._width = Overlap(matrix, min(max(fill, 1), MOST_LAYERS)), width
@@ -57,6 +60,7 @@ class Ilu:
         values = [*(np.empty(k, dtype=np.float32) for k in sizes), np.empty(2 * width)]
         self._factors = self._record(starts, columns, values)
         self._work = np.empty((rows, width))
+        self._stiffness = np.empty((rows, width // 2)) if is_stiff else None
 
     def take(self, matrix: PETSc.Mat, added: Array | None = None) -> Array | None:
         """Factorise it, with these blocks `added` for each owned vertex and each pair.
@@ -67,7 +71,9 @@ class Ilu:
         work = np.zeros((len(self._order), self._width**2))
         with petsc_c.compressed_rows(matrix) as parts:
             data = self._matrix(parts, self._overlap.values(parts))
-            self._library.call("factorise", data, self._factors, _SHARES, added, work)
+            self._library.call(
+                "factorise", data, self._factors, _SHARES, added, work, self._stiffness
+            )
         return None if added is None else added[: self._owned]
 
     def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:

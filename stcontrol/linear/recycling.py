@@ -20,9 +20,13 @@ _DEPENDENT = 1e-13  # One with this share adds nothing but round-off.
 
 
 class Recycler:
-    """It takes the matrix and the preconditioner of `ksp`, and restarts at a `length` of Z."""
+    """It takes the matrix and the preconditioner of `ksp`, and restarts at a `length` of Z.
 
-    def __init__(self, ksp: PETSc.KSP, length: int) -> None:
+    It minimises the residual with each row times its entry of `weights`.
+    """
+
+    def __init__(self, ksp: PETSc.KSP, length: int, weights: Array | None = None) -> None:
+        self._weights = weights
         self._matrix, self._pc = ksp.getOperators()[0], ksp.getPC()
         self._comm, self._length = ksp.comm.tompi4py(), length
         self._vectors = self._matrix.createVecs()
@@ -32,6 +36,7 @@ class Recycler:
     @np.errstate(all="ignore")
     def solve(self, right: Array, rtol: float, most: int) -> tuple[Array, int, str | None]:
         """Return the solution, the iterations, and PETSc's name for the cause of a failure."""
+        right = right if self._weights is None else right * self._weights
         solution, residual, goal = np.zeros_like(right), np.array(right), rtol * self._norm(right)
         amounts, image = list(self._projected(residual)), None
         iterations, failure, before = 0, None, np.inf
@@ -54,7 +59,7 @@ class Recycler:
     def _extended(self, start: Array) -> Array | None:
         """Add the preconditioned `start` to Z, and return the new column of C if there is one."""
         first, second = self._vectors
-        second.array[:] = start
+        second.array[:] = start if self._weights is None else start / self._weights
         self._pc.apply(second, first)
         self._matrix.mult(first, second)
         number, row = divmod(self._count, _BLOCK)
@@ -62,6 +67,8 @@ class Recycler:
             self._blocks.append(np.empty((2, _BLOCK, len(start))))
         direction, image = self._blocks[number][:, row]
         direction[:], image[:] = first.array_r, second.array_r
+        if self._weights is not None:
+            image *= self._weights
         along = self._projected(image)
         if (size := self._norm(image)) < _CANCELLED * np.linalg.norm(along):
             along = along + self._projected(image)

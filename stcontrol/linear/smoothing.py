@@ -22,7 +22,10 @@ class Smoothers:
     matrix with all that ours would add to the diagonal.
     """
 
-    def __init__(self, domain: Domain, fill: tuple[int, ...], is_users: bool) -> None:
+    def __init__(
+        self, domain: Domain, fill: tuple[int, ...], is_users: bool, is_stiff: bool
+    ) -> None:
+        self._is_stiff = is_stiff
         self._domain, self._fill, self._is_users = domain, fill, is_users
         self._own: dict[int, Ilu] = {}
         self.stand_ins: dict[int, PETSc.Mat] = {}
@@ -40,7 +43,9 @@ class Smoothers:
                 added[:, term.row // 2, term.row % 2, term.column % 2] += term.row_sums()
         if pc is not None:
             fill = self._fill[min(depth, 1)]
-            ilu = self._own.get(depth) or Ilu(matrix, fill, self._keys(matrix, depth))
+            ilu = self._own.get(depth) or Ilu(
+                matrix, fill, self._keys(matrix, depth), self._is_stiff
+            )
             added = ilu.take(matrix, added)
             if is_own and depth not in self._own:
                 self._own[depth] = ilu

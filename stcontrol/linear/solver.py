@@ -51,7 +51,8 @@ class LinearResult(NamedTuple):
 class LinearSolver:
     """The solver for all the Newton steps on one mesh. It is set up at its first use.
 
-    `diffusion` has the least and the largest in Q.
+    `diffusion` has the least and the largest in Q. If some rows far outweigh the others, `weights`
+    say how much each counts in a residual.
     """
 
     def __init__(
@@ -60,7 +61,9 @@ class LinearSolver:
         parameters: Mapping[str, Any],
         say: Callable[[str], None],
         diffusion: tuple[float, float] = (1, 1),
+        weights: NDArray[np.float64] | None = None,
     ) -> None:
+        self._weights = weights
         self._domain = domain
         self._parameters = parameters
         self._say = say
@@ -185,9 +188,7 @@ class LinearSolver:
             if self._hierarchy is not None and not lag:
                 self._hierarchy.coarsen(matrix, self._coarse)
             self._set_operators(ksp, matrix, self._terms, lag)
-            self._is_set_up, self._recycler, plan = not lag, None, self._plans[0]
-            if recurs and plan.fill and not self._parameters:
-                self._recycler = Recycler(ksp, plan.options["ksp_gmres_restart"] + _RECYCLED)
+            self._is_set_up, self._recycler = not lag, self._own_method(ksp, recurs)
         most = _LAGGED_ITERATIONS if lag else math.inf
         if self._plans[0].is_trial and has_room(self._terms):
             worth = len(used_columns(self._terms)) // _SOLVES_A_RESPONSE
@@ -223,7 +224,15 @@ class LinearSolver:
         with blaming(self._parameters, self._ksp), self._options.inserted_options():
             self._woodbury.take(matrix, terms, weight)
         most = max(len(used_columns(terms)) // 2, _SHORTEST_TRIAL) if lag else math.inf
+        self._recycler = self._own_method(self._woodbury.ksp, recurs=False)
         return self._iterate(self._woodbury.ksp, matrix, right, rtol, most)
+
+    def _own_method(self, ksp: PETSc.KSP, recurs: bool) -> Recycler | None:
+        """Return what takes the place of PETSc's GMRES, which neither recycles nor weighs rows."""
+        plan = self._plans[0]
+        if self._parameters or not plan.fill or not (recurs or self._weights is not None):
+            return None
+        return Recycler(ksp, plan.options["ksp_gmres_restart"] + _RECYCLED, self._weights)
 
     def _iterate(
         self,
@@ -295,7 +304,9 @@ class LinearSolver:
         ksp = PETSc.KSP().create(self._domain.comm)
         plan = self._plans[0]
         self._hierarchy = hierarchy(self._domain) if plan.has_levels else None
-        self._smoothers = Smoothers(self._domain, plan.fill, has_own_smoother(self._parameters))
+        self._smoothers = Smoothers(
+            self._domain, plan.fill, has_own_smoother(self._parameters), self._weights is not None
+        )
         options = dict(plan.options)
         finest = len(self._hierarchy.interpolations) if self._hierarchy else 0
         for level in range(1, finest + 1):

@@ -22,6 +22,8 @@ from .unknowns import WIDTH, Array, Unknowns
 
 # The levels of the last matrix serve one whose sets have changed it by less than this.
 _LITTLE_DRIFT = 2
+# From this Biot number on, a wall's rows would hide all others from the linear solver's tolerance.
+_STIFF = 1e3
 
 
 class Jacobian:
@@ -40,7 +42,9 @@ class Jacobian:
     ) -> None:
         self._system, k = system, system.coefficients
         diffusion = k.slowest_diffusion, max(c.transport.fastest for c in k.components)
-        self._solver = LinearSolver(system.domain, parameters, say, diffusion)
+        is_stiff = system.domain.largest(np.asarray(system.stiffness)) > _STIFF
+        weights = Unknowns(1 / system.stiffness, 1.0).array().ravel() if is_stiff else None
+        self._solver = LinearSolver(system.domain, parameters, say, diffusion, weights)
         self._count, self._sizes, self._forces = len(k.sizes), k.sizes, k.forces
         self._damping, self._weight = fd.Constant((0.0, 0.0, *k.sizes)), fd.Constant(1.0)
         self._assembler: MatrixAssembler | None = None

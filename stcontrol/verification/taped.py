@@ -1,6 +1,7 @@
 """The state solve and J on pyadjoint's tape. Nothing hand-derived comes near it."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -97,15 +98,15 @@ class Taped:
         equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
         with own_tape(domain.mesh) as tape:
-            variables, value = list[pyadjoint.Control](), 0.0
+            variables, penalties = list[pyadjoint.Control](), list[Any]()
             for number, function in enumerate(operator.functions(z)):
                 own = [part for part in operator.parts if part.number == number]
                 variable, penalty = variable_for(k.control, own, control, function, for_users)
                 variables.append(variable)
-                value = value + penalty if for_users else value
+                penalties += [] if penalty is None else [penalty]
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
-            value = fd.assemble(smooth_objective(k, u, z)) + value
+            value = sum(penalties, fd.assemble(smooth_objective(k, u, z)))
             given = variables if variables[1:] or not for_users else variables[0]
             self.functional = pyadjoint.ReducedFunctional(value, given, tape=tape)
         self._state = replayed(u)

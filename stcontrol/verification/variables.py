@@ -22,7 +22,7 @@ _DIAGONAL = {"ksp_type": "preonly", "pc_type": "jacobi"}
 def variable_for(
     control: MeshControl, parts: list[Placed], z: Array, function: fd.Function, for_users: bool
 ) -> tuple[pyadjoint.Control, Any]:
-    """Return the variable of one control, and the part of J that is no integral over Q.
+    """Return the variable of one control, and the part of J that is no integral over Q, if any.
 
     That is the `function` that forms see. `for_users`, the tape first takes a steady control's
     mean in time, and makes the force of actuators from their amplitudes.
@@ -31,7 +31,7 @@ def variable_for(
     product = fd.inner(fd.TrialFunction(space), fd.TestFunction(space))
     product = first.carrier.product(product) if hasattr(first, "carrier") else product * fd.dx
     if not for_users or parts[0].is_local:
-        return pyadjoint.Control(function, **riesz_options(product, _DIAGONAL)), 0.0
+        return pyadjoint.Control(function, **riesz_options(product, _DIAGONAL)), None
     if first.times is None:
         variable, carrier = function.copy(deepcopy=True), first.carrier
 
@@ -44,7 +44,7 @@ def variable_for(
 
         given = pyadjoint.Control(variable, **riesz_options(product, _DIAGONAL))
         _Linear(variable, function, len(parts), mean, transposed)
-        return given, 0.0
+        return given, None
 
     def table(values: Array) -> Array:
         return np.stack([k.operator.table(values[k.pieces]) for k in parts], axis=-1)

@@ -136,7 +136,7 @@ def flip_a_bit(path):
         (lambda p: p.write_bytes(b""), "is empty"),
         (lambda p: p.write_text("x,y\n"), "not even an HDF5 file"),
         (edit(lambda f: f.pop("stcontrol")), "no solution saved by stcontrol"),
-        (edit(lambda f: f["stcontrol"].attrs.modify("format_version", 4)), "version 4.*Upgrade"),
+        (edit(lambda f: f["stcontrol"].attrs.modify("format_version", 5)), "version 5.*Upgrade"),
         (edit(lambda f: f.pop("stcontrol/fields/control")), "damaged"),
         (edit(lambda f: f["stcontrol/cells"].__setitem__(0, 10**6)), "do not exist"),
         (flip_a_bit, "damaged"),

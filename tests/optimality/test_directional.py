@@ -70,7 +70,7 @@ def test_the_critical_mu_is_where_the_last_group_goes(seed, bounds):
 @given(st.integers(0, 10**6), st.sampled_from(BOUNDS))
 def test_the_barrier_has_the_derivatives_of_its_cost(seed, bounds):
     penalty, p, rng = drawn(seed, bounds)
-    barrier = GroupBarrier(penalty, 1.0, 0.1)
+    barrier = GroupBarrier(penalty, 1.0, 1.0, 0.1)
     barrier.begin(rng.normal(size=60), 0.3)
     linear = barrier.linearise(p)
     dy = barrier.change(dp := rng.normal(size=60))

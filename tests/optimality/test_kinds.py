@@ -256,7 +256,6 @@ def test_the_share_of_a_simplex_before_a_time(times, time):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        (lambda: {"control": stc.WallControl(2)}, "marker 2 lies on a Dirichlet wall"),
         (lambda: WALL | {"control": stc.WallControl(9)}, r"no wall with marker 9.*\[1, 2\]"),
         (lambda: WALL | {"control": stc.WallControl("top")}, "no wall with marker 'top'"),
         (lambda: WALL | {"control": stc.WallControl(4)}, "end face"),
@@ -296,8 +295,6 @@ def test_what_cannot_be_combined():
     ):
         with pytest.raises(stc.InputError, match=message):
             stc.simulate(problem, mesh, control)
-    with pytest.raises(stc.InputError, match="reduced_functional cannot take Actuators"):
-        stc.verification.reduced_functional(problem, mesh)
     on_wall = solve(posed("wall"), mesh)
     with pytest.raises(stc.InputError, match="no WallControl"):
         stc.simulate(rod(), mesh, on_wall.control)

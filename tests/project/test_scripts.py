@@ -57,6 +57,8 @@ def test_a_picture_that_cannot_be_written_stops_the_demo_at_once(run_demo, tmp_p
         ("plate_with_hole", 6, "Converged", None, None),
         ("heated_body", 4, "°C at its top", None, None),
         ("moving_wall", 6, "Converged", None, None),
+        ("harvest", 32, "Converged", -1.0918, 5e-3),
+        ("cooled_rail", 2, "% of its schedule", None, None),
         ("cooled_wall", 4, "% of its wall", None, None),
     ],
 )
