@@ -279,7 +279,7 @@ def _flux(c: Component, now: Transport, w: Expr) -> Expr:
 
 def _without_penalties(k: Coefficients, form: Form) -> Form:
     """Drop the terms that hold a controlled wall to its value. Its flux stands in for them."""
-    parts = (getattr(own.operator, "carrier", None) for own in k.control.operator.parts)
+    parts: Any = (getattr(own.operator, "carrier", None) for own in k.control.operator.parts)
     large = {own.gain_field for own in parts if getattr(own, "sets_the_value", False)}
     large |= {c.penalty for c in k.components}
     return Form(

@@ -66,7 +66,7 @@ def write(
     """Replace `target` by the solution, with its gathered `arrays`. A checkpoint adds `run`."""
     mesh = solution.state.function_space().mesh()
     comm, functions = mesh.comm, {name: getattr(solution, name) for name in VERTEX_FIELDS}
-    schedules = {}
+    schedules: dict[str, Any] = {}
     for number, own in enumerate(solution.controls):
         end, given = layout.suffix(number), (own.control, own.subgradient, own._sets)
         pairs = zip((*CELL_FIELDS, SETS), given, strict=True)

@@ -218,7 +218,7 @@ class Descent:
         """Return ∫ z h′ δu, which is what δu does to p̄ where p = 0."""
         control = self._system.control.at(Unknowns(self._system.iterate.u, 0.0).array())
         means = control.operator.feedback_means(du)
-        return control.penalty.inner(z, means) if np.ndim(means) else 0.0
+        return control.penalty.inner(z, means) if isinstance(means, np.ndarray) else 0.0
 
     def _adapt(self, length: float, decrease: float) -> None:
         """Set the damping and the accuracy for the next step, and end the stage if it is done."""

@@ -215,7 +215,8 @@ class ClosedForms:
         """Return z or its slope with that of the halo, if the C takes a control."""
         if not any(own.control for own in share.switches):
             return None
-        return np.asarray(self._k.control.operator.field(values).dat.data_ro_with_halos)
+        operator = self._k.control.operator
+        return np.asarray(operator.functions(operator.field(values))[0].dat.data_ro_with_halos)
 
     def _linear(self, u: Expr, du: Expr, v: Expr) -> list[Form]:
         rows = zip(self._k.each(v), self._k.reaction(u).jacobian, strict=True)
@@ -223,10 +224,8 @@ class ClosedForms:
         return own + self._laws.linearised(u, du, v)
 
     def _controlled(self, on_pieces: Expr, *fields: Expr) -> Iterator[tuple[Expr, ...]]:
-        """Yield for each controlled component its entry of a Function, and the tested fields."""
-        if len(self._k.control.operator.spaces) > 1:  # The C knows one control.
-            return
-        for i, entry in zip(self._k.problem.controlled, apart(on_pieces), strict=True):
+        """Yield for each controlled component the first control's entry, and the tested fields."""
+        for i, entry in zip(self._k.problem.controlled, apart(on_pieces), strict=False):
             yield entry, *(self._k.components[i].tested(apart(k)[i]) for k in fields)
 
     def _share(
@@ -251,7 +250,7 @@ class ClosedForms:
                 left.subtract(wanted)
             return is_there
 
-        by_component = dict(zip(k.problem.controlled, controls, strict=False))
+        by_component = dict(zip(k.problem.controlled, controls, strict=True))
         switches = []
         for i, (c, u, v, q, p) in enumerate(k.each(*arguments)):
             pairs = (u, v), (q, p)

@@ -67,7 +67,7 @@ def _controls(system: System) -> Iterator[OneControl]:
     operator, penalty, z = system.control.operator, system.control.penalty, system.iterate.z
     problem, sets = system.problem, set_numbers(z, penalty.bounds)
 
-    def shown(values: Array, number: int, name: str) -> fd.Function:
+    def shown(values: Any, number: int, name: str) -> fd.Function:
         function = operator.functions(operator.field(values, "show"))[number]
         anchor(function, system.domain.snapshot).rename(name)
         return function

@@ -100,7 +100,8 @@ def _held(system: System) -> list[ControlKind]:
             if takes_the_state(getattr(found[k.number], name)):
                 weights = k.operator.carrier.measures
                 total, measure = system.comm.allreduce(np.array([weights @ values, weights.sum()]))
-                found[k.number] = replace(found[k.number], **{name: total / measure or 1.0})
+                mean: dict[str, Any] = {name: total / measure or 1.0}
+                found[k.number] = replace(found[k.number], **mean)
     return found
 
 

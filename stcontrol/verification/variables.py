@@ -36,11 +36,11 @@ def variable_for(
         variable, carrier = function.copy(deepcopy=True), first.carrier
 
         def mean(_: int, nodal: Array) -> Array:
-            return first.function(first.gathered(carrier.collect(nodal))).dat.data_ro  # type: ignore[no-any-return]
+            return first.function(first.gathered(carrier.collect(nodal))).dat.data_ro
 
         def transposed(_: int, dual: Array) -> Array:
             sums = first.spread(first.gathered(carrier.collect(dual) / carrier.measures))
-            return carrier.function(sums * carrier.measures).dat.data_ro  # type: ignore[no-any-return]
+            return carrier.function(sums * carrier.measures).dat.data_ro
 
         given = pyadjoint.Control(variable, **riesz_options(product, _DIAGONAL))
         _Linear(variable, function, len(parts), mean, transposed)

@@ -260,8 +260,8 @@ def _shapes(
         data(name, shape, x=domain.x, **carrier.where)  # This checks it.
     probes = [Probe(shape, domain, x=domain.x) for shape in named.values()]
     if isinstance(carrier, Facets):
-        cells, first = carrier.simplices, np.arange(len(carrier.measures))
-        rows = first
+        first: Indices = np.arange(len(carrier.measures))
+        cells, rows = carrier.simplices, first
     else:
         cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
     needed = 40 * len(named) * domain.comm.allreduce(len(first) + domain.owned)

@@ -96,7 +96,8 @@ def _added(
     operator: Joined, u: Expr, z: Expr, test: Callable[[Any], bool]
 ) -> Iterator[tuple[int, Expr]]:
     for k, z_k in zip(operator.parts, apart(z), strict=True):
-        if test(carrier := getattr(k.operator, "carrier", None)):
+        carrier: Any = getattr(k.operator, "carrier", None)
+        if test(carrier):
             yield k.component, carrier.gain_field / carrier.scale * _gain(k, u) * z_k
 
 

@@ -170,9 +170,9 @@ class Joined:
             if now is None:
                 yield Factors(k, part.basis(own), weights, [])
                 continue
-            even = np.full(corners := part.carrier.vertices.shape[1], 1 / corners)
             basis = part.basis(own, partial(_scaled, now.gain, part.carrier.shares))
-            more = [part.basis(own, partial(_scaled, a, lambda _, e=even: e)) for a in now.slopes.T]
+            even = partial(_even, part.carrier.vertices.shape[1])
+            more = [part.basis(own, partial(_scaled, slopes, even)) for slopes in now.slopes.T]
             yield Factors(k, basis, weights, more)
 
     @property
@@ -292,6 +292,10 @@ def weight_of(control: MeshControl, sizes: Array) -> float:
 
 def _as_one(functions: list[fd.Function]) -> Expr:
     return functions[0] if len(functions) == 1 else joined([z for k in functions for z in apart(k)])
+
+
+def _even(corners: int, _chosen: Any) -> Array:
+    return np.full(corners, 1 / corners)
 
 
 def _scaled(factors: Array, shares: Callable[[Any], Array], chosen: Any) -> Array:

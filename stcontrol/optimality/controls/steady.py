@@ -56,7 +56,7 @@ class Columns(SpreadOperator):
 
     def region(self, name: str, region: Any) -> Flags:
         """A column that the border cuts counts if most of it is inside."""
-        inside = self.gathered(self.carrier.region(name, region) * 1.0) > 0.5 + 1e-9
+        inside = self.gathered(self.carrier.region(name, region).astype(float)) > 0.5 + 1e-9
         if not self.domain.anywhere(inside):
             raise InputError(
                 f"{name} is empty for steady=True: it holds no place for most of the time. To act "
