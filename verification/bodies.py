@@ -126,6 +126,29 @@ def pyadjoint(_: Sequence[int]) -> Iterator[Row]:
         )
 
 
+def further(_: Sequence[int]) -> Iterator[Row]:
+    """`verify` on that solid with laws of u by material, and with a list of further controls."""
+
+    def gain(u: Any) -> Any:
+        return 1 + (u - 300) / 10
+
+    laws = {
+        "capacity": {"core": lambda u: 2 + fd.sin(u), "shell": 1},
+        "diffusion": {"core": 0.2, "shell": gain},
+        "velocity": lambda u: [gain(u), 0, 0.3],
+    }
+    controls = [
+        stc.CellControl(gain, steady=True, linear_cost=lambda u: 1e-3 * fd.sin(u)),
+        stc.WallControl("base", rho=0.1, mu=0),
+        stc.InitialControl(rho=1e-2, mu=0),
+        stc.Actuators([1, lambda x: x[0]], 2, "skin", gain, rho=[0.1, 0.2], mu=0),
+    ]
+    for name, changes in ("laws", laws), ("controls", {"control": controls}):
+        report = report_on(ball_problem(**changes), ball_mesh(0.5, 1, 3), GROUPS[:2])
+        failures = sum(check.verdict not in ("pass", "empty") for check in report.checks)
+        yield Row(f"further {name}: rows that do not pass", failures, "0", report.passed)
+
+
 def ranks(sizes: Sequence[int]) -> Iterator[Row]:
     """A Gmsh solid of two materials, with data on its walls."""
     variables = os.environ | {
@@ -157,7 +180,7 @@ def two_materials(n: int) -> float:
     return stc.solve(ball_problem(diffusion=diffusion), mesh, rtol=1e-11, progress=False).objective
 
 
-PARTS = {part.__name__: part for part in (manufactured, heat, flat, pyadjoint, ranks)}
+PARTS = {part.__name__: part for part in (manufactured, heat, flat, pyadjoint, further, ranks)}
 
 
 def draw(rows: list[Row]) -> Figure:

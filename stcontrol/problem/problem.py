@@ -48,8 +48,8 @@ class Problem:
     The first norm is over `observation_region`, and z is zero outside `control_region`. Each is
     cell markers, or a function of (x, t) that returns a UFL condition.
 
-    `control` is a kind of control, or a list of them. With `sparsity="space"` it is zero at a
-    place for all times, and with "time" at a time for all places.
+    `control` is a kind of control, or a list of them. With `sparsity="space"` it is zero at
+    a place for all times, and with "time" at a time for all places.
 
     With several `components`, u is a vector and `reaction` returns an entry for each. Any other
     datum is one for all, or a list. z acts on those that are `controlled`.
