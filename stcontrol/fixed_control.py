@@ -67,7 +67,7 @@ def simulate(
         for number, (kind, own) in enumerate(zip(controls(problem), given, strict=True)):
             kind, own = _on_simplices(replace(problem, control=kind), domain, own)
             name = "control" + f"[{number}]" * (len(kinds) > 1)
-            plain.append(kind)
+            plain.append(replace(kind, steady=False) if kind.is_steady else kind)  # type: ignore[call-arg]
             with together(domain.comm):
                 named.append(_by_component(name, problem, kind, own))
         every = {name: datum for own in named for name, datum in own.items()}

@@ -110,6 +110,17 @@ def test_a_dirichlet_wall_takes_the_value_in_si_units():
     assert found.at_time(30.5).control.max() == pytest.approx(10, rel=1e-3)
 
 
+def test_a_steady_control_keeps_its_bounds_at_all_times_and_replays_as_a_function_of_x():
+    def solved(bounds):
+        return solve(posed("steady").replace(bounds=bounds), mesh, scheme="consistent")
+
+    mesh = mesh_of("steady")
+    assert values(solved((lambda x, t: 3 * t, None)).control).min() > 2.7
+    given = solved((lambda x, t: x[0], lambda x, t: x[0]))
+    state = stc.simulate(posed("steady"), mesh, lambda x: x[0], scheme="consistent", progress=False)
+    assert values(state) == pytest.approx(values(given.state), abs=1e-3)
+
+
 @pytest.mark.two_ranks
 def test_the_multigrid_copes_with_a_walls_value():
     """Its penalty is ten million times the other rows, and its p as much smaller."""

@@ -9,6 +9,7 @@ from ...errors import InputError
 from ...mesh.parallel.rows import Sparse
 from ...mesh.slabs import place_keys, prisms
 from ...problem.data import Kind
+from ..fine_data import Probe
 from ..measured import Flags
 from ..unknowns import Array
 from .grouping import Grouping
@@ -48,7 +49,9 @@ class Columns(SpreadOperator):
         return self.gathered(self.carrier.sample(name, datum, kind))
 
     def bound(self, name: str, datum: Any, is_upper: bool) -> Array:
-        """That is the tightest of all times."""
+        """One that varies in time counts where it is tightest."""
+        if Probe(datum, self.domain, "bound").is_steady:
+            return self.sample(name, datum, "bound")
         sign, least = 1 if is_upper else -1, np.full(self._count, np.inf)
         np.minimum.at(least, self._numbers, sign * self.carrier.sample(name, datum, "bound"))
         self.domain.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
