@@ -26,6 +26,7 @@ PAIRED = {
     "rules": ["rules.py"],
     "sweep-controls": ["robustness.py", "--controls"],
     "sweep-kinds": ["robustness.py", "--kinds"],
+    "sweep-costs": ["robustness.py", "--costs"],
     "sweep-materials": ["robustness.py", "--materials"],
     "sweep-bodies": ["robustness.py", "--bodies", "--count", "50"],
     "sweep-systems": ["robustness.py", "--systems", "--count", "100"],
@@ -42,6 +43,7 @@ ALONE = {
     "few-unknowns": ["few_unknowns.py"],
     "kinds": ["kinds_of_control.py"],
     "materials": ["materials.py"],
+    "costs": ["costs.py"],
     "tables": ["run.py"],
 }
 LONG = {
@@ -49,13 +51,23 @@ LONG = {
     "sweep-bodies",
     "sweep-materials",
     "sweep-kinds",
+    "sweep-costs",
     "published",
     "rules",
     "stepper",
     "kills",
     *ALONE,
 } - {"release"}
-TIMED = {"published", "release", "full-size", "few-unknowns", "materials", "kinds", "tables"}
+TIMED = {
+    "published",
+    "release",
+    "full-size",
+    "few-unknowns",
+    "materials",
+    "kinds",
+    "costs",
+    "tables",
+}
 
 
 def run(name: str, folder: Path, quick: dict[str, str]) -> bool:

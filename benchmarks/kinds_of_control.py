@@ -1,15 +1,14 @@
 """Print the figures for the further controls. It exits with status 1 if a goal is missed."""
 
-import argparse
 import runpy
 import sys
 from collections.abc import Iterator
 from functools import partial
 
-from firedrake.petsc import PETSc
-from harness.goals import Goal, head, row, verdict
+from harness.goals import Goal, head, row
 from harness.launch import ROOT
 from harness.linear_solves import tallied
+from harness.parts import run_parts
 from harness.timing import timed
 from peers import rail_stepper
 from problems import further_controls as further
@@ -66,23 +65,5 @@ def growth(n: int) -> Iterator[Goal]:
         del large
 
 
-def main() -> int:
-    """Run the parts."""
-    parts = {part.__name__: part for part in (known, rail, growth)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=parts, default=list(parts), help="parts to run"
-    )
-    parser.add_argument("--n", type=int, default=128, help="of `growth` (default 128)")
-    args = parser.parse_args()
-    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
-    goals: list[Goal] = []
-    for name in args.only:
-        print(f"{parts[name].__doc__}\n", flush=True)
-        goals += parts[name](args.n)
-        print()
-    return verdict(goals)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts(__doc__, [known, rail, growth], n=128))

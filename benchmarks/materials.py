@@ -3,7 +3,6 @@
 `tissue` needs the gmsh package.
 """
 
-import argparse
 import math
 import sys
 from collections.abc import Iterator
@@ -12,8 +11,8 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
-from harness.goals import Goal, head, row, verdict
+from harness.goals import Goal, head, row
+from harness.parts import run_parts
 from harness.timing import timed
 from peers import finite_volumes
 from problems import real_materials as real
@@ -23,7 +22,7 @@ import stcontrol as stc
 solve = partial(stc.solve, progress=False)
 
 
-def tissue() -> Iterator[Goal]:
+def tissue(_: int) -> Iterator[Goal]:
     """Tissue in SI units, against a separate radial code."""
     head("Vertices", "J", "Error, %", "q₁ at first", "q₂ at first", "Steps", "Solve, s")
     errors = []
@@ -37,7 +36,7 @@ def tissue() -> Iterator[Goal]:
     yield Goal("Tissue: on the finer mesh", errors[1], "<", errors[0])
 
 
-def burgers() -> Iterator[Goal]:
+def burgers(_: int) -> Iterator[Goal]:
     """Mittelmann's J, and the error of an exact state."""
     found = solve(real.burgers(), stc.box_mesh((200, 100), (1,), 1.58))
     yield Goal("Burgers: error of J", abs(found.objective - real.BURGERS_J), "≤", 2e-6)
@@ -71,7 +70,7 @@ def replayed(data: Any, n: int, cells: int) -> tuple[stc.Solution, int, float]:
     return found, len(steps), finite_volumes.objective(data(np), control, cells)
 
 
-def sharp() -> Iterator[Goal]:
+def sharp(_: int) -> Iterator[Goal]:
     """A viscous shock, latent heat, and a κ that varies tenfold, against a time stepper."""
     head("Problem", "n", "Steps on all levels", "J", "Time stepper")
     for data, n, cells in (
@@ -85,34 +84,17 @@ def sharp() -> Iterator[Goal]:
         yield Goal(f"{name}: steps", steps, "≤", 30)
 
 
-def speed() -> Iterator[Goal]:
-    """The sparse moving target at n = 64, with c(u) and κ(u) and without. The least of three."""
+def speed(n: int) -> Iterator[Goal]:
+    """The sparse moving target, with c(u) and κ(u) and without. The least of three."""
     problems, seconds = (stc.examples.moving_target(), real.moving_target()), []
     for problem in problems:
         solve(problem, stc.box_mesh(20, progress=False))
     for problem in 3 * problems:
-        seconds.append(timed(partial(solve, problem, stc.box_mesh(64, progress=False)))[1])
+        seconds.append(timed(partial(solve, problem, stc.box_mesh(n, progress=False)))[1])
     head("Without, s", "With, s")
     row(without := min(seconds[::2]), with_laws := min(seconds[1::2]))
     yield Goal("Time with c(u) and κ(u) over that without", with_laws / without, "≤", 3)
 
 
-def main() -> int:
-    """Run the parts."""
-    parts = {part.__name__: part for part in (tissue, burgers, sharp, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--only", nargs="+", choices=parts, default=list(parts), help="parts to run"
-    )
-    args = parser.parse_args()
-    PETSc.Options()["options_left"] = False  # PETSc reads the command line too.
-    goals: list[Goal] = []
-    for name in args.only:
-        print(f"{parts[name].__doc__}\n", flush=True)
-        goals += parts[name]()
-        print()
-    return verdict(goals)
-
-
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_parts(__doc__, [tissue, burgers, sharp, speed], n=64))

@@ -27,6 +27,7 @@ from harness.launch import environment
 from harness.linear_solves import rescue_goals, tallied
 from problems.random_bodies import random_body
 from problems.random_controls import replayed, with_a_control
+from problems.random_costs import with_costs
 from problems.random_kinds import with_further_controls
 from problems.random_materials import with_materials
 from problems.random_meshes import solve_on_a_random_mesh
@@ -45,7 +46,10 @@ ROUGHLY = 1e-4  # The default rtol leaves J so many digits.
 def against_no_control(case: Case, solution: stc.Solution) -> tuple[str, bool]:
     """Return J over that of the control nearest to zero, and whether J is the lower."""
     problem, options = case.problem, {"scheme": solution.scheme, "progress": False}
-    idle = [replace(k, bounds=2 * (nearest_to_zero(k),)) for k in controls(problem)]
+    idle = [
+        replace(k, bounds=2 * (nearest_to_zero(k.bounds or problem.bounds),))
+        for k in controls(problem)
+    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:
@@ -58,9 +62,9 @@ def against_no_control(case: Case, solution: stc.Solution) -> tuple[str, bool]:
     return f"  J lower by {gain:7.2%}", gain > -ROUGHLY
 
 
-def nearest_to_zero(control: Any) -> float:
+def nearest_to_zero(bounds: Any) -> float:
     """Return the admissible value of least size, for bounds that are numbers."""
-    lower, upper = control.bounds
+    lower, upper = bounds
     return min(
         max(0.0, -math.inf if lower is None else lower), math.inf if upper is None else upper
     )
@@ -88,6 +92,7 @@ SWEEPS = {
     "bodies": Sweep(random_body, 0.02, 0.3),
     "materials": Sweep(with_materials, 0.01, 0.3),
     "kinds": Sweep(with_further_controls, 0.02, 0.3, against_no_control),
+    "costs": Sweep(with_costs, 0.01, 0.4, against_no_control),
 }
 _FAILING_ON_MESHES = 0.01
 
@@ -197,6 +202,7 @@ def main() -> int:
         "bodies": "take d = 3, with all features in turn",
         "materials": "add capacities, materials, and coefficients that depend on u",
         "kinds": "use gains of u, steady and initial controls, walls' values, and lists",
+        "costs": "observe by sensors, on walls, and by densities that are no squares",
         "meshes": "compare ranks on other meshes",
         "report": argparse.SUPPRESS,
     }.items():

@@ -19,15 +19,18 @@ from .mesh.shapes.cylinder import cylinder_mesh
 from .path import sparsity_path
 from .problem.conditions import Dirichlet, Neumann, Robin
 from .problem.controls import Actuators, CellControl, InitialControl, WallControl
+from .problem.costs import Cost, Sensors
 from .problem.problem import Problem
 from .problem.sampled import Sampled
 from .results.solution import Solution
+from .sensitivity import sensitivity
 from .solve import solve
 
 __all__ = [
     "Actuators",
     "CellControl",
     "ConvergenceError",
+    "Cost",
     "Dirichlet",
     "InitialControl",
     "InputError",
@@ -35,6 +38,7 @@ __all__ = [
     "Problem",
     "Robin",
     "Sampled",
+    "Sensors",
     "Solution",
     "WallControl",
     "box_mesh",
@@ -45,6 +49,7 @@ __all__ = [
     "load",
     "marker_names",
     "read_mesh",
+    "sensitivity",
     "simulate",
     "solve",
     "solve_adaptive",

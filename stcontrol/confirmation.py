@@ -45,7 +45,8 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
 
 def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
     """Look for a control of a wall or of actuators that does not do what the mesh says it does."""
-    if not system.control.operator.is_scheduled or not system.weight or system.is_negligible:
+    is_observed = system.weight or system.problem.costs
+    if not system.control.operator.is_scheduled or not is_observed or system.is_negligible:
         return None
     if not any(map(system.domain.anywhere, (k != 0 for k in system.control.penalty.bounds))):
         return None  # As for critical_mu.

@@ -22,7 +22,7 @@ from .problem.controls import Actuators, CellControl, ControlKind, InitialContro
 from .problem.posing import posed
 from .problem.problem import Problem, controls, with_own
 from .ranks import together, warn
-from .results.solution import UPWINDED, Solution
+from .results.solution import Solution
 from .solve import solve
 
 
@@ -56,7 +56,8 @@ def simulate(
             observation_region=None,
             terminal_target=0,
             terminal_weight=0,
-            _costs=(),
+            target_weight=1,
+            costs=(),
             rho=1,
             mu=0,
             bounds=(None, None),
@@ -110,27 +111,24 @@ def critical_mu(
     of `solve`.
     """
     with posed(problem, mesh, progress) as (problem, domain, _):
-        with together(domain.comm):
-            check_scheme(scheme, problem)
-        coefficients = Coefficients(problem, domain, scheme)
-        control = coefficients.control
-        lower, upper = control.penalty.bounds
-        if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
-            raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
-        found = solve(
-            with_own(problem, mu=0, bounds=(0, 0), sparsity="spacetime"),
-            mesh,
-            scheme=scheme,
-            rtol=rtol,
-            max_iterations=max_iterations,
-            solver_parameters=solver_parameters,
-            progress=progress,
-        )
-        if UPWINDED in found.parameters:
-            coefficients = Coefficients(problem, domain, found.scheme)
+        options = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
+        found = at_rest(problem, domain, scheme, solver_parameters=solver_parameters, **options)
+        coefficients = Coefficients(problem, domain, found.scheme)
         u, p = Unknowns.of(values_of(found))
         control = coefficients.control.at(Unknowns(u - coefficients.nodal_offset, p).array())
         return control.penalty.critical_mu(control.p_mean(p))
+
+
+def at_rest(problem: Problem, domain: Domain, scheme: str, **options: Any) -> Solution:
+    """Return u and p for the zero control, which the bounds must allow. See `solve`."""
+    with together(domain.comm):
+        check_scheme(scheme, problem)
+    control = Coefficients(problem, domain, scheme).control
+    lower, upper = control.penalty.bounds
+    if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
+        raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
+    idle = with_own(problem, mu=0, bounds=(0, 0), sparsity="spacetime")
+    return solve(idle, domain.mesh, scheme=scheme, **options)
 
 
 def _for_each(control: Any, count: int) -> list[Any]:

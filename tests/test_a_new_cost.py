@@ -9,10 +9,11 @@ from cases import bent, checked, rod, solve
 
 import stcontrol as stc
 from stcontrol.optimality.costs.cost import Cost, cost_of
+from stcontrol.problem.costs import CostKind
 
 
 @dataclass(frozen=True)
-class Overheating:
+class Overheating(CostKind):
     """weight ∫ exp(u − limit), which is neither quadratic nor a distance."""
 
     weight: float
@@ -44,7 +45,7 @@ class Exponential(Cost):
         return np.array([self.given.weight])
 
 
-PROBLEM = rod(initial=0.3, boundary=stc.Dirichlet(0.3), _costs=(Overheating(0.5, 0.4),))
+PROBLEM = rod(initial=0.3, boundary=stc.Dirichlet(0.3), costs=(Overheating(0.5, 0.4),))
 
 
 def test_it_passes_verify():
@@ -65,7 +66,7 @@ def test_a_fault_in_it_does_not(monkeypatch, name, caught_by):
 @pytest.mark.parametrize("rho", [1e-3, 1e-8], ids=["plain steps", "descent"])
 def test_it_is_part_of_j_and_keeps_the_state_down(rho):
     problem, mesh = PROBLEM.replace(rho=rho), bent(12)
-    found, without = solve(problem, mesh), solve(problem.replace(_costs=()), mesh)
+    found, without = solve(problem, mesh), solve(problem.replace(costs=()), mesh)
     assert any(step.kind == "barrier" for step in found.history) == (rho < 1e-3)
 
     def cost(solution):

@@ -17,6 +17,7 @@ from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.controls import forms
 from stcontrol.optimality.controls.cells import Cells
 from stcontrol.optimality.controls.penalty import Penalty
+from stcontrol.optimality.costs import objective
 from stcontrol.optimality.laws import Expansion, Laws
 
 Patch = Callable[[Any, str, Any], Any]
@@ -90,6 +91,20 @@ def missing_derivative_of_the_gain(patch: Patch) -> None:
         return right(k, u, p, z, q) + forms.force_by_state(k.control.operator, u, z, q, p)
 
     patch(equations, "adjoint_form", adjoint_form)
+
+
+def wrong_slope_of_a_cost(patch: Patch, given: Any) -> None:
+    """The derivative of one of a problem's `costs` is a tenth too large."""
+    right = objective.cost_of
+
+    def cost_of(own: Any, components: Any) -> Any:
+        cost, factor = right(own, components), 1 + 0.1 * (own is given)
+        derivative, gradient, constant = cost.derivative, cost.gradient_at, fd.Constant(factor)
+        patch(cost, "derivative", lambda u, q: constant * derivative(u, q))
+        patch(cost, "gradient_at", lambda u: factor * gradient(u))
+        return cost
+
+    patch(objective, "cost_of", cost_of)
 
 
 FAULTS = (

@@ -66,6 +66,7 @@ class Units:
             rho=each("rho", lambda k, _: k / self.energy**2),
             control=problem.control
             and [self._control(k, problem.boundary) for k in controls(problem)],
+            costs=list(map(self._cost, problem.costs)),
             boundary=each("boundary", self._wall),
             reaction=problem.reaction and self._rate(problem.reaction, self.zeros, self.unit),
         )
@@ -99,6 +100,14 @@ class Units:
             elif law is not None and size != 1:
                 changes[name] = _affine(law, 0, size)
         return replace(control, **changes)
+
+    def _cost(self, cost: Any) -> Any:
+        if isinstance(cost, stc.Cost):
+            return replace(
+                cost, density=self._rate(cost.density, self.zeros, self.unit**2 / self.energy)
+            )
+        values = self.zeros[cost.component] + self.unit * cost.values
+        return stc.Sensors(cost.points, cost.times, values, cost.weight, cost.component)
 
     def _law(self, law: Any) -> Any:
         if isinstance(law, Mapping):

@@ -11,6 +11,7 @@ import firedrake as fd
 import numpy as np
 from ufl import Form
 
+from ..optimality.costs.density import Density
 from ..optimality.equations import first_jump
 from ..optimality.system import System, unknowns_in
 from ..optimality.unknowns import Array, Unknowns, by_node
@@ -21,6 +22,11 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
     k, domain, operator = system.coefficients, system.domain, system.control.operator
     jumps, areas = Form([]), Form([])
     tests = unknowns_in(fd.TestFunction(system.space))
+    finals = [
+        cost for cost in k.objective.further if isinstance(cost, Density) and cost.given.final
+    ]
+    for cost in finals:
+        jumps -= cost.derivative(system.at.state, tests.adjoint)
     transports = k.transports(system.iterate.u)
     first = first_jump(k, system.at.state, system.z)
     for (c, u, p, v, q, jump), now in zip(
@@ -37,7 +43,15 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
 
     masses, count = system.masses, len(k.components)
     observed = by_node([domain.cell_load(c.is_observed) for c in k.components]) / masses
-    weight = np.tile([c.part.final_weight for c in k.components], domain.owned)
+    for cost in (cost for cost in k.objective.further if cost not in finals):
+        observed += np.tile(cost.weights, domain.owned)
+    weight = np.tile(
+        sum(
+            (cost.weights * system.duration for cost in finals),
+            np.array([c.part.final_weight for c in k.components]),
+        ),
+        domain.owned,
+    )
     slope, entering = system.iterate.control.slope, np.ones(len(masses)) / system.stiffness
     block = np.abs(operator.load(slope * operator.means(entering))) * entering / masses
     capacity = by_node([domain.cell_load(now.capacities) for now in transports]) / masses

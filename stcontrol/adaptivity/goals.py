@@ -214,7 +214,10 @@ def _of_the_state(weights: _Weights, parameters: Mapping[str, Any]) -> _Parts:
 
     def linearised(trial: Unknowns, test: Unknowns) -> Form:
         exact = fd.Constant((0.0, 0.0, *k.sizes))
-        return _exactly(equations.derivative(k, weights.at, z, slope, trial, test, exact))
+        form = equations.derivative(k, weights.at, z, slope, trial, test, exact)
+        for cost in k.objective.on_arrays:
+            form -= cost.curvature(weights.at.state, trial.state, test.adjoint)
+        return _exactly(form)
 
     def tested(data: Oscillation, by: Unknowns) -> Expr:
         v_c, q_c = (apart(k)[data.component] for k in by)

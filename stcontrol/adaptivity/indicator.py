@@ -5,7 +5,8 @@ that of nₓ·κ∇ₓ across an inner facet, the residual of the wall condition
 and zero elsewhere. The indicator is √((η²_state + η²_adjoint / ρ) / κ), since p is about √ρ times
 u. κ is taken at the centre of τ, and as a divisor it is its least eigenvalue. That is for the
 equation divided by its mean capacity. A system sums it over its components, each in its own size.
-One without diffusion takes the others' least κ/c.
+One without diffusion takes the others' least κ/c. A sensor loads p along a line, which has no norm
+in L², so it shows in the jumps alone.
 """
 
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ from ..optimality.coefficients import Coefficients
 from ..optimality.component import Component
 from ..optimality.controls.initial import FirstFacets
 from ..optimality.controls.wall import WallFacets
+from ..optimality.costs.density import Density
 from ..optimality.laws import Laws, outflow
 from ..optimality.transport import Transport
 from ..problem.posing import posed
@@ -45,7 +47,7 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         k = Coefficients(with_own(problem, sparsity="spacetime"), domain)
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
         squares, (values, jacobian, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
-        in_cells, on_walls = _of_the_controls(k, u, p, z)
+        in_cells, on_walls = _of_controls_and_costs(k, u, p, z)
         transports = k.transports(u.dat.data_ro.ravel() - k.nodal_offset)
         laws = list(zip(k.each(u, p), k.whole_laws(u), strict=True))
         for i, ((c, u_c, p_c), now) in enumerate(zip(k.each(u, p), transports, strict=True)):
@@ -70,7 +72,7 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         return field(domain.dg0, np.sqrt(squares), "error indicator")
 
 
-def _of_the_controls(k: Coefficients, u: Expr, p: Expr, z: list[Expr]) -> tuple[Any, Any]:
+def _of_controls_and_costs(k: Coefficients, u: Expr, p: Expr, z: list[Expr]) -> tuple[Any, Any]:
     """Return what they add to each component's two equations: in the cells, and on the walls."""
     in_cells, on_walls = np.zeros((2, len(k.components), 2), dtype=object)
     unknown = joined([u_c - c.offset for c, u_c in k.each(u)])
@@ -86,6 +88,11 @@ def _of_the_controls(k: Coefficients, u: Expr, p: Expr, z: list[Expr]) -> tuple[
             for a, (of_gain, of_cost) in enumerate(zip(*jacobian, strict=True)):
                 sums[a, 1] += own * (factor * of_gain * apart(p)[part.component] + of_cost)
         sums[part.component, 0] += gain * own
+    for cost in k.objective.further:
+        if isinstance(cost, Density) and not cost.given.final:
+            sums, where = (on_walls, cost.on_wall) if cost.given.wall else (in_cells, 1)
+            for a, slope in enumerate(cost.at(unknown).jacobian[0]):
+                sums[a, 1] += where * slope
     return in_cells, on_walls
 
 

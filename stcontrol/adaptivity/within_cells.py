@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 
 from .. import arguments
 from ..mesh.calculus import apart
+from ..mesh.functions import field
 from ..optimality.component import Component
 from ..optimality.controls.actuators import Amplitudes
 from ..optimality.controls.facets import Facets
@@ -64,7 +65,7 @@ def oscillations(system: System) -> Iterator[Oscillation]:
             yield Oscillation(i, between_rules, cost, c.source, load, cost)
         if part.target is not None and _is_formula(part.observation_region):
             inside = c.datum.indicator("observation_region", part.observation_region)
-            load = (inside - c.observed) * error
+            load = (inside * field(domain.dg0, c.target_weight) - c.observed) * error
             yield Oscillation(i, lambda f: f * fine, load * error / 2, 0, load, inside)
     for number, placed in enumerate(control.operator.parts):
         i, pieces, kind = placed.component, placed.operator, controls(k.problem)[placed.number]

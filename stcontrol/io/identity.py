@@ -86,6 +86,10 @@ def effects(
     if not is_first and not is_plain:  # Waves on the pieces, since B Bᵀ has no sign.
         places = (operator.centres() - domain.lower) / domain.lengths
         probe = np.sin(places @ numbers[:, 0] + 1) + probe / (domain.largest(probe) or 1) / 4
+    states = k.between_data(with_target=True), *(a * at_nodes[:, 0] for a in (0, 0.1, 3, 100))
+    pulls = [
+        sum(cost.gradient_at(u) for cost in k.objective.further) for u in states if problem.costs
+    ]
     given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
     return {
         "components": None if problem.components == 1 else problem.components,
@@ -102,6 +106,7 @@ def effects(
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],
         "mesh's coordinates": sums(points, is_nodal=False),
+        "costs": sums(np.column_stack(pulls)) if pulls else None,
         "target, terminal_target, or their region or weight": sums(wanted),
         "source, initial or boundary": sums(np.column_stack(given)),
         "reaction, diffusion, velocity, boundary or the mesh's cells": sums(

@@ -6,7 +6,7 @@ text from the file.
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
 OBSERVED = "observed"
 """One that says where J looks at the target, if that is not everywhere."""
+READINGS = "points", "times", "values", "component"
 
 _GROUP = "stcontrol"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
@@ -44,11 +45,12 @@ class Stored:
     record: dict[str, Any]
     wall: Indices | None = None
     schedules: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    sensors: Sequence[Sequence[Any]] = ()  # The `READINGS` of each.
 
     @property
     def version(self) -> int:
         """The first format that can hold this."""
-        if "controls" in self.record or (self.wall is not None and self.schedules):
+        if "controls" in self.record or self.sensors or (self.wall is not None and self.schedules):
             return 4
         is_plain = self.wall is None and not self.schedules and self.fields["state"].ndim == 1
         return 3 if self.mesh.points.shape[1] > 3 else 1 if is_plain else 2
@@ -69,6 +71,11 @@ class Stored:
                 f"schedule{i}/{name}": k
                 for i, own in self.schedules.items()
                 for name, k in own.items()
+            },
+            **{
+                f"sensors/{i}/{name}": np.atleast_1d(array)
+                for i, own in enumerate(self.sensors)
+                for name, array in zip(READINGS, own, strict=True)
             },
         }
 
@@ -178,7 +185,17 @@ def _read_group(file: h5py.File) -> Stored:
         shapes[OBSERVED] = len(cells), *states
     fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}
     mesh = Simplices(points, cells, groups[0], groups[1], MarkerNames(**record.pop("marker_names")))
-    return Stored(mesh, fields, record, wall, schedules)
+    sensors = [_readings(group[f"sensors/{i}"], axes) for i in range(len(group.get("sensors", ())))]
+    return Stored(mesh, fields, record, wall, schedules, sensors)
+
+
+def _readings(group: h5py.Group, axes: int) -> tuple[Array, Array, Array, int]:
+    points, times = (
+        _array(group, "points", "f", (None, axes - 1)),
+        _array(group, "times", "f", (None,)),
+    )
+    values = _array(group, "values", "f", (len(times), len(points)))
+    return points, times, values, int(_array(group, "component", "i", (1,))[0])
 
 
 def _array(group: h5py.Group, name: str, kind: str, shape: tuple[int | None, ...]) -> Any:

@@ -28,7 +28,7 @@ from ..progress import Step, building
 from ..ranks import checked_comm, collect, deal, on_first_rank, together
 from ..results.fields import domain_of
 from ..results.sets import ZERO_SET
-from ..results.solution import AdaptiveLevel, OneControl, Schedule, Solution, as_a_whole
+from ..results.solution import AdaptiveLevel, OneControl, Readings, Schedule, Solution, as_a_whole
 from . import layout
 from .layout import CELL_FIELDS, OBSERVED, SETS, VERTEX_FIELDS, Stored
 from .wall_fields import put_on_wall, wall_rows, wall_values
@@ -79,7 +79,7 @@ def write(
     }
     if solution._observed is not None:
         fields[OBSERVED] = collect(solution._observed.dat.data_ro, comm)
-    more = wall_rows(domain) if on_wall else None, schedules
+    more = wall_rows(domain) if on_wall else None, schedules, solution._sensors
 
     def prepare() -> Stored:
         assert arrays is not None
@@ -144,7 +144,9 @@ def restore(
 ) -> Solution:
     """Build the mesh and the fields of what `read` gave."""
     cells, corners = comm.bcast(stored and stored.mesh.cells.shape)
-    names, schedules = comm.bcast(stored and (list(stored.fields), stored.schedules))
+    names, schedules, sensors = comm.bcast(
+        stored and (list(stored.fields), stored.schedules, stored.sensors)
+    )
     check_capacity(str(path), cells, corners - 2, comm)
     with stop_annotating(), building(cells, comm, progress):
         scattered = scatter(stored.mesh if stored else None, comm)
@@ -180,6 +182,7 @@ def restore(
         schedule = Schedule(**schedules[end]) if end in schedules else None
         controls.append(OneControl._make([*fields, schedule, own["support"], _parameters(own)]))
     others |= as_a_whole(controls, others["parameters"])
+    others["_sensors"] = tuple(map(Readings._make, sensors))
     return Solution(_observed=functions.pop(OBSERVED, None), **functions, **others)
 
 
@@ -192,6 +195,7 @@ def attributes(record: dict[str, Any]) -> dict[str, Any]:
     levels = (AdaptiveLevel(**k | {"history": steps(k["history"])}) for k in record["levels"])
     return {name: kind(record[name]) for name, kind in _SCALARS.items()} | {
         "tracking_error": float(record.get("tracking_error", math.nan)),
+        "terms": {str(name): float(k) for name, k in dict(record.get("terms", {})).items()},
         "scheme": str(record["scheme"]),
         "parameters": _parameters(record),
         "history": steps(record["history"]),
@@ -208,6 +212,7 @@ def _record(solution: Solution) -> dict[str, Any]:
     return {name: kind(getattr(solution, name)) for name, kind in _SCALARS.items()} | {
         **({"controls": several} if several else {}),
         "tracking_error": solution.tracking_error,
+        "terms": solution.terms,
         "scheme": solution.scheme,
         "parameters": solution.parameters,
         "history": list(map(asdict, solution.history)),

@@ -63,7 +63,7 @@ class Descent:
         self._system = system
         self._true_states = true_states
         self._is_free = ~system.pinned.any(axis=1)
-        self._weight = max(system.weight, 1)
+        self._weight = max(system.weight, system.peak)
         control = system.control
         state = _state_size(system)
         rate = system.growth if system.has_fronts else SETTINGS.mild_rate / system.response_time
@@ -306,8 +306,8 @@ class Descent:
 
     def _magnitude(self) -> float:
         """Return the sum of the moduli of J's terms."""
-        linear = self._system.control.linear_cost(self._barrier.control())
-        return abs(self._objective() - linear) + abs(linear)
+        system, z = self._system, self._barrier.control()
+        return system.objective.magnitude_at(system.iterate.u) + system.control.magnitude(z)
 
     def _square(self, defect: Array) -> float:
         return self._dot(defect, defect / self._slack)

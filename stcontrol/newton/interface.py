@@ -51,6 +51,8 @@ class Objective(Protocol):
 
     def value_at(self, u: Array) -> float: ...
 
+    def magnitude_at(self, u: Array) -> float: ...
+
     def slope_at(self, u: Array, du: Array) -> float: ...
 
     def curvature_at(self, u: Array, du: Array) -> float: ...
@@ -69,7 +71,8 @@ class System(Protocol):
     of its equation, which has the capacity too. They give the `units` of u and p, and the
     `equation_units`. A wall's `stiffness` multiplies the state equation at its nodes,
     and divides p. `volume` and `duration` measure Q. `weight` is the mean curvature of the costs,
-    which is 1 for the paper's. `response_time` is roughly for how long the state remembers a
+    which is 1 for the paper's, and `peak` their curvature where they count.
+    `response_time` is roughly for how long the state remembers a
     control: T, or less if walls drain it.
     """
 
@@ -89,6 +92,7 @@ class System(Protocol):
     volume: float
     duration: float
     weight: float
+    peak: float
     response_time: float
 
     @property
@@ -102,6 +106,10 @@ class System(Protocol):
     @property
     def origin(self) -> Array:
         """What the unknowns are measured from."""
+
+    @property
+    def pull(self) -> Array:
+        """The gradient of the costs at the offset."""
 
     @property
     def masses(self) -> Array:

@@ -42,13 +42,13 @@ class StoppingTest:
     def __init__(self, system: System, rtol: float) -> None:
         self._system = system
         self.rtol = rtol
-        self._root_rho = math.sqrt(system.control.effective_rho)
+        self._root_rho = math.sqrt(system.control.effective_rho * system.peak)
         cold = residual_norms(system.cold_residual, system)
         self._reference = self._paper_norm(cold)
         if math.isinf(self._reference):
             raise InputError("problem: the squares of its data overflow. Use other units.")
-        self._weight = max(system.weight, 1)
-        target = Unknowns.of(residual_norms(system.load, system)).adjoint
+        self._weight = max(system.weight, system.peak)
+        target = Unknowns.of(residual_norms(Unknowns(0.0, system.pull).array(), system)).adjoint
         forcing = Unknowns.of(cold).state + target / system.duration / self._weight
         self._data = Unknowns(forcing, target).array()
         squares = system.comm.allreduce(system.masses @ system.masses)

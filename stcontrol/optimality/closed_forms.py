@@ -154,6 +154,8 @@ class ClosedForms:
         k, (u, p), (du, dp), (v, q) = self._k, at, trial, test
         tested = [c.tested(p_c) for c, p_c in k.each(p)]
         chi = [0 if c.part.target is None else c.observed for c in k.components]
+        if k.problem.reaction is None:  # Then no χ changes the curvature.
+            chi = list(map(k.objective.convexity, range(len(chi))))
         rows = zip(k.each(q), reaction_curvature(k.reaction(u), tested, chi, damping), strict=True)
         needed = [-(dot(row, apart(du)) * q_c * c.dx_reaction) for (c, q_c), row in rows]
         needed += [*self._linear(u, du, v), *self._linear(u, q, dp)]

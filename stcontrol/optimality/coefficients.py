@@ -15,12 +15,14 @@ from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
+from ..problem.costs import Cost
 from ..problem.data import takes_the_state
 from ..problem.expressions import Derivatives, is_cellwise
 from ..problem.problem import Part, Problem, controls, parts
 from . import offset, upwind
 from .component import Component
 from .controls.kinds import control_of
+from .costs.density import aims
 from .costs.objective import Objective
 from .laws import Expansion, Laws
 from .mesh_data import MeshData
@@ -52,10 +54,16 @@ class Coefficients:
             MeshData(domain, only_centres=from_zero),
         )
         self.components: list[Component] = []
-        start = _initial_state(parts(problem), data)
+        has_laws = any(
+            takes_the_state(getattr(k, name)) for k in parts(problem) for name in Laws._fields
+        )
+        densities = [cost for cost in problem.costs if isinstance(cost, Cost)]
+        first = _initial_state(parts(problem), data) if has_laws or densities else None
+        start, leads = first if has_laws else None, [list(aims(k, data, first)) for k in densities]
         walls = [marker for control in controls(problem) for marker in control.walls]
         for c, part in enumerate(parts(problem)):
             with about(c, count):
+                own_aims = [k[c] for k in leads if domain.anywhere(k[c].where)]
                 self.components.append(
                     Component(
                         part,
@@ -64,6 +72,7 @@ class Coefficients:
                         from_zero,
                         start,
                         walls * (c in problem.controlled),
+                        own_aims,
                     )
                 )
         self._reactions: dict[Expr, Reaction] = {}
@@ -77,10 +86,8 @@ class Coefficients:
             if fault := self.ranges.fault(self.initial_state):
                 raise InputError(f"{fault}, which is the initial value there")
         rates = self.reaction(self._state).values
-        has_laws = self.ranges or not all(
-            is_cellwise(c.transport.capacity) for c in self.components
-        )
-        if has_laws or max(map(estimate_total_polynomial_degree, rates)) > 1:
+        varies = has_laws or not all(is_cellwise(c.transport.capacity) for c in self.components)
+        if varies or max(map(estimate_total_polynomial_degree, rates)) > 1:
             for component in self.components:
                 component.dx_reaction = component.dx_data
         for c, own in enumerate(self.components):
@@ -93,7 +100,7 @@ class Coefficients:
                 )
                 if "velocity" in own.transport.of_the_state:
                     own.viscosity = upwind.viscosity(domain, own.transport)
-        self.objective = Objective(self.components, problem._costs)
+        self.objective = Objective(self.components, problem.costs)
         self.sizes = np.ones(1)
         if count > 1:
             self.sizes = component_sizes(self.components, self.objective.weights, self.evaluated)
@@ -255,10 +262,8 @@ class Coefficients:
         return found
 
 
-def _initial_state(every: list[Part], data: MeshData) -> fd.Function | None:
-    """Return u₀ at all times as a P1 Function, if a law depends on the state."""
-    if not any(takes_the_state(getattr(part, name)) for part in every for name in Laws._fields):
-        return None
+def _initial_state(every: list[Part], data: MeshData) -> fd.Function:
+    """Return u₀ at all times as a P1 Function."""
     domain, columns = data.domain, []
     is_first = domain.facets("start")[1]
     for c, part in enumerate(every):

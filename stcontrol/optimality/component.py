@@ -50,6 +50,7 @@ class Component:
     `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
     `walls`, but there may be `inlets`.
     A Dirichlet wall among the `controlled_walls` holds by a Robin term, whose α is the `penalty`.
+    `aims` are what further costs ask of u, and count as its targets do.
     `Coefficients` sets `dx_reaction`, `drift` and `viscosity`. `index` follows the name of a datum.
     `transport` has the laws at the `start`: the initial state of all components, at every time.
 
@@ -65,6 +66,7 @@ class Component:
         from_zero: bool = False,
         start: Expr | None = None,
         controlled_walls: Sequence[int | str] = (),
+        aims: Sequence[Known] = (),
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
@@ -89,15 +91,26 @@ class Component:
         self.source = data("source", part.source)
         self.is_observed: Any = float(part.target is not None)
         self.observed: Expr = 1 if self.is_observed else fd.Constant(0)
+        self.target_weight: Any = 1.0
         if part.observation_region is not None and part.target is not None:
-            self.is_observed = data.region("observation_region", part.observation_region)
+            self._in_region = self.is_observed = data.region(
+                "observation_region", part.observation_region
+            )
+        if part.target is not None and not (
+            isinstance(part.target_weight, float) and part.target_weight == 1
+        ):
+            self.target_weight = data.at_centres("target_weight", part.target_weight)
+            if place := domain.place(self.target_weight < 0, domain.centres()):
+                raise InputError(f"target_weight is negative near {place}")
+            self.is_observed = self.is_observed * self.target_weight
+        if isinstance(self.is_observed, np.ndarray):
             self.observed = field(domain.dg0, self.is_observed)
         self.terminal_target: Expr | None = None
         if part.terminal_target is not None:
             self.terminal_target = self._end_datum("terminal_target", part.terminal_target, "end")
         self.terminal_weight = fd.Constant(part.final_weight)
 
-        self.given, self.wanted = self._given(), self._wanted()
+        self.given, self.wanted = self._given(), self._wanted() + list(aims)
         self._from_zero = from_zero
         self.nodal_offset = self._suggested_offset()
         self.offset: Expr = (
@@ -133,9 +146,9 @@ class Component:
         """Return a warning if the mesh loses some of the source or of the observed region."""
         part, domain = self.part, self.domain
         texts = lost_source(f"source{self.index}", part.source, domain, self.degree)
-        if isinstance(self.is_observed, np.ndarray):
+        if part.observation_region is not None and part.target is not None:
             texts += lost_region(
-                "observation_region", part.observation_region, self.is_observed, domain
+                "observation_region", part.observation_region, self._in_region, domain
             )
         return texts
 

@@ -86,7 +86,7 @@ def curvature_of_laws(k: Coefficients, u: Expr, p: Expr, du: Expr, q: Expr) -> F
 
 
 def adjoint_form(k: Coefficients, u: Expr, p: Expr, z: Expr, q: Expr) -> Form:
-    """Return the terms of the adjoint equation that depend on u or p."""
+    """Return the adjoint equation's terms in u or p, but for the costs on arrays."""
     costs = k.objective.derivative(u, q) + forms.cost_by_state(k.control.operator, u, z, q)
     return linearised(k, u, z, q, p) - costs
 
@@ -116,7 +116,8 @@ def first_jump(k: Coefficients, u: Expr, z: Expr) -> Expr:
 
 def adjoint_residual(k: Coefficients, u: Expr, p: Expr, z: Expr, q: Expr) -> Form:
     """Return the left side of the adjoint equation less its right."""
-    return adjoint_form(k, u, p, z, q) + _sum(k.objective.loads(q).values())
+    form = adjoint_form(k, u, p, z, q) + _sum(k.objective.loads(q).values())
+    return form - _sum(cost.derivative(u, q) for cost in k.objective.on_arrays)
 
 
 def derivative(
@@ -141,6 +142,9 @@ def derivative(
     form += forms.mixed(k.control.operator, at, z, slope, trial, test, 1 - damping[0])
     form += linearised(k, u, z, q, dp) - k.objective.curvature(u, du, q)
     form += curvature_of_laws(k, u, kept(p, damping), du, q)
+    form -= k.objective.lack_of_convexity(
+        u, joined([damping[0] * w for w in apart(du)]), q, list(damping)[2:]
+    )
     tested = [c.tested(p_c) for c, p_c in k.each(p)]
     convexity = list(map(k.objective.convexity, range(len(tested))))
     rows = reaction_curvature(k.reaction(u), tested, convexity, damping)

@@ -72,6 +72,8 @@ class Jacobian:
             if system.closed and self._share:
                 fields = system.unknowns, self._slope
                 system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
+            for cost in system.objective.on_arrays:
+                self._subtract(*cost.matrix, weight)
             self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])
@@ -147,7 +149,9 @@ class Jacobian:
     def _add(self, component: int, vertices: NDArray[np.integer], entries: Array) -> None:
         system, width = self._system, WIDTH * self._count
         mean = system.comm.allreduce(np.abs(entries).sum()) / system.volume
-        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(system.weight, 1)
+        self._drift = (self._drift or 0) + mean * system.response_time**2 * max(
+            system.weight, system.peak
+        )
         pins = with_halo(system.space, system.pinned.reshape(-1, width).astype(float))
         first = width * global_numbers(system.domain)[vertices]
         rows, columns = (  # PETSc skips a negative index.
@@ -156,6 +160,18 @@ class Jacobian:
         )
         if len(vertices):
             self._matrix.setValuesRCV(rows, columns, entries, addv=True)
+
+    def _subtract(self, component: int, curvature: Sparse, weight: float) -> None:
+        """Take a cost's matrix from the adjoint's rows."""
+        first = self._matrix.getBlockSize() * global_numbers(self._system.domain)
+        column, row = self._slots(component)
+        used = np.flatnonzero(np.diff(curvature.indptr))
+        starts = np.append(0, curvature.indptr[used + 1])
+        places = (k.astype(PETSc.IntType) for k in (starts, first[curvature.indices] + column))
+        rows = (first[used] + row).astype(PETSc.IntType)
+        if len(rows):
+            self._matrix.setValuesIJV(*places, -weight * curvature.data, addv=True, rowmap=rows)
+        self._matrix.assemble()
 
     def _find_terms(self) -> None:
         system, self.terms = self._system, []

@@ -27,6 +27,11 @@ def check_scheme(scheme: object, problem: Problem) -> None:
             "scheme='paper' cannot express an InitialControl, because it pins u at the first time. "
             "Use scheme='consistent'."
         )
+    if scheme == "paper" and any(getattr(cost, "final", False) for cost in problem.costs):
+        raise InputError(
+            "scheme='paper' cannot express a Cost with final=True, because it pins the adjoint to "
+            "zero at the last time. Use scheme='consistent'."
+        )
     if scheme == "paper" and any(part.final_weight for part in parts(problem)):
         raise InputError(
             "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "

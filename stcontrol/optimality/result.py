@@ -12,10 +12,11 @@ from ..backend.phases import phase
 from ..mesh.functions import field, with_components
 from ..mesh.snapshot import anchor
 from ..problem.controls import Actuators, CellControl, ControlKind, PerActuator
+from ..problem.costs import Sensors
 from ..problem.problem import Problem, controls, parts, sparsity_of
 from ..progress import Step
 from ..results.sets import ZERO_SET, set_numbers
-from ..results.solution import VARYING, OneControl, Schedule, Solution, as_a_whole
+from ..results.solution import VARYING, OneControl, Readings, Schedule, Solution, as_a_whole
 from .controls.kinds import Costs
 from .system import System
 from .unknowns import Array, Unknowns, by_node
@@ -38,7 +39,8 @@ def solution_of(
         }
         if any(c.wanted and k.domain.anywhere(np.logical_not(c.is_observed)) for c in k.components):
             flags = [
-                np.full(len(k.domain.cell_volumes()), 1.0 * c.is_observed) for c in k.components
+                np.full(len(k.domain.cell_volumes()), 1.0 * (c.is_observed > 0))
+                for c in k.components
             ]
             fields["observed"] = field(with_components(k.domain.dg0, len(flags)), by_node(flags))
         for name, function in fields.items():
@@ -49,7 +51,16 @@ def solution_of(
             _observed=fields.pop("observed", None),
             **fields,
             objective=sum(costs.values()) + system.control.cost(z),
-            tracking_error=math.sqrt(2 * abs(sum(costs[cost] for cost in k.objective.misfits))),
+            terms=dict(zip(k.objective.names, costs.values(), strict=True))
+            | _of_the_control(system),
+            _sensors=tuple(
+                Readings(k.points, k.times, k.values, k.component)
+                for k in system.problem.costs
+                if isinstance(k, Sensors)
+            ),
+            tracking_error=math.sqrt(
+                2 * abs(sum(v for cost, v in costs.items() if cost.is_distance))
+            ),
             converged=converged,
             residual=residual,
             scheme=system.scheme,
@@ -60,6 +71,18 @@ def solution_of(
 def values_of(solution: Solution) -> Array:
     """Return u and p of a Solution. A system's unknowns are those less its `origin`."""
     return Unknowns(*(k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))).array()
+
+
+def _of_the_control(system: System) -> dict[str, float]:
+    """Return the control's terms of J, by the names of their weights."""
+    penalty, z = system.control.penalty, system.iterate.z
+    terms = {"rho": penalty.inner(penalty.rho / 2 * z, z)}
+    terms["mu"] = max(penalty.cost(z) - terms["rho"], 0.0) * system.domain.anywhere(
+        np.not_equal(penalty.mu, 0)
+    )
+    if any(k.linear_cost is not None for k in controls(system.problem)):
+        terms["linear_cost"] = system.control.linear_cost(z)
+    return terms
 
 
 def _controls(system: System) -> Iterator[OneControl]:

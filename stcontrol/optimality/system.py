@@ -71,6 +71,7 @@ class System:
         self.is_variational = scheme != "paper"
 
         self.weight = float(k.sizes**2 @ k.objective.weights) + weight_of(k.control, k.sizes)
+        self.peak = k.objective.peak
         self.sizes, self.forces = (
             float(own[0]) if len(own) == 1 else np.tile(own, domain.owned)
             for own in (k.sizes, k.forces)
@@ -103,6 +104,12 @@ class System:
                 * bool(k.ranges)
             )
         self.is_solved_cold = not domain.anywhere(self.cold_residual != 0)
+
+    @property
+    def pull(self) -> Array:
+        zero = np.zeros(len(self.load))
+        further = (cost.gradient_at(zero) + cost.load for cost in self.objective.further)
+        return sum(further, -self.objective.load)
 
     @property
     def origin(self) -> Array:
@@ -176,8 +183,7 @@ class System:
     @property
     def magnitude(self) -> float:
         """The sum of the moduli of J's terms, which an error in J is held against."""
-        linear = self.control.linear_cost(self.iterate.z)
-        return abs(self.value - linear) + abs(linear)
+        return self.objective.magnitude_at(self.iterate.u) + self.control.magnitude(self.iterate.z)
 
     @property
     def is_negligible(self) -> bool:
@@ -222,6 +228,8 @@ class System:
         residual = self._left_side().reshape(-1, WIDTH) - self.load
         if self.closed and self._share:
             residual += self.closed.left_sides(self._share, self.unknowns, z)
+        for cost in self.objective.on_arrays:
+            Unknowns.of(residual).adjoint[:] -= cost.gradient_at(self.iterate.u)
         return residual if unpinned else np.where(self.pinned, 0, residual)
 
     @phase("line search")

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -148,3 +149,23 @@ def wall_markers(domain: Domain) -> str:
 
 def _listed(markers: list[int], domain: Domain) -> str:
     return listed(markers, marker_names(domain.mesh).facets)
+
+
+def marked_walls(label: str, markers: Any, domain: Domain) -> NDArray[np.bool_]:
+    """Return which owned exterior facets have one of these markers. Messages use the `label`."""
+    numbers = marker_names(domain.mesh).facets
+    is_wall = domain.surface("wall")
+    chosen = np.zeros_like(is_wall)
+    for given in markers:
+        marker = numbers.get(given, -1) if isinstance(given, str) else given
+        if marker not in domain.markers:
+            cause = f"the mesh has no wall with marker {given!r}"
+        elif has_inner_facets(domain.mesh, marker):
+            cause = f"marker {given!r} lies on inner facets, which are no wall"
+        elif domain.anywhere((own := domain.surface(None, marker)) & ~is_wall):
+            cause = f"marker {given!r} lies on an end face, which is no wall"
+        else:
+            chosen |= own
+            continue
+        raise InputError(f"{label}: {cause}. {wall_markers(domain)}")
+    return chosen

@@ -1,5 +1,7 @@
 """One page with the target, the state and the control."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -19,6 +21,7 @@ from .axes import named, shown_axes, whole_numbers
 from .colours import checked_limits, colour_scale, common_limits, limits_over
 from .curves import line
 from .fields import masked_cut
+from .readings import beside_the_state
 from .schedules import schedule
 
 
@@ -66,10 +69,15 @@ def overview(
         cuts = [(t, chosen_plane(domain, axis, solution.control, t)) for t in moments]
     acting = index if index in controlled else controlled[0]
     panels = _panels(solution, index, controlled.index(acting), given)
-    scheduled = [(i, k) for i, k in enumerate(solution.controls) if k.times is not None]
+    graphs: list[Callable[[Axes], object]] = [
+        partial(schedule, k, component=acting, title=f"schedule {i}" if solution._several else None)
+        for i, k in enumerate(solution.controls)
+        if k.times is not None
+    ]
+    graphs += [partial(beside_the_state, solution, k) for k in solution._sensors]
 
     if domain.dimension == 1:
-        count = len(panels) + len(scheduled)
+        count = len(panels) + len(graphs)
         figure, row = plt.subplots(1, count, figsize=(4 * count, 3.8), layout="constrained")
         for panel, ax in zip(panels, row, strict=False):
             if panel.is_terminal:
@@ -83,13 +91,13 @@ def overview(
     else:
         across, upwards = domain.lengths[shown_axes(cuts[0][1])]
         height = 2.1 * np.clip(upwards / across, 0.4, 1.5)
-        heights = [len(panels) * height + 1] + [2.5] * bool(scheduled)
+        heights = [len(panels) * height + 1] + [2.5] * bool(graphs)
         figure = plt.figure(figsize=(2.1 * len(moments) + 2, sum(heights)), layout="compressed")
         above, last = figure, []
-        if scheduled:
+        if graphs:
             figure.set_layout_engine("constrained")
             above, below = figure.subfigures(2, height_ratios=heights)
-            last = below.subplots(1, len(scheduled), squeeze=False)[0]
+            last = below.subplots(1, len(graphs), squeeze=False)[0]
         grid = above.subplots(len(panels), len(moments), squeeze=False)
         for number, (panel, row) in enumerate(zip(panels, grid, strict=True)):
             for (t, chosen), ax in zip(cuts, row, strict=True):
@@ -100,8 +108,8 @@ def overview(
             )
             bar.set_label(panel.field.name(), parse_math=False, fontsize="large")
             whole_numbers(bar.ax.yaxis)
-    for (i, own), ax in zip(scheduled, last, strict=True):
-        schedule(own, ax, component=acting, title=f"schedule {i}" if solution._several else None)
+    for graph, ax in zip(graphs, last, strict=True):
+        graph(ax)
     if title is None:
         title = f"J = {solution.objective:.4e}. The control is zero where it is grey."
         if panels[0].mask is not None and not (panels[0].is_terminal and domain.dimension == 1):

@@ -28,7 +28,7 @@ from .sampled import Sampled
 _KINDS: dict[str, data.Kind] = {"diffusion": "tensor", "velocity": "vector", "bounds": "bound"}
 _KINDS |= {"control_region": "condition", "observation_region": "condition"}
 _VARIABLES: dict[str, Callable[[Any], tuple[str, ...]]] = {
-    "reaction": data.reaction_variables,
+    **dict.fromkeys(("reaction", "density"), data.reaction_variables),
     **dict.fromkeys(
         ("capacity", "diffusion", "velocity", "gain", "linear_cost"), data.law_variables
     ),
@@ -114,6 +114,8 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
                 add(f"{name}{index}", datum, name, state)
     for i, control in enumerate(every := controls(problem)):
         add_all("control" + f"[{i}]" * (len(every) > 1), control, state)
+    for i, cost in enumerate(problem.costs):
+        add_all(f"costs[{i}]", cost, state)
     for name, datum in more.items():
         add(name, datum, name)
     return given
@@ -123,6 +125,8 @@ def _summary(value: object) -> object:
     """Return what tells a datum from others, and is the same on ranks that mean the same."""
     if isinstance(value, Sampled):
         return f"{value} with the checksum {_checksum(value.values, *value.axes)}"
+    if isinstance(value, np.ndarray):
+        return f"an array {value.shape} with the checksum {_checksum(np.nan_to_num(value))}"
     if not isinstance(value, Expr):
         return value
     if arguments.is_constant(value) and not value.ufl_shape:

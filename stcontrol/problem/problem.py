@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from . import data
 from .components import Check, Each, checked_reactions, entry, shared
 from .conditions import Boundary, Dirichlet, Neumann, checked_boundary
 from .controls import CellControl, ControlKind, checked_controls, checked_sparsity
+from .costs import CostKind, checked_costs
 from .data import Datum, store
 from .materials import ByMaterial
 from .sampled import Sampled
@@ -48,6 +49,8 @@ class Problem:
     The first norm is over `observation_region`, and z is zero outside `control_region`. Each is
     cell markers, or a function of (x, t) that returns a UFL condition.
 
+    `target_weight` multiplies the square in that norm. `costs` lists further terms of J.
+
     `control` is a kind of control, or a list of them. With `sparsity="space"` it is zero at
     a place for all times, and with "time" at a time for all places.
 
@@ -68,13 +71,14 @@ class Problem:
     velocity: Datum | Listed | None = None
     control_region: Region | Listed | None = None
     observation_region: Region | Listed | None = None
+    target_weight: Datum | Listed = 1
     terminal_target: Datum | Listed | None = None
     terminal_weight: float | Expr | Listed | None = None
     control: ControlKind | Sequence[ControlKind] | None = None
     sparsity: str = "spacetime"
     components: int = 1
     controlled: Sequence[int] = (0,)
-    _costs: tuple[Any, ...] = field(default=(), repr=False)  # Further terms of J, for `cost_of`.
+    costs: Sequence[CostKind] = ()
 
     def __post_init__(self) -> None:
         count = arguments.integer(
@@ -87,7 +91,8 @@ class Problem:
             store(self, reaction=checked_reactions(self.reaction, count))
         store(self, control=checked_controls(self.control, count))
         checked_sparsity("sparsity", self.sparsity)
-        _check_objective(parts(self), controls(self))
+        store(self, costs=checked_costs(self.costs, count))
+        _check_objective(parts(self), controls(self), bool(self.costs))
         lacks_rho = any(entry(self.rho, c) is None for c in self.controlled)
         if lacks_rho and any(k.rho is None for k in controls(self)):
             raise InputError("rho is missing: give it to the problem, or to each control")
@@ -123,6 +128,7 @@ class Part:
     velocity: Any
     control_region: Any
     observation_region: Any
+    target_weight: Any
     terminal_target: Any
     terminal_weight: Any
 
@@ -222,6 +228,7 @@ def _checks(components: int) -> dict[str, Check]:
         "rho": lambda name, rho: None if rho is None and name == "rho" else checked_rho(name, rho),
         "mu": checked_mu,
         "bounds": checked_bounds,
+        "target_weight": checked_mu,
         "source": in_q,
         "initial": in_omega,
         "boundary": checked_boundary if components == 1 else optional(checked_boundary),
@@ -238,16 +245,21 @@ def _checks(components: int) -> dict[str, Check]:
     }
 
 
-def _check_objective(every: list[Part], kinds: Sequence[ControlKind]) -> None:
+def _check_objective(every: list[Part], kinds: Sequence[ControlKind], has_costs: bool) -> None:
     def has(name: str) -> bool:
         return any(getattr(part, name) is not None for part in every)
 
     has_linear_cost = any(k.linear_cost is not None for k in kinds)
-    if not (has("target") or has("terminal_target") or has_linear_cost):
+    if not (has("target") or has("terminal_target") or has_costs or has_linear_cost):
         reason = ": no component is observed" * (len(every) > 1)
-        raise InputError(f"a problem needs a target, a terminal_target or a linear_cost{reason}")
+        raise InputError(
+            f"a problem needs a target, a terminal_target, costs or a linear_cost{reason}"
+        )
     if has("observation_region") and not has("target"):
         raise InputError("observation_region needs a target. It does not limit terminal_target.")
+    weights = (part.target_weight for part in every)
+    if not has("target") and not all(isinstance(k, float) and k == 1 for k in weights):
+        raise InputError("target_weight needs a target. For terminal_target it is terminal_weight.")
     if has("terminal_weight") and not has("terminal_target"):
         raise InputError("terminal_weight needs a terminal_target")
 

@@ -133,7 +133,16 @@ def shifted(solution: Any, dt: object) -> Any:
         rows = np.searchsorted(plan.times[1:-1], middles)
         changes["_schedule"] = replace(plan, amplitudes=plan.amplitudes[rows], sets=plan.sets[rows])
     unknown = dict.fromkeys(("objective", "tracking_error", "residual", "support"), math.nan)
-    return replace(solution, converged=False, history=(), levels=(), **changes, **unknown)
+    return replace(
+        solution,
+        converged=False,
+        history=(),
+        levels=(),
+        terms={},
+        _sensors=(),
+        **changes,
+        **unknown,
+    )
 
 
 def _later(domain: Domain, functions: list[fd.Function], step: float) -> Iterator[fd.Function]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import firedrake as fd
@@ -73,6 +73,15 @@ class Schedule:
     sets: Array
 
 
+class Readings(NamedTuple):
+    """Those of one `Sensors` among the costs, for pictures."""
+
+    points: Array
+    times: Array
+    values: Array
+    component: int
+
+
 class OneControl(NamedTuple):
     """What a Solution has of one control. `parameters` are the entries that belong to it."""
 
@@ -103,7 +112,7 @@ class Solution:
     """The optimal state and control on one mesh. Printing it needs no communication.
 
     `state`, `adjoint` and `target` are P1 Functions, `control` and `subgradient` are DG0. `target`
-    is the terminal target if the problem has no other. `objective` is J,
+    is the terminal target if the problem has no other. `objective` is J, the sum of its `terms`,
     `tracking_error` the distance to the targets that J measures, `residual` the relative residual,
     and `support` the share of Q where the control is not zero. `history` has one record for each
     Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
@@ -128,6 +137,8 @@ class Solution:
     history: tuple[Step, ...]
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
+    terms: dict[str, float] = field(default_factory=dict)
+    _sensors: tuple[Readings, ...] = ()
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
     _observed: fd.Function | None = None  # Where J looks at `target`, unless that is all of Q.
     _schedule: Schedule | None = None
@@ -136,8 +147,8 @@ class Solution:
     def __post_init__(self) -> None:
         # So that `simulate` replays the control in the scheme that "auto" chose for it.
         self.control.stcontrol_is_upwinded = UPWINDED in self.parameters
-        for field in (self.state, self.adjoint, self.target, self.subgradient):
-            field.stcontrol_control = self.control  # A picture's plane passes through its peak.
+        for own in (self.state, self.adjoint, self.target, self.subgradient):
+            own.stcontrol_control = self.control  # A picture's plane passes through its peak.
 
     @property
     def controls(self) -> tuple[Solution, ...]:
@@ -268,6 +279,7 @@ class Solution:
         rows = {
             "objective J": f"{self.objective:.6e}",
             **{f"{name} is not zero on": share for name, share in shares.items()},
+            **{f"term of {name}": f"{value:.6e}" for name, value in self.terms.items()},
             "relative residual": f"{self.residual:.1e}",
             "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
         }

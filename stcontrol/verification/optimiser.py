@@ -10,8 +10,10 @@ import numpy as np
 import scipy.optimize
 
 from ..errors import InputError
+from ..mesh.functions import field
 from ..mesh.levels import coarser_levels
 from ..optimality.controls.directional import Directional
+from ..optimality.costs.cost import Cost
 from ..optimality.pins import TRANSPOSED
 from ..optimality.system import System
 from ..optimality.unknowns import Array
@@ -48,6 +50,20 @@ def against_an_optimiser(system: System) -> list[Check]:
         )
         if system.coefficients.ranges or system.control.operator.varies:
             changes.append("with coefficients that do not depend on u")
+    if curved := [k for k in system.objective.further if not _is_convex(k, system)]:
+        kept = (
+            given
+            for given, k in zip(problem.costs, system.objective.further, strict=True)
+            if k not in curved
+        )
+        is_observed = problem.target is not None
+        target = [
+            float(system.domain.largest(k.whole_target)) + 1 for k in system.coefficients.components
+        ]
+        problem = replace(
+            problem, costs=tuple(kept), target=problem.target if is_observed else target
+        )
+        changes.append("without the costs that may not be convex")
     scheme = TRANSPOSED if system.scheme == "paper" else system.scheme
     convex = _smallest(problem, system, scheme)
     domain = convex.domain
@@ -78,6 +94,17 @@ def against_an_optimiser(system: System) -> list[Check]:
             gap = relative(abs(_objective(paper) - least), size)
             checks.append(Check("paper's optimum", gap, None, GAP, WHY_A_GAP))
     return checks
+
+
+def _is_convex(cost: Cost, system: System) -> bool:
+    """Return whether it is quadratic, and lacks nothing to be convex."""
+    if not cost.is_quadratic:
+        return False
+    ones = field(cost.space, 1.0)
+    lack = cost.lack_of_convexity(
+        system.at.state, ones, ones, list(map(float, system.coefficients.sizes))
+    )
+    return lack.empty() or not fd.assemble(lack)
 
 
 def _with_larger_rho(problem: Problem, factor: float) -> Problem:

@@ -67,6 +67,7 @@ class Ode:
         self.control, self.objective = Control(Steps(self.h), penalty), self
         self.step = np.eye(n) - np.eye(n, k=-1)
         self.load = Unknowns(0.0, -self.h * self.target).array()
+        self.pull, self.peak = -self.h * self.target, 1.0
         self.cold_start, self.masses = 0 * self.load, np.full(n, self.h)
         self.origin, self.pinned = self.cold_start, self.cold_start != 0
         self.move_to(self.cold_start)
@@ -91,7 +92,7 @@ class Ode:
     def value_at(self, u):
         return self.h * np.sum((u - self.target) ** 2) / 2
 
-    decrement_at = value_at
+    decrement_at = magnitude_at = value_at
 
     def slope_at(self, u, du):
         return self.h * (u - self.target) @ du

@@ -193,7 +193,7 @@ def test_a_mesh_too_coarse_for_the_convection_gets_a_warning(recwarn):
         ({"control_region": 1.5}, "control_region marker=1.5"),
         ({"control_region": lambda x, t: x[0]}, "control_region.* must be a UFL condition"),
         ({"observation_region": lambda x, t: 0 < t < 1}, "(?s)observation_region.*And, Or"),
-        ({"target": None}, "needs a target, a terminal_target or a linear_cost"),
+        ({"target": None}, "needs a target, a terminal_target, costs or a linear_cost"),
         ({"terminal_weight": 2}, "terminal_weight needs a terminal_target"),
         ({"terminal_target": 1, "terminal_weight": -1}, "terminal_weight=-1"),
         ({"terminal_target": lambda x, t: t}, r"wrong arguments.*terminal_target\(x\)"),

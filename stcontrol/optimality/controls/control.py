@@ -91,6 +91,10 @@ class Control(Generic[B]):
         """Return its whole part of J."""
         return self.penalty.cost(z) + self.linear_cost(z)
 
+    def magnitude(self, z: Array) -> float:
+        """Return the sum of the moduli of those terms."""
+        return self.penalty.cost(z) + abs(self.linear_cost(z))
+
     def imitating(self, force: Array) -> Array:
         """Return a control whose force is about the one with these values at the nodes."""
         return self.operator.means(force) / (self.operator.strength**2 * self.operator.density)

@@ -11,17 +11,13 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ...backend.labels import has_inner_facets
 from ...errors import InputError
 from ...mesh.calculus import upright
-from ...mesh.domain import Domain
-from ...mesh.markers import marker_names
 from ...mesh.slabs import time_levels
 from ...problem.controls import ControlKind
 from ..component import Component
-from ..measured import Flags
 from ..unknowns import Array
-from ..walls import wall_markers
+from ..walls import marked_walls
 from .facets import Facets
 
 
@@ -32,7 +28,7 @@ class WallFacets(Facets):
         domain, label = component.domain, control.label
         if component.part.is_without_diffusion:
             raise InputError(f"{label}: a component without diffusion has no flux to control")
-        chosen = _controlled_facets(control, domain)
+        chosen = marked_walls(label, control.walls, domain)
         has_value = np.zeros_like(chosen)
         for wall in (k for k in component.walls if k.has_value):
             has_value |= domain.surface("wall", wall.marker)
@@ -69,23 +65,3 @@ class WallFacets(Facets):
         if self.domain.is_straight():
             return self.domain.wall_measures()[self._chosen]
         return self._integrals(fd.Constant(1))
-
-
-def _controlled_facets(control: ControlKind, domain: Domain) -> Flags:
-    """Return which owned exterior facets have the markers of a control."""
-    numbers = marker_names(domain.mesh).facets
-    is_wall = domain.surface("wall")
-    chosen = np.zeros_like(is_wall)
-    for given in control.walls:
-        marker = numbers.get(given, -1) if isinstance(given, str) else given
-        if marker not in domain.markers:
-            cause = f"the mesh has no wall with marker {given!r}"
-        elif has_inner_facets(domain.mesh, marker):
-            cause = f"marker {given!r} lies on inner facets, which are no wall"
-        elif domain.anywhere((own := domain.surface(None, marker)) & ~is_wall):
-            cause = f"marker {given!r} lies on an end face, which is no wall"
-        else:
-            chosen |= own
-            continue
-        raise InputError(f"{control.label}: {cause}. {wall_markers(domain)}")
-    return chosen

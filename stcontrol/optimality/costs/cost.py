@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 
 from ...errors import InputError
 from ...mesh.functions import field, with_components
+from ...mesh.parallel.rows import Sparse
 from ..component import Component
 from ..unknowns import Array
 
@@ -27,8 +28,11 @@ class Cost(ABC):
 
     In the forms u is the unknown: a scalar or a vector, measured from each component's `offset`.
     On arrays it has a value for each owned node. Those methods assemble the forms, unless a cost
-    knows a faster way.
+    knows a faster way. One that `is_on_arrays` stays out of the solver's forms, which takes its
+    `gradient_at` and its `matrix` instead. One that `is_distance` counts in the tracking error.
     """
+
+    is_on_arrays = is_quadratic = is_distance = False
 
     def __init__(self, components: Sequence[Component]) -> None:
         self.components = components
@@ -60,6 +64,20 @@ class Cost(ABC):
         """Return a density below which its curvature never falls. A reaction's may use that up."""
         return 0
 
+    def lack_of_convexity(self, u: Expr, du: Expr, q: Expr, sizes: Sequence[Expr]) -> Form:
+        """Return what its curvature must gain to be nowhere negative."""
+        return Form([])
+
+    @property
+    def peak(self) -> float:
+        """Its χ where it counts, by which the solver scales J."""
+        return float(self.weights.max())
+
+    @property
+    def matrix(self) -> tuple[int, Sparse]:
+        """A component, and this rank's share of its curvature on the vertices, the halo's too."""
+        raise NotImplementedError
+
     @cached_property
     def load(self) -> Array:
         """The sum of its `loads`, at the owned nodes."""
@@ -71,7 +89,7 @@ class Cost(ABC):
 
     def slope_at(self, u: Array, du: Array) -> float:
         """Return j′(u) δu."""
-        return float(self.domain.comm.allreduce(self._gradient(u) @ du))
+        return float(self.domain.comm.allreduce(self.gradient_at(u) @ du))
 
     def curvature_at(self, u: Array, du: Array) -> float:
         """Return j″(u) (δu, δu), or zero if that is negative."""
@@ -80,12 +98,13 @@ class Cost(ABC):
 
     def decrement_at(self, u: Array) -> float:
         """Return about how far j(u) lies above its least value, as Newton's decrement has it."""
-        squares = self._gradient(u).reshape(-1, len(self.components)) ** 2
+        squares = self.gradient_at(u).reshape(-1, len(self.components)) ** 2
         weights = np.where(self.weights > 0, self.weights, np.inf)
         own = np.sum(squares / weights / self.domain.cell_load(1.0)[:, None]) / 2
         return float(self.domain.comm.allreduce(own))
 
-    def _gradient(self, u: Array) -> Array:
+    def gradient_at(self, u: Array) -> Array:
+        """Return j′(u) at the owned nodes."""
         form = self.derivative(field(self.space, u), fd.TestFunction(self.space))
         return self._assembled(form) - self.load
 

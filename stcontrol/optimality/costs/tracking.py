@@ -29,6 +29,7 @@ class Misfit(Cost):
     """
 
     name: str
+    is_quadratic = is_distance = True
 
     def __init__(self, components: Sequence[Component], index: int, target: Expr) -> None:
         super().__init__(components)
@@ -101,7 +102,7 @@ class Misfit(Cost):
 
 
 class Tracking(Misfit):
-    """½ ∫ χ (u − u_Q)², where χ is 1 in the observed region and 0 outside."""
+    """½ ∫ χ (u − u_Q)², where χ is the target's weight in the observed region and 0 outside."""
 
     name = "target"
 
@@ -119,6 +120,10 @@ class Tracking(Misfit):
         found = load_and_square(self.domain, self._target, c.is_observed, c.degree)
         return found or super()._load_and_square()
 
+    @cached_property
+    def peak(self) -> float:
+        return self.domain.largest(np.asarray(self.component.is_observed))
+
     def convexity(self, component: int) -> Expr:
         return self.component.observed if component == self.index else 0
 
@@ -134,6 +139,7 @@ class TerminalTracking(Misfit):
     """w/2 ∫ (u − u_T)² over Ω at the last time."""
 
     name = "terminal_target"
+    peak = 1.0
 
     def product(self, first: Expr, second: Expr, *, of_data: bool = False) -> Form:
         c = self.component
