@@ -26,6 +26,7 @@ from harness.goals import Goal, verdict
 from harness.launch import environment
 from harness.linear_solves import rescue_goals, tallied
 from problems.random_bodies import random_body
+from problems.random_bounds import at_rest, out_of_reach, with_state_bounds
 from problems.random_controls import replayed, with_a_control
 from problems.random_costs import with_costs
 from problems.random_kinds import with_further_controls
@@ -53,21 +54,11 @@ def against_no_control(case: Case, solution: stc.Solution) -> tuple[str, bool]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:
-            free = stc.solve(
-                problem.replace(control=idle), case.mesh, rtol=1e-7, **options
-            ).objective
+            free = stc.solve(at_rest(problem), case.mesh, rtol=1e-7, **options).objective
         except stc.ConvergenceError:
             return "  no state for z = 0", True
     gain = (free - solution.objective) / max(abs(free), abs(solution.objective), 1e-300)
     return f"  J lower by {gain:7.2%}", gain > -ROUGHLY
-
-
-def nearest_to_zero(bounds: Any) -> float:
-    """Return the admissible value of least size, for bounds that are numbers."""
-    lower, upper = bounds
-    return min(
-        max(0.0, -math.inf if lower is None else lower), math.inf if upper is None else upper
-    )
 
 
 class Sweep(NamedTuple):
@@ -93,6 +84,7 @@ SWEEPS = {
     "materials": Sweep(with_materials, 0.01, 0.3),
     "kinds": Sweep(with_further_controls, 0.02, 0.3, against_no_control),
     "costs": Sweep(with_costs, 0.01, 0.4, against_no_control),
+    "bounds": Sweep(with_state_bounds, 0.02, 0.4, against_no_control),
 }
 _FAILING_ON_MESHES = 0.01
 
@@ -154,6 +146,20 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
     ]
 
 
+def named_infeasible(seeds: range) -> list[Goal]:
+    """Print a line for each problem that no control solves."""
+    missed = 0
+    for seed in seeds:
+        case, steps = out_of_reach(seed).in_random_units(seed), list[Any]()
+        try:
+            said = repr(stc.solve(case.problem, case.mesh, progress=False, callback=steps.append))
+        except stc.ConvergenceError as error:
+            said = str(error)
+        missed += "infeasible" not in said
+        PETSc.Sys.Print(f"{seed:4} {len(steps):3} steps in all  {case.description}  {said}")
+    return [Goal("Problems that are not named infeasible", missed, "≤", 0)]
+
+
 def report(seeds: range) -> int:
     """Print a line of JSON for each problem of --meshes."""
     warnings.simplefilter("ignore", RuntimeWarning)
@@ -203,6 +209,8 @@ def main() -> int:
         "materials": "add capacities, materials, and coefficients that depend on u",
         "kinds": "use gains of u, steady and initial controls, walls' values, and lists",
         "costs": "observe by sensors, on walls, and by densities that are no squares",
+        "bounds": "bound the state",
+        "infeasible": "bound it out of reach, which must be named",
         "meshes": "compare ranks on other meshes",
         "report": argparse.SUPPRESS,
     }.items():
@@ -215,6 +223,8 @@ def main() -> int:
     seeds = range(args.first, args.first + args.count)
     if args.kind == "report":
         return report(seeds)
+    if args.kind == "infeasible":
+        return verdict(named_infeasible(seeds))
     if args.kind == "meshes":
         return verdict(compare_ranks(seeds))
     return verdict(swept(SWEEPS[args.kind or "plain"], seeds))

@@ -9,11 +9,12 @@ from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from .errors import ConvergenceError
+from .errors import ConvergenceError, InfeasibleError
 from .mesh.domain import Domain
 from .mesh.transfer import Nodal
 from .newton.iteration import Newton
 from .optimality.doubts import is_convective
+from .optimality.guess import Guess
 from .optimality.stripes import Stripes
 from .optimality.system import System
 from .results.solution import UPWINDED, Solution
@@ -48,7 +49,7 @@ def solve_in_a_scheme(
     except NeedsUpwinding:
         first_error = None
     except ConvergenceError as error:
-        if len(error.solution.history) < 2 * _LONG:
+        if len(error.solution.history) < 2 * _LONG or isinstance(error, InfeasibleError):
             raise
         first_error = error
         solver.log.say("Trying scheme='upwind'")
@@ -72,7 +73,7 @@ def cured(
     if not stripes.matter:
         return solution, system
     solver.log.say("The solution alternates in time. Trying scheme='upwind'")
-    start = None if stripes.carry_the_optimum else Nodal(system.domain, system.whole_values, False)
+    start = None if stripes.carry_the_optimum else Guess.of(system, is_level=False)
     if file is not None:
         file.start_afresh()
     with suppress(ConvergenceError):

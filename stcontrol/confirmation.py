@@ -9,7 +9,7 @@ from .mesh.levels import finer_domains, vertex_weight, with_shorter_steps
 from .optimality.doubts import Doubt, doubt_of_the_mesh, warn_of
 from .optimality.stripes import Stripes
 from .optimality.system import System
-from .problem.problem import controls, with_own
+from .problem.problem import controls, unconstrained, with_own
 from .solver import Solver
 
 # A finer mesh may have about so many nodes. Those take seconds, and are worth it for a suspicion.
@@ -74,14 +74,14 @@ def _replayed(solver: Solver, system: System, domain: Domain) -> float | None:
     operator = system.control.operator
     firsts = {k.number: k.operator for k in operator.parts}.values()
     control = [k.restated(own) for k, own in zip(firsts, controls(system.problem), strict=True)]
-    problem = replace(system.problem, control=control, mu=0, sparsity="spacetime")
+    problem = replace(unconstrained(system.problem), control=control, mu=0, sparsity="spacetime")
     problem = with_own(problem, mu=None, sparsity=None)
     finer = System(problem, domain, system.scheme)
     z = finer.control.operator.carried(operator, system.iterate.z)
     finer.set_penalty(finer.control.penalty.fixed_at(z))
     if not solver.settles(finer, system):
         return None
-    before, after = (k.value - k.control.penalty.cost(k.iterate.z) for k in (system, finer))
+    before, after = (k.value - k.stated_control.penalty.cost(k.iterate.z) for k in (system, finer))
     return (after - before) / system.magnitude
 
 

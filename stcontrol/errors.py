@@ -21,4 +21,8 @@ class ConvergenceError(RuntimeError):
         self.solution, self.solved, self.best = solution, solved, best
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return ConvergenceError, (str(self), self.solution, self.solved, self.best)
+        return type(self), (str(self), self.solution, self.solved, self.best)
+
+
+class InfeasibleError(ConvergenceError):
+    """No admissible control keeps the state within its bounds. `best` has the least violation."""

@@ -15,15 +15,18 @@ from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
 from .optimality.pins import AUTO, check_scheme
 from .optimality.result import values_of
-from .optimality.unknowns import Unknowns
+from .optimality.system import System
+from .optimality.unknowns import Array, Unknowns
 from .problem import data
 from .problem.components import Each, entry, shared
 from .problem.controls import Actuators, CellControl, ControlKind, InitialControl, WallControl
 from .problem.posing import posed
-from .problem.problem import Problem, controls, with_own
+from .problem.problem import Problem, controls, has_state_bounds, unconstrained, with_own
 from .ranks import together, warn
 from .results.solution import Solution
 from .solve import solve
+
+_ROUND_OFF = 1e-6  # Of the state's range, for a state that is solved for.
 
 
 def simulate(
@@ -58,6 +61,8 @@ def simulate(
             terminal_weight=0,
             target_weight=1,
             costs=(),
+            state_bounds=None,
+            budget=None,
             rho=1,
             mu=0,
             bounds=(None, None),
@@ -115,6 +120,8 @@ def critical_mu(
         found = at_rest(problem, domain, scheme, solver_parameters=solver_parameters, **options)
         coefficients = Coefficients(problem, domain, found.scheme)
         u, p = Unknowns.of(values_of(found))
+        if has_state_bounds(problem):
+            _check_at_rest(System(problem, domain, found.scheme), u - coefficients.nodal_offset)
         control = coefficients.control.at(Unknowns(u - coefficients.nodal_offset, p).array())
         return control.penalty.critical_mu(control.p_mean(p))
 
@@ -127,8 +134,17 @@ def at_rest(problem: Problem, domain: Domain, scheme: str, **options: Any) -> So
     lower, upper = control.penalty.bounds
     if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
         raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
-    idle = with_own(problem, mu=0, bounds=(0, 0), sparsity="spacetime")
+    idle = with_own(unconstrained(problem), mu=0, bounds=(0, 0), sparsity="spacetime")
     return solve(idle, domain.mesh, scheme=scheme, **options)
+
+
+def _check_at_rest(system: System, u: Array) -> None:
+    if (bounds := system.bounds) and system.domain.anywhere(
+        bounds.excess(u) > bounds.wiggles(u) + _ROUND_OFF * bounds.ranges(u)
+    ):
+        raise InputError(
+            f"state_bounds: no mu switches the control off, since then {bounds.worst(u)}"
+        )
 
 
 def _for_each(control: Any, count: int) -> list[Any]:

@@ -13,12 +13,13 @@ import numpy as np
 from . import arguments
 from .automatic import NeedsUpwinding, cured, watched
 from .confirmation import warn_unless_confirmed
-from .errors import ConvergenceError, InputError
+from .errors import InputError
 from .mesh.levels import coarser_levels
 from .mesh.transfer import Nodal
 from .newton.globalisation import Outcome, converge
 from .newton.iteration import Newton
 from .newton.nesting import Start, climb
+from .optimality.guess import Guess
 from .optimality.system import System
 from .optimality.unknowns import Array
 from .problem.posing import posed
@@ -75,7 +76,7 @@ def sparsity_path(
                 if outcome is not Outcome.CONVERGED:
                     error = path.solver.failure(outcome, newton, solution)
                     before = tuple(solved.values())
-                    raise ConvergenceError(f"mu={mu:g}: {error}", solution, before, error.best)
+                    raise type(error)(f"mu={mu:g}: {error}", solution, before, error.best)
                 solved[mu], system = cured(path.solver.with_mu(mu), solution, newton.system)
                 if system is not newton.system:  # A smaller μ would stripe no less.
                     path = path.upwinded()
@@ -139,8 +140,8 @@ class _Stage:
         system = self.newton.system
         last = min(self.known, default=math.nan)
         latest = coarser.known[min(coarser.known)]
-        if last not in coarser.known:
-            return Nodal(coarser.domain, latest, is_level=True)(system)
+        if last not in coarser.known or system.bounds is not None:
+            return Guess.of(coarser.newton.system, is_level=True)(system)
         change = Nodal(coarser.domain, latest - coarser.known[last], is_level=True).carried(system)
         return Nodal(self.domain, self.known[last] + change, is_level=False)(system)
 

@@ -20,7 +20,7 @@ from .optimality.result import values_of
 from .optimality.system import System
 from .optimality.unknowns import Array, Unknowns
 from .problem.posing import posed
-from .problem.problem import Problem
+from .problem.problem import Problem, unconstrained
 from .results.solution import Solution
 
 # The random part then has an error of about 15 %, and where sensors are few it is a small part.
@@ -49,7 +49,7 @@ def sensitivity(
     with posed(problem, mesh, progress) as (problem, domain, log):
         options = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
         free = at_rest(problem, domain, scheme, solver_parameters=solver_parameters, **options)
-        system = System(problem, domain, free.scheme)
+        system = System(unconstrained(problem), domain, free.scheme)
         system.move_to(values_of(free) - system.origin)
         p_mean = system.iterate.p_mean
         log.say(f"Sensing the control by {4 * _DIRECTIONS} linear solves")

@@ -11,7 +11,7 @@ import numpy as np
 
 from . import arguments
 from .backend.phases import phase
-from .errors import ConvergenceError, InputError
+from .errors import ConvergenceError, InfeasibleError, InputError
 from .io.checkpoint import Checkpoint
 from .linear.solver import checked_parameters
 from .mesh.capacity import check_indices
@@ -33,8 +33,10 @@ from .newton.nesting import climb
 from .newton.settings import SETTINGS
 from .newton.true_states import least_true_state
 from .optimality.causes import suspicions
+from .optimality.constraints.budget import Budget
 from .optimality.controls.joined import needs_layers
 from .optimality.controls.penalty import Linearised
+from .optimality.guess import Guess
 from .optimality.jacobian import Jacobian
 from .optimality.pins import AUTO, check_scheme
 from .optimality.result import solution_of, values_of
@@ -129,7 +131,7 @@ class Solver:
         has_begun = start is not None or system.is_solved_cold
         if has_begun:
             newton.begin(start)
-        if not (has_begun and newton.error.converged):
+        if not (has_begun and newton.is_solved):
             # A guess replaces the levels that are not clearly finer than its own mesh.
             known = 0 if start is None else 1.5 * start.domain.p1.dim()
             longest = trusted_steps(system)
@@ -170,16 +172,24 @@ class Solver:
     def settles(self, finer: System, solved: System) -> bool:
         """Return whether a few steps take a system on a finer mesh from a solution to its own."""
         newton = Newton(finer, Jacobian(finer, self.parameters), SETTINGS.coarse_rtol, _FINER_STEPS)
-        newton.begin(Nodal(solved.domain, solved.whole_values, is_level=False))
+        newton.begin(Guess.of(solved, is_level=False))
         return converge(newton) is Outcome.CONVERGED
 
     def result_of(self, newton: Newton[System]) -> Solution:
         """Return Newton's iterate as a Solution."""
-        return self._solution(newton, newton.error.converged)
+        return self._solution(newton, newton.is_solved)
 
     def failure(self, outcome: Outcome, newton: Newton[System], last: Solution) -> ConvergenceError:
         """Return the error for a solve that has ended with `last`. It moves the iterate."""
         system, best = newton.system, None
+        if outcome is Outcome.INFEASIBLE and system.bounds is not None:
+            budget = " or the budget" * (system.budget is not None)
+            message = (
+                "The problem is infeasible: no admissible control was found that keeps the state_bounds. With "
+                f"the least violation, which is error.best, {system.bounds.worst(system.iterate.u)}. Widen "
+                f"state_bounds or the control's bounds{budget}."
+            )
+            return InfeasibleError(message, last, best=last)
         message = explain(outcome, newton, *suspicions(system, newton.error.relative))
         newton.free()
         newton.say("No solution was found. Looking for the best control that has a state")
@@ -205,7 +215,7 @@ class Solver:
     def _keep_level(self, file: Checkpoint | None, newton: Newton[System]) -> Nodal:
         if file is not None:  # The solution on a coarser mesh is not the one that was asked for.
             file.save(self._solution(newton, converged=False), is_on_final_mesh=False)
-        return Nodal(newton.system.domain, newton.system.whole_values, is_level=True)
+        return Guess.of(newton.system, is_level=True)
 
     def _system(self, domain: Domain) -> System:
         return System(self._problem, domain, self._scheme)
@@ -259,7 +269,8 @@ def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
     if file.notes and file.notes["is_on_final_mesh"] and (found := file.iterate(domain)):
         values, history = found
         newton.follow_on(history)
-        return Nodal(domain, values, is_level=False)
+        if newton.system.bounds is None and newton.system.budget is None:
+            return Nodal(domain, values, is_level=False)
     return checked_start(file.solution(), newton.system.problem, domain)
 
 
@@ -290,4 +301,6 @@ def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> N
     values = values_of(guess)
     if source.anywhere(~np.isfinite(values)):
         raise InputError("initial_guess holds NaN or infinite values")
-    return Nodal(source, values, is_level=False)
+    density = None if guess.multiplier is None else guess.multiplier.dat.data_ro.flatten()
+    budget = Budget(math.inf, guess.parameters.get("budget_multiplier", 0.0))
+    return Guess(source, values, False, density, budget)

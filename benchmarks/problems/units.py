@@ -62,6 +62,13 @@ class Units:
             **{name: each(name, lambda k, _: self._law(k)) for name in laws},
             source=each("source", force),
             bounds=each("bounds", lambda pair, _: tuple(map(force, pair))),
+            state_bounds=each(
+                "state_bounds",
+                lambda pair, zero: tuple(
+                    None if k is None else _affine(k, zero, self.unit) for k in pair
+                ),
+            ),
+            budget=force(problem.budget),
             mu=each("mu", lambda k, _: _affine(k, 0, self.unit / self.energy)),
             rho=each("rho", lambda k, _: k / self.energy**2),
             control=problem.control

@@ -174,6 +174,8 @@ def _of_the_objective(weights: _Weights) -> _Parts:
         if c.viscosity is not None:  # The equation has none, so all of it is an error.
             flow = c.viscosity(now.laws) * spatial_gradient(c.offset + u_c)
             form -= 2 * ufl.dot(flow, spatial_gradient(p_c)) * v_c * c.dx
+    if system.bounds is not None:  # Between the vertices the true state keeps them too.
+        form += ufl.inner(system.bounds.as_field(), q) * k.components[0].dx_data
     parts = -weights.assembled(_exactly(form)) / 2
 
     adjoint = system.iterate.p

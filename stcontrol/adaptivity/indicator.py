@@ -48,6 +48,9 @@ def error_indicator(problem: Problem, solution: Solution) -> fd.Function:
         h = fd.Function(domain.dg0).interpolate(fd.CellDiameter(domain.mesh))
         squares, (values, jacobian, _) = np.zeros(owned_cells(domain.mesh)), k.whole_reaction(u)
         in_cells, on_walls = _of_controls_and_costs(k, u, p, z)
+        if solution.multiplier is not None:
+            for row, density in zip(in_cells, apart(as_computed(solution.multiplier)), strict=True):
+                row[1] += density
         transports = k.transports(u.dat.data_ro.ravel() - k.nodal_offset)
         laws = list(zip(k.each(u, p), k.whole_laws(u), strict=True))
         for i, ((c, u_c, p_c), now) in enumerate(zip(k.each(u, p), transports, strict=True)):

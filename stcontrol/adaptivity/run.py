@@ -24,6 +24,7 @@ from ..mesh.refinement.refiner import Refiner, Request
 from ..mesh.refinement.remesher import Remesher
 from ..mesh.transfer import Nodal
 from ..optimality.doubts import doubt_of_the_mesh, warn_of
+from ..optimality.guess import Guess
 from ..optimality.system import System
 from ..optimality.unknowns import WIDTH, Array, Unknowns
 from ..paths import PathLike
@@ -299,7 +300,17 @@ class Run:
         return cells
 
     def _carry_over(self) -> Nodal:
-        values = self.system.whole_values.reshape(-1, self.system.space.block_size)
+        guess = Guess.of(self.system, is_level=False)
+        both = (
+            guess.values
+            if guess.density is None
+            else np.column_stack([guess.values, guess.density])
+        )
+        values, budget = (
+            both.reshape(-1, both.shape[1] * self.system.problem.components),
+            guess.budget,
+        )
+        del guess
         self._before = self.solution.objective + self._found.change
         del self.solution, self.system, self._squares
         self._found = _NO_ESTIMATE
@@ -309,8 +320,9 @@ class Run:
                 gc.collect()  # Firedrake's meshes are in cycles.
             PETSc.garbage_cleanup(self._comm)
         with self._timed("transfer"):
-            values = self._refiner.carry(values).reshape(-1, WIDTH)
-            return Nodal(self._refiner.domain, values, is_level=False)
+            both = self._refiner.carry(values).reshape(-1, both.shape[1])
+            density = both[:, WIDTH] if both.shape[1] > WIDTH else None
+            return Guess(self._refiner.domain, both[:, :WIDTH], False, density, budget)
 
     def _solve(
         self,

@@ -90,14 +90,25 @@ def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.f
     return owned_sums(space, sums)
 
 
+def least_at_nodes(space: fd.FunctionSpace, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return for each owned node the least of these values on its cells, over all ranks."""
+    least, nodes = np.full(space.node_set.total_size, np.inf), cell_nodes(space)
+    np.minimum.at(least, nodes, values[:, None])
+    return _reduced(space, least, fd.op2.MIN)
+
+
 def owned_sums(space: fd.FunctionSpace, parts: NDArray[np.float64]) -> NDArray[np.float64]:
     """Return the values at the owned nodes, plus those that other ranks have in their halos."""
+    return _reduced(space, parts, fd.op2.INC)
+
+
+def _reduced(space: fd.FunctionSpace, parts: NDArray[np.float64], mode: Any) -> NDArray[np.float64]:
     if space.comm.size == 1:
         return parts
     values = fd.Function(space).dat
     values.data_wo_with_halos[:] = parts
-    values.local_to_global_begin(fd.op2.INC)
-    values.local_to_global_end(fd.op2.INC)
+    values.local_to_global_begin(mode)
+    values.local_to_global_end(mode)
     return np.array(values.data_ro)
 
 

@@ -21,6 +21,8 @@ from .first_identity import first_identity
 from .identity import VERSION, difference, identity
 from .layout import Stored
 
+_HAS_MULTIPLIERS = {"violation", "budget"}  # Those come with the whole solution.
+
 
 class Checkpoint:
     """One call's checkpoint. `notes` are those of the file, if it held a part of this run."""
@@ -70,7 +72,9 @@ class Checkpoint:
         values, order = on_first_rank(self._comm, match) or (None, None)
         if self._comm.bcast(order is None):
             return None
-        self._stored, history = None, storage.attributes(self._record)["history"]
+        history = storage.attributes(self._record)["history"]
+        if not _HAS_MULTIPLIERS & self.parameters.keys():
+            self._stored = None
         return deal(values, order, owned, self._comm).reshape(-1, WIDTH), history
 
     def save(self, solution: Solution, **notes: object) -> None:

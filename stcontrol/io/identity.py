@@ -102,6 +102,13 @@ def effects(
         "mu": piecewise(penalty.mu),
         "bounds or control_region, from below": piecewise(penalty.bounds[0]),
         "bounds or control_region, from above": piecewise(penalty.bounds[1]),
+        "state_bounds": system.bounds
+        and sums(
+            np.column_stack(
+                [*(system.bounds.limits + system.origin[:, 0]), *np.isinf(system.bounds.limits)]
+            )
+        ),
+        "budget": system.budget and system.budget.limit,
         "scheme": system.scheme,
         **settings,
         "mesh": [domain.p1.dim(), domain.dg0.dim()],

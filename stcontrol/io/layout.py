@@ -25,6 +25,8 @@ SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
 OBSERVED = "observed"
 """One that says where J looks at the target, if that is not everywhere."""
+MULTIPLIER = "multiplier"
+"""One on the vertices, for bounds on the state."""
 READINGS = "points", "times", "values", "component"
 
 _GROUP = "stcontrol"
@@ -50,7 +52,8 @@ class Stored:
     @property
     def version(self) -> int:
         """The first format that can hold this."""
-        if "controls" in self.record or self.sensors or (self.wall is not None and self.schedules):
+        is_new = "controls" in self.record or self.sensors or MULTIPLIER in self.fields
+        if is_new or (self.wall is not None and self.schedules):
             return 4
         is_plain = self.wall is None and not self.schedules and self.fields["state"].ndim == 1
         return 3 if self.mesh.points.shape[1] > 3 else 1 if is_plain else 2
@@ -181,6 +184,8 @@ def _read_group(file: h5py.File) -> Stored:
             schedules[end] = {"times": times, **tables}
         names = (*CELL_FIELDS, SETS) if SETS + end in group["fields"] else CELL_FIELDS
         shapes |= {name + end: (len(pieces), *controls) for name in names}
+    if MULTIPLIER in group["fields"]:
+        shapes[MULTIPLIER] = shapes["state"]
     if OBSERVED in group["fields"]:
         shapes[OBSERVED] = len(cells), *states
     fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}

@@ -30,7 +30,7 @@ from ..results.fields import domain_of
 from ..results.sets import ZERO_SET
 from ..results.solution import AdaptiveLevel, OneControl, Readings, Schedule, Solution, as_a_whole
 from . import layout
-from .layout import CELL_FIELDS, OBSERVED, SETS, VERTEX_FIELDS, Stored
+from .layout import CELL_FIELDS, MULTIPLIER, OBSERVED, SETS, VERTEX_FIELDS, Stored
 from .wall_fields import put_on_wall, wall_rows, wall_values
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
@@ -66,6 +66,8 @@ def write(
     """Replace `target` by the solution, with its gathered `arrays`. A checkpoint adds `run`."""
     mesh = solution.state.function_space().mesh()
     comm, functions = mesh.comm, {name: getattr(solution, name) for name in VERTEX_FIELDS}
+    if solution.multiplier is not None:
+        functions[MULTIPLIER] = solution.multiplier
     schedules: dict[str, Any] = {}
     for number, own in enumerate(solution.controls):
         end, given = layout.suffix(number), (own.control, own.subgradient, own._sets)
@@ -152,7 +154,7 @@ def restore(
         scattered = scatter(stored.mesh if stored else None, comm)
         domain, functions, parameters = Domain.of(scattered.mesh), {}, record["parameters"]
         states, on_wall, each = parameters.get("components", 1), {}, layout.controls_in(record)
-        spaces = dict.fromkeys(VERTEX_FIELDS, (domain.p1, states)) | {
+        spaces = dict.fromkeys(nodal := (*VERTEX_FIELDS, MULTIPLIER), (domain.p1, states)) | {
             OBSERVED: (domain.dg0, states)
         }
         for number, own in enumerate(each):
@@ -166,7 +168,7 @@ def restore(
             if is_facetwise(function):
                 on_wall[name] = function
                 continue
-            order = scattered.order if name in VERTEX_FIELDS else scattered.cell_order
+            order = scattered.order if name in nodal else scattered.cell_order
             function.dat.data[:] = deal(
                 stored and stored.fields[name], order, owned_nodes(space), comm
             )

@@ -93,7 +93,7 @@ class Descent:
         self._failures = self._returns = 0
         self._last_length = 1.0
         self._last_force = self._last_distortion = math.inf
-        self._forget()
+        self.forget()
 
     @np.errstate(all="ignore")  # A warning that is set to raise would do so on one rank.
     def step(self) -> bool:
@@ -124,6 +124,11 @@ class Descent:
         is_trapped = self._epsilon < self._least_epsilon
         return self._failures < SETTINGS.failures and not is_spent and not is_trapped
 
+    @property
+    def gap(self) -> float:
+        """About how much the control's barrier raises J."""
+        return self._barrier.gap
+
     def has_returned(self) -> bool:
         """Go back to the best true state, if its J is clearly below the merit.
 
@@ -147,7 +152,7 @@ class Descent:
         self._theta = 1.0
         self._last_force = math.inf
         self._returns += 1
-        self._forget()
+        self.forget()
         return True
 
     def _search(self, direction: Array, dy: Array, defect: Array) -> _Search:
@@ -157,7 +162,7 @@ class Descent:
         shift, which 1/ε punishes. Second-order corrections take that defect out again.
         """
         system, barrier = self._system, self._barrier
-        objective, control = system.objective, system.control
+        objective, control = system.lagrangian, system.control
         start = system.iterate.values
         u, p = Unknowns.of(start)
         du, dp = Unknowns.of(direction)
@@ -170,7 +175,7 @@ class Descent:
         convex = (1 + self._sigma) * curvature + barrier.curvature(dy)
         convex += self._square(de) + self._square(relaxed)
         if convex < self._noise:
-            self._forget()
+            self.forget()
             return _Search(direction, dy, 1.0, convex)
         is_exact = system.is_variational and not (system.is_linear and objective.is_quadratic)
         is_exact |= system.is_variational and np.ndim(control.operator.linear_cost) > 0
@@ -238,7 +243,7 @@ class Descent:
         if length < SETTINGS.damped:
             if barrier.gap < min(SETTINGS.jammed * decrease, self._widest * self._magnitude()):
                 barrier.scale(2)
-                self._forget()
+                self.forget()
             return
         shift = self._shift(self._system.iterate.p)
         distortion = self._square(shift) / 2
@@ -270,9 +275,10 @@ class Descent:
             factor = SETTINGS.fast_reduction if is_settled else SETTINGS.reduction
             factor = factor if barrier.gap > SETTINGS.minor * distortion else 1
             barrier.scale(max(factor, least / barrier.gap))
-        self._forget()
+        self.forget()
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
+        """Begin the merits anew, as M has changed."""
         self.merits = deque([0.0], SETTINGS.memory)
 
     @property
@@ -301,13 +307,13 @@ class Descent:
 
     def _objective(self) -> float:
         system = self._system
-        costs = system.objective.value_at(system.iterate.u)
+        costs = system.lagrangian.value_at(system.iterate.u)
         return costs + system.control.cost(self._barrier.control())
 
     def _magnitude(self) -> float:
         """Return the sum of the moduli of J's terms."""
         system, z = self._system, self._barrier.control()
-        return system.objective.magnitude_at(system.iterate.u) + system.control.magnitude(z)
+        return system.lagrangian.magnitude_at(system.iterate.u) + system.control.magnitude(z)
 
     def _square(self, defect: Array) -> float:
         return self._dot(defect, defect / self._slack)

@@ -17,7 +17,10 @@ def explain(outcome: Outcome, newton: Newton[Any], fault: str | None, hints: Seq
         f"Newton's method did not converge in {len(newton.history)} steps: "
         f"the relative residual is {error.relative:.1e} for rtol={rtol:g}"
     )
-    if error.relative <= rtol:
+    if error.converged:
+        is_budget = newton.keeps_bounds
+        summary += f", but {'the budget is' if is_budget else 'the state_bounds are'} not settled"
+    elif error.relative <= rtol:
         summary += ", but one of the two equations is not solved relative to its own terms"
     if outcome is Outcome.ROUND_OFF and not fault:
         return f"{summary}. It has stalled at the level of round-off. Use a larger rtol."

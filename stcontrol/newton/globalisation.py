@@ -15,6 +15,8 @@ import numpy as np
 
 from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Unknowns
+from .bounded import Infeasible, within_bounds
+from .budgeted import within_budget
 from .descent import descend
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
@@ -30,25 +32,36 @@ class Outcome(Enum):
     OUT_OF_STEPS = auto()
     ROUND_OFF = auto()
     STALLED = auto()
+    INFEASIBLE = auto()
 
 
 def converge(newton: Newton[Any]) -> Outcome:
     """Run Newton's method from its present iterate, to the end."""
-    true_states = TrueStates(newton)
+
+    def search() -> None:
+        true_states = TrueStates(newton)
+        try:
+            if not newton.error.converged:
+                _search(newton, true_states)
+        finally:
+            if true_states.best is not None:
+                newton.candidates.append(true_states.best)
+
     newton.candidates.clear()
     try:
-        if not newton.error.converged:
-            _search(newton, true_states)
+        within_budget(
+            newton, lambda: None if newton.keeps_bounds else within_bounds(newton, search)
+        )
+    except Infeasible:
+        return Outcome.INFEASIBLE
     except OutOfSteps:
         newton.restart(newton.system.iterate.values)  # The barrier may have left its own control.
         return Outcome.OUT_OF_STEPS
     except RoundOff:
         return Outcome.ROUND_OFF
     finally:
-        if true_states.best is not None:
-            newton.candidates.append(true_states.best)
         newton.finish()
-    return Outcome.CONVERGED if newton.error.converged else Outcome.STALLED
+    return Outcome.CONVERGED if newton.is_solved else Outcome.STALLED
 
 
 def _search(newton: Newton[Any], true_states: TrueStates) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..optimality.constraints.budget import Budget
 from ..optimality.controls.control import Control, LinearMap
 from ..optimality.controls.penalty import Linearised, Penalty
 from ..optimality.iterate import Iterate
@@ -60,6 +61,29 @@ class Objective(Protocol):
     def decrement_at(self, u: Array) -> float: ...
 
 
+class Bounds(Protocol):
+    """The constraints g ≤ 0 on the state. `optimality.constraints.state_bounds` explains these."""
+
+    nodes: NDArray[np.intp]
+    touch: NDArray[np.bool_]
+    is_idle: bool
+    is_held: bool
+
+    def hold(self, estimate: float | Array, gamma: float | Array = 0.0) -> None: ...
+
+    def allow(self, allowance: float | Array) -> None: ...
+
+    def excess(self, u: Array) -> Array: ...
+
+    def multipliers(self, u: Array) -> Array: ...
+
+    def ranges(self, u: Array) -> Array: ...
+
+    def wiggles(self, u: Array) -> Array: ...
+
+    def integral(self, values: Any) -> float: ...
+
+
 class System(Protocol):
     """The state and adjoint equations at one iterate, with their right sides in `load`.
 
@@ -94,14 +118,27 @@ class System(Protocol):
     weight: float
     peak: float
     response_time: float
+    budget: Budget | None
 
     @property
     def control(self) -> Control[LinearMap]:
         """Its operator and its penalty."""
 
     @property
-    def objective(self) -> Objective:
-        """The sum of the costs."""
+    def lagrangian(self) -> Objective:
+        """The sum of the costs, and the term of the `bounds`."""
+
+    @property
+    def bounds(self) -> Bounds | None:
+        """Those on the state."""
+
+    @property
+    def magnitude(self) -> float:
+        """The sum of the moduli of J's terms."""
+
+    @property
+    def scale(self) -> float:
+        """That of the costs, for a state that stays at its offset."""
 
     @property
     def origin(self) -> Array:
@@ -153,6 +190,9 @@ class System(Protocol):
 
     def set_penalty(self, penalty: Penalty) -> None:
         """Use this from the next move on."""
+
+    def set_budget(self, budget: Budget) -> None:
+        """Add its multiplier to μ, from the next move on."""
 
     def residual(self) -> Array:
         """Return left minus right side, with zero in pinned rows."""

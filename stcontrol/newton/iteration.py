@@ -1,7 +1,8 @@
 """Semismooth Newton with inexact linear solves."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..progress import Step
 from .interface import Linearisation, System, norms
 from .settings import SETTINGS
 from .step_length import across_kinks, within_linearisation
-from .stopping import StoppingTest
+from .stopping import StoppingTest, Unmet
 
 S = TypeVar("S", bound=System)
 
@@ -59,6 +60,20 @@ class Newton(Generic[S]):
         """Whether the last step would have changed the state but little."""
         return self.change <= SETTINGS.far
 
+    @property
+    def is_solved(self) -> bool:
+        """Whether the equations hold, and the constraints too."""
+        return self.error.converged and max(self.unmet()) <= 1
+
+    @property
+    def keeps_bounds(self) -> bool:
+        """Whether the equations and the state's bounds hold."""
+        return self.error.converged and max(self.unmet()._replace(budget=0.0)) <= 1
+
+    def unmet(self) -> Unmet:
+        """Judge the constraints."""
+        return self.test.unmet()
+
     def begin(self, start: Callable[[S], Array] | None) -> None:
         """Move to `start`, or to the cold start if that is exact or `start` overflows."""
         system = self.system
@@ -77,6 +92,21 @@ class Newton(Generic[S]):
         self.change = 0.0
         self._is_settled = False
         self._move_to(values)
+
+    def refresh(self, values: Array | None = None) -> None:
+        """Go on after the multipliers have changed, from the iterate or from `values` near it."""
+        self._is_settled &= self.system.bounds is None or self.system.bounds.is_idle
+        self._move_to(self.system.iterate.values if values is None else values)
+
+    @contextmanager
+    def limited(self, share: float) -> Iterator[None]:
+        """Allow only this share of the steps that are left."""
+        most = self._max_steps
+        self._max_steps = len(self.history) + math.ceil(share * (most - len(self.history)))
+        try:
+            yield
+        finally:
+            self._max_steps = most
 
     def reuse(self) -> None:
         """Get ready for one more solve of a system that changes a little, with the same matrix."""
@@ -112,18 +142,18 @@ class Newton(Generic[S]):
         best = self.error.excess
         waited = 0
         while not self.error.converged and waited < patience:
-            direction = self.direction(self.residual, self._forcing())
-            length = 0.0
-            if not self.linear_failure:
-                length = across_kinks(self.system, direction)
-                length = within_linearisation(self.system, direction, length)
-            if not self.advance(direction, length, "semismooth") or length < shortest:
+            direction, length = self._step()
+            if not length or length < shortest:
                 return
             waited += 1
             if self.error.excess < best / 2:
                 best, waited = self.error.excess, 0
             if waited and not self.error.converged:
                 self._allow_for_round_off(direction, has_waited=waited >= 2)
+
+    def step(self) -> float:
+        """Take one plain step, and return its length."""
+        return self._step()[1]
 
     def direction(
         self,
@@ -172,18 +202,26 @@ class Newton(Generic[S]):
             size = self._size(system.iterate.values)
             self.change = self._size(direction) / size if size else 0.0
         # The matrix stays if two more steps at the rate of this one will do.
-        rate = self.error.excess / before if kind == "semismooth" and length == 1 else 1
+        rate = self.error.excess / (before or 1) if kind == "semismooth" and length == 1 else 1
         is_fast = rate < SETTINGS.reuse_rate and self.error.excess * rate**2 <= 1
-        self._is_settled = is_fast and self.change < SETTINGS.reuse_change
+        is_same = system.bounds is None or system.bounds.is_held
+        self._is_settled = is_fast and is_same and self.change < SETTINGS.reuse_change
         sets = system.control.penalty.set_sizes(system.iterate.z)
         self.history.append(Step(self.error.relative, self._iterations, length, kind, sets))
         self._report(self)
         return length > 0
 
+    def _step(self) -> tuple[Array, float]:
+        direction, length = self.direction(self.residual, self._forcing()), 0.0
+        if not self.linear_failure:
+            length = across_kinks(self.system, direction)
+            length = within_linearisation(self.system, direction, length)
+        return direction, length * self.advance(direction, length, "semismooth")
+
     def _forcing(self) -> float:
         """Return the linear solver's tolerance. It falls with the error, for a superlinear end."""
         excess = self.error.excess
-        needed = max(excess * self.test.rtol, SETTINGS.oversolving / excess)
+        needed = max(excess * self.test.rtol, SETTINGS.oversolving / (excess or 1))
         return min(max(needed, SETTINGS.tightest_forcing), SETTINGS.loosest_forcing)
 
     def _move_to(self, values: Array) -> None:

@@ -116,5 +116,30 @@ class Settings:
     handover: float = 1e-2  # From this residual on, the sets are mostly right.
     handover_again: float = 30  # After a failure the residual must fall by this factor.
 
+    # The state's bounds
+    violation: float = 5  # So many times rtol, of the state's range, may be left.
+    tightest_constraint: float = 1e-9  # A smaller slack is lost in the linear solver's error.
+    unbounded_share: float = 0.3  # Of the steps. J may have no minimum without the bounds.
+    least_first_gap: float = 1e-3  # Of J. A narrower barrier jams at a good start's errors.
+    least_slack: float = 0.1  # Of the violation that may be left.
+    barrier_width: float = 3  # Times the root of the gap: as far as a slack is in doubt.
+    multiplier_rise: float = 5  # A broken bound adds so many times its λ in a step, if u stays.
+    kept: float = 0.05  # Each slack and each multiplier keeps this share in a step.
+    enough_gap: float = 0.5  # Of its tolerance. Then ν stays, and the equations catch up.
+    path_patience: int = 3  # So many short steps in a row call for the control's barrier.
+    path_waiting: int = 12  # The error may rise for some steps, while the contact set is found.
+    path_steps: int = 120  # A descent that takes more is circling.
+    restart_gap: float = 1e-2  # Of J. The descent needs room at the state's bounds too.
+    hopeless: float = 1e4  # A control that raises J so many times is none that anyone wants.
+    dear_wiggles: float = 0.1  # Ironing them out may cost this share of J.
+    penalty_rise: float = 10  # Newton's method follows a larger rise only with many steps.
+    fast_fall: float = 0.01  # If the squared violation falls to this share, γ is large enough.
+    stuck: float = 0.8  # If it keeps this share as γ rises, it is about the least.
+    stiffest: float = 1e13  # A larger penalty leaves J no digits.
+
+    # The budget
+    budget_rise: float = 10  # η changes by this factor until it is bracketed.
+    budget_solves: int = 60  # Bisection alone gets to round-off in so many.
+
 
 SETTINGS = Settings()

@@ -22,7 +22,7 @@ def across_kinks(system: System, direction: Array) -> float:
     at = system.iterate
     du, dp_mean = Unknowns.of(direction).state, system.control.change(direction)
     linear = penalty.inner(at.control.response(dp_mean), dp_mean)
-    curvature = system.objective.curvature_at(at.u, du) + linear
+    curvature = system.lagrangian.curvature_at(at.u, du) + linear
 
     def slope(s: float) -> float:
         return (s - 1) * curvature - s * linear - penalty.work(at.p_mean, at.z, dp_mean, s)

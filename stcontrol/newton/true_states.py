@@ -24,8 +24,8 @@ class TrueState(NamedTuple):
 class TrueStates:
     """`best` is the marched state with the least J so far. Marching leaves the iterate alone."""
 
-    def __init__(self, newton: Newton[Any]) -> None:
-        self._newton = newton
+    def __init__(self, newton: Newton[Any], *, marches: bool = True) -> None:
+        self._newton, self._marches = newton, marches
         self.best: TrueState | None = None
         self._has_tried_zero = False
 
@@ -38,12 +38,12 @@ class TrueStates:
     def try_control(self, z: Array) -> None:
         """March for this control. That is of no use without fronts that the steps can follow."""
         system = self._newton.system
-        if system.is_linear or system.growth * system.longest_step > 1:
+        if not self._marches or system.is_linear or system.growth * system.longest_step > 1:
             return
         if (u := marched(self._newton, z)) is None:
             return
         cost = system.control.at(Unknowns(u, 0.0).array()).cost(z)
-        found = TrueState(system.objective.value_at(u) + cost, u, z)
+        found = TrueState(system.lagrangian.value_at(u) + cost, u, z)
         if self.best is None or found.objective < self.best.objective:
             self.best = found
 
@@ -81,7 +81,7 @@ def least_true_state(
     """Return the unknowns and the control with the least J whose state equation holds.
 
     The candidates are the control nearest to zero and those that `last` has kept or ended with.
-    Each is solved for by a `fresh` Newton, with both bounds at that control.
+    One that breaks the state's bounds less comes first. Each is solved for by a `fresh` Newton, with both bounds at that control.
     """
     system: System = last.system
     penalty = system.control.penalty
@@ -92,12 +92,16 @@ def least_true_state(
             kept = TrueState(np.nan, u, penalty.project(system.control.at(kept).p_mean(p)))
         candidates.append(kept[1:])
     found = []
+    if system.bounds is not None:
+        system.bounds.hold(0.0)
     try:
         for guess, z in candidates:
             system.set_penalty(penalty.fixed_at(z))
-            if _holds(fresh(), guess):
-                objective = system.objective.value_at(system.iterate.u) + system.control.cost(z)
-                found.append((objective, system.iterate.values, z))
+            if _holds(newton := fresh(), guess):
+                objective = system.lagrangian.value_at(system.iterate.u) + system.control.cost(z)
+                found.append(
+                    ((max(newton.unmet().violation, 1), objective), system.iterate.values, z)
+                )
     finally:
         system.set_penalty(penalty)
     return min(found, key=lambda k: k[0])[1:] if found else None

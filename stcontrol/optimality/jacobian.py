@@ -73,7 +73,8 @@ class Jacobian:
                 fields = system.unknowns, self._slope
                 system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
             for cost in system.objective.on_arrays:
-                self._subtract(*cost.matrix, weight)
+                for c, curvature in cost.matrices(system.iterate.u):
+                    self._subtract(c, curvature, weight)
             self._drift = None
             for c in range(self._count if slack is not None else 0):
                 add_to_entry(matrix, *self._slots(c), np.asarray(slack)[c :: self._count])

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..problem.conditions import Dirichlet
 from ..problem.controls import InitialControl
-from ..problem.problem import Problem, controls, parts
+from ..problem.problem import Problem, controls, has_state_bounds, parts
 from .coefficients import Coefficients
 from .component import Component
 from .unknowns import by_node
@@ -26,6 +26,11 @@ def check_scheme(scheme: object, problem: Problem) -> None:
         raise InputError(
             "scheme='paper' cannot express an InitialControl, because it pins u at the first time. "
             "Use scheme='consistent'."
+        )
+    if scheme == "paper" and has_state_bounds(problem):
+        raise InputError(
+            "scheme='paper' cannot express state_bounds, because it pins the adjoint to zero at the "
+            "last time. Use scheme='consistent'."
         )
     if scheme == "paper" and any(getattr(cost, "final", False) for cost in problem.costs):
         raise InputError(

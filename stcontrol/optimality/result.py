@@ -43,14 +43,16 @@ def solution_of(
                 for c in k.components
             ]
             fields["observed"] = field(with_components(k.domain.dg0, len(flags)), by_node(flags))
+        if system.bounds is not None:
+            fields["multiplier"] = field(k.space, system.bounds.density(system.iterate.u))
         for name, function in fields.items():
             anchor(function, system.domain.snapshot).rename(name)
         each = list(_controls(system))
         return Solution(
-            **as_a_whole(each, _parameters(system.problem)),
+            **as_a_whole(each, _parameters(system.problem) | _of_the_constraints(system)),
             _observed=fields.pop("observed", None),
             **fields,
-            objective=sum(costs.values()) + system.control.cost(z),
+            objective=sum(costs.values()) + system.stated_control.cost(z),
             terms=dict(zip(k.objective.names, costs.values(), strict=True))
             | _of_the_control(system),
             _sensors=tuple(
@@ -73,9 +75,21 @@ def values_of(solution: Solution) -> Array:
     return Unknowns(*(k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))).array()
 
 
+def _of_the_constraints(system: System) -> dict[str, float]:
+    found = {}
+    if system.bounds is not None:
+        found["violation"] = float(system.bounds.violations(system.iterate.u).max())
+    if system.budget is not None:
+        found |= {
+            "budget": system.budget.limit,
+            "budget_multiplier": float(system.budget.multiplier),
+        }
+    return found
+
+
 def _of_the_control(system: System) -> dict[str, float]:
     """Return the control's terms of J, by the names of their weights."""
-    penalty, z = system.control.penalty, system.iterate.z
+    penalty, z = system.stated_control.penalty, system.iterate.z
     terms = {"rho": penalty.inner(penalty.rho / 2 * z, z)}
     terms["mu"] = max(penalty.cost(z) - terms["rho"], 0.0) * system.domain.anywhere(
         np.not_equal(penalty.mu, 0)

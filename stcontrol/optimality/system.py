@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 from ufl.core.expr import Expr
 
 from .. import arguments
@@ -14,14 +16,20 @@ from ..errors import InputError
 from ..mesh.calculus import joined
 from ..mesh.domain import Domain
 from ..mesh.functions import with_components
-from ..problem.problem import Problem
+from ..problem.controls import InitialControl
+from ..problem.problem import Problem, controls, has_state_bounds
 from . import equations
 from .closed_forms import closed_forms
 from .coefficients import Coefficients
 from .component import Component
+from .constraints.budget import Budget
+from .constraints.lagrangian import Lagrangian
+from .constraints.state_bounds import StateBounds
 from .controls.barrier import Barrier, barrier_for
+from .controls.control import Control
 from .controls.joined import weight_of
 from .controls.penalty import Linearised, Penalty
+from .costs.objective import Objective
 from .iterate import Iterate
 from .measured import Flags
 from .mesh_data import assembled
@@ -45,10 +53,13 @@ def unknowns_in(value: Expr) -> Unknowns:
 class System:
     """The equations at one iterate. `newton.interface.System` explains what this offers.
 
-    Only `iterate` and `control` change, each by being replaced. Forms see the iterate through the
+    Only `iterate`, `control` and the multipliers change, each by being replaced. Forms see the iterate through the
     Function `unknowns`, whose u and p are `at`. One for the control takes more memory than all
     others, so it is filled only if a form is left that reads it.
     """
+
+    _pull_of_the_bounds: float | Array = 0.0
+    budget: Budget | None
 
     def __init__(
         self, problem: Problem, domain: Domain, scheme: str, from_zero: bool = False
@@ -82,6 +93,14 @@ class System:
         self.duration = float(domain.lengths[-1])
         self.response_time = float(1 / (1 / self.duration + min(c.drain for c in k.components)))
 
+        self.bounds: StateBounds | None = None
+        self.lagrangian: Objective | Lagrangian = k.objective
+        if has_state_bounds(problem):
+            self._bound(pinned)
+        self._mu, self.budget = k.control.penalty.mu, None
+        if problem.budget is not None:
+            self.budget = Budget.checked(float(problem.budget), k.control.penalty)
+
         self.unknowns = fd.Function(self.space)
         z = k.control.operator.blank()
         self.at = at = unknowns_in(self.unknowns)
@@ -96,6 +115,7 @@ class System:
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
+        Unknowns.of(self.cold_residual).adjoint[:] -= self._pull_of_the_bounds
         if domain.anywhere(~np.isfinite(self.cold_residual)):
             raise InputError(
                 "reaction or its derivative evaluates to NaN or infinity at the initial values, at "
@@ -109,7 +129,7 @@ class System:
     def pull(self) -> Array:
         zero = np.zeros(len(self.load))
         further = (cost.gradient_at(zero) + cost.load for cost in self.objective.further)
-        return sum(further, -self.objective.load)
+        return sum(further, self._pull_of_the_bounds - self.objective.load)
 
     @property
     def origin(self) -> Array:
@@ -176,14 +196,27 @@ class System:
         )
 
     @property
+    def stated_control(self) -> Control[Any]:
+        """The control with the problem's own μ, to which a budget adds."""
+        if self.budget is None:
+            return self.control
+        return replace(self.control, penalty=replace(self.control.penalty, mu=self._mu))
+
+    @property
     def value(self) -> float:
         """J at the iterate."""
-        return self.objective.value_at(self.iterate.u) + self.control.cost(self.iterate.z)
+        return self.objective.value_at(self.iterate.u) + self.stated_control.cost(self.iterate.z)
 
     @property
     def magnitude(self) -> float:
         """The sum of the moduli of J's terms, which an error in J is held against."""
-        return self.objective.magnitude_at(self.iterate.u) + self.control.magnitude(self.iterate.z)
+        return self.objective.magnitude_at(self.iterate.u) + self.stated_control.magnitude(
+            self.iterate.z
+        )
+
+    @property
+    def scale(self) -> float:
+        return self.objective.scale
 
     @property
     def is_negligible(self) -> bool:
@@ -199,8 +232,17 @@ class System:
 
     def set_mu(self, mu: float) -> None:
         """Replace μ, which is one number. The loads and the cold start do not depend on it."""
-        self.problem = replace(self.problem, mu=mu)
+        added = self.budget.multiplier if self.budget else 0.0
+        total = np.max(self._mu, initial=0) + added if added else 0.0
+        self.problem, self._mu = replace(self.problem, mu=mu), mu
         self.set_penalty(replace(self.control.penalty, mu=mu))
+        if self.budget:  # If it stays spent, the sum stays too.
+            total = self.comm.allreduce(float(total), op=MPI.MAX)
+            self.set_budget(self.budget._replace(multiplier=max(total - mu, 0.0)))
+
+    def set_budget(self, budget: Budget) -> None:
+        self.budget = budget
+        self.set_penalty(replace(self.control.penalty, mu=self._mu + budget.multiplier))
 
     @phase("residuals")
     @np.errstate(all="ignore")
@@ -238,6 +280,18 @@ class System:
         if k.ranges and not k.ranges.is_mild(self.iterate.u, du, k.sizes):
             return False
         return self._nonlinearity.is_small(du)
+
+    def _bound(self, pinned: Flags) -> None:
+        k, problem = self.coefficients, self.problem
+        is_prepared = any(isinstance(own, InitialControl) for own in controls(problem))
+        cold, prepared = Unknowns.of(self.cold_start).state, problem.controlled * is_prepared
+        self.bounds = bounds = StateBounds(k.components, pinned, cold, prepared)
+        k.objective.constrain(bounds)
+        weight = max(self.weight, self.peak)
+        self.lagrangian = Lagrangian(k.objective, bounds, weight, self.sizes, self.volume)
+        # A bound that the cold start breaks shows how large things are, as a target does.
+        beyond = bounds.at_nodes(bounds.signs * np.maximum(bounds.excess(cold), 0))
+        self._pull_of_the_bounds = (self.weight or self.peak) * self.masses * beyond / self.sizes**2
 
     @cached_property
     def _windows(self) -> Windows:

@@ -145,7 +145,7 @@ def _has_entries(name: str, datum: Any, count: int) -> bool:
         return False
     if isinstance(datum, Each):
         return True
-    if name == "bounds":
+    if name.endswith("bounds"):
         dicts = (k.values() for k in datum if isinstance(k, Mapping))
         return any(map(_is_list, chain(datum, *dicts)))
     if name == "velocity":

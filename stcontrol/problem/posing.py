@@ -70,7 +70,9 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
     """Return all data by their names, with functions turned into UFL."""
     count = problem.components
     symbols = {"u": ufl.variable(domain.t), "x": domain.x, "t": domain.t}
-    given = {name: getattr(problem, name) for name in ("components", "controlled", "sparsity")}
+    given = {
+        name: getattr(problem, name) for name in ("components", "controlled", "sparsity", "budget")
+    }
 
     def add(label: str, datum: Any, name: str, u: Expr = symbols["u"]) -> None:
         if isinstance(datum, ByMaterial):
@@ -102,9 +104,9 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
         index = f"[{c}]" * (count > 1)
         add(f"reaction{index}", reaction, "reaction", state)
         for name, datum in vars(part).items():
-            if name == "bounds":
+            if name.endswith("bounds"):
                 for side, bound in enumerate(datum or ()):
-                    add(f"bounds{index}[{side}]", bound, name)
+                    add(f"{name}{index}[{side}]", bound, "bounds")
             elif name == "boundary":
                 for marker, condition in (
                     datum if isinstance(datum, Mapping) else {None: datum}

@@ -51,6 +51,8 @@ class Problem:
 
     `target_weight` multiplies the square in that norm. `costs` lists further terms of J.
 
+    `state_bounds` are a lower and an upper bound on u, and `budget` is one on ‖z‖₁.
+
     `control` is a kind of control, or a list of them. With `sparsity="space"` it is zero at
     a place for all times, and with "time" at a time for all places.
 
@@ -79,6 +81,8 @@ class Problem:
     components: int = 1
     controlled: Sequence[int] = (0,)
     costs: Sequence[CostKind] = ()
+    state_bounds: tuple[Datum | None, Datum | None] | Listed | None = None
+    budget: float | Expr | None = None
 
     def __post_init__(self) -> None:
         count = arguments.integer(
@@ -92,7 +96,9 @@ class Problem:
         store(self, control=checked_controls(self.control, count))
         checked_sparsity("sparsity", self.sparsity)
         store(self, costs=checked_costs(self.costs, count))
-        _check_objective(parts(self), controls(self), bool(self.costs))
+        if self.budget is not None:
+            store(self, budget=checked_weight("budget", self.budget, arguments.positive))
+        _check_objective(parts(self), controls(self), bool(self.costs) or has_state_bounds(self))
         lacks_rho = any(entry(self.rho, c) is None for c in self.controlled)
         if lacks_rho and any(k.rho is None for k in controls(self)):
             raise InputError("rho is missing: give it to the problem, or to each control")
@@ -131,6 +137,7 @@ class Part:
     target_weight: Any
     terminal_target: Any
     terminal_weight: Any
+    state_bounds: tuple[Any, Any]
 
     @property
     def final_weight(self) -> float:
@@ -162,6 +169,22 @@ def controls(problem: Problem) -> tuple[ControlKind, ...]:
     """Return its controls. The default is one on the cells."""
     given = problem.control or CellControl()
     return (given,) if isinstance(given, ControlKind) else tuple(given)
+
+
+def has_state_bounds(problem: Problem) -> bool:
+    """Return whether any component has one."""
+    return any(k is not None for part in parts(problem) for k in part.state_bounds)
+
+
+def unconstrained(problem: Problem) -> Problem:
+    """Return the problem with no bounds on the state and no budget."""
+    if not has_state_bounds(problem):
+        return replace(problem, budget=None)
+    has_target = any(k.terminal_target is not None for k in parts(problem))
+    idle = (
+        {} if has_target else {"terminal_target": 0, "terminal_weight": 0}
+    )  # It may have no other.
+    return replace(problem, state_bounds=None, budget=None, **idle)
 
 
 def with_own(problem: Problem, **changes: Any) -> Problem:
@@ -198,6 +221,8 @@ def as_it_stands(problem: object) -> Problem:
                 changes |= changed(problem, name, arguments.number)
         if any(map(_is_infinite, part.bounds or ())):
             changes |= changed(problem, "bounds", bounds)
+    if arguments.is_constant(problem.budget):
+        changes["budget"] = arguments.number(problem.budget)
     return replace(problem, **changes) if changes else problem
 
 
@@ -228,6 +253,7 @@ def _checks(components: int) -> dict[str, Check]:
         "rho": lambda name, rho: None if rho is None and name == "rho" else checked_rho(name, rho),
         "mu": checked_mu,
         "bounds": checked_bounds,
+        "state_bounds": checked_bounds,
         "target_weight": checked_mu,
         "source": in_q,
         "initial": in_omega,

@@ -1,4 +1,4 @@
-"""Checks of the weights in J, and of a control's bounds."""
+"""Checks of the weights in J, and of bounds."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -54,7 +54,7 @@ def checked_bounds(name: str, bounds: object) -> tuple[Datum | None, Datum | Non
         if not isinstance(bound, float) or not math.isinf(bound):
             return None if bound is None else data.checked(label, bound, ("x", "t"), "bound")
         if bound != absent:
-            raise InputError(f"{name}={pair}: no finite control lies within them")
+            raise InputError(f"{name}={pair}: no finite value lies within them")
         return None
 
     lower, upper = (

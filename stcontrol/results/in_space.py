@@ -123,7 +123,16 @@ def shifted(solution: Any, dt: object) -> Any:
         return replace(pairs[0][1], _several=several)
     alike: dict[str, dict[str, fd.Function]] = defaultdict(dict)
     changes: dict[str, Any] = {}
-    for name in ("state", "adjoint", "target", "control", "subgradient", "_sets", "_observed"):
+    for name in (
+        "state",
+        "adjoint",
+        "target",
+        "control",
+        "subgradient",
+        "multiplier",
+        "_sets",
+        "_observed",
+    ):
         if (function := getattr(solution, name)) is not None:
             alike[function.ufl_element().family()][name] = function
     for fields in alike.values():

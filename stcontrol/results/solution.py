@@ -27,6 +27,8 @@ VARYING = "varying"
 UPWINDED = "upwinded"
 """The key that `Solution.parameters` has if "auto" has chosen "upwind"."""
 
+_CONSTRAINTS = {"violation": "largest violation", "budget_multiplier": "budget adds to mu"}
+
 
 @dataclass(frozen=True)
 class AdaptiveLevel:
@@ -117,6 +119,7 @@ class Solution:
     and `support` the share of Q where the control is not zero. `history` has one record for each
     Newton step on this mesh, and `levels` one for each mesh of an adaptive run. `parameters` holds
     the problem's weights and bounds. Under MPI all ranks must call a method together.
+    `multiplier` is that of the state's bounds, as a P1 density that is positive at the upper.
     With several `controls`, `control` is the first.
     A wall control is constant on each facet, and for Actuators `control` is their force. In a
     system the fields are vectors. The methods see the mesh as it was in the solve, also if it
@@ -137,6 +140,7 @@ class Solution:
     history: tuple[Step, ...]
     levels: tuple[AdaptiveLevel, ...] = ()
     parameters: dict[str, Any]
+    multiplier: fd.Function | None = None
     terms: dict[str, float] = field(default_factory=dict)
     _sensors: tuple[Readings, ...] = ()
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
@@ -255,7 +259,7 @@ class Solution:
         """
         from ..io.vtk import write_vtk
 
-        more = []
+        more = [] if self.multiplier is None else [self.multiplier]
         for i, own in enumerate(self._several[1:], start=1):
             more += [renamed(k, f"{k.name()}_{i}") for k in own[:2]]
         write_vtk(
@@ -280,6 +284,11 @@ class Solution:
             "objective J": f"{self.objective:.6e}",
             **{f"{name} is not zero on": share for name, share in shares.items()},
             **{f"term of {name}": f"{value:.6e}" for name, value in self.terms.items()},
+            **{
+                label: f"{self.parameters[key]:.3e}"
+                for key, label in _CONSTRAINTS.items()
+                if key in self.parameters
+            },
             "relative residual": f"{self.residual:.1e}",
             "Newton steps": f"{len(self.history)}, with {iterations} linear iterations in all",
         }

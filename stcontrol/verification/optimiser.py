@@ -20,7 +20,7 @@ from ..optimality.unknowns import Array
 from ..problem.components import Each
 from ..problem.controls import ControlKind, PerActuator
 from ..problem.data import takes_the_state
-from ..problem.problem import Problem, changed, controls
+from ..problem.problem import Problem, changed, controls, unconstrained
 from ..ranks import shown
 from ..solver import fewest_vertices
 from .formula import project, sparse_cost
@@ -50,6 +50,9 @@ def against_an_optimiser(system: System) -> list[Check]:
         )
         if system.coefficients.ranges or system.control.operator.varies:
             changes.append("with coefficients that do not depend on u")
+    if system.bounds or system.budget:
+        problem = unconstrained(problem)
+        changes.append("without state_bounds and budget")
     if curved := [k for k in system.objective.further if not _is_convex(k, system)]:
         kept = (
             given

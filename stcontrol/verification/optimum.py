@@ -1,6 +1,7 @@
 """The checks of Newton's solution: its gradient, the control formula, its sets and curvature."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns
 from .by_hand import solve_adjoint
+from .constraints import of_the_constraints
 from .curvature import least_curvature
 from .derivatives import gradient_check
 from .formula import descent_rates, project
 from .paper_adjoint import automatic_adjoint
-from .report import EMPTY, Check, at_most, relative
+from .report import EMPTY, FAIL, GAP, Check, at_most, relative
 from .taped import Taped
 
 _FORMULA = 1e-8
@@ -73,7 +75,15 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
     )
     checks.append(at_most("control formula", error, _FORMULA, blur, note))
     checks += _inequalities(solved, control, p_mean, domain.largest(noise))
-    return [*checks, least_curvature(exact, stationary, is_inactive, control)]
+    checks += of_the_constraints(solved, auto.state)
+    curvature = least_curvature(exact, stationary, is_inactive, control)
+    is_held = (solved.bounds and not solved.bounds.is_idle) or (
+        solved.budget and solved.budget.multiplier
+    )
+    if is_held and curvature.verdict == FAIL:
+        note = "It falls along some direction, which the active constraints may forbid."
+        curvature = replace(curvature, verdict=GAP, note=note)
+    return [*checks, curvature]
 
 
 def _inequalities(system: System, z: Array, p_mean: Array, noise: float) -> list[Check]:

@@ -26,7 +26,7 @@ from ..optimality.pins import AUTO, check_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.posing import posed
-from ..problem.problem import Problem, controls, with_own
+from ..problem.problem import Problem, controls, unconstrained, with_own
 from ..ranks import together
 from .direct import NEWTON
 from .variables import forces_of, variable_for
@@ -42,9 +42,11 @@ if _users_tape is not None:
 def smooth_objective(k: Coefficients, u: fd.Function, z: Expr) -> Form:
     """Return J less its L¹ term, from the value of each cost and none of its derivatives.
 
-    The penalty of amplitudes is no integral over Q, and is left out too.
+    The penalty of amplitudes is no integral over Q, and is left out too. Bounds on the state add
+    their term of the Lagrangian.
     """
     form = k.objective.value(u) + forms.linear_cost(k.control.operator, u, z)
+    form = sum((term.value(u) for term in k.objective.constraints), form)
     for part, z_c in zip(k.control.operator.parts, apart(z), strict=True):
         if _has_a_function(part):
             costs = Costs.of(
@@ -175,8 +177,8 @@ def reduced_functional(
 ) -> pyadjoint.ReducedFunctional:
     """Return J less its L¹ term as a function of the control z, on a tape of its own.
 
-    u(z) solves the discrete state equation of `scheme`. The bounds are left out, and with them
-    `control_region`. The control starts at zero, or at the bound nearest to it. Several
+    u(z) solves the discrete state equation of `scheme`. All bounds and the budget are left out, and
+    `control_region` too. The control starts at zero, or at the bound nearest to it. Several
     controls are a list. The amplitudes of Actuators are a Function of time, with an entry for each.
     """
     with posed(problem, mesh) as (problem, domain, _):
@@ -188,7 +190,10 @@ def reduced_functional(
                 "scheme='auto' chooses by solving, which reduced_functional does not do. Pass "
                 "solution.scheme."
             )
-        system, guess = System(with_own(problem, sparsity="spacetime"), domain, scheme), None
+        system, guess = (
+            System(with_own(unconstrained(problem), sparsity="spacetime"), domain, scheme),
+            None,
+        )
         control = system.control.penalty.nearest_to_zero()
         if system.has_fronts:
             guess = np.nan_to_num(march(system.windows(control))[0])

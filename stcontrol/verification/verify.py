@@ -9,13 +9,13 @@ from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
 from ..optimality.pins import AUTO, TRANSPOSED, check_scheme
-from ..optimality.result import values_of
 from ..optimality.system import System
 from ..problem.posing import posed
 from ..problem.problem import Problem
 from ..progress import Progress
 from ..ranks import together
 from ..solve import solve
+from ..solver import checked_start
 from . import optimiser
 from .derivatives import at_a_random_control
 from .optimum import at_the_optimum, solve_to_round_off
@@ -83,6 +83,8 @@ def _checks(
     """Return the rows. `failure` says why the system holds no solution, if it does not."""
     paper = system if system.scheme == "paper" else None
     exact = System(system.problem, system.domain, TRANSPOSED) if paper else system
+    if system.budget:
+        exact.set_budget(system.budget)
     centre = system.iterate
 
     def attempt(group: str, run: Callable[[], list[Check]], name: str = "") -> list[Check]:
@@ -122,7 +124,8 @@ def _solved(system: System, scheme: str) -> tuple[System, str | None]:
         return system, f"There is no solution to check. {error}"
     if found.scheme != system.scheme:
         system = System(system.problem, system.domain, found.scheme)
-    if solve_to_round_off(system, values_of(found) - system.origin):
+    start = checked_start(found, system.problem, system.domain)
+    if start and solve_to_round_off(system, start(system)):
         return system, None
     system.move_to(system.cold_start)
     why = "Newton's method reached the default rtol, but not the 1e-8 that this check needs."

@@ -1,7 +1,7 @@
 """What a term of J in the state must offer. A new one is a subclass, registered with `cost_of`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property, singledispatch
 from typing import Any
 
@@ -29,7 +29,7 @@ class Cost(ABC):
     In the forms u is the unknown: a scalar or a vector, measured from each component's `offset`.
     On arrays it has a value for each owned node. Those methods assemble the forms, unless a cost
     knows a faster way. One that `is_on_arrays` stays out of the solver's forms, which takes its
-    `gradient_at` and its `matrix` instead. One that `is_distance` counts in the tracking error.
+    `gradient_at` and its `matrices` instead. One that `is_distance` counts in the tracking error.
     """
 
     is_on_arrays = is_quadratic = is_distance = False
@@ -73,9 +73,8 @@ class Cost(ABC):
         """Its χ where it counts, by which the solver scales J."""
         return float(self.weights.max())
 
-    @property
-    def matrix(self) -> tuple[int, Sparse]:
-        """A component, and this rank's share of its curvature on the vertices, the halo's too."""
+    def matrices(self, u: Array) -> Iterable[tuple[int, Sparse]]:
+        """Return components, each with this rank's share of the curvature on its vertices."""
         raise NotImplementedError
 
     @cached_property

@@ -40,7 +40,13 @@ class Objective(Cost):
         self.names += [f"costs[{i}]" for i in range(len(self.further))]
         self.is_quadratic = all(cost.is_quadratic for cost in self.costs)
         self.on_arrays = [cost for cost in self.costs if cost.is_on_arrays]
+        self.constraints: list[Cost] = []
         self.in_forms = [cost for cost in self.costs if not cost.is_on_arrays]
+
+    def constrain(self, term: Cost) -> None:
+        """Add a term on arrays to the adjoint equation, which is no part of J."""
+        self.on_arrays.append(term)
+        self.constraints.append(term)
 
     def value(self, u: Expr) -> Form:
         return sum((cost.value(u) for cost in self.costs), Form([]))
@@ -73,7 +79,7 @@ class Objective(Cost):
         for c, ones in enumerate(np.eye(count)):
             step = field(self.space, np.tile(ones, self.domain.owned))
             sums[c::count] = self._assembled(self.curvature(state, step, q))[c::count]
-        for c, matrix in (cost.matrix for cost in self.on_arrays):
+        for c, matrix in (own for cost in self.on_arrays for own in cost.matrices(u)):
             sums[c::count] += owned_sums(self.domain.p1, matrix.sum(axis=1))
         return sums
 

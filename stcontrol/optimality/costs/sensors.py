@@ -71,10 +71,13 @@ class SensorMisfit(Cost):
         gradient[self._own] = owned_sums(self.domain.p1, self._hats.T @ (self._omega * misses))
         return gradient
 
+    def matrices(self, u: Array) -> list[tuple[int, Sparse]]:
+        return [(self.index, self._matrix)]
+
     @cached_property
-    def matrix(self) -> tuple[int, Sparse]:
+    def _matrix(self) -> Sparse:
         weighted = Sparse(self._hats.multiply(self._omega[:, None]))
-        return self.index, Sparse(self._hats.T @ weighted)
+        return Sparse(self._hats.T @ weighted)
 
     @cached_property
     def weights(self) -> Array:

@@ -1,0 +1,115 @@
+"""Reach a solution that keeps the state's bounds.
+
+Bounds that no start has felt are left out at first. If they are then broken, an `interior_point`
+method follows. If that fails, the method of multipliers takes over, whose penalty grows until the
+bounds hold, or until their violation has stopped falling. Then no control can meet them.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .interface import Bounds, System
+from .interior_point import along_the_path, stiffness
+from .iteration import Newton, OutOfSteps, RoundOff
+from .settings import SETTINGS
+
+Search = Callable[[], None]
+"""Solves the system with the bounds' term as it stands, from the iterate."""
+
+
+class Infeasible(Exception):
+    """No admissible control meets the bounds. The iterate has the least violation."""
+
+
+def within_bounds(newton: Newton[Any], search: Search) -> None:
+    """Run to the end, and leave the multipliers held.
+
+    Where the data touch a bound, the discrete state may wiggle across it though the true one does
+    not. Such a bound gives way to the wiggles, if it would take much of J to iron them out.
+    """
+    system: System = newton.system
+    if (bounds := system.bounds) is None:
+        return search()
+    try:
+        if bounds.is_idle or not system.control.penalty.count_free():
+            bounds.hold(0.0)
+            newton.refresh()
+            with suppress(OutOfSteps, RoundOff), newton.limited(SETTINGS.unbounded_share):
+                search()
+            if newton.keeps_bounds:
+                return None
+        start, given = system.iterate.values, bounds.multipliers(system.iterate.u)
+        if not bounds.integral(bounds.touch):
+            return _enforce(newton, bounds, search)
+        wiggles = bounds.wiggles(system.iterate.u)
+        if _is_within(newton, bounds, wiggles) and bounds.is_idle:
+            return bounds.allow(wiggles)
+        if system.control.penalty.count_free():
+            with suppress(OutOfSteps, RoundOff), newton.limited(SETTINGS.unbounded_share):
+                along_the_path(newton, bounds)
+            price = bounds.integral(bounds.multipliers(system.iterate.u) * wiggles)
+            if newton.keeps_bounds and price <= SETTINGS.dear_wiggles * system.magnitude:
+                return None
+        bounds.allow(wiggles)
+        bounds.hold(given)
+        newton.restart(start)
+        return _enforce(newton, bounds, search)
+    finally:
+        bounds.hold(bounds.multipliers(system.iterate.u))
+
+
+def _is_within(newton: Newton[Any], bounds: Bounds, allowance: Any) -> bool:
+    u = newton.system.iterate.u
+    beyond = bounds.excess(u) - allowance > newton.test.violation * bounds.ranges(u)
+    return newton.error.converged and not bounds.integral(beyond)
+
+
+def _enforce(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
+    system: System = newton.system
+    start = system.iterate.values
+    if system.control.penalty.count_free():
+        along_the_path(newton, bounds)
+        if newton.keeps_bounds:
+            return
+        bounds.hold(0.0)
+        newton.restart(start)
+        newton.say("  turning to a penalty on the state's bounds")
+        _by_multipliers(newton, bounds, search)
+    elif newton.error.converged and not newton.keeps_bounds:
+        raise Infeasible
+
+
+def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
+    """Solve with a penalty, move the estimate to its λ, and raise γ unless the violation falls fast."""
+    system: System = newton.system
+
+    def violation() -> float:
+        return bounds.integral(curvature * np.maximum(bounds.excess(system.iterate.u), 0) ** 2) / 2
+
+    curvature, estimate, factor = (
+        stiffness(system, bounds),
+        np.zeros(len(bounds.nodes)),
+        SETTINGS.penalty_rise,
+    )
+    last = violation()
+    worth = system.magnitude + last
+    while factor < SETTINGS.stiffest:
+        bounds.hold(estimate, factor * curvature)
+        newton.is_cold = False
+        newton.refresh()
+        with suppress(RoundOff):
+            search()
+        if newton.keeps_bounds:
+            return
+        now = violation()
+        is_stuck = now > SETTINGS.stuck * last and factor * now > SETTINGS.hopeless * worth
+        if is_stuck and newton.error.converged:
+            raise Infeasible
+        if not newton.error.converged:
+            return
+        estimate = bounds.multipliers(system.iterate.u)
+        is_fast = now < SETTINGS.fast_fall * last
+        factor, last = factor * (1 if is_fast else SETTINGS.penalty_rise), now
