@@ -25,6 +25,8 @@ PAIRED = {
     "published": ["published.py"],
     "rules": ["rules.py"],
     "sweep-controls": ["robustness.py", "--controls"],
+    "sweep-bounds": ["robustness.py", "--bounds"],
+    "sweep-infeasible": ["robustness.py", "--infeasible", "--count", "20"],
     "sweep-kinds": ["robustness.py", "--kinds"],
     "sweep-costs": ["robustness.py", "--costs"],
     "sweep-materials": ["robustness.py", "--materials"],
@@ -44,6 +46,7 @@ ALONE = {
     "kinds": ["kinds_of_control.py"],
     "materials": ["materials.py"],
     "costs": ["costs.py"],
+    "bounds": ["state_bounds.py"],
     "tables": ["run.py"],
 }
 LONG = {
@@ -52,6 +55,8 @@ LONG = {
     "sweep-materials",
     "sweep-kinds",
     "sweep-costs",
+    "sweep-bounds",
+    "sweep-infeasible",
     "published",
     "rules",
     "stepper",
@@ -66,6 +71,7 @@ TIMED = {
     "materials",
     "kinds",
     "costs",
+    "bounds",
     "tables",
 }
 

@@ -15,7 +15,6 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -36,7 +35,6 @@ from problems.random_problems import Case, random_case
 from problems.random_systems import random_system
 
 import stcontrol as stc
-from stcontrol.problem.problem import controls
 
 CONVERGED, WARNED, FAILED, WRONG = "converged", "warned", "FAILED", "WRONG, with no warning"
 ABOVE = "ABOVE the zero control"
@@ -47,10 +45,6 @@ ROUGHLY = 1e-4  # The default rtol leaves J so many digits.
 def against_no_control(case: Case, solution: stc.Solution) -> tuple[str, bool]:
     """Return J over that of the control nearest to zero, and whether J is the lower."""
     problem, options = case.problem, {"scheme": solution.scheme, "progress": False}
-    idle = [
-        replace(k, bounds=2 * (nearest_to_zero(k.bounds or problem.bounds),))
-        for k in controls(problem)
-    ]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
         try:

@@ -57,7 +57,9 @@ def checked_output(parser: argparse.ArgumentParser, name: str) -> argparse.Names
     return args
 
 
-def write_solid(path: Path, build: Callable[[Any], None], size: float) -> None:
+def write_solid(
+    path: Path, build: Callable[[Any], None], size: float, smallest: float | None = None
+) -> None:
     """Let the first rank mesh the solid that a function builds in Gmsh. It alone reads the file."""
     try:
         import gmsh
@@ -68,7 +70,7 @@ def write_solid(path: Path, build: Callable[[Any], None], size: float) -> None:
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     build(gmsh)
-    gmsh.option.setNumber("Mesh.MeshSizeMin", size)
+    gmsh.option.setNumber("Mesh.MeshSizeMin", size if smallest is None else smallest)
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
     gmsh.option.setNumber("Mesh.Algorithm3D", 10)  # HXT, the fastest
     gmsh.option.setNumber("Mesh.Binary", 1)

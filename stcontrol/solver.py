@@ -259,6 +259,8 @@ def most_vertices(system: System) -> float:
     For a linear problem in a few amplitudes, a start saves a step or two. With a small ρ it saves
     none, since the error of p̄ then decides the sets.
     """
+    if system.bounds is not None:
+        return math.inf
     if any(k.operator.times is None for k in system.control.operator.parts) or not system.is_linear:
         return math.inf
     return SETTINGS.cheap_level * system.domain.p1.dim()

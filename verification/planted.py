@@ -14,6 +14,7 @@ from stcontrol.backend.numbering import cell_nodes, with_halo
 from stcontrol.mesh.calculus import time_derivative
 from stcontrol.optimality import equations, system
 from stcontrol.optimality.coefficients import Coefficients
+from stcontrol.optimality.constraints.state_bounds import StateBounds
 from stcontrol.optimality.controls import forms
 from stcontrol.optimality.controls.cells import Cells
 from stcontrol.optimality.controls.penalty import Penalty
@@ -105,6 +106,18 @@ def wrong_slope_of_a_cost(patch: Patch, given: Any) -> None:
         return cost
 
     patch(objective, "cost_of", cost_of)
+
+
+def misplaced_bound(patch: Patch, shift: float) -> None:
+    """The solver holds the state against bounds that lie so far beyond the stated ones."""
+    right = StateBounds.excess
+    patch(StateBounds, "excess", lambda self, u: right(self, u) - shift)
+
+
+def pulling_bound(patch: Patch) -> None:
+    """The multiplier of the state's bounds is reported with the wrong sign."""
+    right = StateBounds.density
+    patch(StateBounds, "density", lambda self, u: -right(self, u))
 
 
 FAULTS = (

@@ -24,8 +24,9 @@ from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_defaults
 from .recycling import Recycler
+from .reduced import Reduced, decoupled
 from .smoothing import Smoothers
-from .woodbury import Woodbury, has_room, used_columns
+from .woodbury import Elimination, Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
@@ -78,7 +79,7 @@ class LinearSolver:
         self._terms: Sequence[LowRank] = ()
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
-        self._woodbury: Woodbury | None = None
+        self._woodbury: Elimination | None = None
         self._recycler: Recycler | None = None
         self._is_set_up = False  # Whether the levels are those of the last matrix.
 
@@ -94,13 +95,14 @@ class LinearSolver:
         insist: bool = True,
         terms: Sequence[LowRank] = (),
         weight: float = 1,
+        is_bounded: bool = False,
     ) -> LinearResult:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
         the last one's levels are tried first. The `same` one keeps them, and its Krylov space
         too if it was said that it `recurs`. The second row of each pair has been
-        multiplied by `weight`.
+        multiplied by `weight`. One that `is_bounded` has the curvature of bounds on the state.
         """
         if bool(terms) != bool(self._terms):
             self.close()
@@ -109,7 +111,9 @@ class LinearSolver:
         plan = self._plans[0]
         attempt: Callable[..., LinearResult]
         if plan.eliminates:
-            lag, attempt = self._woodbury is not None, partial(self._eliminate, weight=weight)
+            kind = Reduced if is_bounded and self._fits_states(terms) else Woodbury
+            lag = isinstance(self._woodbury, kind)
+            attempt = partial(self._eliminate, weight=weight, kind=kind)
         else:
             same &= self._is_set_up
             lag = similar and not same and self._ksp is not None and plan.may_lag
@@ -132,7 +136,14 @@ class LinearSolver:
         self.close()
         del self._plans[0]
         later = self.solve(
-            matrix, right, rtol, recurs=recurs, insist=insist, terms=terms, weight=weight
+            matrix,
+            right,
+            rtol,
+            recurs=recurs,
+            insist=insist,
+            terms=terms,
+            weight=weight,
+            is_bounded=is_bounded,
         )
         return later.after(result)
 
@@ -152,6 +163,11 @@ class LinearSolver:
     def _fits(self, components: int) -> bool:
         domain = self._domain
         return factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, components)
+
+    def _fits_states(self, terms: Sequence[LowRank]) -> bool:
+        """Return whether a state for each column fits twice, as it must while they are added to."""
+        columns = sum(k.weights.shape[0] for k in terms)
+        return 16 * columns < self._facts.room * self._facts.components
 
     def _planned(self, components: int) -> list[Plan]:
         """Gather the facts. The levels are built only for a plan that would use them."""
@@ -202,9 +218,10 @@ class LinearSolver:
         rtol: float,
         *,
         weight: float,
+        kind: type[Elimination],
         lag: bool = False,
     ) -> LinearResult:
-        """Solve by Woodbury's formula. It may `lag` for as long as new responses would take."""
+        """Solve by this kind. It may `lag` for as long as new responses would take."""
         if not has_room(terms := self._terms):
             return LinearResult(0 * right, 0, "too many free unknowns")
         if not lag:
@@ -214,16 +231,21 @@ class LinearSolver:
             room = with_pattern(
                 vertex_graph(self._domain), matrix.getBlockSize(), self._domain.comm
             )
-            self._woodbury = Woodbury(
-                copied(matrix, room), weight, ksp.getPC(), self._plans[0].options
-            )
+            own = copied(matrix, room)
+            own = decoupled(own, matrix) if kind is Reduced else own
+            self._woodbury = kind(own, weight, ksp, self._plans[0].options)
             assert self._hierarchy is not None
             self._hierarchy.coarsen(self._woodbury.matrix, self._coarse)
             self._set_operators(ksp, self._woodbury.matrix, (), lag=False)
         assert self._woodbury is not None and self._ksp is not None
         with blaming(self._parameters, self._ksp), self._options.inserted_options():
-            self._woodbury.take(matrix, terms, weight)
-        most = max(len(used_columns(terms)) // 2, _SHORTEST_TRIAL) if lag else math.inf
+            self._ksp.setUp()
+            is_ready = self._woodbury.take(matrix, terms, weight)
+        if not is_ready:
+            self.close()
+            return LinearResult(0 * right, 0, "a response has not converged")
+        worth = len(used_columns(terms)) * (2 if kind is Reduced else 0.5)
+        most = max(worth, _SHORTEST_TRIAL) if lag else math.inf
         self._recycler = self._own_method(self._woodbury.ksp, recurs=False)
         return self._iterate(self._woodbury.ksp, matrix, right, rtol, most)
 

@@ -5,6 +5,7 @@ do not grow with W. That needs the responses G = Rᵀ M L, at one cycle for each
 they are its reduced Hessian. A column is found when W first uses it, and serves as long as M stays.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -32,22 +33,23 @@ def has_room(terms: Sequence[LowRank]) -> bool:
     return bool(len(used_columns(terms)) * sum(k.weights.shape[0] for k in terms) <= MOST_RESPONSES)
 
 
-class Woodbury:
+class Elimination(ABC):
     """A Krylov method `ksp` by the `options`, and the context of its preconditioner.
 
-    The `cycle` must be set up for the `matrix`, a copy of K that it keeps. The second row of each
-    pair in that has been multiplied by `weight`.
+    The cycle of the `inner` solver must be set up for the `matrix`, a copy of K that it keeps. The
+    second row of each pair in that has been multiplied by `weight`.
     """
 
     def __init__(
-        self, matrix: PETSc.Mat, weight: float, cycle: PETSc.PC, options: Mapping[str, Any]
+        self, matrix: PETSc.Mat, weight: float, inner: PETSc.KSP, options: Mapping[str, Any]
     ) -> None:
         self.matrix = matrix
         self._weight = weight
-        self._cycle = cycle
+        self._inner, self._cycle = inner, inner.getPC()
+        self._terms: Sequence[LowRank] = ()
+        self._ends = np.zeros(0, dtype=int)
         self._width = matrix.getBlockSize()
         self._image, self._load = matrix.createVecs()
-        self._responses: dict[int, Array] = {}
         self._shell = Sum.shell(matrix, ())
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(self._shell)
@@ -55,9 +57,42 @@ class Woodbury:
         options_manager(own, "stcontrol_woodbury").set_from_options(self.ksp)
         self.ksp.getPC().setPythonContext(self)
 
+    @abstractmethod
+    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> bool:
+        """Solve with these from now on, if it can. The terms' factors must be the first ones."""
+
+    def free(self) -> None:
+        """Give back its memory."""
+        for petsc_object in (self.ksp, self._shell, self.matrix):
+            petsc_object.destroy()
+
+    def _subtract(self, columns: Indices | int, amounts: Array | float) -> None:
+        """Take L times these amounts from the load."""
+        every = np.zeros(self._ends[-1])
+        every[columns] = amounts
+        for term, own in zip(self._terms, np.split(every, self._ends[:-1]), strict=True):
+            self._load.array[term.row :: self._width] -= term.left.spread(own)
+
+    def _weights_of(self, columns: Indices) -> Sparse:
+        """Return these rows of W, less the columns that are zero."""
+        weights = Sparse(scipy.sparse.block_diag([k.weights for k in self._terms]))[columns]
+        return weights[:, np.flatnonzero(abs(weights).sum(axis=0))]
+
+    def _summed(self, shares: Array) -> Array:
+        return np.asarray(self._terms[0].comm.allreduce(shares))
+
+
+class Woodbury(Elimination):
+    """The one by Woodbury's formula."""
+
+    def __init__(
+        self, matrix: PETSc.Mat, weight: float, inner: PETSc.KSP, options: Mapping[str, Any]
+    ) -> None:
+        super().__init__(matrix, weight, inner, options)
+        self._responses: dict[int, Array] = {}
+
     @phase("GMRES")
-    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> None:
-        """Solve with these from now on. The factors of the terms must be the first ones."""
+    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> bool:
         Sum.shell(matrix, terms, self._shell)
         self._terms, self._ratio = terms, self._weight / weight
         self._ends = np.cumsum([k.weights.shape[0] for k in terms])
@@ -73,12 +108,12 @@ class Woodbury:
                 self._subtract(column, -1.0)
                 self._responses[column] = self._response()
             row[:] = self._responses[column][used]
-        weights = Sparse(scipy.sparse.block_diag([k.weights for k in terms]))[used]
-        self._weights = weights = weights[:, np.flatnonzero(abs(weights).sum(axis=0))]
+        self._weights = weights = self._weights_of(used)
         if len(used):
             capacitance = weights.T @ (weights.T @ transposed).T
             capacitance[np.diag_indices_from(capacitance)] += 1
             self._factors = scipy.linalg.lu_factor(capacitance, check_finite=False)
+        return True
 
     def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """PETSc calls this."""
@@ -90,21 +125,9 @@ class Woodbury:
             self._subtract(self._used, self._weights @ found)
         self._cycle.apply(self._load, solution)
 
-    def free(self) -> None:
-        """Give back its memory."""
-        for petsc_object in (self.ksp, self._shell, self.matrix):
-            petsc_object.destroy()
-
-    def _subtract(self, columns: Indices | int, amounts: Array | float) -> None:
-        """Take L times these amounts from the load."""
-        every = np.zeros(self._ends[-1])
-        every[columns] = amounts
-        for term, own in zip(self._terms, np.split(every, self._ends[:-1]), strict=True):
-            self._load.array[term.row :: self._width] -= term.left.spread(own)
-
     def _response(self) -> Array:
         """Return Rᵀ M times the load."""
         self._cycle.apply(self._load, self._image)
         values = self._image.array_r
         sums = [k.right.collected(values[k.column :: self._width]) for k in self._terms]
-        return np.asarray(self._terms[0].comm.allreduce(np.concatenate(sums)))
+        return self._summed(np.concatenate(sums))

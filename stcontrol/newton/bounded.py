@@ -71,18 +71,18 @@ def _enforce(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
     system: System = newton.system
     start = system.iterate.values
     if system.control.penalty.count_free():
-        along_the_path(newton, bounds)
+        has_hope = along_the_path(newton, bounds)
         if newton.keeps_bounds:
             return
         bounds.hold(0.0)
         newton.restart(start)
         newton.say("  turning to a penalty on the state's bounds")
-        _by_multipliers(newton, bounds, search)
+        _by_multipliers(newton, bounds, search, has_hope)
     elif newton.error.converged and not newton.keeps_bounds:
         raise Infeasible
 
 
-def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
+def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search, has_hope: bool) -> None:
     """Solve with a penalty, move the estimate to its λ, and raise γ unless the violation falls fast."""
     system: System = newton.system
 
@@ -96,6 +96,8 @@ def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search) -> None
     )
     last = violation()
     worth = system.magnitude + last
+    if not has_hope and last:
+        factor = max(factor, SETTINGS.hopeless * worth / last / SETTINGS.penalty_rise)
     while factor < SETTINGS.stiffest:
         bounds.hold(estimate, factor * curvature)
         newton.is_cold = False

@@ -90,12 +90,12 @@ class CentralPath:
             self._nu = SETTINGS.reduction * mean
 
 
-def along_the_path(newton: Newton[Any], bounds: Bounds) -> None:
-    """Go from the iterate towards a solution within the bounds, for as long as that gets on."""
+def along_the_path(newton: Newton[Any], bounds: Bounds) -> bool:
+    """Go from the iterate towards a solution within the bounds. Return whether there may be one."""
     path = CentralPath(newton, bounds)
     _plain_steps(newton, path, SETTINGS.path_patience)
     if newton.keeps_bounds or path.is_lost:
-        return
+        return not path.is_lost
     path.linearise(SETTINGS.restart_gap * path.worth)
     descent = Descent(newton, TrueStates(newton, marches=False), is_near=True)
     handover = SETTINGS.handover / newton.test.rtol
@@ -105,7 +105,7 @@ def along_the_path(newton: Newton[Any], bounds: Bounds) -> None:
         may_help = descent.step()
         path.follow()
         if newton.keeps_bounds or path.is_lost:
-            return
+            break
         if not may_help or (newton.error.excess < handover and newton.is_close):
             handover, on_path = (
                 newton.error.excess / SETTINGS.handover_again,
@@ -115,8 +115,9 @@ def along_the_path(newton: Newton[Any], bounds: Bounds) -> None:
                 newton, copy.copy(path), patience=1 if may_help else SETTINGS.path_patience
             )
             if newton.keeps_bounds or not may_help:
-                return
+                break
             newton.restart(on_path)
+    return not path.is_lost
 
 
 def _plain_steps(newton: Newton[Any], path: CentralPath, patience: int) -> None:

@@ -24,6 +24,7 @@ from .system import System
 
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
+_MUCH_BEYOND = 1e-3  # Of the state's range. A user would see such a violation.
 # With latent heat J is within about 1 % up to this roughness, and may be off by 10 % at twice it.
 _ROUGH = 1
 
@@ -64,9 +65,24 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
 def warn_of(system: System, doubt: Doubt | None) -> None:
     """Warn of this doubt, of convection, of round-off, and of data that the cells miss."""
     convection = too_fast(system)
+    texts: tuple[str | None, ...]
     texts = convection and f"The result may oscillate. {convection}", doubt.text if doubt else None
-    for text in filter(None, (*texts, lost_digits(system), *system.coefficients.missed_data())):
+    texts += lost_digits(system), broken_bound(system)
+    for text in filter(None, (*texts, *system.coefficients.missed_data())):
         warn(system.comm, text)
+
+
+def broken_bound(system: System) -> str | None:
+    """Look for a bound on the state that has given way by much."""
+    if (bounds := system.bounds) is None:
+        return None
+    beyond = bounds.excess(u := system.iterate.u) + bounds.allowance
+    if not system.domain.anywhere(beyond > _MUCH_BEYOND * bounds.ranges(u)):
+        return None
+    return (
+        "A bound that the data touch gives way to the wiggles of the discrete state: "
+        f"{bounds.worst(u)}. Use a finer mesh there."
+    )
 
 
 def lost_digits(system: System) -> str | None:

@@ -117,6 +117,7 @@ class Jacobian:
             insist=insist,
             terms=self.terms,
             weight=self._settings[0],
+            is_bounded=bool(self._system.bounds and not self._system.bounds.is_held),
         )
         return found._replace(values=found.values * self._system.units)
 

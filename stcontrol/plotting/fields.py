@@ -34,7 +34,7 @@ from .colours import ZERO, colour_scale, common_limits
 from .schedules import of_component, rows
 
 _SET_COLOURS = ("#2166ac", "#a6cee3", ZERO, "#fdbf8f", "#b2182b")
-_WALL_WIDTH, _UNOBSERVED = 8, "0.88"
+_WALL_WIDTH, _UNOBSERVED, _CONTOUR = 8, "0.88", "#00c040"
 _QUARTERS = np.array([[0, 3, 5], [1, 4, 3], [2, 5, 4], [3, 4, 5]])
 
 
@@ -49,12 +49,13 @@ def cut(
     colorbar: bool = True,
     component: int | None = None,
     plane: str | tuple[str, float] | None = None,
+    contours: Sequence[float] = (),
 ) -> Axes:
     """Draw a P1 or DG0 field on Ω at time t. A DG0 field is grey where it is exactly zero.
 
     For d = 1 it is drawn on the whole (x, t) plane, and `t`, if given, is marked by a line.
     The default `limits` of the colours hold at all times. A wall control is drawn on its wall. Of a
-    vector field it shows one `component`.
+    vector field it shows one `component`. A P1 field gets a line at each of the `contours`.
 
     For d = 3 it shows a `plane`: "x1", "x2" or "x3", or one with its position, as ("x3", 0.5). By
     default that passes through the largest control at time t, or the largest value of a field that
@@ -62,7 +63,29 @@ def cut(
     """
     guide, field = guide_of(field), scalar_field(field, component)
     chosen = chosen_plane(domain_of(field), plane, guide, t)
-    return masked_cut(field, None, t, ax, title, limits, cmap, colorbar, chosen)
+    with together(domain_of(field).comm) as same:
+        if (given := arguments.sequence(contours)) is None:
+            raise InputError(f"contours={contours!r}: expected a list of numbers")
+        same["contours"] = levels = sorted({arguments.real("contours", k) for k in given})
+        if levels and is_cellwise(field):
+            raise InputError("contours: a field that is constant on each piece has none")
+    ax = masked_cut(field, None, t, ax, title, limits, cmap, colorbar, chosen)
+    if levels:
+        draw_contours(field, levels, t, ax, chosen)
+    return ax
+
+
+def draw_contours(
+    field: fd.Function, levels: Sequence[float], t: float | None, ax: Axes, plane: Plane | None
+) -> None:
+    """Add the lines on which a P1 field has these rising values to a `cut`."""
+    patch, _ = view(domain_of(field), [field], t, plane)
+    cells = patch.cells[np.isfinite(patch.values[0])[patch.cells].all(axis=1)]
+    if len(cells):
+        style: dict[str, Any] = {"colors": _CONTOUR, "linewidths": 1.3, "linestyles": "solid"}
+        limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+        ax.tricontour(*patch.points.T, cells, patch.values[0], levels=levels, **style)
+        ax.set(**limits)
 
 
 def masked_cut(

@@ -20,18 +20,24 @@ from ..results.through_body import chosen_plane
 from .axes import named, shown_axes, whole_numbers
 from .colours import checked_limits, colour_scale, common_limits, limits_over
 from .curves import line
-from .fields import masked_cut
+from .fields import draw_contours, masked_cut
 from .readings import beside_the_state
 from .schedules import schedule
 
+_NEAR = 0.3  # A plane may pass a marked vertex at most of a cell's width.
+
 
 class _Panel(NamedTuple):
-    """A field with the limits of its colours. It is shown where the `mask` is not zero."""
+    """A field with the limits of its colours. It is shown where the `mask` is not zero.
+
+    A line runs around the vertices at which `marked` is 1.
+    """
 
     field: fd.Function
     limits: tuple[float, float]
     mask: fd.Function | None = None
     is_terminal: bool = False
+    marked: fd.Function | None = None
 
     def draw(self, t: float | None, ax: Axes, **options: Any) -> None:
         """Draw its cut. A terminal target is observed at the last time, and there everywhere."""
@@ -40,6 +46,8 @@ class _Panel(NamedTuple):
         masked_cut(
             self.field, None if is_whole else self.mask, t, ax, limits=self.limits, **options
         )
+        if self.marked is not None:
+            draw_contours(self.marked, [_NEAR], t, ax, options.get("plane"))
         ax.label_outer()
 
 
@@ -114,6 +122,8 @@ def overview(
         title = f"J = {solution.objective:.4e}. The control is zero where it is grey."
         if panels[0].mask is not None and not (panels[0].is_terminal and domain.dimension == 1):
             title += " The target is shown where it is observed."
+        if any(panel.marked is not None for panel in panels):
+            title += "\nA green line runs around the places where the state is at its bound."
     figure.suptitle(
         ("" if solution.converged else "NOT CONVERGED. ") + str(title), parse_math=False
     )
@@ -132,15 +142,29 @@ def _panels(
     for i, own in enumerate(solution.controls):
         control = renamed(own.control, f"control {i}") if solution._several else own.control
         last.append(_Panel(control := scalar_field(control, control_entry), common_limits(control)))
+    marked = _at_its_bound(solution, component)
     if component not in solution.parameters.get("observed", [0]):
-        return [_Panel(state, limits or common_limits(state)), *last]
+        return [_Panel(state, limits or common_limits(state), marked=marked), *last]
     mask, is_terminal, shown = None, False, target.dat.data_ro
     if solution._observed is not None:
         mask = scalar_field(solution._observed, component)
         is_terminal = not domain.anywhere(mask.dat.data_ro != 0)
         shown = shown if is_terminal else shown[domain.cell_load(mask.dat.data_ro) > 0]
     limits = limits or limits_over(domain.comm, [shown, state.dat.data_ro])
-    return [_Panel(target, limits, mask, is_terminal), _Panel(state, limits), *last]
+    return [_Panel(target, limits, mask, is_terminal), _Panel(state, limits, marked=marked), *last]
+
+
+def _at_its_bound(solution: Solution, component: int) -> fd.Function | None:
+    """Return a field that is 1 where the multiplier is not zero, if there is such a place."""
+    if solution.multiplier is None:
+        return None
+    multiplier = scalar_field(solution.multiplier, component)
+    domain, is_active = domain_of(multiplier), multiplier.dat.data_ro != 0
+    if not domain.anywhere(is_active):
+        return None
+    flags = renamed(multiplier, "at its bound")
+    flags.dat.data[:] = is_active
+    return flags
 
 
 def _at_the_end(target: fd.Function, state: fd.Function, ax: Axes) -> None:
