@@ -185,9 +185,10 @@ class Solver:
         if outcome is Outcome.INFEASIBLE and system.bounds is not None:
             budget = " or the budget" * (system.budget is not None)
             message = (
-                "The problem is infeasible: no admissible control was found that keeps the state_bounds. With "
-                f"the least violation, which is error.best, {system.bounds.worst(system.iterate.u)}. Widen "
-                f"state_bounds or the control's bounds{budget}."
+                "The problem is infeasible: no admissible control was found that keeps the "
+                "state_bounds. With the least violation, which is error.best, "
+                f"{system.bounds.worst(system.iterate.u)}. Widen state_bounds or the control's "
+                f"bounds{budget}."
             )
             return InfeasibleError(message, last, best=last)
         message = explain(outcome, newton, *suspicions(system, newton.error.relative))

@@ -1,4 +1,4 @@
-"""The seeded random problems, with bounds on the state that some control meets, or that none does."""
+"""The seeded random problems, with bounds on the state that some control meets, or none."""
 
 import warnings
 from dataclasses import replace
@@ -18,10 +18,10 @@ SHAPES = "level", "band", "one side"
 
 
 def with_state_bounds(seed: int) -> Case:
-    """Return the case with this seed. Controls on the cells, built ones and further ones take turns.
+    """Return the case with this seed. The kinds of control take turns, and one in 20 has d = 3.
 
-    The state of the control nearest to zero keeps the bounds, and they cut into the optimal one. They
-    are a level, or follow that first state. One problem in twenty has d = 3.
+    The state of the control nearest to zero keeps the bounds, and they cut into the optimal one.
+    They are a level, or follow that first state.
     """
     rng, d = np.random.default_rng([seed, 9]), 3 * (seed % 20 == 19)
     for _ in range(100):  # Until the control does something.
@@ -62,7 +62,7 @@ def with_state_bounds(seed: int) -> Case:
 
 
 def out_of_reach(seed: int) -> Case:
-    """Return a case whose lower bound rises above the state of the largest control, in one place."""
+    """Return a case whose lower bound has a hill above the state of the largest control."""
     rng = np.random.default_rng([seed, 10])
     for _ in range(100):
         number, d = int(rng.integers(10**6)), 3 * (seed % 10 == 9)

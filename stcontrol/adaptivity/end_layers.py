@@ -43,8 +43,8 @@ def end_layers(system: System, assembled: Callable[[Form], Array]) -> tuple[Arra
 
     masses, count = system.masses, len(k.components)
     observed = by_node([domain.cell_load(c.is_observed) for c in k.components]) / masses
-    for cost in (cost for cost in k.objective.further if cost not in finals):
-        observed += np.tile(cost.weights, domain.owned)
+    for other in (cost for cost in k.objective.further if cost not in finals):
+        observed += np.tile(other.weights, domain.owned)
     weight = np.tile(
         sum(
             (cost.weights * system.duration for cost in finals),

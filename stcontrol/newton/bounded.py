@@ -83,7 +83,7 @@ def _enforce(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
 
 
 def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search, has_hope: bool) -> None:
-    """Solve with a penalty, move the estimate to its λ, and raise γ unless the violation falls fast."""
+    """Solve with a penalty, take its λ as estimate, and raise γ if the violation falls slowly."""
     system: System = newton.system
 
     def violation() -> float:

@@ -38,7 +38,7 @@ def within_budget(newton: Newton[Any], solve: Callable[[], None]) -> None:
             slope = (before.norm - now.norm) / (now.eta - before.eta)
         if slope > 0:
             eta = now.eta + (now.norm - aim) / slope
-        else:  # A first guess is what J gains for a unit of z in the mean, times the share too much.
+        else:  # A first guess is J's mean gain for a unit of z, times the share too much.
             mean = max(system.scale, system.magnitude) / (now.norm or math.inf)
             eta = max(
                 SETTINGS.budget_rise * now.eta,

@@ -48,7 +48,9 @@ class Windows(Protocol):
 class Objective(Protocol):
     """The part j of J that depends on the state. `optimality.costs.cost` explains these."""
 
-    is_quadratic: bool
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether its curvature is the same for all u."""
 
     def value_at(self, u: Array) -> float: ...
 

@@ -81,7 +81,8 @@ def least_true_state(
     """Return the unknowns and the control with the least J whose state equation holds.
 
     The candidates are the control nearest to zero and those that `last` has kept or ended with.
-    One that breaks the state's bounds less comes first. Each is solved for by a `fresh` Newton, with both bounds at that control.
+    One that breaks the state's bounds less comes first. Each is solved for by a `fresh` Newton,
+    with both bounds at that control.
     """
     system: System = last.system
     penalty = system.control.penalty

@@ -20,7 +20,7 @@ class Guess(Nodal):
     @classmethod
     def of(cls, system: System, *, is_level: bool) -> "Guess":
         """Return the one at a system's iterate."""
-        density = system.bounds and system.bounds.density(system.iterate.u)
+        density = system.bounds.density(system.iterate.u) if system.bounds else None
         return cls(system.domain, system.whole_values, is_level, density, system.budget)
 
     def __call__(self, system: System) -> Array:

@@ -29,8 +29,8 @@ def check_scheme(scheme: object, problem: Problem) -> None:
         )
     if scheme == "paper" and has_state_bounds(problem):
         raise InputError(
-            "scheme='paper' cannot express state_bounds, because it pins the adjoint to zero at the "
-            "last time. Use scheme='consistent'."
+            "scheme='paper' cannot express state_bounds, because it pins the adjoint to zero at "
+            "the last time. Use scheme='consistent'."
         )
     if scheme == "paper" and any(getattr(cost, "final", False) for cost in problem.costs):
         raise InputError(

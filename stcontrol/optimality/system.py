@@ -53,9 +53,9 @@ def unknowns_in(value: Expr) -> Unknowns:
 class System:
     """The equations at one iterate. `newton.interface.System` explains what this offers.
 
-    Only `iterate`, `control` and the multipliers change, each by being replaced. Forms see the iterate through the
-    Function `unknowns`, whose u and p are `at`. One for the control takes more memory than all
-    others, so it is filled only if a form is left that reads it.
+    Only `iterate`, `control` and the multipliers change, each by being replaced. Forms see the
+    iterate through the Function `unknowns`, whose u and p are `at`. One for the control takes more
+    memory than all others, so it is filled only if a form is left that reads it.
     """
 
     _pull_of_the_bounds: float | Array = 0.0
@@ -284,7 +284,7 @@ class System:
     def _bound(self, pinned: Flags) -> None:
         k, problem = self.coefficients, self.problem
         is_prepared = any(isinstance(own, InitialControl) for own in controls(problem))
-        cold, prepared = Unknowns.of(self.cold_start).state, problem.controlled * is_prepared
+        cold, prepared = Unknowns.of(self.cold_start).state, list(problem.controlled) * is_prepared
         self.bounds = bounds = StateBounds(k.components, pinned, cold, prepared)
         k.objective.constrain(bounds)
         weight = max(self.weight, self.peak)

@@ -25,6 +25,7 @@ from .readings import beside_the_state
 from .schedules import schedule
 
 _NEAR = 0.3  # A plane may pass a marked vertex at most of a cell's width.
+_SMALL = 1e-3  # Of the usual multiplier. The barrier leaves less beside the contact set.
 
 
 class _Panel(NamedTuple):
@@ -155,15 +156,16 @@ def _panels(
 
 
 def _at_its_bound(solution: Solution, component: int) -> fd.Function | None:
-    """Return a field that is 1 where the multiplier is not zero, if there is such a place."""
+    """Return a field that is 1 where the multiplier is not small, if there is such a place."""
     if solution.multiplier is None:
         return None
     multiplier = scalar_field(solution.multiplier, component)
-    domain, is_active = domain_of(multiplier), multiplier.dat.data_ro != 0
-    if not domain.anywhere(is_active):
+    sizes = np.abs(multiplier.dat.data_ro)
+    total, squares = multiplier.comm.allreduce(np.array([sizes.sum(), sizes @ sizes]))
+    if not total:
         return None
     flags = renamed(multiplier, "at its bound")
-    flags.dat.data[:] = is_active
+    flags.dat.data[:] = sizes > _SMALL * squares / total
     return flags
 
 

@@ -18,7 +18,7 @@ def beside_the_state(solution: Solution, readings: Readings, ax: Axes) -> None:
     known = np.flatnonzero(~np.isnan(readings.values).all(axis=0))
     shown = known[np.unique(np.linspace(0, len(known) - 1, _MOST_SENSORS).round().astype(int))]
     times = np.linspace(first, last, _TIMES)
-    states = solution.at_points(readings.points[shown], times)
+    states = solution.at_points(readings.points[shown], list(times))
     states = states.reshape(len(times), len(shown), -1)[..., readings.component]
     for j, state in zip(shown, states.T, strict=True):
         (line,) = ax.plot(times, state, linewidth=1)

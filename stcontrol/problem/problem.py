@@ -177,13 +177,11 @@ def has_state_bounds(problem: Problem) -> bool:
 
 
 def unconstrained(problem: Problem) -> Problem:
-    """Return the problem with no bounds on the state and no budget."""
+    """Return the problem with no bounds on the state and no budget. It may be left with no cost."""
     if not has_state_bounds(problem):
         return replace(problem, budget=None)
     has_target = any(k.terminal_target is not None for k in parts(problem))
-    idle = (
-        {} if has_target else {"terminal_target": 0, "terminal_weight": 0}
-    )  # It may have no other.
+    idle: dict[str, Any] = {} if has_target else {"terminal_target": 0, "terminal_weight": 0}
     return replace(problem, state_bounds=None, budget=None, **idle)
 
 

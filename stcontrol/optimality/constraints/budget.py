@@ -9,7 +9,7 @@ from ..unknowns import Array
 
 
 class Budget(NamedTuple):
-    """B with its `multiplier`. A share more of that takes `elasticity` times the share from ‖z‖₁."""
+    """B with its `multiplier`. `elasticity` is −d log ‖z‖₁ / d log multiplier."""
 
     limit: float
     multiplier: float = 0.0

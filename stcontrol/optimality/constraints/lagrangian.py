@@ -8,7 +8,7 @@ from ..unknowns import Array
 
 
 class Lagrangian(NamedTuple):
-    """It offers `newton.interface.Objective`. `weight` is the curvature that sizes are judged by."""
+    """It offers `newton.interface.Objective`. `weight` is the curvature that judges sizes."""
 
     objective: Any
     bounds: Any

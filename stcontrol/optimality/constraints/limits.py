@@ -25,7 +25,7 @@ _WIGGLE = 3
 
 
 def limits_of(c: Component) -> Array:
-    """Return the lower and the upper bound, less the offset. Each is infinite where it is absent."""
+    """Return the lower and the upper bound, less the offset. An absent one is infinite."""
     pair = enumerate(c.part.state_bounds or (None, None))
     lower, upper = (_at_vertices(c, f"state_bounds{c.index}[{i}]", k, SIDES[i][0]) for i, k in pair)
     if place := c.domain.place((lower > upper) | (lower == np.inf) | (upper == -np.inf)):

@@ -1,11 +1,11 @@
-"""Bounds on the state, as a term of the Lagrangian. They hold at the vertices, with lumped masses m.
+"""Bounds on the state, as a term of the Lagrangian. They hold at the vertices, of masses m.
 
 Each bound at each vertex is a constraint g = ±(u − limit) ≤ 0. Its multiplier is the density
 
     λ = max(0, estimate + γ g),
 
 and the adjoint equation gains ±m λ, as from a cost. Newton's method chooses the estimate and γ: for
-an interior point, for a penalty, or with γ = 0 to hold λ as it is. Its matrix gains the diagonal m γ.
+an interior point, for a penalty, or with γ = 0 to hold λ as it is. Its matrix gains m γ.
 """
 
 from collections.abc import Iterator, Sequence

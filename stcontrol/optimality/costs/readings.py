@@ -60,7 +60,7 @@ class _Moments:
         self._values = np.where(is_known, known - self.levels, 0)
         times, values = self._times[:, None], self._values
         self._sums = np.zeros((6, *values.shape))
-        whole = _integrals(times[:-1], times[1:], values[:-1], values[1:], self._counts)
+        whole = _integrals(times[:-1], times[1:], values[:-1], values[1:], 1.0 * self._counts)
         for own, sums in zip(whole, self._sums, strict=True):
             np.cumsum(own, axis=0, out=sums[1:])
 
