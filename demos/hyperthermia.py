@@ -68,10 +68,10 @@ problem = stc.Problem(
 
 
 def mesh_of(n: int) -> Any:
-    """Return the mesh with n steps in time. Its edges are at most 0.16/n metres long."""
+    """Return the mesh with 2n steps in time. Its edges are at most 0.16/n metres long."""
     with tempfile.TemporaryDirectory() as folder:
         write_solid(path := Path(folder, "limb.msh"), partial(limb, size=0.16 / n), 0.16 / n, 0)
-        return stc.cylinder_mesh(path, DURATION, n)
+        return stc.cylinder_mesh(path, DURATION, 2 * n)
 
 
 def draw(solution: stc.Solution, path: Path) -> None:
@@ -89,7 +89,7 @@ def draw(solution: stc.Solution, path: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=12, help="steps in time (default 12)")
+    parser.add_argument("--n", type=int, default=12, help="half the steps in time (default 12)")
     args = checked_output(parser, "hyperthermia")
     if args.n < 4:
         parser.error(f"--n {args.n}: must be at least 4")

@@ -6,7 +6,7 @@ that is linear on the span by a constant.
 """
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class _Moments:
         self._values = np.where(is_known, known - self.levels, 0)
         times, values = self._times[:, None], self._values
         self._sums = np.zeros((6, *values.shape))
-        whole = _integrals(times[:-1], times[1:], values[:-1], values[1:], 1.0 * self._counts)
+        whole = _integrals(times[:-1], times[1:], values[:-1], values[1:], self._counts)
         for own, sums in zip(whole, self._sums, strict=True):
             np.cumsum(own, axis=0, out=sums[1:])
 
@@ -75,7 +75,7 @@ class _Moments:
         return np.asarray(self._sums[:, row, numbers] + rest)
 
 
-def _integrals(s: Array, t: Array, x: Array, y: Array, counts: Array) -> list[Array]:
+def _integrals(s: Array, t: Array, x: Array, y: Array, counts: Any) -> list[Array]:
     """Return the six over spans from s to t, on which the reading goes from x to y."""
     length = counts * (t - s)
     means = 1, (s + t) / 2, (s * s + s * t + t * t) / 3, (x + y) / 2
