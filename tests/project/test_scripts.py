@@ -98,6 +98,14 @@ def test_the_demo_that_finds_a_source(run_demo, tmp_path, capfd):
     assert "line 4: it has 5 fields" in capfd.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore:J may be inaccurate", "ignore:The result may be")
+def test_the_demo_that_spares_healthy_tissue(run_demo, tmp_path):
+    printed = run_demo("hyperthermia", "--n", 4)
+    assert float(re.search(r"largest violation +(\S+)", printed)[1]) < 1e-3
+    assert float(re.search(r"tumour has (\S+)", printed)[1]) > 42
+    assert is_drawn(tmp_path / "output" / "hyperthermia.png")
+
+
 def test_the_adaptive_demo(run_demo, tmp_path):
     printed = run_demo("adaptive_wave", "--max-vertices", 1200)
     assert objectives(printed)[0] < 0.9 * float(re.search(r" 729  (\S+)", printed)[1])
