@@ -41,12 +41,16 @@ def pytest_collection_modifyitems(items):
     each message, and take four times as long.
     """
     longest = [
+        "further_controls",
+        "materials",
         "kinds",
         "goals",
         "bodies",
         "systems",
         "verify",
         "scripts",
+        "costs",
+        "constraints",
         "terms",
         "offsets",
         "fronts",
