@@ -90,8 +90,8 @@ def lump(n=3, d=3, comm=fd.COMM_WORLD):
         line = fd.UnitIntervalMesh(n, comm=comm)
         flags = fd.conditional(fd.SpatialCoordinate(line)[0] < 1 / 3, 1, 0)
         core = fd.Function(fd.FunctionSpace(line, "DG", 0)).interpolate(flags)
-        line = fd.RelabeledMesh(line, [core], [7])
         line.coordinates.dat.data[:] *= 1 + 0.1 * np.sin(2 * line.coordinates.dat.data_ro + 1)
+        line = fd.RelabeledMesh(line, [core], [7])  # Its coordinates are read-only.
         set_names(line, names)
         return line
     return scatter(arrays if comm.rank == 0 else None, comm).mesh

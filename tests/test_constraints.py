@@ -68,7 +68,8 @@ def test_the_multiplier_is_the_price_of_the_bound_and_is_printed_drawn_and_saved
     assert_as_alone(found, lambda: at(0.15, fd.COMM_SELF), 1e-6)
     assert extremes(found.state) == pytest.approx((-0.1, 0.15), abs=1e-7)
     assert extremes(found.multiplier, abs(values(found.state)) < 0.09) == (0, 0)
-    pressing = fd.Function(found.state.function_space(), val=values(found.multiplier).clip(0))
+    pressing = fd.Function(found.state.function_space())
+    pressing.dat.data[:] = values(found.multiplier).clip(0)
     slope = (at(0.149).objective - at(0.151).objective) / 0.002
     assert fd.assemble(pressing * fd.dx) == pytest.approx(slope, rel=0.01)
     assert 0 < found.support < 1 and "largest violation" in str(found)

@@ -82,8 +82,9 @@ def test_with_an_exact_cycle_the_formula_is_exact_for_any_weights(jacobian, seed
     matrix = jacobian.assemble(2.0)
     comm, owned = matrix.comm.tompi4py(), matrix.local_size[0] // 2
     shared, own = np.random.default_rng(seed), np.random.default_rng([seed, comm.rank])
-    cycle = PETSc.PC().create(comm)
-    solver = woodbury.Woodbury(matrix.copy(), 2.0, cycle, {"ksp_type": "fgmres", "ksp_rtol": 1e-7})
+    inner = PETSc.KSP().create(comm)
+    solver = woodbury.Woodbury(matrix.copy(), 2.0, inner, {"ksp_type": "fgmres", "ksp_rtol": 1e-7})
+    cycle = inner.getPC()
     cycle.setOperators(solver.matrix)
     cycle.setType("lu")
     cycle.setFactorSolverType("mumps")

@@ -28,7 +28,7 @@ NAN = math.nan
         ({"mu": np.float32(NAN)}, "mu.*NaN"),
         ({"bounds": (20, -10)}, r"bounds=\(20, -10\): the lower bound exceeds the upper"),
         ({"bounds": (NAN, 1)}, r"bounds\[0\].*NaN"),
-        ({"bounds": (math.inf, None)}, "bounds.*no finite control"),
+        ({"bounds": (math.inf, None)}, "bounds.*no finite value"),
         ({"bounds": 3}, "bounds.*pair"),
         ({"bounds": (1, 2, 3)}, "bounds.*pair"),
         ({"target": NAN}, "target.*NaN"),
