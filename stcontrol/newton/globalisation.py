@@ -21,7 +21,6 @@ from .descent import descend
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
 from .settings import SETTINGS
-from .step_length import within_linearisation
 from .true_states import TrueStates, find_state
 
 
@@ -123,13 +122,7 @@ def _by_active_sets(newton: Newton[Any]) -> None:
     fewest = math.inf
     waited = 0
     while not newton.error.converged:
-        control = sets.linearised(system.iterate.p_mean)
-        shift = system.control.rows(system.iterate.z - control.z)
-        system.hold(control)
-        residual = np.where(system.pinned, 0, newton.residual + shift)
-        direction = newton.direction(residual, SETTINGS.sets_rtol)
-        length = 0.0 if newton.linear_failure else within_linearisation(system, direction, 1.0)
-        has_stepped = newton.advance(direction, length, "semismooth")
+        has_stepped = newton.step_on(sets) > 0
         moved = sets.follow(system.iterate.p_mean)
         if has_stepped and (newton.error.converged or not moved):
             return

@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Array, Unknowns
 from ..progress import Step
 from .interface import Linearisation, System, norms
@@ -154,6 +155,17 @@ class Newton(Generic[S]):
     def step(self) -> float:
         """Take one plain step, and return its length."""
         return self._step()[1]
+
+    def step_on(self, sets: ActiveSets) -> float:
+        """Take one step with the control on these sets, and return its length."""
+        system = self.system
+        control = sets.linearised(system.iterate.p_mean)
+        shift = system.control.rows(system.iterate.z - control.z)
+        system.hold(control)
+        residual = np.where(system.pinned, 0, self.residual + shift)
+        direction = self.direction(residual, SETTINGS.sets_rtol)
+        length = 0.0 if self.linear_failure else within_linearisation(system, direction, 1.0)
+        return length * self.advance(direction, length, "semismooth")
 
     def direction(
         self,
