@@ -85,7 +85,7 @@ def demo(n: int) -> Iterator[Goal]:
     sys.path.append(str(ROOT / "demos"))
     limb = importlib.import_module("hyperthermia")
     solve(limb.problem, limb.mesh_of(4))
-    found, seconds = timed(lambda: solve(limb.problem, limb.mesh_of(3 * n // 8)))
+    found, seconds = timed(lambda: solve(limb.problem, limb.mesh_of(13 * n // 32)))
     memory, products = peak_gib(), seconds / product_seconds(limb.problem, found)
     head("Vertices", "J", "Steps", "Most GMRES", "Whole run, s", "Peak, GiB")
     row(_vertices(found), found.objective, *_effort(found), seconds, memory)
