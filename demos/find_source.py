@@ -22,10 +22,12 @@ def read_sensors(path: Path) -> stc.Sensors:
     """Return the sensors of a file, in which each may have its own times."""
     series: dict[tuple[float, float], dict[float, float]] = {}
     with path.open(newline="", encoding="utf-8-sig") as file:
-        rows = csv.reader(file, strict=True)
+        delimiter = max(",;\t", key=file.readline().count)
+        file.seek(0)
+        rows = csv.reader(file, delimiter=delimiter, strict=True)
         header = [name.strip().lower() for name in next(rows, [])]
         if any(header.count(name) != 1 for name in COLUMNS):
-            raise ValueError(f"line 1 must name {', '.join(COLUMNS)} once each, between commas")
+            raise ValueError(f"line 1 must name {', '.join(COLUMNS)} once each")
         for row in (row for row in rows if any(map(str.strip, row))):
             try:
                 if len(row) != len(header):
