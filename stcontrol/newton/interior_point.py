@@ -86,9 +86,21 @@ class CentralPath:
         new = self._estimate + self._gamma * (self._g + dg)
         self._slacks = np.maximum(s + length * (self._nu - s * new) / old, SETTINGS.kept * s)
         self._multipliers = np.maximum(old + length * (new - old), SETTINGS.kept * old)
-        if length >= SETTINGS.damped and newton.unmet().gap > SETTINGS.enough_gap:
-            mean = bounds.integral(self._slacks * self._multipliers) / self._measure
-            self._nu = SETTINGS.reduction * mean
+        g, gap = self._g + length * dg, newton.unmet().gap
+        if gap * newton.test.rtol < SETTINGS.late_gap:
+            usual = bounds.integral(self._multipliers**2) / bounds.integral(self._multipliers)
+            is_broken = g > newton.test.violation * self._ranges
+            self._multipliers = np.maximum(self._multipliers, is_broken * SETTINGS.lift * usual)
+        if length >= SETTINGS.damped and gap > SETTINGS.enough_gap:
+            self._lower_the_barrier(np.maximum(g, 0))
+
+    def _lower_the_barrier(self, violation: Array) -> None:
+        """ν waits for the violation. Else the multipliers that must yet remove it would die out."""
+        newton, bounds = self._newton, self._bounds
+        wanted = SETTINGS.reduction * bounds.integral(self._slacks * self._multipliers)
+        needless = SETTINGS.last_gap * newton.test.rtol * newton.system.magnitude
+        least = max(bounds.integral(violation * self._multipliers), needless)
+        self._nu = max(wanted, min(self._nu * self._measure, least)) / self._measure
 
 
 def along_the_path(newton: Newton[Any], bounds: Bounds) -> bool:
@@ -137,7 +149,8 @@ def _plain_steps(
     """
     short = waited = 0
     best = math.inf
-    while short < patience and waited < SETTINGS.path_waiting and not path.is_lost:
+    waiting = SETTINGS.sets_waiting if sets else SETTINGS.path_waiting
+    while short < patience and waited < waiting and not path.is_lost:
         path.linearise()
         length = newton.step_on(sets) if sets else newton.step()
         path.follow()

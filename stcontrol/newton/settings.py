@@ -123,11 +123,15 @@ class Settings:
     least_first_gap: float = 1e-3  # Of J. A narrower barrier jams at a good start's errors.
     least_slack: float = 0.1  # Of the violation that may be left.
     barrier_width: float = 3  # Times the root of the gap: as far as a slack is in doubt.
-    multiplier_rise: float = 5  # A broken bound adds so many times its λ in a step, if u stays.
+    multiplier_rise: float = 2  # A broken bound adds so many times its λ in a step, if u stays.
     kept: float = 0.05  # Each slack and each multiplier keeps this share in a step.
     enough_gap: float = 0.5  # Of its tolerance. Then ν stays, and the equations catch up.
+    last_gap: float = 0.3  # Of that tolerance. A smaller ν only makes the contact set flicker.
+    late_gap: float = 1e-2  # Of J. From here on few bounds break anew, each with a tiny λ,
+    lift: float = 0.1  # which gets this share of a usual one and need not grow for ten steps.
     path_patience: int = 3  # So many short steps in a row call for the control's barrier.
     path_waiting: int = 12  # The error may rise for some steps, while the contact set is found.
+    sets_waiting: int = 30  # Longer while the control's sets are found too. The descent costs more.
     path_steps: int = 120  # A descent that takes more is circling.
     restart_gap: float = 1e-2  # Of J. The descent needs room at the state's bounds too.
     hopeless: float = 1e4  # A control that raises J so many times is none that anyone wants.
