@@ -64,16 +64,17 @@ def many(n: int) -> Iterator[Goal]:
     """The sparse moving target, with and without 1,000 sensors of 1,000 readings each."""
     plain, runs = stc.examples.moving_target(), []
     for _ in range(3):  # The first run compiles.
-        both = plain, plain.replace(costs=[_sensors(1000, 1000)])
-        runs.append([timed(partial(solve, problem, box_mesh(n)))[1] for problem in both])
-    without, with_them = np.min(runs[1:], axis=0)
-    head("Without, s", "With, s")
-    row(without, with_them)
-    yield Goal("Time with the sensors over that without", with_them / without, "≤", 1.2)
+        problems = plain, *(plain.replace(costs=[_sensors(1000, 1000, k)]) for k in (0.01, 1))
+        runs.append([timed(partial(solve, problem, box_mesh(n)))[1] for problem in problems])
+    without, light, heavy = np.min(runs[1:], axis=0)
+    head("Without, s", "With a hundredth of the target's weight, s", "With all of it, s")
+    row(without, light, heavy)
+    yield Goal("Time with light sensors over that without", light / without, "≤", 1.2)
+    yield Goal("With heavy ones, which change the solution", heavy / without, "≤", 1.2)
 
 
-def _sensors(count: int, readings: int) -> stc.Sensors:
-    """Return readings of the moving target at random places. Together they weigh as Ω does."""
+def _sensors(count: int, readings: int, weight: float = 1) -> stc.Sensors:
+    """Return readings of the moving target at random places. Together they have this weight."""
     points, times = (
         np.random.default_rng(0).uniform(0.1, 0.9, (count, 2)),
         np.linspace(0, 1, readings),
@@ -82,7 +83,7 @@ def _sensors(count: int, readings: int) -> stc.Sensors:
         np.exp(-20 * (np.sum((points - centre) ** 2, axis=1) + (times[:, None] - time) ** 2))
         for centre, time in ((0.2, 0.2), (0.7, 0.9))
     )
-    return stc.Sensors(points, times, sum(bumps), weight=1 / count)
+    return stc.Sensors(points, times, sum(bumps), weight=weight / count)
 
 
 if __name__ == "__main__":

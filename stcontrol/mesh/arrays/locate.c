@@ -7,6 +7,8 @@
 #include <stddef.h>
 
 #define LEAF 8
+#define BATCH 32 /* So many simplices in a row share one search, */
+#define SPREAD 4 /* while they span at most so many times the last one's extent. */
 #define EACH(i) for (int i = 0; i < CORNERS; i++)
 #define EACH_AXIS(a) for (int a = 0; a < AXES; a++)
 
@@ -118,7 +120,61 @@ static inline void coordinates(const Simplex *s, const double *x, double *weight
     }
 }
 
+static inline int holds(const double *lower, const double *upper, const Point *p) {
+    int is_within = 1;
+    for (int a = 0; a < KNOWN; a++) is_within &= (lower[a] <= p->x[a]) & (p->x[a] <= upper[a]);
+    return is_within;
+}
+
+typedef struct {
+    int count;
+    double lower[KNOWN], upper[KNOWN];
+    Simplex simplices[BATCH];
+} Batch;
+
+/* Add the simplex to the batch, unless that is full or far from it. */
+static inline int joins(Batch *b, const Simplex *s) {
+    double lower[KNOWN], upper[KNOWN];
+    int is_near = b->count < BATCH;
+    for (int a = 0; a < KNOWN; a++) {
+        lower[a] = b->count && b->lower[a] < s->lower[a] ? b->lower[a] : s->lower[a];
+        upper[a] = b->count && b->upper[a] > s->upper[a] ? b->upper[a] : s->upper[a];
+        is_near &= upper[a] - lower[a] <= SPREAD * (s->upper[a] - s->lower[a]);
+    }
+    if (b->count && !is_near) return 0;
+    for (int a = 0; a < KNOWN; a++) b->lower[a] = lower[a], b->upper[a] = upper[a];
+    b->simplices[b->count++] = *s;
+    return 1;
+}
+
+static inline void search(const Sweep *k, Batch *b, Visit *visit, void *result) {
+    long branches[128];
+    branches[0] = 0, branches[1] = k->count;
+    for (int top = b->count ? 2 : 0; top;) {
+        long stop = branches[--top], first = branches[--top];
+        if (stop - first > LEAF) {
+            const long middle = (first + stop) / 2;
+            const int axis = k->axes[middle];
+            const int is_low = b->lower[axis] <= k->points[middle].x[axis];
+            const int is_high = b->upper[axis] >= k->points[middle].x[axis];
+            if (is_low) branches[top++] = first, branches[top++] = middle;
+            if (is_high) branches[top++] = middle + 1, branches[top++] = stop;
+            first = middle, stop = middle + (is_low && is_high);
+        }
+        for (const Point *p = k->points + first; p < k->points + stop; p++) {
+            if (!holds(b->lower, b->upper, p)) continue;
+            for (Simplex *s = b->simplices; s < b->simplices + b->count; s++) {
+                if (!holds(s->lower, s->upper, p)) continue;
+                if (!s->is_inverted) invert(s);
+                visit(k, s, p, result);
+            }
+        }
+    }
+    b->count = 0;
+}
+
 static inline void sweep(const Sweep *k, const double *span, Visit *visit, void *result) {
+    Batch batch = {0};
     double units[KNOWN];
     for (int a = 0; a < KNOWN && k->count; a++) {
         double low = k->points->x[a], high = low;
@@ -143,27 +199,9 @@ static inline void sweep(const Sweep *k, const double *span, Visit *visit, void 
             const double reach = k->margin * (CORNERS == AXES ? s.size : s.upper[a] - s.lower[a]);
             s.lower[a] -= reach, s.upper[a] += reach;
         }
-        long branches[128] = {0, k->count};
-        for (int top = 2; top;) {
-            long stop = branches[--top], first = branches[--top];
-            if (stop - first > LEAF) {
-                const long middle = (first + stop) / 2;
-                const int axis = k->axes[middle];
-                const int is_low = s.lower[axis] <= k->points[middle].x[axis];
-                const int is_high = s.upper[axis] >= k->points[middle].x[axis];
-                if (is_low) branches[top++] = first, branches[top++] = middle;
-                if (is_high) branches[top++] = middle + 1, branches[top++] = stop;
-                first = middle, stop = middle + (is_low && is_high);
-            }
-            for (const Point *p = k->points + first; p < k->points + stop; p++) {
-                int is_near = 1;
-                for (int a = 0; a < KNOWN; a++) is_near &= (s.lower[a] <= p->x[a]) & (p->x[a] <= s.upper[a]);
-                if (!is_near) continue;
-                if (!s.is_inverted) invert(&s);
-                visit(k, &s, p, result);
-            }
-        }
+        if (!joins(&batch, &s)) search(k, &batch, visit, result), joins(&batch, &s);
     }
+    search(k, &batch, visit, result);
 }
 
 #if KNOWN == AXES
