@@ -114,7 +114,7 @@ def _by_active_sets(newton: Newton[Any]) -> None:
     That has no guarantee, and mostly finds the sets in a few steps.
     """
     system: System = newton.system
-    if not system.control.suits_active_sets(system.comm.allreduce(len(system.masses))):
+    if not newton.suits_active_sets:
         return
     newton.iterate(SETTINGS.sets_patience, shortest=SETTINGS.sets_shortest)
     start = system.iterate.values

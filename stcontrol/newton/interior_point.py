@@ -82,11 +82,12 @@ class CentralPath:
         if not (length := newton.history[-1].length):
             return
         s, old = self._slacks, self._multipliers
-        dg = (bounds.excess(newton.system.iterate.u) - self._g) / length
+        g = bounds.excess(newton.system.iterate.u)
+        dg = (g - self._g) / length
         new = self._estimate + self._gamma * (self._g + dg)
         self._slacks = np.maximum(s + length * (self._nu - s * new) / old, SETTINGS.kept * s)
         self._multipliers = np.maximum(old + length * (new - old), SETTINGS.kept * old)
-        g, gap = self._g + length * dg, newton.unmet().gap
+        gap = newton.unmet().gap
         if gap * newton.test.rtol < SETTINGS.late_gap:
             usual = bounds.integral(self._multipliers**2) / bounds.integral(self._multipliers)
             is_broken = g > newton.test.violation * self._ranges
@@ -106,7 +107,7 @@ class CentralPath:
 def along_the_path(newton: Newton[Any], bounds: Bounds) -> bool:
     """Go from the iterate towards a solution within the bounds. Return whether there may be one."""
     path, system = CentralPath(newton, bounds), newton.system
-    has_sets = system.control.suits_active_sets(system.comm.allreduce(len(system.masses)))
+    has_sets = newton.suits_active_sets
     _plain_steps(newton, path, 1 if has_sets else SETTINGS.path_patience)
     if has_sets and not (newton.keeps_bounds or path.is_lost):
         start = system.iterate.values

@@ -71,6 +71,12 @@ class Newton(Generic[S]):
         """Whether the equations and the state's bounds hold."""
         return self.error.converged and max(self.unmet()._replace(budget=0.0)) <= 1
 
+    @property
+    def suits_active_sets(self) -> bool:
+        """Whether `step_on` can find the control on this mesh."""
+        system = self.system
+        return system.control.suits_active_sets(system.comm.allreduce(len(system.masses)))
+
     def unmet(self) -> Unmet:
         """Judge the constraints."""
         return self.test.unmet()
