@@ -7,6 +7,7 @@ responses of `Woodbury`. Here X = A⁻¹L is solved for, once, and each matrix h
 Hessian Xᵀ C X. The cycle then only inverts A and Aᵀ, and never sees C.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,13 +16,14 @@ import scipy.linalg
 from firedrake.petsc import PETSc
 
 from ..backend.phases import phase
-from ..mesh.arrays.simplices import Array
+from ..mesh.arrays.simplices import Array, Indices
 from .low_rank import LowRank, Sum
-from .woodbury import Elimination, used_columns
+from .woodbury import Bounded, Elimination, used_columns
 
 # A response is solved to this tolerance. A looser one costs more iterations than it saves.
 _RTOL = 1e-3
 _DEPENDENT = 1e-10  # Columns of L whose Gram matrix has so small an eigenvalue count as one.
+_CHUNK = 16  # So many columns at a time keep BLAS busy, and take little memory.
 
 
 def decoupled(copy: PETSc.Mat, matrix: PETSc.Mat) -> PETSc.Mat:
@@ -44,9 +46,13 @@ class Reduced(Elimination):
         self._known = np.zeros(0, dtype=int)
         self._states = np.zeros((0, self._load.local_size // 2))
         self._gram = np.zeros((0, 0))
+        # Xᵀ C X less the bounds' part, in the rows that are measured for this version of C.
+        self._rest, self._measured, self._version = np.zeros((0, 0)), self._known, -1
 
     @phase("GMRES")
-    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> bool:
+    def take(
+        self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float, bounded: Bounded | None
+    ) -> bool:
         Sum.shell(matrix, terms, self._shell)
         self._terms, self._present, self._present_weight = terms, matrix, weight
         self._ends = np.cumsum([k.weights.shape[0] for k in terms])
@@ -55,12 +61,8 @@ class Reduced(Elimination):
             return False
         self._weights = weights = self._weights_of(self._known)
         if len(used):
-            rows = np.flatnonzero(np.isin(self._known, used))
-            hessian = np.zeros((len(self._known), len(self._known)))
-            for chunk in np.array_split(rows, len(rows) // 16 + 1):
-                hessian[chunk] = self._summed(
-                    np.array([self._curved(self._states[i]) for i in chunk]) @ self._states.T
-                )
+            assert bounded is not None
+            hessian = self._hessian(np.flatnonzero(np.isin(self._known, used)), bounded)
             capacitance = weights.T @ (weights.T @ hessian).T
             capacitance[np.diag_indices_from(capacitance)] += 1
             self._factors = scipy.linalg.lu_factor(capacitance, check_finite=False)
@@ -87,6 +89,21 @@ class Reduced(Elimination):
         self._load.array[::2], self._load.array[1::2] = 0, load
         self._cycle.apply(self._load, solution)
         solution.array[::2] = u
+
+    def _hessian(self, rows: Indices, bounded: Bounded) -> Array:
+        """Return Xᵀ C X, which is right in these rows."""
+        states, diagonal, count = self._states, bounded.diagonal, len(self._known)
+        if bounded.version != self._version or len(self._rest) != count:
+            self._rest, self._measured = np.zeros((count, count)), rows[:0]
+        if len(new := np.setdiff1d(rows, self._measured)):
+            for chunk in np.array_split(new, math.ceil(len(new) / _CHUNK)):
+                curved = [self._curved(states[i]) - diagonal * states[i] for i in chunk]
+                self._rest[chunk] = self._summed(np.array(curved) @ states.T)
+        self._measured, self._version = np.append(self._measured, new), bounded.version
+        own = np.zeros((count, count))
+        for chunk in np.array_split(rows, math.ceil(len(rows) / _CHUNK)):
+            own[chunk] = (diagonal * states[chunk]) @ states.T
+        return self._rest + self._summed(own)
 
     def _learn(self, columns: Any) -> bool:
         """Find X for these columns, and return whether all solves have converged."""

@@ -26,7 +26,7 @@ from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_d
 from .recycling import Recycler
 from .reduced import Reduced, decoupled
 from .smoothing import Smoothers
-from .woodbury import Elimination, Woodbury, has_room, used_columns
+from .woodbury import Bounded, Elimination, Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
@@ -95,14 +95,14 @@ class LinearSolver:
         insist: bool = True,
         terms: Sequence[LowRank] = (),
         weight: float = 1,
-        is_bounded: bool = False,
+        bounded: Bounded | None = None,
     ) -> LinearResult:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
         the last one's levels are tried first. The `same` one keeps them, and its Krylov space
         too if it was said that it `recurs`. The second row of each pair has been
-        multiplied by `weight`. One that `is_bounded` has the curvature of bounds on the state.
+        multiplied by `weight`. One that is `bounded` has the curvature of bounds on the state.
         """
         if bool(terms) != bool(self._terms):
             self.close()
@@ -111,9 +111,9 @@ class LinearSolver:
         plan = self._plans[0]
         attempt: Callable[..., LinearResult]
         if plan.eliminates:
-            kind = Reduced if is_bounded and self._fits_states(terms) else Woodbury
+            kind = Reduced if bounded and self._fits_states(terms) else Woodbury
             lag = isinstance(self._woodbury, kind)
-            attempt = partial(self._eliminate, weight=weight, kind=kind)
+            attempt = partial(self._eliminate, weight=weight, kind=kind, bounded=bounded)
         else:
             same &= self._is_set_up
             lag = similar and not same and self._ksp is not None and plan.may_lag
@@ -143,7 +143,7 @@ class LinearSolver:
             insist=insist,
             terms=terms,
             weight=weight,
-            is_bounded=is_bounded,
+            bounded=bounded,
         )
         return later.after(result)
 
@@ -219,6 +219,7 @@ class LinearSolver:
         *,
         weight: float,
         kind: type[Elimination],
+        bounded: Bounded | None,
         lag: bool = False,
     ) -> LinearResult:
         """Solve by this kind. It may `lag` for as long as new responses would take."""
@@ -240,7 +241,7 @@ class LinearSolver:
         assert self._woodbury is not None and self._ksp is not None
         with blaming(self._parameters, self._ksp), self._options.inserted_options():
             self._ksp.setUp()
-            is_ready = self._woodbury.take(matrix, terms, weight)
+            is_ready = self._woodbury.take(matrix, terms, weight, bounded)
         if not is_ready:
             self.close()
             return LinearResult(0 * right, 0, "a response has not converged")

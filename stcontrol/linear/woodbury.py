@@ -7,7 +7,7 @@ they are its reduced Hessian. A column is found when W first uses it, and serves
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -21,6 +21,13 @@ from ..mesh.parallel.rows import Sparse
 from .low_rank import LowRank, Sum
 
 MOST_RESPONSES = 2**25  # Each rank holds so many entries of G at most, which take 270 MB.
+
+
+class Bounded(NamedTuple):
+    """What bounds on the state add to the curvature. The rest of it stays with its `version`."""
+
+    diagonal: Array
+    version: int
 
 
 def used_columns(terms: Sequence[LowRank]) -> Indices:
@@ -58,7 +65,9 @@ class Elimination(ABC):
         self.ksp.getPC().setPythonContext(self)
 
     @abstractmethod
-    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> bool:
+    def take(
+        self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float, bounded: Bounded | None
+    ) -> bool:
         """Solve with these from now on, if it can. The terms' factors must be the first ones."""
 
     def free(self) -> None:
@@ -92,7 +101,9 @@ class Woodbury(Elimination):
         self._responses: dict[int, Array] = {}
 
     @phase("GMRES")
-    def take(self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float) -> bool:
+    def take(
+        self, matrix: PETSc.Mat, terms: Sequence[LowRank], weight: float, bounded: Bounded | None
+    ) -> bool:
         Sum.shell(matrix, terms, self._shell)
         self._terms, self._ratio = terms, self._weight / weight
         self._ends = np.cumsum([k.weights.shape[0] for k in terms])

@@ -14,6 +14,7 @@ from ..backend.phases import phase
 from ..linear.blocks import add_to_entry
 from ..linear.low_rank import Factor, LowRank
 from ..linear.solver import LinearResult, LinearSolver
+from ..linear.woodbury import Bounded
 from ..mesh.parallel.graph import global_numbers, vertex_graph
 from ..mesh.parallel.rows import Sparse
 from . import equations
@@ -53,11 +54,14 @@ class Jacobian:
         self._factors: dict[int, tuple[Sparse, Factor, Factor]] = {}
         # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
         self._drift: float | None = None
+        self._bounded = Bounded(np.zeros(0), 0)
 
     def assemble(
         self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
     ) -> PETSc.Mat:
         system = self._system
+        if slack is None and self._lasts(damping):
+            return self._reweighted(weight)
         self._settings, self._is_relaxed = (weight, damping), slack is not None
         self._damping.assign((*damping, *self._sizes))
         self._weight.assign(weight)
@@ -85,6 +89,8 @@ class Jacobian:
                 matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
                 _pin(matrix, np.flatnonzero(system.pinned))
+            self._bounded = Bounded(np.zeros(len(system.masses)), self._bounded.version + 1)
+            self._follow_bounds()
             self._find_terms()
         return matrix
 
@@ -106,6 +112,7 @@ class Jacobian:
     def solve(
         self, right: Array, rtol: float, *, insist: bool = True, again: bool = False
     ) -> LinearResult:
+        bounds = self._system.bounds
         similar = again or (self._drift is not None and self._drift < _LITTLE_DRIFT)
         found = self._solver.solve(
             self._matrix,
@@ -117,7 +124,7 @@ class Jacobian:
             insist=insist,
             terms=self.terms,
             weight=self._settings[0],
-            is_bounded=bool(self._system.bounds and not self._system.bounds.is_held),
+            bounded=self._bounded if bounds and not bounds.is_held else None,
         )
         return found._replace(values=found.values * self._system.units)
 
@@ -128,6 +135,36 @@ class Jacobian:
             self._assembler.destroy()
         self._assembler, self._slope, self.terms, self._factors = None, np.empty(0), [], {}
 
+    def _lasts(self, damping: tuple[float, float]) -> bool:
+        """Return whether the iterate enters only through the `terms` and the state's bounds."""
+        if self._assembler is None or self._varies or self._is_relaxed:
+            return False
+        return damping == self._settings[1]
+
+    @phase("Jacobians")
+    def _reweighted(self, weight: float) -> PETSc.Mat:
+        factors = self._matrix.createVecLeft()
+        factors.array.reshape(-1, WIDTH)[:] = Unknowns(1, weight / self._settings[0]).array()
+        self._matrix.diagonalScale(factors)
+        self._settings, self._drift = (weight, self._settings[1]), None
+        self._slope = self._system.iterate.control.slope
+        self._follow_bounds()
+        self._find_terms()
+        return self._matrix
+
+    def _follow_bounds(self) -> None:
+        """Put the bounds' present curvature in the place of the one that the matrix has."""
+        system = self._system
+        if system.bounds is None:
+            return
+        diagonal = system.bounds.diagonal(system.iterate.u) * system.sizes**2
+        diagonal[system.pinned.any(axis=1)] = 0
+        change = self._settings[0] * (self._bounded.diagonal - diagonal)
+        for c in range(self._count):
+            column, row = self._slots(c)
+            add_to_entry(self._matrix, row, column, change[c :: self._count])
+        self._bounded = self._bounded._replace(diagonal=diagonal)
+
     def _new_assembler(self) -> MatrixAssembler:
         system = self._system
         trial = unknowns_in(fd.TrialFunction(system.space))
@@ -136,6 +173,11 @@ class Jacobian:
         z, slope = operator.blank(), operator.blank()
         given = system.at, slope, trial, Unknowns(v, self._weight * q), self._damping
         form = equations.derivative(system.coefficients, system.at, z, *given[1:])
+        self._varies = (
+            system.unknowns in form.coefficients()
+            or any(operator.is_in(k, form) for k in (z, slope))
+            or not system.objective.is_quadratic
+        )
         self._share = system.closed and system.closed.share_of_the_derivative(form, *given)
         with phase("pattern"):
             rest = self._share.rest if self._share else form

@@ -1,12 +1,14 @@
 """Actuators with a small ρ are eliminated, and need no direct solver."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 import scipy.sparse
-from cases import bent, rod, solve
+from cases import bent, on_ranks, pair, rod, solve
 from firedrake.petsc import PETSc
 from hypothesis import given
 from hypothesis import strategies as st
+from kinds import HEATERS
 from problems.heated_tumour import disc_mesh, heated_tumour
 
 import stcontrol as stc
@@ -92,12 +94,35 @@ def test_with_an_exact_cycle_the_formula_is_exact_for_any_weights(jacobian, seed
     factors = [[Factor(basis, own.random(owned) < 0.8) for _ in range(2)] for basis in bases]
     for weight in (2.0, 50.0, 0.1):
         terms = []
-        for k, pair in zip(widths, factors, strict=True):
+        for k, sides in zip(widths, factors, strict=True):
             weights = shared.random((k, k + 1)) * (shared.random((k, 1)) < 0.6)
-            terms.append(LowRank(0, 1, *pair, scipy.sparse.csr_array(weights), comm))
-        solver.take(jacobian.assemble(weight), terms, weight)
+            terms.append(LowRank(0, 1, *sides, scipy.sparse.csr_array(weights), comm))
+        solver.take(jacobian.assemble(weight), terms, weight, None)
         solution, load = matrix.createVecs()
         load.array[:] = own.normal(size=2 * owned)
         solver.ksp.solve(load, solution)
         assert solver.ksp.is_converged and solver.ksp.its == 1
     solver.free()
+
+
+LINEAR = {"reaction": lambda u: 2 * u, "initial": 0.1, "state_bounds": (-0.1, 0.2)} | HEATERS
+CASES = {
+    "linear": rod(**LINEAR),
+    "system": pair(
+        1e3, reaction=None, state_bounds=[(None, 0.4), (-1, 2e3)], control=HEATERS["control"]
+    ),
+    "kinked": rod(**LINEAR | {"reaction": lambda u: fd.max_value(u, 0)}),
+}
+
+
+@pytest.mark.parametrize("case", on_ranks(CASES, three=["linear"]))
+def test_a_matrix_that_is_kept_follows_the_bounds_and_the_weight(case):
+    system = System(CASES[case], Domain.of(bent(6)), "consistent")
+    kept, rng = Jacobian(system, {}), np.random.default_rng(system.comm.rank)
+    for weight in 1.0, 30.0, 0.2:
+        system.bounds.hold(1.0, 1e4 * rng.random(len(system.bounds.nodes)))
+        system.move_to(rng.normal(size=system.pinned.shape) * system.units)
+        matrix, difference = kept.assemble(weight), Jacobian(system, {}).assemble(weight)
+        difference.axpy(-1, matrix)
+        assert difference.norm() < 1e-13 * matrix.norm()
+    assert kept._bounded.version == (3 if case == "kinked" else 1)

@@ -8,18 +8,16 @@ and the adjoint equation gains ±m λ, as from a cost. Newton's method chooses t
 an interior point, for a penalty, or with γ = 0 to hold λ as it is. Its matrix gains m γ.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import scipy.sparse
 import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
 from ...mesh.functions import field
-from ...mesh.parallel.rows import Sparse
 from ..component import Component
 from ..costs.cost import Cost
 from ..measured import Flags
@@ -143,10 +141,13 @@ class StateBounds(Cost):
     def curvature_at(self, u: Array, du: Array) -> float:
         return self.integral(self._curvatures(u) * du[self.nodes] ** 2)
 
-    def matrices(self, u: Array) -> Iterator[tuple[int, Sparse]]:
-        diagonal = self.at_nodes(self.masses * self._curvatures(u))
-        for c, own in enumerate([] if self.is_held else self._columns(diagonal)):
-            yield c, Sparse(scipy.sparse.diags_array(own))
+    def matrices(self, u: Array) -> tuple[()]:
+        """Return none. The `diagonal` stays apart, since it changes where all else may not."""
+        return ()
+
+    def diagonal(self, u: Array) -> Array:
+        """Return the term's curvature at each node."""
+        return self.at_nodes(self.masses * self._curvatures(u))
 
     # The forms are for a λ that is held.
 
