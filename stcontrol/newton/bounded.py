@@ -115,3 +115,5 @@ def _by_multipliers(newton: Newton[Any], bounds: Bounds, search: Search, has_hop
         estimate = bounds.multipliers(system.iterate.u)
         is_fast = now < SETTINGS.fast_fall * last
         factor, last = factor * (1 if is_fast else SETTINGS.penalty_rise), now
+        if not (has_hope or is_fast):  # So stiff a penalty decides it.
+            factor = max(factor, SETTINGS.hopeless * worth / (SETTINGS.stuck * now))
