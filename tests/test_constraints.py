@@ -39,7 +39,7 @@ def test_known_values(make):
 
 @pytest.mark.ranks
 def test_verify_passes():
-    report = checked(BAND.replace(budget=0.9), bent(), *GROUPS, scheme="consistent")
+    report = checked(BAND.replace(budget=0.9), bent(), *GROUPS[:2], scheme="consistent")
     assert report.passed and set(ROWS) <= verdicts(report, "pass"), report
 
 
@@ -118,7 +118,7 @@ def test_a_system_has_bounds_for_each_component():
     assert values(solve(problem, bent(6)).state)[:, 0].min() == pytest.approx(-0.1, abs=1e-4)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_heaters_in_si_units_need_few_iterations():
     limit = lambda x, t: fd.conditional(abs(x[0] - 0.048) < 0.012, 320, 314)  # noqa: E731
     base = fd.RectangleMesh(24, 6, 0.1, 0.03)

@@ -31,7 +31,7 @@ ALL = rod(initial=0.3, boundary=WALLS, costs=list(COSTS.values()), target_weight
 OPTIONS = {"scheme": "consistent", "progress": False}
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_verify_passes():
     report = checked(ALL, bent(), *GROUPS, scheme="consistent")
     assert report.passed and len(names(report, "pass")) >= 11, report
@@ -50,7 +50,7 @@ def test_in_a_system_with_actuators():
         stc.Cost(lambda u: (u[0] - u[1]) ** 2 + fd.cos(u[0] * u[1]) / 10),
     ]
     problem = pair(target=None, costs=costs, control=stc.Actuators([1, lambda x: x[0]], 3))
-    report = checked(problem, bent(6), *GROUPS[:2], scheme="upwind")
+    report = checked(problem, bent(6), *GROUPS[:2], scheme="consistent")
     assert report.passed, report
 
 

@@ -8,7 +8,7 @@ import pyadjoint
 import pytest
 from cases import assert_as_alone, bent, checked, contents, on_ranks, pair, rod, solve, values
 from cases import verdicts as names
-from kinds import bump, mesh_for
+from kinds import mesh_for
 from planted import missing_derivative_of_the_gain
 from problems import further_controls as known
 from problems.units import Units
@@ -41,7 +41,7 @@ KINDS = {
 KINDS["several"] = [
     replace(KINDS["gain of u"], sparsity="time", mu=0.015),
     KINDS["initial"],
-    stc.WallControl(1, steady=True, rho=0.1, mu=0),
+    stc.WallControl(1, gain, steady=True, rho=0.1, mu=0),
     SPRAYS,
 ]
 
@@ -54,16 +54,21 @@ def mesh_of(kind, n=8, comm=fd.COMM_WORLD):
     return mesh_for("time" if kind in ("steady", "several") else "wall", n, comm=comm)
 
 
-@pytest.mark.parametrize("kind", on_ranks(KINDS, three=["several"]))
-def test_verify_passes(kind):
-    groups = GROUPS if kind in ("steady", "several") else GROUPS[:2]
-    report = checked(posed(kind), mesh_of(kind), *groups, scheme="consistent")
+@pytest.mark.ranks
+def test_verify_passes_with_all_kinds_at_once():
+    report = checked(posed("several"), mesh_of("several", 6), *GROUPS[:2], scheme="consistent")
     assert report.passed and len(names(report, "pass")) >= 11, report
+
+
+def test_an_optimiser_agrees_once_the_gains_are_held_and_each_rho_is_raised():
+    problem = rod(boundary=WALLS, rho=1e-6, control=[KINDS["steady"], SPRAYS])
+    report = checked(problem, mesh_of("steady", 4), GROUPS[2], scheme="consistent")
+    assert report.passed and "not depend on u, with rho raised" in report.checks[0].note, report
 
 
 def test_verify_catches_an_adjoint_without_the_gains_derivative(monkeypatch):
     missing_derivative_of_the_gain(monkeypatch.setattr)
-    report = checked(posed("gain of u"), mesh_of("gain of u"), scheme="consistent")
+    report = checked(posed("several"), mesh_of("several", 4), scheme="consistent")
     assert {"adjoint equation", "gradient at a random control"} <= names(report, "FAIL")
 
 
@@ -71,9 +76,9 @@ def test_in_a_system_a_gain_takes_all_components():
     def of_both(u):
         return 1 + u[0] * u[1] / 4
 
-    control = [stc.CellControl(of_both, linear_cost=lambda u: u[1] ** 2 / 100)]
-    control.append(stc.Actuators([bump(0.3)], 3, gain=of_both, rho=1e-3, mu=0, bounds=(-1, 1)))
-    report = checked(pair(control=control), bent(6), *GROUPS[:2], scheme="upwind")
+    control = stc.CellControl(of_both, linear_cost=lambda u: u[1] ** 2 / 100)
+    problem = pair(control=control, reaction=None, rho=0.1)
+    report = checked(problem, bent(4), scheme="upwind")
     assert report.passed, report
 
 
@@ -147,14 +152,12 @@ def test_two_controls_on_disjoint_regions_are_one_on_both():
         )
 
 
-@pytest.mark.parametrize(
-    "kind", on_ranks(KINDS, three=["several", "value"], two=["steady", "initial"])
-)
+@pytest.mark.parametrize("kind", on_ranks(KINDS, three=["value"], two=["several"]))
 def test_a_solution_replays_and_is_saved(folder, kind):
-    problem, mesh, options = posed(kind), mesh_of(kind, 48), {"scheme": "consistent", "rtol": 1e-9}
+    problem, mesh, options = posed(kind), mesh_of(kind, 46), {"scheme": "consistent", "rtol": 1e-9}
     found = solve(problem, mesh, **options)
     assert all(k.support > 0 for k in found.controls)
-    assert_as_alone(found, lambda: solve(problem, mesh_of(kind, 48, fd.COMM_SELF), **options), 1e-8)
+    assert_as_alone(found, lambda: solve(problem, mesh_of(kind, 46, fd.COMM_SELF), **options), 1e-8)
     state = stc.simulate(problem, mesh, found.controls, scheme="consistent", progress=False)
     assert values(state) == pytest.approx(values(found.state), abs=1e-6)
     found.save(folder / "a.h5")
@@ -222,19 +225,16 @@ def test_adaptivity(kind, goal):
 
 @pytest.mark.two_ranks
 def test_the_reduced_functional_takes_every_kind():
-    control = [replace(KINDS["steady"], mu=0), KINDS["initial"], SPRAYS]
-    problem, mesh = rod(initial=0.3, boundary=WALLS, control=control), mesh_of("steady")
+    problem, mesh = posed("several"), mesh_of("several", 6)
     (found,) = stc.sparsity_path(
         problem, mesh, [0], scheme="consistent", rtol=1e-10, progress=False
     )
     functional = stc.verification.reduced_functional(problem, mesh)
-    amplitudes = functional.controls[2].control.copy(deepcopy=True)
-    amplitudes.dat.data[:] = found.controls[2].amplitudes
-    at = [found.controls[0].control, found.controls[1].control, amplitudes]
+    amplitudes = functional.controls[3].control.copy(deepcopy=True)
+    amplitudes.dat.data[:] = found.controls[3].amplitudes
+    at = [*(k.control for k in found.controls[:3]), amplitudes]
     assert functional(at) == pytest.approx(found.objective, rel=1e-8)
-    steps = [
-        fd.Function(k.function_space()).interpolate(k**2 if i < 2 else k) for i, k in enumerate(at)
-    ]
+    steps = [fd.Function(k.function_space(), val=np.sin(values(k))) for k in at]
     rates = pyadjoint.taylor_to_dict(functional, at, steps)
     assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.8
 

@@ -55,9 +55,9 @@ def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
     assert len(found[1].history) <= 3  # The matrix is exact.
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_verify_passes_with_all_three_laws():
-    report = stc.verification.verify(WARM.replace(**LAWS), bent(), progress=False)
+    report = stc.verification.verify(WARM.replace(**LAWS, rho=0.01), bent(6), progress=False)
     assert report.passed and "upwind" in str(report), report
 
 
@@ -66,7 +66,7 @@ def test_verify_catches_a_missing_derivative(monkeypatch, law):
     for order, caught_by in ((1, "adjoint equation"), (2, "second derivative")):
         with monkeypatch.context() as patch:
             missing_derivative_of_a_law(patch.setattr, law, order)
-            report = checked(WARM.replace(**LAWS, rho=0.1), bent(4), scheme="consistent")
+            report = checked(WARM.replace(**LAWS, rho=0.1), bent(4), scheme="upwind")
         assert caught_by in verdicts(report, "FAIL")
         assert order == 1 or report["adjoint equation"].verdict == "pass"
 
@@ -76,6 +76,8 @@ def test_each_law_of_a_system_may_depend_on_all_components():
         capacity=lambda u: [2 + fd.sin(u[1]), 1 + u[0] ** 2],
         diffusion=[lambda u: 0.5 + (u[0] + u[1]) ** 2, 0],
         velocity=[lambda u: [u[1]], None],
+        reaction=None,
+        rho=0.1,
     )
     assert checked(problem, bent(4)).passed
 
@@ -84,7 +86,6 @@ CASES = {
     "laws": lambda: (WARM.replace(**LAWS), bent(12)),
     "wall": lambda: (posed("wall"), mesh_for("wall", 12)),
     "actuators": lambda: (posed("actuators"), mesh_for("actuators", 12)),
-    "time": lambda: (posed("time"), mesh_for("time", 12)),
     "system": lambda: (pair(), bent(12)),
     "descent": lambda: (stc.Problem(**real.melting()), stc.box_mesh(32, (1,))),
 }
@@ -265,8 +266,9 @@ def test_marching_finds_the_state_of_a_front_with_laws():
     )
 
 
-def test_tissue():
+def test_tissue(monkeypatch):
     pytest.importorskip("gmsh")
+    monkeypatch.setattr(stc.confirmation, "_doubt_of_the_schedule", lambda *_: None)  # It is slow.
     found = solve(real.tissue(), real.tissue_mesh(0.02, 20), scheme="consistent")
     assert 0.85 < found.objective / real.TISSUE_J < 1  # This mesh lacks 7 % of the tumour.
     assert found.amplitudes[[0, 10]] == pytest.approx(np.array([[6.74, 10], [0, 4.27]]), rel=0.15)

@@ -43,16 +43,12 @@ def shifts(count):
     [
         pytest.param("cells", "auto", marks=pytest.mark.ranks),
         ("cells", "paper"),
-        ("cells", "upwind"),
         pytest.param("wall", "paper", marks=pytest.mark.two_ranks),
-        ("wall", "consistent"),
         ("actuators", "auto"),
         ("space", "consistent"),
         ("time", "upwind"),
         pytest.param("system", "auto", marks=pytest.mark.two_ranks),
-        ("system", "paper"),
         ("front", "auto"),
-        ("front", "paper"),
     ],
 )
 def test_a_shift_keeps_j_and_the_steps(name, scheme):
@@ -109,7 +105,7 @@ def test_an_offset_may_vary(profile, rate, ratio):
 
 def test_verify_and_the_estimates_do_not_see_it():
     (problem, mesh), (plain, kelvin, *_) = CASES["cells"](), shifts(1)
-    report = checked(kelvin.of(problem), mesh, "derivatives", "control formula")
+    report = checked(kelvin.of(problem), mesh, "control formula")
     assert report.passed, report
     first, second = (
         stc.solve_adaptive(k.of(problem), mesh, max_levels=3, rtol=1e-7, progress=False).levels

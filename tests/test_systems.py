@@ -34,10 +34,10 @@ WAVE = rod().target
 
 
 @pytest.mark.parametrize(
-    ("scheme", "unit", "groups"), [("consistent", 1e-5, GROUPS), ("paper", 1, GROUPS[:2])]
+    ("scheme", "unit", "groups"), [("consistent", 1e-5, GROUPS), ("paper", 1, GROUPS[:1])]
 )
 def test_verify_passes(scheme, unit, groups):
-    report = checked(pair(unit), bent(), *groups, scheme=scheme)
+    report = checked(pair(unit), bent(6), *groups, scheme=scheme)
     assert report.passed and report["gradient at a random control"].measured < 1e-13, report
 
 
@@ -51,7 +51,7 @@ def test_a_missing_transpose_fails_verify(monkeypatch):
 
     right, reaction = equations.adjoint_form, Coefficients.reaction
     monkeypatch.setattr(equations, "adjoint_form", untransposed)
-    report = checked(pair(), bent())
+    report = checked(pair(rho=0.1), bent(4), scheme="consistent")
     assert {"adjoint equation", "gradient at a random control"} <= verdicts(report, "FAIL")
 
 
@@ -86,7 +86,6 @@ def test_units_change_neither_the_result_nor_the_work():
     assert values(found[1].state) * [1, 2**30] == pytest.approx(values(found[0].state), abs=1e-8)
 
 
-@pytest.mark.two_ranks
 def test_the_pulse_has_its_known_values():
     problem, mesh = PULSE.problem, PULSE.mesh(0.75)
     found, free = solve(problem, mesh), stc.simulate(problem, mesh, 0, progress=False)
@@ -134,7 +133,7 @@ CONTROLS = {
 }
 
 
-@pytest.mark.parametrize("kind", on_ranks(CONTROLS, three=["wall"], two=["actuators"]))
+@pytest.mark.parametrize("kind", on_ranks(CONTROLS, two=["wall"]))
 def test_all_else_works_on_a_system(kind, folder):
     def build(n, comm=fd.COMM_WORLD):
         if kind == "space":

@@ -2,15 +2,19 @@
 
 import firedrake as fd
 import numpy as np
+from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl import Form
+from ufl.algorithms import expand_derivatives
 
 from ..backend.taping import pinned_to
+from ..backend.versions import options_manager
 from ..linear.plan import MUMPS
 from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
 NEWTON = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": 1e-9, "snes_max_it": 50, **MUMPS}
+_DIRECT = {"ksp_type": "preonly", **MUMPS}
 _DIGITS = 1e-15  # The rules of quadrature are tabulated to fifteen.
 
 
@@ -24,14 +28,28 @@ def solve_linear(
     """
     space = unknown.function_space()
     condition = pinned_to(fd.Function(space), pinned)
-    matrix = fd.assemble(fd.derivative(residual, unknown), bcs=condition)
-    solver = fd.LinearSolver(matrix, solver_parameters={"ksp_type": "preonly", **MUMPS})
-    correction = fd.Function(space)
-    for _ in range(2):
-        solver.solve(correction, fd.assemble(residual, bcs=condition))
-        unknown.dat.data[:] -= correction.dat.data_ro
-    rounding, effect = fd.Cofunction(space.dual()), fd.Function(space)
-    rounding.dat.data.reshape(-1)[:] = np.where(pinned, 0, _DIGITS * np.abs(terms))
-    solver.solve(effect, rounding)
-    noise = np.abs(correction.dat.data_ro) + np.abs(effect.dat.data_ro)
-    return unknown.dat.data_ro.flatten(), noise.ravel()
+    matrix = fd.assemble(fd.derivative(residual, unknown), bcs=condition).petscmat
+    # The terms without the unknown need far fewer kernels than all, and a KSP needs none.
+    rest = expand_derivatives(fd.replace(residual, {unknown: fd.zero(unknown.ufl_shape)}))
+    constant = fd.assemble(rest).dat.data_ro.ravel() if rest.arguments() else 0.0
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOperators(matrix)
+    options = options_manager(_DIRECT, "stcontrol_direct")
+    options.set_from_options(ksp)
+    vector, load = matrix.createVecs()
+
+    def solved(right: Array) -> Array:
+        load.array[:] = np.where(pinned, 0, right)
+        with options.inserted_options():
+            ksp.solve(load, vector)
+        if ksp.getConvergedReason() < 0:
+            raise fd.ConvergenceError("The adjoint equation is singular.")
+        return np.array(vector.array_r)
+
+    try:
+        first = solved(constant + np.zeros(len(pinned)))
+        matrix.mult(vector, load)
+        correction = solved(constant - load.array_r)
+        return -(first + correction), np.abs(correction) + np.abs(solved(_DIGITS * np.abs(terms)))
+    finally:
+        ksp.destroy()

@@ -95,7 +95,8 @@ class Taped:
         # The measures come from the form, which the solver's own are thus checked against.
         self._measures = operator.join(list(map(self._measures_of, operator.parts)))
         pinned, values = state_pins(k, scheme)
-        u, z = field(k.space, values if guess is None else guess), operator.field(control)
+        # A replay makes z before u too. In that order its forms have the same kernels as these.
+        z, u = operator.field(control), field(k.space, values if guess is None else guess)
         condition = pinned_to(field(k.space, values), pinned)
         equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)

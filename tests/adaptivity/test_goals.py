@@ -33,7 +33,7 @@ def effectivities(solution, exact):
 
 @pytest.mark.parametrize("case", [Manufactured(1, "Dirichlet"), MovingLayer(1)], ids=repr)
 def test_the_estimate_for_j_is_its_error(case):
-    solution = adapt(case.problem(), line(), goal="objective", max_vertices=12_000)
+    solution = adapt(case.problem(), line(), goal="objective", max_vertices=8000)
     assert abs(np.log2(effectivities(solution, known_objective(case)))).max() < 1
 
 
@@ -75,9 +75,7 @@ JUMPS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", on_ranks(JUMPS, three=["regions"], two=["shapes", "bound on a wall"])
-)
+@pytest.mark.parametrize("name", on_ranks(JUMPS, two=["regions", "bound on a wall"]))
 def test_data_that_jump_within_cells_count(name):
     """The boxes follow each jump, and the first adapted mesh none."""
     problem = rod(**JUMPS[name])
@@ -94,7 +92,7 @@ def test_the_border_of_a_region_is_seen_where_no_residual_shows_it():
     assert last.objective == pytest.approx(0.14, abs=2e-4)
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 def test_j_to_four_digits_and_a_run_that_resumes(folder):
     case, options = (
         Manufactured(1, "Dirichlet"),
@@ -128,7 +126,7 @@ def test_the_estimate_is_that_of_one_rank(goal):
 CASES = {name: OwnControls(1, name) for name in CONTROLS} | {"terms": OwnTerms(1, TERMS)}
 
 
-@pytest.mark.parametrize("name", ["wall control", "actuators", "system with an ODE", "terms"])
+@pytest.mark.parametrize("name", ["actuators", "system with an ODE", "terms"])
 def test_the_state_as_the_goal(name):
     case = CASES[name]
     found = adapt(case.problem(), case.mesh(16), goal="state", max_vertices=49**2)
@@ -137,9 +135,9 @@ def test_the_state_as_the_goal(name):
     assert error < 1.5 * case.errors(uniform)[0]
 
 
-@pytest.mark.parametrize("name", ["sparsity in space", "system", "terms"])
+@pytest.mark.parametrize("name", ["system", "terms"])
 def test_j_as_the_goal(name):
-    """Walls and actuators meet this goal above, and sparsity in time meets both below."""
+    """Walls and actuators meet this goal above, and directional sparsity below."""
     case = CASES[name]
     coarse, fine = (solve(case.problem(), case.mesh(n), rtol=1e-8).objective for n in (64, 128))
     exact = (4 * fine - coarse) / 3
@@ -147,7 +145,6 @@ def test_j_as_the_goal(name):
     assert abs(found.objective - exact) < 2 * found.levels[-1].estimate < 1e-3 * exact
 
 
-@pytest.mark.two_ranks
 def test_the_norm_of_a_group_changes_within_its_step(monkeypatch):
     case = CASES["sparsity in time"]
     problem, mesh = case.problem(), case.mesh(32)

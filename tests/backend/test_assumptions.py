@@ -4,6 +4,7 @@ import logging
 import re
 
 import firedrake as fd
+import loopy
 import numpy as np
 import pytest
 from cases import values
@@ -12,6 +13,7 @@ from jitter import jitter
 
 import stcontrol as stc
 from stcontrol.backend import assembly, labels, numbering, petsc_c, taping
+from stcontrol.backend.versions import HAS_KNOWN_TABLES
 from stcontrol.mesh.functions import field
 
 
@@ -130,6 +132,22 @@ def test_pyop2_logs_each_compilation_and_its_log_stays_as_it_was(caplog):
         fd.assemble(form)
     assert 0 < compiled == len(calls) and (logger.level, logger.filters) == before
     assert "Compiling" not in caplog.text
+
+
+def test_a_kernel_is_the_same_without_loopys_checks():
+    def code(last):
+        arguments = [loopy.GlobalArg("a", float, shape=3)]
+        options = {"target": loopy.CTarget(), "lang_version": (2018, 2)}
+        kernel = loopy.make_kernel(f"{{[i]: 0 <= i <= {last}}}", "a[i] = i", arguments, **options)
+        with loopy.CacheMode(False):
+            return loopy.generate_code_v2(kernel).device_code()
+
+    with assembly.on_compilation(lambda: None):
+        unchecked = code(2)
+        assert not HAS_KNOWN_TABLES or code(3)
+    assert unchecked == code(2)
+    with pytest.raises(loopy.diagnostic.LoopyIndexError):
+        code(3)
 
 
 def test_nothing_else_reaches_inside():

@@ -41,10 +41,7 @@ def direct(rho, mesh):
     return solve(tumour(rho), mesh, **options)
 
 
-@pytest.mark.parametrize(
-    "rho",
-    [pytest.param(1e-7, marks=pytest.mark.two_ranks), pytest.param(1e-9, marks=pytest.mark.ranks)],
-)
+@pytest.mark.parametrize("rho", on_ranks([1e-7, 1e-9], three=[1e-9]))
 def test_the_iterations_stay_few_as_rho_falls(mesh, rho, capsys):
     found = stc.solve(tumour(rho), mesh, scheme="consistent", rtol=1e-7)
     assert "MUMPS" not in capsys.readouterr().out

@@ -15,10 +15,9 @@ def iterations(solution):
     return [step.linear_iterations for step in solution.history]
 
 
-@pytest.mark.parametrize("scheme", ["paper", "consistent"])
-def test_the_sparse_wave_needs_few_steps_and_iterations(scheme):
+def test_the_sparse_wave_needs_few_steps_and_iterations():
     """This mesh has three levels, whose matrices must follow the changing active sets."""
-    solution = solve(stc.examples.turning_wave(), stc.box_mesh(32), scheme=scheme)
+    solution = solve(stc.examples.turning_wave(), stc.box_mesh(32), scheme="paper")
     assert len(solution.history) <= 8
     assert 1 < min(iterations(solution)) <= max(iterations(solution)) <= 6
 

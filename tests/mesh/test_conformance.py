@@ -177,7 +177,7 @@ def canonical(mesh):
     return arrays.points.round(10).tolist(), arrays.cells.tolist(), groups
 
 
-@pytest.mark.ranks
+@pytest.mark.two_ranks
 @pytest.mark.parametrize("refine", [lambda mesh: refined(mesh, 2), adapted])
 def test_refinement_gives_the_same_mesh_on_any_number_of_ranks(folder, refine):
     for build in (over_a_disk, lambda comm: from_gmsh(folder, 2, comm)):

@@ -6,7 +6,7 @@ from functools import partial
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import check_plex, once, rod, solve
+from cases import check_plex, on_ranks, once, rod, solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from jitter import jitter
@@ -66,17 +66,14 @@ def with_a_moving_wall(mesh):
             {"control_region": "west", "observation_region": [7, 8]}, marks=pytest.mark.ranks
         ),
         pytest.param({"control": stc.WallControl(2), "mu": 1e-3}, marks=pytest.mark.two_ranks),
-        pytest.param(
-            {"control": stc.Actuators([1, lambda x: x[0] ** 2]), "rho": 1e-3},
-            marks=pytest.mark.two_ranks,
-        ),
+        {"control": stc.Actuators([1, lambda x: x[0] ** 2]), "rho": 1e-3},
     ],
     ids=["regions", "wall", "actuators"],
 )
 def test_any_mesh_gets_a_start_from_coarser_ones(folder, monkeypatch, changes):
     boundary = {"left wall": stc.Dirichlet(0.2), 2: stc.Robin(1, 0.5)}
     problem = rod(**{"boundary": boundary, "initial": 0.2, "rho": 1e-5} | changes)
-    mesh, steps = with_a_moving_wall(from_gmsh(folder, 1, 0.012)), []
+    mesh, steps = with_a_moving_wall(from_gmsh(folder, 1, 0.016)), []
     found = solve(problem, mesh, rtol=1e-7, callback=steps.append)
     monkeypatch.setattr(levels, "thinned", lambda domain: None)
     cold = solve(problem, mesh, rtol=1e-7)
@@ -94,8 +91,7 @@ def test_points_are_found_in_their_cells(d, seed):
     assert np.einsum("pk,pka->pa", weights, mesh.points[mesh.cells[cells]]) == pytest.approx(points)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("d", [1, 2])
+@pytest.mark.parametrize("d", on_ranks([1, 2], three=[1]))
 def test_a_layer_in_time_costs_no_vertices_in_space(folder, d):
     first = Domain.of(from_gmsh(folder, d, 0.5))
     remesher = Remesher(first, 0 * first.centres())

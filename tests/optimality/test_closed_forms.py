@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, lump, pair, rod, solve, values
+from cases import bent, checked, lump, pair, rod, solve, values
 from fast_paths import distance
 from jitter import jitter
 
@@ -120,7 +120,7 @@ def test_verify_finds_a_fault_in_them(monkeypatch, size):
     right = native.quadrature
     monkeypatch.setattr(native, "quadrature", lambda *k: right(*k) * [1 + size, 1, 1, 1])
     monkeypatch.setattr(lanes, "nodes", lanes.nodes.__wrapped__)
-    report = stc.verification.verify(rod(), stc.box_mesh(8, (1,)), progress=False)
+    report = checked(rod(), stc.box_mesh(8, (1,)), "derivatives", "control formula")
     assert report["second derivative"].verdict == report["control formula"].verdict == "FAIL"
     assert "NOT CHECKED" not in {check.verdict for check in report.checks}, report
 

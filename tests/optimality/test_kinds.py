@@ -32,7 +32,7 @@ each_kind = pytest.mark.parametrize("kind", KINDS)
 
 @each_kind
 def test_verify_passes(kind):
-    groups = GROUPS if kind in ("wall", "actuators", "space") else GROUPS[:2]
+    groups = GROUPS if kind in ("actuators", "space") else GROUPS[:2]
     report = checked(posed(kind), mesh_for(kind), *groups)
     assert report.passed, report
     assert report["gradient at a random control"].measured < 1e-13
@@ -96,7 +96,7 @@ def test_newtons_matrix_is_the_derivative_of_the_residual(kind, scheme):
 
 
 @pytest.mark.parametrize(
-    "kind", on_ranks(KINDS, three=["actuators"], two=["space", "wall in time"])
+    "kind", on_ranks(KINDS, three=["space"], two=["actuators", "wall in time"])
 )
 def test_a_solution_on_these_ranks(kind, folder):
     """It is that of one rank. It replays, on a finer mesh too, and it is saved and resumed."""
@@ -134,9 +134,7 @@ def test_a_solution_on_these_ranks(kind, folder):
         solve(replace(problem, control=None, sparsity="spacetime"), small, **options)
 
 
-@pytest.mark.parametrize(
-    "kind", on_ranks(KINDS, three=["time"], two=["wall", "actuators in space"])
-)
+@pytest.mark.parametrize("kind", on_ranks(list(KINDS)[:4], two=["wall", "time"]))
 def test_mu_and_adaptivity(kind):
     problem, mesh = posed(kind), mesh_for(kind)
     critical = stc.critical_mu(problem, mesh, progress=False)

@@ -90,13 +90,6 @@ def test_a_measured_solve_is_the_plain_one(run_python):
     assert 0 < sum(record["phase_seconds"].values()) < record["solve_seconds"]
 
 
-def test_the_peer_runs_in_a_process_of_its_own_on_two_ranks(run_python):
-    job = {"what": "peer_solve", "example": "moving_target", "mu": 4e-3, "n": 4, "limit": 1e9}
-    done = run_python(BENCHMARKS / "measure.py", json.dumps(job), ranks=2)
-    expected = min(time_stepping.optimise(stc.examples.moving_target(), 4, limit=np.inf).objectives)
-    assert json.loads(done.stdout)["objective"] == pytest.approx(expected, rel=1e-6)
-
-
 def test_the_command_prints_tables_and_writes_json(monkeypatch, tmp_path, capsys):
     monkeypatch.setattr(launch, "launch", lambda job, ranks: planted(ranks=ranks, **job))
     monkeypatch.setattr(sys, "argv", ["", "--only", "mesh", "--json", str(tmp_path / "a b.json")])

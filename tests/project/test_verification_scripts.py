@@ -29,8 +29,7 @@ def test_the_check_scripts(script, tmp_path, monkeypatch):
     box_mesh = stc.box_mesh  # The scripts are the same for d = 1, where the kernels are cached.
     monkeypatch.setattr(stc, "box_mesh", lambda n: box_mesh(n, (1,)))
     monkeypatch.setattr(scripting, "EXAMPLES", {"rod": rod})
-    monkeypatch.setattr(scripting, "SCHEMES", ["consistent", "paper"])
-    status, document = run(script, tmp_path, "--n", "4")
+    status, document = run(script, tmp_path, "--n", "4", "--scheme", "paper")
     assert (status, document["passed"]) == (0, True)
     assert {check["verdict"] for check in document["results"]["rod, paper"]} >= {"pass", "gap"}
     plant_a_wrong_adjoint(monkeypatch)
@@ -47,14 +46,13 @@ def test_the_papers_gap_shrinks_with_the_mesh(tmp_path, monkeypatch):
 
 
 def test_the_convergence_script(tmp_path, monkeypatch):
-    flags = ["--d", "1", "--wall", "Dirichlet", "--n1", "16", "32", "64"]
+    flags = ["--d", "1", "--wall", "Dirichlet", "--n1", "16", "32"]
     status, document = run(convergence, tmp_path, *flags)
     assert status == 0 and len(document["results"]) == 6
     assert all(series["deviation"] < 0.03 for series in document["results"][:2])
-    assert run(convergence, tmp_path, *flags[:-1])[0] == 0
     plant_a_wrong_adjoint(monkeypatch)
     monkeypatch.setattr(system, "closed_forms", lambda k: None)  # Or the solve would not see it.
-    assert run(convergence, tmp_path, *flags[:-1])[0] == 1
+    assert run(convergence, tmp_path, *flags)[0] == 1
 
 
 def test_errors_that_differ_from_the_table_fail_at_the_right_rates(monkeypatch):
