@@ -41,24 +41,25 @@ def pytest_collection_modifyitems(items):
     each message, and take four times as long.
     """
     longest = [
-        "further_controls",
-        "materials",
-        "kinds",
         "goals",
-        "bodies",
-        "systems",
-        "verify",
+        "materials",
+        "further_controls",
         "scripts",
+        "kinds",
         "costs",
-        "constraints",
+        "systems",
         "terms",
-        "offsets",
+        "verify",
         "fronts",
+        "constraints",
+        "closed_forms",
+        "bodies",
+        "offsets",
         "verification_scripts",
-        "newton",
         "conformance",
+        "newton",
+        "linear_solver",
         "any_datum",
-        "benchmarks",
     ]
     places = {f"test_{name}": place for place, name in enumerate(longest)}
     places["test_parallel"] = len(places) + 1

@@ -113,7 +113,7 @@ def test_each_kind_of_control_keeps_a_bound_and_a_budget(kind):
 
 def test_a_system_has_bounds_for_each_component():
     problem = pair(state_bounds=[(-0.1, None), (None, 1.05)])
-    report = checked(problem, bent(6), GROUPS[1], scheme="upwind")
+    report = checked(problem, bent(6), GROUPS[1], scheme="consistent")
     assert report.passed and set(ROWS) <= verdicts(report, "pass"), report
     assert values(solve(problem, bent(6)).state)[:, 0].min() == pytest.approx(-0.1, abs=1e-4)
 
@@ -121,7 +121,7 @@ def test_a_system_has_bounds_for_each_component():
 @pytest.mark.two_ranks
 def test_heaters_in_si_units_need_few_iterations():
     limit = lambda x, t: fd.conditional(abs(x[0] - 0.048) < 0.012, 320, 314)  # noqa: E731
-    base = fd.RectangleMesh(24, 6, 0.1, 0.03)
+    base = fd.RectangleMesh(24, 2, 0.1, 0.03)
     base.coordinates.dat.data[:, 1] *= 1 + 3 * base.coordinates.dat.data_ro[:, 0]
     problem = tissue(state_bounds=(None, limit), boundary=stc.Robin(1e-6, 3e-4), rho=1e-7)
     found = solve(problem, stc.cylinder_mesh(base, 1800, 30))

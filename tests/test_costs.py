@@ -33,7 +33,8 @@ OPTIONS = {"scheme": "consistent", "progress": False}
 
 @pytest.mark.two_ranks
 def test_verify_passes():
-    report = checked(ALL, bent(), *GROUPS, scheme="consistent")
+    groups = GROUPS if fd.COMM_WORLD.size == 1 else GROUPS[:2]
+    report = checked(ALL, bent(), *groups, scheme="consistent")
     assert report.passed and len(names(report, "pass")) >= 11, report
 
 

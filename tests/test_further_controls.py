@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest
-from cases import assert_as_alone, bent, checked, contents, on_ranks, pair, rod, solve, values
+from cases import assert_as_alone, bent, checked, contents, on_ranks, rod, solve, values
 from cases import verdicts as names
 from kinds import mesh_for
 from planted import missing_derivative_of_the_gain
@@ -70,16 +70,6 @@ def test_verify_catches_an_adjoint_without_the_gains_derivative(monkeypatch):
     missing_derivative_of_the_gain(monkeypatch.setattr)
     report = checked(posed("several"), mesh_of("several", 4), scheme="consistent")
     assert {"adjoint equation", "gradient at a random control"} <= names(report, "FAIL")
-
-
-def test_in_a_system_a_gain_takes_all_components():
-    def of_both(u):
-        return 1 + u[0] * u[1] / 4
-
-    control = stc.CellControl(of_both, linear_cost=lambda u: u[1] ** 2 / 100)
-    problem = pair(control=control, reaction=None, rho=0.1)
-    report = checked(problem, bent(4), scheme="upwind")
-    assert report.passed, report
 
 
 @pytest.mark.parametrize(

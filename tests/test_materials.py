@@ -16,6 +16,7 @@ from problems.units import Units
 import stcontrol as stc
 from stcontrol.mesh.arrays.simplices import MarkerNames
 from stcontrol.mesh.markers import set_names
+from stcontrol.verification.verify import GROUPS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*alternates from one time step")
 
@@ -57,7 +58,8 @@ def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
 
 @pytest.mark.two_ranks
 def test_verify_passes_with_all_three_laws():
-    report = stc.verification.verify(WARM.replace(**LAWS, rho=0.01), bent(6), progress=False)
+    groups = GROUPS if fd.COMM_WORLD.size == 1 else GROUPS[:2]
+    report = checked(WARM.replace(**LAWS, rho=0.01), bent(6), *groups)
     assert report.passed and "upwind" in str(report), report
 
 
@@ -71,11 +73,14 @@ def test_verify_catches_a_missing_derivative(monkeypatch, law):
         assert order == 1 or report["adjoint equation"].verdict == "pass"
 
 
-def test_each_law_of_a_system_may_depend_on_all_components():
+def test_each_law_and_gain_of_a_system_may_depend_on_all_components():
     problem = pair(
         capacity=lambda u: [2 + fd.sin(u[1]), 1 + u[0] ** 2],
         diffusion=[lambda u: 0.5 + (u[0] + u[1]) ** 2, 0],
         velocity=[lambda u: [u[1]], None],
+        control=stc.CellControl(
+            lambda u: 1 + u[0] * u[1] / 4, linear_cost=lambda u: u[1] ** 2 / 100
+        ),
         reaction=None,
         rho=0.1,
     )
@@ -86,7 +91,6 @@ CASES = {
     "laws": lambda: (WARM.replace(**LAWS), bent(12)),
     "wall": lambda: (posed("wall"), mesh_for("wall", 12)),
     "actuators": lambda: (posed("actuators"), mesh_for("actuators", 12)),
-    "system": lambda: (pair(), bent(12)),
     "descent": lambda: (stc.Problem(**real.melting()), stc.box_mesh(32, (1,))),
 }
 

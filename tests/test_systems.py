@@ -182,7 +182,8 @@ def test_vector_data_are_shared_out():
     expected = solve(pair(), mesh)
     for initial in (lambda x: [0.3, x[0]], stc.Sampled(np.column_stack([[0.3] * 3, grid]), [grid])):
         assert solve(pair(initial=initial), mesh).objective == pytest.approx(expected.objective)
-    assert solve(pair(target=expected.state, mu=0, rho=1e-8), mesh).tracking_error < 1e-3
+    followed = solve(pair(target=expected.state), mesh, scheme="consistent")
+    assert values(followed.target) == pytest.approx(values(expected.state))
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,9 @@
-"""Assemble a form again and again at little cost, and notice when its kernel is compiled."""
+"""Assemble a form again and again at little cost."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
-import loopy
-import loopy.check
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
@@ -90,42 +86,3 @@ class Selection(fd.op2.Subset):  # type: ignore[misc]
     def owned_part(self) -> SetPartition:
         """The cells that it visits afterwards."""
         return SetPartition(self, 0, self._count)
-
-
-@contextmanager
-def on_compilation(notify: Callable[[], None]) -> Iterator[None]:
-    """Call `notify` on the rank that compiles, before each kernel. PyOP2's log stays as it was.
-
-    Meanwhile loopy writes no cache of its own, which is slow. PyOP2 keeps the finished kernels.
-    """
-    logger = logging.getLogger("pyop2")
-    own, shown = logger.level, logger.getEffectiveLevel()
-
-    def watch(record: logging.LogRecord) -> bool:
-        if str(record.msg).startswith("Compiling"):
-            notify()
-        return record.levelno >= shown
-
-    logger.addFilter(watch)
-    logger.setLevel(min(shown, logging.INFO))
-    try:
-        with loopy.CacheMode(False), _unchecked():
-            yield
-    finally:
-        logger.setLevel(own)
-        logger.removeFilter(watch)
-
-
-@contextmanager
-def _unchecked() -> Iterator[None]:
-    """Leave out loopy's checks for faults in kernels that are written by hand.
-
-    Ours are TSFC's. The checks take a fifth of the time, and the code is the same without them.
-    """
-    names = "pre_schedule_checks", "pre_codegen_checks", "check_implemented_domains"
-    checks = {name: getattr(loopy.check, name) for name in names if HAS_KNOWN_TABLES}
-    vars(loopy.check).update(dict.fromkeys(checks, lambda *_: True))
-    try:
-        yield
-    finally:
-        vars(loopy.check).update(checks)

@@ -12,7 +12,7 @@ from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
 from .. import arguments
-from ..backend.assembly import on_compilation
+from ..backend.kernels import on_compilation
 from ..errors import InputError
 from ..mesh.calculus import joined
 from ..mesh.domain import Domain

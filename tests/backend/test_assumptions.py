@@ -12,7 +12,7 @@ from conftest import ROOT
 from jitter import jitter
 
 import stcontrol as stc
-from stcontrol.backend import assembly, labels, numbering, petsc_c, taping
+from stcontrol.backend import assembly, kernels, labels, numbering, petsc_c, taping
 from stcontrol.backend.versions import HAS_KNOWN_TABLES
 from stcontrol.mesh.functions import field
 
@@ -126,7 +126,7 @@ def test_pyop2_logs_each_compilation_and_its_log_stays_as_it_was(caplog):
     form = fd.SpatialCoordinate(stc.box_mesh(1, (1,)))[0] * np.random.default_rng().random() * fd.dx
     calls, logger = [], logging.getLogger("pyop2")
     before = logger.level, list(logger.filters)
-    with assembly.on_compilation(lambda: calls.append(1)):
+    with kernels.on_compilation(lambda: calls.append(1)):
         fd.assemble(form)
         compiled = len(calls)
         fd.assemble(form)
@@ -142,12 +142,31 @@ def test_a_kernel_is_the_same_without_loopys_checks():
         with loopy.CacheMode(False):
             return loopy.generate_code_v2(kernel).device_code()
 
-    with assembly.on_compilation(lambda: None):
+    with kernels.on_compilation(lambda: None):
         unchecked = code(2)
         assert not HAS_KNOWN_TABLES or code(3)
     assert unchecked == code(2)
     with pytest.raises(loopy.diagnostic.LoopyIndexError):
         code(3)
+
+
+@pytest.mark.ranks
+@pytest.mark.skipif(not HAS_KNOWN_TABLES, reason="this release makes each kernel as a whole")
+def test_a_kernel_in_a_shared_loop_gives_what_firedrakes_own_does(monkeypatch):
+    mesh, bodies, body = jitter(stc.box_mesh(4, (1,)), 4), [], kernels._body()
+    space = fd.VectorFunctionSpace(mesh, "P", 1)
+    f = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh))
+    monkeypatch.setattr(kernels, "_body", lambda: lambda *k: bodies.append(k) or body(*k))
+
+    def norms(factor):
+        v, w = fd.TestFunction(space), fd.TrialFunction(space)
+        row = factor * (f[0] ** 2 * v[1] * fd.dx + fd.sin(f[1]) * v[0] * fd.ds(2))
+        matrix = fd.assemble(fd.derivative(row, f, w)).petscmat
+        return np.array([fd.assemble(row).dat.norm, matrix.norm()]) / factor
+
+    with kernels.on_compilation(lambda: None):
+        ours = norms(1.25)
+    assert ours == pytest.approx(norms(1.75), rel=1e-13) and len(bodies) == 4
 
 
 def test_nothing_else_reaches_inside():

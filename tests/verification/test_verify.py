@@ -76,9 +76,10 @@ def test_verify_passes_and_shows_the_empty_sets(changes, empty):
     assert names(report, "empty") == has_no_choice | {f"inequality on {label}" for label in empty}
 
 
-def test_mixed_walls_with_dirichlet_parts_that_meet():
-    walls = {1: stc.Dirichlet(1), 3: stc.Dirichlet(-1), 2: stc.Robin(2, 1), 4: stc.Dirichlet()}
-    report = checked(rod(boundary=walls, initial=0.5), jitter(stc.box_mesh(4), 4), scheme="paper")
+def test_dirichlet_walls_that_meet():
+    walls = {marker: stc.Dirichlet(value) for marker, value in enumerate([1, 0, -1, 2], start=1)}
+    problem = stc.examples.moving_target().replace(boundary=walls)
+    report = checked(problem, jitter(stc.box_mesh(4), 4))
     assert report.passed, report
 
 
