@@ -224,7 +224,7 @@ def test_the_reduced_functional_takes_every_kind():
     amplitudes.dat.data[:] = found.controls[3].amplitudes
     at = [*(k.control for k in found.controls[:3]), amplitudes]
     assert functional(at) == pytest.approx(found.objective, rel=1e-8)
-    steps = [fd.Function(k.function_space(), val=np.sin(values(k))) for k in at]
+    steps = [fd.Function(k.function_space(), val=np.sin(k.dat.data_ro_with_halos)) for k in at]
     rates = pyadjoint.taylor_to_dict(functional, at, steps)
     assert min(rates["R1"]["Rate"]) > 1.9 and min(rates["R2"]["Rate"]) > 2.8
 
