@@ -3,6 +3,7 @@ import runpy
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -30,8 +31,9 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-def pytest_runtest_setup():
+def pytest_runtest_setup(item):
     quick_kernels.settle_memory()
+    item.runtest = partial(quick_kernels.on_a_deep_stack, item.runtest)
 
 
 def pytest_collection_modifyitems(items):
