@@ -33,6 +33,12 @@ def checked(problem, mesh, *groups, **options):
     return report_on(problem, mesh, groups or ["derivatives"], **options)
 
 
+def fully_checked(problem, mesh, **options):
+    """Return all rows of `verify`. Several ranks leave out the optimiser, which is slow on them."""
+    groups = ["derivatives", "control formula"] + ["optimiser"] * (mesh.comm.size == 1)
+    return checked(problem, mesh, *groups, **options)
+
+
 def verdicts(report, verdict):
     return {check.name for check in report.checks if check.verdict == verdict}
 

@@ -3,7 +3,19 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import assert_as_alone, bent, checked, lump, on_ranks, pair, rod, solve, values, verdicts
+from cases import (
+    assert_as_alone,
+    bent,
+    checked,
+    fully_checked,
+    lump,
+    on_ranks,
+    pair,
+    rod,
+    solve,
+    values,
+    verdicts,
+)
 from kinds import mesh_for, posed, tissue
 from planted import misplaced_bound, pulling_bound
 from problems import bounded
@@ -39,7 +51,7 @@ def test_known_values(make):
 
 @pytest.mark.ranks
 def test_verify_passes():
-    report = checked(BAND.replace(budget=0.9), bent(), *GROUPS[:2], scheme="consistent")
+    report = fully_checked(BAND.replace(budget=0.9), bent(), scheme="consistent")
     assert report.passed and set(ROWS) <= verdicts(report, "pass"), report
 
 

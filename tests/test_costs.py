@@ -3,7 +3,19 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import assert_as_alone, bent, checked, floats, lump, on_ranks, pair, rod, solve, values
+from cases import (
+    assert_as_alone,
+    bent,
+    checked,
+    floats,
+    fully_checked,
+    lump,
+    on_ranks,
+    pair,
+    rod,
+    solve,
+    values,
+)
 from cases import verdicts as names
 from hypothesis import given
 from hypothesis import strategies as st
@@ -33,8 +45,7 @@ OPTIONS = {"scheme": "consistent", "progress": False}
 
 @pytest.mark.two_ranks
 def test_verify_passes():
-    groups = GROUPS if fd.COMM_WORLD.size == 1 else GROUPS[:2]
-    report = checked(ALL, bent(), *groups, scheme="consistent")
+    report = fully_checked(ALL, bent(), scheme="consistent")
     assert report.passed and len(names(report, "pass")) >= 11, report
 
 

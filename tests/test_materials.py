@@ -6,7 +6,19 @@ import firedrake as fd
 import materials
 import numpy as np
 import pytest
-from cases import assert_as_alone, bent, checked, lump, on_ranks, pair, rod, solve, values, verdicts
+from cases import (
+    assert_as_alone,
+    bent,
+    checked,
+    fully_checked,
+    lump,
+    on_ranks,
+    pair,
+    rod,
+    solve,
+    values,
+    verdicts,
+)
 from kinds import mesh_for, posed
 from own_laws import OwnLaws
 from planted import missing_derivative_of_a_law
@@ -16,7 +28,6 @@ from problems.units import Units
 import stcontrol as stc
 from stcontrol.mesh.arrays.simplices import MarkerNames
 from stcontrol.mesh.markers import set_names
-from stcontrol.verification.verify import GROUPS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*alternates from one time step")
 
@@ -58,8 +69,7 @@ def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
 
 @pytest.mark.two_ranks
 def test_verify_passes_with_all_three_laws():
-    groups = GROUPS if fd.COMM_WORLD.size == 1 else GROUPS[:2]
-    report = checked(WARM.replace(**LAWS, rho=0.01), bent(6), *groups)
+    report = fully_checked(WARM.replace(**LAWS, rho=0.01), bent(6))
     assert report.passed and "upwind" in str(report), report
 
 

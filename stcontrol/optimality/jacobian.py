@@ -160,6 +160,8 @@ class Jacobian:
         diagonal = system.bounds.diagonal(system.iterate.u) * system.sizes**2
         diagonal[system.pinned.any(axis=1)] = 0
         change = self._settings[0] * (self._bounded.diagonal - diagonal)
+        if not system.domain.anywhere(change != 0):
+            return
         for c in range(self._count):
             column, row = self._slots(c)
             add_to_entry(self._matrix, row, column, change[c :: self._count])

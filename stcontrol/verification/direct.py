@@ -2,19 +2,17 @@
 
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
 from ..backend.taping import pinned_to
-from ..backend.versions import options_manager
+from ..linear.low_rank import Direct
 from ..linear.plan import MUMPS
 from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
 NEWTON = {"snes_rtol": 0, "snes_atol": 0, "snes_stol": 1e-9, "snes_max_it": 50, **MUMPS}
-_DIRECT = {"ksp_type": "preonly", **MUMPS}
 _DIGITS = 1e-15  # The rules of quadrature are tabulated to fifteen.
 
 
@@ -32,17 +30,14 @@ def solve_linear(
     # The terms without the unknown need far fewer kernels than all, and a KSP needs none.
     rest = expand_derivatives(fd.replace(residual, {unknown: fd.zero(unknown.ufl_shape)}))
     constant = fd.assemble(rest).dat.data_ro.ravel() if rest.arguments() else 0.0
-    ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOperators(matrix)
-    options = options_manager(_DIRECT, "stcontrol_direct")
-    options.set_from_options(ksp)
+    direct = Direct(MUMPS)
+    direct.take(matrix, ())
     vector, load = matrix.createVecs()
 
     def solved(right: Array) -> Array:
         load.array[:] = np.where(pinned, 0, right)
-        with options.inserted_options():
-            ksp.solve(load, vector)
-        if ksp.getConvergedReason() < 0:
+        direct.apply(None, load, vector)
+        if not np.isfinite(vector.norm()):  # So PETSc marks the result of a failed factorisation.
             raise fd.ConvergenceError("The adjoint equation is singular.")
         return np.array(vector.array_r)
 
@@ -52,4 +47,4 @@ def solve_linear(
         correction = solved(constant - load.array_r)
         return -(first + correction), np.abs(correction) + np.abs(solved(_DIGITS * np.abs(terms)))
     finally:
-        ksp.destroy()
+        direct.destroy()

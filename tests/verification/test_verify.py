@@ -25,6 +25,7 @@ from stcontrol.optimality.controls.penalty import Penalty
 from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.verification import optimiser, reduced_functional, taped
 from stcontrol.verification.curvature import least_curvature
+from stcontrol.verification.direct import solve_linear
 from stcontrol.verification.report import Report, at_most
 from stcontrol.verification.verify import GROUPS
 
@@ -182,6 +183,16 @@ def test_a_state_that_blows_up_is_no_pass():
     assert "no solution to check" in report["control formula"].note
     with pytest.raises(stc.InputError, match="finds no state"):
         reduced_functional(problem, stc.box_mesh(2, (1,)))
+
+
+@pytest.mark.ranks
+def test_a_singular_adjoint_equation_is_no_solution():
+    space = Domain.of(jitter(stc.box_mesh(4, (1,)), 4)).p1
+    p, q, free = fd.Function(space), fd.TestFunction(space), np.zeros(space.node_set.size, bool)
+    found, _ = solve_linear((fd.Constant(2) * p - 1) * q * fd.dx, p, free, 0.0 * free)
+    assert found == pytest.approx(0.5)
+    with pytest.raises(fd.ConvergenceError, match="singular"):
+        solve_linear((fd.Constant(0) * p - 1) * q * fd.dx, p, free, 0.0 * free)
 
 
 def test_an_unfinished_optimiser_is_no_pass(monkeypatch):
