@@ -1,5 +1,6 @@
 import os
 import runpy
+import signal
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,9 @@ if "STCONTROL_TEST_HEADERS" not in os.environ:  # Workers and other children use
 
 # MPI writes its own variables into the environment, and a child that inherits them cannot start.
 ENVIRONMENT = dict(os.environ)
+
+# A shell starts a job in the background with Ctrl-C ignored, and children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
@@ -54,7 +58,6 @@ def pytest_collection_modifyitems(items):
         "verify",
         "fronts",
         "constraints",
-        "closed_forms",
         "bodies",
         "offsets",
         "verification_scripts",

@@ -10,13 +10,9 @@ import pytest
 from cases import assert_as_alone, checked, contents, cubic, lump, solve, values
 
 import stcontrol as stc
-from stcontrol.backend.numbering import owned_sums
 from stcontrol.mesh.calculus import split_coordinates
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
-from stcontrol.optimality import loads
-from stcontrol.optimality.coefficients import Coefficients
-from stcontrol.optimality.costs import tracking
 from stcontrol.results import planes
 
 LENGTH, DURATION = 0.05, 1800
@@ -74,19 +70,6 @@ def test_a_file_opens_on_other_ranks_and_a_checkpoint_resumes(solution, folder):
 def test_pyadjoint_confirms_the_derivatives_and_the_formula():
     report = checked(tissue(), body(3, 2), "derivatives", "control formula")
     assert report.passed and report["gradient at a random control"].measured < 1e-12, report
-
-
-@pytest.mark.ranks
-def test_the_fast_path_of_the_target_equals_its_form(monkeypatch):
-    def integrals():
-        objective = Coefficients(tissue(), Domain.of(mesh)).objective
-        return [*objective.load, objective.scale]
-
-    mesh, calls = body(), []
-    monkeypatch.setattr(loads, "owned_sums", lambda *k: calls.append(k) or owned_sums(*k))
-    fast = integrals()
-    monkeypatch.setattr(tracking, "load_and_square", lambda *_: None)
-    assert fast == pytest.approx(integrals(), rel=1e-10) and len(calls) == 1
 
 
 def test_a_finer_mesh_confirms_j_for_the_same_control():

@@ -1,4 +1,4 @@
-"""Evaluate scalar UFL at points, without a kernel: by NumPy, or as C. SymPy writes both."""
+"""Evaluate scalar UFL at points, without a kernel. SymPy writes the NumPy."""
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -25,42 +25,41 @@ _ARITHMETIC: dict[type, Callable[..., Any]] = {
     classes.Conj: operator.pos,
     classes.Variable: lambda value, _label: value,
 }
-# To SymPy these are mere names, so it rewrites none of them. Each has its NumPy and its C,
-# which follows lanes.h.
-_FUNCTIONS: dict[type, tuple[Callable[..., Any], str]] = {
-    classes.Abs: (np.abs, "fabs({})"),
-    classes.MinValue: (np.minimum, "fmin({}, {})"),
-    classes.MaxValue: (np.maximum, "fmax({}, {})"),
-    classes.Conditional: (np.where, "({} ? {} : {})"),
-    classes.EQ: (np.equal, "({} == {})"),
-    classes.NE: (np.not_equal, "({} != {})"),
-    classes.LT: (np.less, "({} < {})"),
-    classes.LE: (np.less_equal, "({} <= {})"),
-    classes.GT: (np.greater, "({} > {})"),
-    classes.GE: (np.greater_equal, "({} >= {})"),
-    classes.AndCondition: (np.logical_and, "({} && {})"),
-    classes.OrCondition: (np.logical_or, "({} || {})"),
-    classes.NotCondition: (np.logical_not, "(!{})"),
-    classes.Sqrt: (np.sqrt, "sqrt({})"),
-    classes.Exp: (np.exp, "exp({})"),
-    classes.Ln: (np.log, "log({})"),
-    classes.Cos: (np.cos, "cos({})"),
-    classes.Sin: (np.sin, "sin({})"),
-    classes.Tan: (np.tan, "tan({})"),
-    classes.Cosh: (np.cosh, "quick_cosh({})"),
-    classes.Sinh: (np.sinh, "quick_sinh({})"),
-    classes.Tanh: (np.tanh, "quick_tanh({})"),
-    classes.Acos: (np.arccos, "acos({})"),
-    classes.Asin: (np.arcsin, "asin({})"),
-    classes.Atan: (np.arctan, "atan({})"),
-    classes.Atan2: (np.arctan2, "atan2({}, {})"),
-    classes.Erf: (scipy.special.erf, "erf({})"),
-    classes.BesselJ: (scipy.special.jv, ""),
-    classes.BesselY: (scipy.special.yv, ""),
-    classes.BesselI: (scipy.special.iv, ""),
-    classes.BesselK: (scipy.special.kv, ""),
+# To SymPy these are mere names, so it rewrites none of them.
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    classes.Abs: np.abs,
+    classes.MinValue: np.minimum,
+    classes.MaxValue: np.maximum,
+    classes.Conditional: np.where,
+    classes.EQ: np.equal,
+    classes.NE: np.not_equal,
+    classes.LT: np.less,
+    classes.LE: np.less_equal,
+    classes.GT: np.greater,
+    classes.GE: np.greater_equal,
+    classes.AndCondition: np.logical_and,
+    classes.OrCondition: np.logical_or,
+    classes.NotCondition: np.logical_not,
+    classes.Sqrt: np.sqrt,
+    classes.Exp: np.exp,
+    classes.Ln: np.log,
+    classes.Cos: np.cos,
+    classes.Sin: np.sin,
+    classes.Tan: np.tan,
+    classes.Cosh: np.cosh,
+    classes.Sinh: np.sinh,
+    classes.Tanh: np.tanh,
+    classes.Acos: np.arccos,
+    classes.Asin: np.arcsin,
+    classes.Atan: np.arctan,
+    classes.Atan2: np.arctan2,
+    classes.Erf: scipy.special.erf,
+    classes.BesselJ: scipy.special.jv,
+    classes.BesselY: scipy.special.yv,
+    classes.BesselI: scipy.special.iv,
+    classes.BesselK: scipy.special.kv,
 }
-_NAMED = {f"ufl{kind.__name__}": pair for kind, pair in _FUNCTIONS.items()}
+_NAMED = {f"ufl{kind.__name__}": function for kind, function in _FUNCTIONS.items()}
 
 
 class Formula:
@@ -107,22 +106,6 @@ class Formula:
                 row[:] = values
         return rows
 
-    def as_c(self, results: Sequence[str], inputs: Mapping[Expr, str], axis: str) -> str | None:
-        """Return C that assigns the values to these `results`, and reads the array `numbers`.
-
-        `inputs` has the pattern of each Function's name, and `axis` that of a coordinate's. They
-        take the number of an entry. There is no C for other Functions, or for Bessel's.
-        """
-        if not (self.is_pointwise and set(self.functions) <= set(inputs)):
-            return None
-        names = [
-            inputs.get(leaf, axis).format(
-                np.ravel_multi_index(index, leaf.ufl_shape) if index else 0
-            )
-            for leaf, index in self._leaves
-        ]
-        return _in_c(self._values, tuple(results), tuple(names), len(self._numbers))
-
     def _translated(self, node: Expr, operands: list[Any]) -> Any:
         """Return a node in SymPy. One that has a shape stays as it is, until it is indexed."""
         if isinstance(node, classes.MultiIndex | classes.Label) or (
@@ -160,22 +143,4 @@ class Formula:
 @lru_cache(maxsize=256)
 def _by_numpy(values: tuple[Any, ...], leaves: int, numbers: int) -> Callable[..., Any]:
     symbols = sympy.symbols(f"leaf:{leaves}"), sympy.symbols(f"number:{numbers}")
-    names = {name: function for name, (function, _) in _NAMED.items()}
-    return sympy.lambdify(list(map(list, symbols)), list(values), [names, "numpy"], cse=True)
-
-
-@lru_cache(maxsize=256)
-def _in_c(
-    values: tuple[Any, ...], results: tuple[str, ...], leaves: tuple[str, ...], numbers: int
-) -> str | None:
-    calls = {k.func.__name__ for value in values for k in value.atoms(sympy.Function)}
-    if not all(_NAMED[name][1] for name in calls):
-        return None
-    printers = {name: [(lambda *_: True, _NAMED[name][1].format)] for name in calls}
-    shared, reduced = sympy.cse(values)
-    lines = [f"const double leaf{i} = {name};" for i, name in enumerate(leaves)]
-    lines += [f"const double number{i} = numbers[{i}];" for i in range(numbers)]
-    targets = [f"const double {symbol}" for symbol, _ in shared] + list(results)
-    for target, value in zip(targets, [value for _, value in shared] + reduced, strict=True):
-        lines.append(f"{target} = {sympy.ccode(value, user_functions=printers)};")
-    return " ".join(lines)
+    return sympy.lambdify(list(map(list, symbols)), list(values), [_NAMED, "numpy"], cse=True)

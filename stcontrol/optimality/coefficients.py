@@ -148,7 +148,7 @@ class Coefficients:
     def reaction(self, u: Expr) -> Reaction:
         """Return R and its derivatives, for a state that is measured from the offsets.
 
-        The same u gets the same expressions, so that forms can be compared term by term.
+        The same u gets the same expressions, so that forms share their Constants.
         """
         if u not in self._reactions:
             self._reactions[u] = self.whole_reaction(self.whole(u))

@@ -178,8 +178,7 @@ class Component:
         """Return the measure for one of the laws."""
         if self.transport.is_number(name):
             return self.dx
-        # Any rule is exact for the first kind, and that of the reaction suits the closed forms.
-        return self.dx_reaction if is_cellwise(getattr(self.transport, name)) else self.dx_data
+        return self.dx if is_cellwise(getattr(self.transport, name)) else self.dx_data
 
     def tested(self, v: Expr) -> Expr:
         """Return what the scheme makes of a test function of the state equation within a cell."""
@@ -256,7 +255,7 @@ class Component:
         return self.on_facets(wall, upright(self.domain.mesh) * integrand)
 
     def _wall_datum(self, wall: Wall, name: str) -> Expr:
-        """Return the same expression each time, so that a term can be found again in a form."""
+        """Return a datum as the user gave it. Each is evaluated once."""
         if (key := f"{wall.name} {name}") not in self._wall_data:
             datum, on_facets = getattr(wall.condition, name, 0), name != "value"
             self._wall_data[key] = self.datum(key, datum, needed=wall.vertices, on_facets=on_facets)

@@ -73,9 +73,6 @@ class Jacobian:
             if self._z is not None:
                 operator.write(system.iterate.z, self._z)
             matrix = self._matrix = self._assembler.assemble()
-            if system.closed and self._share:
-                fields = system.unknowns, self._slope
-                system.closed.add_derivative(self._share, matrix, *fields, weight, self._damping)
             for cost in system.objective.on_arrays:
                 for c, curvature in cost.matrices(system.iterate.u):
                     self._subtract(c, curvature, weight)
@@ -180,13 +177,9 @@ class Jacobian:
             or any(operator.is_in(k, form) for k in (z, slope))
             or not system.objective.is_quadratic
         )
-        self._share = system.closed and system.closed.share_of_the_derivative(form, *given)
+        self._z, self._slope_field = (k if operator.is_in(k, form) else None for k in (z, slope))
         with phase("pattern"):
-            rest = self._share.rest if self._share else form
-            self._z, self._slope_field = (
-                k if operator.is_in(k, rest) else None for k in (z, slope)
-            )
-            return MatrixAssembler(rest, system.space, vertex_graph(system.domain), "baij")
+            return MatrixAssembler(form, system.space, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:
         """Return where a component's u and p stand in a block."""

@@ -1,7 +1,6 @@
 """Whether a step leaves the range in which the reactions are close to their linearisations."""
 
 from collections.abc import Callable
-from functools import partial
 
 import firedrake as fd
 from ufl.classes import Zero
@@ -9,7 +8,6 @@ from ufl.core.expr import Expr
 
 from ..backend.assembly import assembler
 from ..mesh.calculus import apart
-from .closed_forms import ClosedForms
 from .coefficients import Coefficients
 from .unknowns import Array
 
@@ -24,18 +22,14 @@ class Nonlinearity:
     def __init__(
         self,
         k: Coefficients,
-        unknowns: fd.Function,
         u: Expr,
         response_time: float,
-        closed: ClosedForms | None,
     ) -> None:
         self._step = step = fd.Function(k.space)
         self.measures: list[Callable[[], float]] = []
         values, jacobian, hessian = k.reaction(u)
         is_curved = any(not isinstance(b, Zero) for rows in hessian for row in rows for b in row)
-        if is_curved and closed:
-            self.measures.append(partial(closed.nonlinearity, unknowns, step, 1 / response_time))
-        elif is_curved:
+        if is_curved:
             total = 0
             for c, moved in enumerate(k.reaction(u + step).values):
                 changes = [entry * du for entry, du in zip(jacobian[c], apart(step), strict=True)]

@@ -19,7 +19,6 @@ from ..mesh.functions import with_components
 from ..problem.controls import InitialControl
 from ..problem.problem import Problem, controls, has_state_bounds
 from . import equations
-from .closed_forms import closed_forms
 from .coefficients import Coefficients
 from .component import Component
 from .constraints.budget import Budget
@@ -54,8 +53,7 @@ class System:
     """The equations at one iterate. `newton.interface.System` explains what this offers.
 
     Only `iterate`, `control` and the multipliers change, each by being replaced. Forms see the
-    iterate through the Function `unknowns`, whose u and p are `at`. One for the control takes more
-    memory than all others, so it is filled only if a form is left that reads it.
+    iterate through the Function `unknowns`, whose u and p are `at`.
     """
 
     _pull_of_the_bounds: float | Array = 0.0
@@ -107,11 +105,8 @@ class System:
         test = unknowns_in(fd.TestFunction(self.space))
         form = equations.state_form(k, at.state, z, test.state)
         form += equations.adjoint_form(k, *at, z, test.adjoint)
-        self.closed = closed_forms(k)
-        self._share = self.closed and self.closed.share_of_the_residual(form, at, z, test)
-        rest = self._share.rest if self._share else form
-        self._left_side = (lambda: np.zeros(WIDTH)) if rest.empty() else assembler(rest)
-        self._z = z if k.control.operator.is_in(z, rest) else None
+        self._left_side = assembler(form)
+        self._z = z
 
         self.move_to(self.cold_start)
         self.cold_residual = self.residual()
@@ -265,11 +260,8 @@ class System:
         operator, z = self.control.operator, self.iterate.z
         if (ranges := self.coefficients.ranges) and not ranges.holds(self.iterate.u):
             return np.full(self.load.shape, np.nan)
-        if self._z is not None:
-            operator.write(z, self._z)
+        operator.write(z, self._z)
         residual = self._left_side().reshape(-1, WIDTH) - self.load
-        if self.closed and self._share:
-            residual += self.closed.left_sides(self._share, self.unknowns, z)
         for cost in self.objective.on_arrays:
             Unknowns.of(residual).adjoint[:] -= cost.gradient_at(self.iterate.u)
         return residual if unpinned else np.where(self.pinned, 0, residual)
@@ -301,7 +293,7 @@ class System:
     @cached_property
     def _nonlinearity(self) -> Nonlinearity:
         k = self.coefficients
-        return Nonlinearity(k, self.unknowns, self.at.state, self.response_time, self.closed)
+        return Nonlinearity(k, self.at.state, self.response_time)
 
 
 def _within_range(k: Coefficients, pinned: Flags, values: Array) -> Array:

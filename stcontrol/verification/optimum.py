@@ -63,7 +63,7 @@ def at_the_optimum(solved: System, exact: System, taped: Taped) -> list[Check]:
         p_mean = means(automatic_adjoint(solved.coefficients, auto.state, control))
         note, hand = "with UFL's adjoint", solve_adjoint(solved, auto.state, control)
     # Both of these stem from the hand-derived equation, so a fault in that is no part of the noise.
-    # Nor is a distance between them that rounding cannot explain, as from a fault in a closed form.
+    # Nor is a distance between them that rounding cannot explain, as from a fault on arrays.
     rounding, distance = np.abs(hand.noise_of_means), np.abs(hand.means - means(adjoint))
     noise = np.minimum(distance, _AMPLIFIED * domain.largest(rounding)) + rounding
 

@@ -12,7 +12,7 @@ from cases import run_script as run
 from manufactured import WALLS, Manufactured
 
 import stcontrol as stc
-from stcontrol.optimality import equations, system
+from stcontrol.optimality import equations
 
 
 def plant_a_wrong_adjoint(monkeypatch):
@@ -51,7 +51,6 @@ def test_the_convergence_script(tmp_path, monkeypatch):
     assert status == 0 and len(document["results"]) == 6
     assert all(series["deviation"] < 0.03 for series in document["results"][:2])
     plant_a_wrong_adjoint(monkeypatch)
-    monkeypatch.setattr(system, "closed_forms", lambda k: None)  # Or the solve would not see it.
     assert run(convergence, tmp_path, *flags)[0] == 1
 
 

@@ -13,7 +13,6 @@ from ...backend.assembly import assembler
 from ...mesh.calculus import apart
 from ...mesh.functions import with_components
 from ..component import Component
-from ..loads import load_and_square
 from ..mesh_data import assembled
 from ..unknowns import WIDTH, Array
 from .cost import Cost
@@ -83,16 +82,13 @@ class Misfit(Cost):
     @cached_property
     def _integrals(self) -> tuple[Array, float]:
         """The load at the vertices, and the cost of u = 0."""
-        load, square = self._load_and_square()
-        return self.domain.finite(self.name + self.component.index, load), square / 2
-
-    def _load_and_square(self) -> tuple[Array, float]:
         domain, target = self.domain, self._target
         # The hats sum to one, so a second test function collects the square in the same pass.
         first, second = fd.TestFunction(with_components(domain.p1, WIDTH))
         rows = assembled(self.product(target, first + target * second, of_data=True), domain)
         load, squares = np.broadcast_to(rows.T, (WIDTH, domain.owned))
-        return np.array(load), float(domain.comm.allreduce(squares.sum()))
+        load = domain.finite(self.name + self.component.index, np.array(load))
+        return load, float(domain.comm.allreduce(squares.sum())) / 2
 
     def _own(self, value: Expr) -> Expr:
         return apart(value)[self.index]
@@ -114,11 +110,6 @@ class Tracking(Misfit):
         squares = self.domain.cell_squares(values)
         squares *= self.component.is_observed
         return float(self.domain.comm.allreduce(squares.sum()))
-
-    def _load_and_square(self) -> tuple[Array, float]:
-        c = self.component
-        found = load_and_square(self.domain, self._target, c.is_observed, c.degree)
-        return found or super()._load_and_square()
 
     @cached_property
     def peak(self) -> float:
