@@ -45,6 +45,8 @@ def warn_unless_confirmed(solver: Solver, system: System) -> None:
 
 def _doubt_of_the_schedule(solver: Solver, system: System) -> Doubt | None:
     """Look for a control of a wall or of actuators that does not do what the mesh says it does."""
+    if system.is_causal:
+        return None
     is_observed = system.weight or system.problem.costs
     if not system.control.operator.is_scheduled or not is_observed or system.is_negligible:
         return None

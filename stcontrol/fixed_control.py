@@ -119,7 +119,7 @@ def critical_mu(
         options = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
         found = at_rest(problem, domain, scheme, solver_parameters=solver_parameters, **options)
         coefficients = Coefficients(problem, domain, found.scheme)
-        u, p = Unknowns.of(values_of(found))
+        u, p = Unknowns.of(values_of(found, coefficients.domain))
         if has_state_bounds(problem):
             _check_at_rest(System(problem, domain, found.scheme), u - coefficients.nodal_offset)
         control = coefficients.control.at(Unknowns(u - coefficients.nodal_offset, p).array())
@@ -130,7 +130,7 @@ def at_rest(problem: Problem, domain: Domain, scheme: str, **options: Any) -> So
     """Return u and p for the zero control, which the bounds must allow. See `solve`."""
     with together(domain.comm):
         check_scheme(scheme, problem)
-    control = Coefficients(problem, domain, scheme).control
+    control = Coefficients(problem, domain).control
     lower, upper = control.penalty.bounds
     if place := control.operator.place(np.greater(lower, 0) | np.less(upper, 0)):
         raise InputError(f"bounds exclude zero near {place}, so no mu switches the control off")
@@ -140,7 +140,7 @@ def at_rest(problem: Problem, domain: Domain, scheme: str, **options: Any) -> So
 
 def _check_at_rest(system: System, u: Array) -> None:
     if (bounds := system.bounds) and system.domain.anywhere(
-        bounds.excess(u) > bounds.wiggles(u) + _ROUND_OFF * bounds.ranges(u)
+        bounds.excess(u) > _ROUND_OFF * bounds.ranges(u)
     ):
         raise InputError(
             f"state_bounds: no mu switches the control off, since then {bounds.worst(u)}"

@@ -104,6 +104,7 @@ class _Stage:
     def __init__(self, newton: Newton[System]) -> None:
         self.newton = newton
         self.domain = newton.system.domain
+        self.vertices = self.domain.unbroken.p1.dim()
         self.known: dict[float, Array] = {}
         self._with_a_control: set[float] = set()
 
@@ -173,9 +174,9 @@ class _Path:
             of[newton.system].record(mu)
             return lambda system: of[system].start_from(of[newton.system])
 
-        levels = [(k.domain.p1.dim(), partial(k.prepared, mu)) for k in stages[first:-1]]
+        levels = [(k.vertices, partial(k.prepared, mu)) for k in stages[first:-1]]
         found = climb(levels, start, self.solver.log, keep) or final.last()
-        self.solver.log.mesh(len(levels) + 1, len(levels) + 1, final.domain.p1.dim())
+        self.solver.log.mesh(len(levels) + 1, len(levels) + 1, final.vertices)
         final.prepared(mu).begin(found)
         outcome = converge(final.newton)
         final.record(mu)
@@ -197,7 +198,8 @@ class _Path:
         solver.watch(final.newton)
         system = final.newton.system
         stages = []
-        for level in coarser_levels(solver.domain, trusted_steps(system), fewest_vertices(system)):
+        limits = trusted_steps(system), fewest_vertices(system), system.is_causal
+        for level in coarser_levels(solver.domain, *limits):
             with suppress(InputError):  # A small region may hold no cell of a coarser mesh.
                 stages.append(_Stage(solver.coarse_newton(level)))
         return [*stages, final]

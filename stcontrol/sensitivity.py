@@ -13,6 +13,7 @@ import numpy as np
 
 from .errors import ConvergenceError, InputError
 from .fixed_control import at_rest
+from .mesh.broken import Broken
 from .optimality.controls.directional import Directional
 from .optimality.controls.penalty import Linearised
 from .optimality.jacobian import Jacobian
@@ -50,7 +51,7 @@ def sensitivity(
         options = {"rtol": rtol, "max_iterations": max_iterations, "progress": progress}
         free = at_rest(problem, domain, scheme, solver_parameters=solver_parameters, **options)
         system = System(unconstrained(problem), domain, free.scheme)
-        system.move_to(values_of(free) - system.origin)
+        system.move_to(values_of(free, system.domain) - system.origin)
         p_mean = system.iterate.p_mean
         log.say(f"Sensing the control by {4 * _DIRECTIONS} linear solves")
         norms = np.sqrt(_Observations(system, solver_parameters or {}, free).squares())
@@ -117,6 +118,8 @@ class _Observations:
         domain, count = self._system.domain, self._system.problem.components
         points = domain.owned_vertices()[self._seen // count] - domain.lower
         keys = np.column_stack([np.rint(points / domain.lengths * 2**40), self._seen % count])
+        if isinstance(domain, Broken):
+            keys = np.column_stack([keys, domain.layer[self._seen // count]])
         state = np.zeros(len(keys), dtype=np.uint64)
         for column in keys.astype(np.uint64).T:
             state = _mixed(state + column)

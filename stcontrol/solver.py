@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,6 +15,7 @@ from .backend.phases import phase
 from .errors import ConvergenceError, InfeasibleError, InputError
 from .io.checkpoint import Checkpoint
 from .linear.solver import checked_parameters
+from .mesh.broken import has_levels
 from .mesh.capacity import check_indices
 from .mesh.domain import Domain
 from .mesh.levels import (
@@ -33,13 +35,14 @@ from .newton.nesting import climb
 from .newton.settings import SETTINGS
 from .newton.true_states import least_true_state
 from .optimality.causes import suspicions
+from .optimality.coefficients import CAUSAL
 from .optimality.constraints.budget import Budget
 from .optimality.controls.joined import needs_layers
 from .optimality.controls.penalty import Linearised
 from .optimality.guess import Guess
 from .optimality.jacobian import Jacobian
-from .optimality.pins import AUTO, check_scheme
-from .optimality.result import solution_of, values_of
+from .optimality.pins import AUTO, SCHEMES, check_scheme, first_scheme, without_levels
+from .optimality.result import nodes_for, solution_of, values_of
 from .optimality.system import System
 from .paths import PathLike
 from .problem.problem import Problem
@@ -56,8 +59,8 @@ _FINER_STEPS = 40
 class Solver:
     """The checked arguments of a call, for solves on its mesh and on others.
 
-    One that `is_automatic` solves in "consistent", and its `upwinded` twin in "upwind". `watch`
-    sees Newton's method before it begins on the final mesh, and after each step on any.
+    "auto" means "causal" if the mesh has levels of time and the call `keeps_levels`. `watch` sees
+    Newton's method before it begins on the final mesh, and after each step on any.
     """
 
     def __init__(
@@ -69,6 +72,8 @@ class Solver:
         rtol: float,
         max_iterations: int,
         solver_parameters: Mapping[str, Any] | None,
+        *,
+        keeps_levels: bool = True,
     ) -> None:
         self._problem, self.domain, self.log = problem, domain, log
         self.watch: Callable[[Newton[System]], None] = lambda _: None
@@ -81,10 +86,15 @@ class Solver:
                 )
             self._max_steps = arguments.integer("max_iterations", max_iterations, minimum=0)
             same |= {"scheme": scheme, "rtol": self._rtol, "max_iterations": self._max_steps}
-        self.is_automatic = scheme == AUTO
-        self._scheme = "consistent" if self.is_automatic else scheme
+        self._is_open = scheme == AUTO
+        self._scheme = first_scheme(scheme, domain) if keeps_levels else without_levels(scheme)
         check_indices(domain.mesh, problem.components)
         self.parameters = checked_parameters(solver_parameters, self.domain.comm)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether it solves in "consistent", and may turn to its `upwinded` twin."""
+        return self._is_open and self._scheme in ("consistent", "upwind")
 
     def upwinded(self) -> "Solver":
         """Return the solver to which "auto" turns."""
@@ -104,7 +114,14 @@ class Solver:
             same["checkpoint"] = path and "a file"
         if path is None:
             return None
-        return Checkpoint(path, self._system(self.domain), self.log, self.is_automatic, **settings)
+        file = Checkpoint(path, self.domain, self.log)
+        if self._is_open and file.scheme in SCHEMES and file.scheme != self._scheme:
+            with suppress(InputError):  # Else it belongs to another problem, as `claim` will say.
+                check_scheme(file.scheme, self._problem)
+                self._scheme = first_scheme(file.scheme, self.domain)
+                self._is_open = file.scheme == "consistent"
+        file.claim(self._system(self.domain), self._is_open, **settings)
+        return file
 
     def solve(
         self,
@@ -133,10 +150,12 @@ class Solver:
             newton.begin(start)
         if not (has_begun and newton.is_solved):
             # A guess replaces the levels that are not clearly finer than its own mesh.
-            known = 0 if start is None else 1.5 * start.domain.p1.dim()
+            known = 0 if start is None else 1.5 * start.domain.unbroken.p1.dim()
             longest = trusted_steps(system)
             levels = [
-                *coarser_levels(domain, longest, max(known, fewest_vertices(system))),
+                *coarser_levels(
+                    domain, longest, max(known, fewest_vertices(system)), system.is_causal
+                ),
                 *levels_within(below, longest),
             ]
             most = most_vertices(system)
@@ -166,7 +185,8 @@ class Solver:
     def coarse_newton(self, coarser: Level) -> Newton[System]:
         """Return Newton's method on a mesh that only gives a start."""
         level = coarser.domain()
-        system = System(self._problem, level, self._scheme)
+        is_stuck = self._scheme == CAUSAL and not has_levels(level)
+        system = System(self._problem, level, "upwind" if is_stuck else self._scheme)
         return self._newton(system, SETTINGS.coarse_rtol, SETTINGS.coarse_steps)
 
     def settles(self, finer: System, solved: System) -> bool:
@@ -219,7 +239,7 @@ class Solver:
         return Guess.of(newton.system, is_level=True)
 
     def _system(self, domain: Domain) -> System:
-        return System(self._problem, domain, self._scheme)
+        return System(self._problem, domain, first_scheme(self._scheme, domain))
 
     def _newton(
         self, system: System, rtol: float, max_steps: int, file: Checkpoint | None = None
@@ -227,7 +247,7 @@ class Solver:
         def report(newton: Newton[System]) -> None:
             if file is not None:
                 file.save(self.result_of(newton), is_on_final_mesh=True)
-            self.log.step(system.domain.p1.dim(), len(newton.history), newton.history[-1])
+            self.log.step(system.domain.unbroken.p1.dim(), len(newton.history), newton.history[-1])
             self.watch(newton)
 
         matrix = Jacobian(system, self.parameters, self.log.say)
@@ -237,14 +257,14 @@ class Solver:
 def trusted_steps(system: System) -> Steps:
     """Return the longest steps of a level that resolves the laws, and the speed of the fronts.
 
-    A given control needs no level for fronts, since marching finds its state.
+    A given control needs no level in "causal", or for fronts, since marching finds its state.
     """
+    if (system.is_causal or system.has_fronts) and not system.control.penalty.count_free():
+        return 0, 0
     share = 1 / system.sharpness if system.sharpness > SETTINGS.sharp else math.inf
     space, time = share * system.domain.lengths[:-1].max(), share * system.duration
     if not system.has_fronts:
         return space, time
-    if not system.control.penalty.count_free():
-        return 0, 0
     width = math.sqrt((system.coefficients.slowest_diffusion or math.inf) / system.growth)
     return min(space, SETTINGS.front_width * width), min(time, SETTINGS.front_time / system.growth)
 
@@ -264,7 +284,7 @@ def most_vertices(system: System) -> float:
         return math.inf
     if any(k.operator.times is None for k in system.control.operator.parts) or not system.is_linear:
         return math.inf
-    return SETTINGS.cheap_level * system.domain.p1.dim()
+    return SETTINGS.cheap_level * system.domain.unbroken.p1.dim()
 
 
 def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
@@ -274,7 +294,7 @@ def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
         newton.follow_on(history)
         if newton.system.bounds is None and newton.system.budget is None:
             return Nodal(domain, values, is_level=False)
-    return checked_start(file.solution(), newton.system.problem, domain)
+    return checked_start(file.solution(), newton.system.problem, domain.unbroken)
 
 
 def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> Nodal | None:
@@ -301,9 +321,14 @@ def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> N
         raise InputError(
             f"initial_guess has d = {source.dimension}, and the mesh has d = {domain.dimension}"
         )
-    values = values_of(guess)
+    source = nodes_for(guess, source)
+    values = values_of(guess, source)
     if source.anywhere(~np.isfinite(values)):
         raise InputError("initial_guess holds NaN or infinite values")
-    density = None if guess.multiplier is None else guess.multiplier.dat.data_ro.flatten()
+    density = (
+        None
+        if guess.multiplier is None
+        else source.at_nodes(guess.multiplier.dat.data_ro).flatten()
+    )
     budget = Budget(math.inf, guess.parameters.get("budget_multiplier", 0.0))
     return Guess(source, values, False, density, budget)

@@ -98,7 +98,8 @@ def solve_adaptive(
             limits = Limits.checked(max_vertices, max_levels, tolerance, fraction, goal)
             same |= {"max_vertices": limits.vertices, "max_levels": limits.levels}
             same |= {"tolerance": limits.tolerance, "fraction": limits.fraction, "goal": goal}
-        solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
+        options = scheme, rtol, max_iterations, solver_parameters
+        solver = Solver(problem, domain, log, *options, keeps_levels=False)
         start = checked_start(initial_guess, problem, solver.domain)
         settings = {"fraction": limits.fraction, "goal": None if goal == "energy" else goal}
         file = solver.checkpoint(checkpoint, function="solve_adaptive", **settings)

@@ -7,9 +7,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.assemble import get_assembler
 from firedrake.petsc import PETSc
-from numpy.typing import NDArray
 from pyop2.types.set import SetPartition
-from ufl import Form
+from ufl import Form, conditional
 
 from .numbering import Numbers
 from .petsc_c import set_pattern
@@ -68,14 +67,18 @@ class Selection(fd.op2.Subset):  # type: ignore[misc]
     def restrict(self, form: Form) -> Form:
         """Return the form on the chosen cells and their exterior facets."""
         first, *others = form.integrals_by_type("cell")  # Firedrake holds all to the first's cells.
-        facets = form.integrals_by_type("exterior_facet")
-        masked = [k.reconstruct(integrand=self._mask * k.integrand()) for k in facets]
+        masked = [
+            k.reconstruct(integrand=conditional(self._mask > 0, k.integrand(), 0))
+            for k in form.integrals_by_type("exterior_facet")
+        ]
         return Form([first.reconstruct(subdomain_data=self), *others, *masked])
 
-    def choose(self, flags: NDArray[np.bool_]) -> None:
-        """Choose the flagged cells."""
-        self._mask.dat.data_wo[:], self._count = flags, int(np.count_nonzero(flags))
-        self._indices[: self._count] = np.flatnonzero(flags)
+    def choose(self, cells: Numbers) -> None:
+        """Choose these cells, whose numbers rise."""
+        mask = self._mask.dat.data
+        mask[self._indices[: self._count]] = 0
+        mask[cells], self._count = 1, len(cells)
+        self._indices[: self._count] = cells
 
     @property
     def core_part(self) -> SetPartition:

@@ -5,10 +5,8 @@ Owned nodes and cells come before those of the halo. DG0 numbers its nodes as th
 
 from typing import Any
 
-import FIAT
 import firedrake as fd
 import numpy as np
-from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ..chunks import chunks
@@ -58,21 +56,6 @@ def facets_of(cells: Numbers, sides: Numbers) -> Numbers:
     return cells[rows][np.arange(corners) != lacking[:, None]].reshape(-1, corners - 1)
 
 
-def edges(p1: fd.FunctionSpace) -> Numbers:
-    """Return the two nodes of each edge of this rank and its halo, as two rows."""
-    mesh, nodes = p1.mesh(), cell_nodes(p1, with_halo=True)
-    first, stop = mesh.topology_dm.getDepthStratum(1)
-    ends = np.empty((2, stop - first), dtype=PETSc.IntType)
-    of_a_cell = FIAT.ufc_cell(mesh.ufl_cell()).get_topology()[1]
-    for cells in chunks(len(nodes)):
-        for number, corners in of_a_cell.items():
-            # A cell's closure lists its vertices and then its edges, both in FIAT's order.
-            edge = mesh.cell_closure[cells, nodes.shape[1] + number] - np.intp(first)
-            for row, corner in zip(ends, corners, strict=True):
-                row[edge] = nodes[cells, corner]
-    return ends
-
-
 def with_halo(space: fd.FunctionSpace, owned: NDArray[Any]) -> NDArray[Any]:
     """Return the values of the owned nodes, followed by those of the halo."""
     if space.comm.size == 1:
@@ -90,10 +73,12 @@ def summed(space: fd.FunctionSpace, nodes: Numbers, shares: Any) -> NDArray[np.f
     return owned_sums(space, sums)
 
 
-def least_at_nodes(space: fd.FunctionSpace, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return for each owned node the least of these values on its cells, over all ranks."""
-    least, nodes = np.full(space.node_set.total_size, np.inf), cell_nodes(space)
-    np.minimum.at(least, nodes, values[:, None])
+def least_at_nodes(
+    space: fd.FunctionSpace, values: NDArray[np.float64], nodes: Numbers
+) -> NDArray[np.float64]:
+    """Return for each owned node the least of the values that it is given, over all ranks."""
+    least = np.full(space.node_set.total_size, np.inf)
+    np.minimum.at(least, nodes.ravel(), np.broadcast_to(values, nodes.shape).ravel())
     return _reduced(space, least, fd.op2.MIN)
 
 

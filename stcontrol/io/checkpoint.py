@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.parallel.gather import gather
+from ..optimality.result import with_jumps
 from ..optimality.system import System
 from ..optimality.unknowns import WIDTH, Unknowns
 from ..paths import PathLike, checked_output
@@ -19,27 +20,39 @@ from ..results.solution import UPWINDED, Solution
 from . import storage
 from .first_identity import first_identity
 from .identity import VERSION, difference, identity
-from .layout import Stored
+from .layout import JUMPS, Stored
 
+_ADVICE = "It is left as it is. Choose another path, or delete it."
 _HAS_MULTIPLIERS = {"violation", "budget"}  # Those come with the whole solution.
 
 
 class Checkpoint:
     """One call's checkpoint. `notes` are those of the file, if it held a part of this run."""
 
-    def __init__(
-        self, path: PathLike, system: System, log: Progress, is_automatic: bool, **settings: object
-    ) -> None:
-        storage.check_storable("checkpoint", system.domain)
-        self._comm, self._log = system.domain.comm, log
+    def __init__(self, path: PathLike, domain: Domain, log: Progress) -> None:
+        storage.check_storable("checkpoint", domain)
+        self._comm, self._log = domain.comm, log
         self.path = checked_output("checkpoint", path, self._comm)
-        self._identity = identity(system, **settings)
         self.notes: dict[str, Any] | None = None
         self._stored: Stored | None = None
         self._record: dict[str, Any] = {}
         if self._comm.bcast(on_first_rank(self._comm, self._is_there)):
-            self.notes = self._open(system, is_automatic, settings)
-            log.say(f"Resuming from {self.path}")
+            self._read()
+
+    @property
+    def scheme(self) -> str | None:
+        """That in which the earlier run began, if there was one."""
+        return self._record["run"]["identity"].get("scheme") if self._record else None
+
+    def claim(self, system: System, is_automatic: bool, **settings: object) -> None:
+        """Tie the file to this system and these settings. Raise if it has others."""
+        self._identity = identity(system, **settings)
+        if not self._record:
+            return
+        if name := self._difference(system, is_automatic, settings):
+            self._refuse(f"belongs to a different problem or call: it differs in {name}")
+        self.notes = dict(self._record["run"])
+        self._log.say(f"Resuming from {self.path}")
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -57,8 +70,8 @@ class Checkpoint:
 
     def iterate(self, domain: Domain) -> tuple[Array, tuple[Step, ...]] | None:
         """Return the earlier run's (u, p) and its steps, if it was on these very vertices."""
-        stored, owned = self._stored, domain.owned
-        vertices = collect(domain.owned_vertices(), self._comm)
+        stored, owned = self._stored, domain.unbroken.owned
+        vertices = collect(domain.unbroken.owned_vertices(), self._comm)
 
         def match() -> tuple[Array, Indices] | None:
             assert stored is not None
@@ -67,7 +80,10 @@ class Checkpoint:
             if len(ours) != len(theirs) or not np.allclose(both[0][ours], both[1][theirs], 0, 1e-9):
                 return None
             values = Unknowns(stored.fields["state"], stored.fields["adjoint"]).array()
-            return values.reshape(len(ours), -1), theirs[np.argsort(ours)]
+            values = values.reshape(len(ours), -1)
+            return np.stack([values, stored.fields.get(JUMPS, 0 * values)], 1), theirs[
+                np.argsort(ours)
+            ]
 
         values, order = on_first_rank(self._comm, match) or (None, None)
         if self._comm.bcast(order is None):
@@ -75,7 +91,8 @@ class Checkpoint:
         history = storage.attributes(self._record)["history"]
         if not _HAS_MULTIPLIERS & self.parameters.keys():
             self._stored = None
-        return deal(values, order, owned, self._comm).reshape(-1, WIDTH), history
+        values, jumps = np.moveaxis(deal(values, order, owned, self._comm), 1, 0)
+        return with_jumps(domain, values.reshape(-1, WIDTH), jumps), history
 
     def save(self, solution: Solution, **notes: object) -> None:
         """Replace the file. A failure is a warning, since the run is worth more than the file."""
@@ -88,23 +105,20 @@ class Checkpoint:
     def _is_there(self) -> bool:
         return self.path.exists() and self.path.stat().st_size > 0
 
-    def _open(
-        self, system: System, is_automatic: bool, settings: dict[str, object]
-    ) -> dict[str, Any]:
-        advice = "It is left as it is. Choose another path, or delete it."
+    def _read(self) -> None:
         try:
             self._stored, self._record = storage.read(self.path, self._comm)
         except InputError as error:
-            if " lock" in str(error).removeprefix(str(self.path)):  # The file may well be sound.
-                advice = "It is left as it is."
+            is_locked = " lock" in str(error).removeprefix(str(self.path))  # It may well be sound.
+            advice = "It is left as it is." if is_locked else _ADVICE
             raise InputError(f"checkpoint: {str(error).rstrip('.')}. {advice}") from None
         if "run" not in self._record:
-            cause = "is a saved solution and no checkpoint; stc.load gives it for initial_guess"
-        elif name := self._difference(system, is_automatic, settings):
-            cause = f"belongs to a different problem or call: it differs in {name}"
-        else:
-            return dict(self._record["run"])
-        raise InputError(f"checkpoint: {self.path} {cause}. {advice}")
+            self._refuse(
+                "is a saved solution and no checkpoint; stc.load gives it for initial_guess"
+            )
+
+    def _refuse(self, cause: str) -> NoReturn:
+        raise InputError(f"checkpoint: {self.path} {cause}. {_ADVICE}")
 
     def _difference(
         self, system: System, is_automatic: bool, settings: dict[str, object]

@@ -91,6 +91,7 @@ def effects(
         sum(cost.gradient_at(u) for cost in k.objective.further) for u in states if problem.costs
     ]
     given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
+    given += [k.stored_heat.initial] if k.stored_heat else []
     return {
         "components": None if problem.components == 1 else problem.components,
         "sparsity": None if set(sparsities) == {"spacetime"} else ", ".join(sparsities),
@@ -100,8 +101,8 @@ def effects(
         "control or controlled": None if is_plain else sums(operator.load(probe)),
         "rho": list(rho) if isinstance(rho, tuple) else rho,
         "mu": piecewise(penalty.mu),
-        "bounds or control_region, from below": piecewise(penalty.bounds[0]),
-        "bounds or control_region, from above": piecewise(penalty.bounds[1]),
+        "bounds or control_region, from below": piecewise(k.control.penalty.bounds[0]),
+        "bounds or control_region, from above": piecewise(k.control.penalty.bounds[1]),
         "state_bounds": system.bounds
         and sums(
             np.column_stack(
@@ -111,7 +112,7 @@ def effects(
         "budget": system.budget and system.budget.limit,
         "scheme": system.scheme,
         **settings,
-        "mesh": [domain.p1.dim(), domain.dg0.dim()],
+        "mesh": [domain.unbroken.p1.dim(), domain.dg0.dim()],
         "mesh's coordinates": sums(points, is_nodal=False),
         "costs": sums(np.column_stack(pulls)) if pulls else None,
         "target, terminal_target, or their region or weight": sums(wanted),

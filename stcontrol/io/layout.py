@@ -20,6 +20,7 @@ from ..mesh.arrays.simplices import Array, Indices, MarkerNames, Simplices
 from ..paths import open_hdf5
 
 FORMAT_VERSION = 4
+JUMPS = "jumps"  # Those of u and p at the levels. A reader that skips them loses only a start.
 VERTEX_FIELDS, CELL_FIELDS = ("state", "adjoint", "target"), ("control", "subgradient")
 SETS = "sets"
 """A field on the cells that only a solution with varying bounds has."""
@@ -186,6 +187,8 @@ def _read_group(file: h5py.File) -> Stored:
         shapes |= {name + end: (len(pieces), *controls) for name in names}
     if MULTIPLIER in group["fields"]:
         shapes[MULTIPLIER] = shapes["state"]
+    if JUMPS in group["fields"]:
+        shapes[JUMPS] = vertices, 2 * parameters.get("components", 1)
     if OBSERVED in group["fields"]:
         shapes[OBSERVED] = len(cells), *states
     fields = {name: _array(group["fields"], name, "f", shape) for name, shape in shapes.items()}

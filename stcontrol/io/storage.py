@@ -30,7 +30,7 @@ from ..results.fields import domain_of
 from ..results.sets import ZERO_SET
 from ..results.solution import AdaptiveLevel, OneControl, Readings, Schedule, Solution, as_a_whole
 from . import layout
-from .layout import CELL_FIELDS, MULTIPLIER, OBSERVED, SETS, VERTEX_FIELDS, Stored
+from .layout import CELL_FIELDS, JUMPS, MULTIPLIER, OBSERVED, SETS, VERTEX_FIELDS, Stored
 from .wall_fields import put_on_wall, wall_rows, wall_values
 
 _SCALARS = {"objective": float, "converged": bool, "residual": float, "support": float}
@@ -81,6 +81,8 @@ def write(
     }
     if solution._observed is not None:
         fields[OBSERVED] = collect(solution._observed.dat.data_ro, comm)
+    if solution._jumps is not None:
+        fields[JUMPS] = collect(solution._jumps.dat.data_ro, comm)
     more = wall_rows(domain) if on_wall else None, schedules, solution._sensors
 
     def prepare() -> Stored:
@@ -154,8 +156,11 @@ def restore(
         scattered = scatter(stored.mesh if stored else None, comm)
         domain, functions, parameters = Domain.of(scattered.mesh), {}, record["parameters"]
         states, on_wall, each = parameters.get("components", 1), {}, layout.controls_in(record)
-        spaces = dict.fromkeys(nodal := (*VERTEX_FIELDS, MULTIPLIER), (domain.p1, states)) | {
-            OBSERVED: (domain.dg0, states)
+        spaces = dict.fromkeys(
+            nodal := (*VERTEX_FIELDS, MULTIPLIER, JUMPS), (domain.p1, states)
+        ) | {
+            OBSERVED: (domain.dg0, states),
+            JUMPS: (domain.p1, 2 * states),
         }
         for number, own in enumerate(each):
             pieces = domain.trace if layout.is_on_wall(own["parameters"]) else domain.dg0
@@ -185,7 +190,8 @@ def restore(
         controls.append(OneControl._make([*fields, schedule, own["support"], _parameters(own)]))
     others |= as_a_whole(controls, others["parameters"])
     others["_sensors"] = tuple(map(Readings._make, sensors))
-    return Solution(_observed=functions.pop(OBSERVED, None), **functions, **others)
+    others |= {f"_{name}": functions.pop(name, None) for name in (OBSERVED, JUMPS)}
+    return Solution(**functions, **others)
 
 
 def attributes(record: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Changes to the diagonal blocks of a block matrix."""
+"""Changes to some entries of a block matrix."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from ..backend.petsc_c import set_pattern
-from ..mesh.arrays.simplices import Array
+from ..mesh.arrays.simplices import Array, Indices
 
 
 def add_to_pairs(matrix: PETSc.Mat, blocks: Array) -> None:
@@ -26,6 +26,26 @@ def add_to_entry(matrix: PETSc.Mat, row: int, column: int, values: Array) -> Non
         places = (np.array(k)[:, None] for k in (firsts + row, firsts + column, values))
         matrix.setValuesRCV(*places, addv=True)
     matrix.assemble()
+
+
+def pin(matrix: PETSc.Mat, rows: Indices) -> None:
+    """Clear these owned rows and their columns, but for a small share of the diagonal.
+
+    Multigrid's interpolations know no pins. A 1 here would swamp the free unknowns of an
+    aggregate, and a 0 would leave a coarse matrix singular where a whole aggregate is pinned.
+    """
+    diagonal = matrix.getDiagonal()
+    matrix.zeroRowsColumns((rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
+    sizes = np.abs(diagonal.array_r[rows])
+    diagonal.array[rows] = 0.01 * np.where(sizes > 0, sizes, 1)
+    matrix.setDiagonal(diagonal)
+
+
+def add_entries(matrix: PETSc.Mat, rows: Indices, columns: Indices, entries: Array) -> None:
+    """Add a small matrix for each row of these indices. A negative index is skipped."""
+    if len(rows):
+        places = (np.ascontiguousarray(k, dtype=PETSc.IntType) for k in (rows, columns))
+        matrix.setValuesRCV(*places, np.reshape(entries, (len(rows), -1)), addv=True)
 
 
 def copied(matrix: PETSc.Mat, room: PETSc.Mat | None) -> PETSc.Mat:

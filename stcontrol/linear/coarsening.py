@@ -14,6 +14,8 @@ from firedrake.petsc import PETSc
 
 from ..backend.assembly import MatrixAssembler
 from ..backend.versions import options_manager
+from ..mesh.arrays.simplices import Indices
+from ..mesh.broken import Broken
 from ..mesh.calculus import spatial_gradient
 from ..mesh.domain import Domain
 from ..mesh.parallel.graph import global_numbers, vertex_graph
@@ -38,16 +40,27 @@ _AGGREGATION = {
 
 def interpolations(domain: Domain) -> list[PETSc.Mat]:
     """Return the scalar interpolation into each level from the next coarser, finest first."""
-    box = find_box(domain)
+    box, is_broken = find_box(domain.unbroken), isinstance(domain, Broken)
     if box is None:
-        is_layered = domain.dimension > 1 and time_levels(domain) is not None
+        is_layered = is_broken or (domain.dimension > 1 and time_levels(domain) is not None)
         return _aggregate((_within_levels if is_layered else _diffusion)(domain))
     matrices, points = [], domain.owned_vertices()
+    if is_broken:  # Each layer of nodes counts as a level of time.
+        box = replace(box, divisions=(*box.divisions[:-1], 2 * box.divisions[-1] - 1))
+        times = box.lower[-1] + box.steps[-1] * layers(domain)[: domain.owned]
+        points = np.column_stack([points[:, :-1], times])
     while box.vertices > COARSEST_VERTICES and max(box.divisions[:-1]) > 1:
         box = _coarser_in_space(box)
         matrices.append(box_interpolation(box, points, domain.comm))
         points = box.points(np.arange(*matrices[-1].getOwnershipRangeColumn()))
     return matrices
+
+
+def layers(domain: Domain) -> Indices:
+    """Return a number for each node that rises with its time, and after a level is higher."""
+    if isinstance(domain, Broken):
+        return domain.layer
+    return np.searchsorted(np.asarray(time_levels(domain)), domain.vertices()[:, -1], side="right")
 
 
 def _coarser_in_space(box: Box) -> Box:
@@ -77,8 +90,8 @@ def _within_levels(domain: Domain) -> PETSc.Mat:
     rows = np.repeat(np.arange(domain.owned, dtype=columns.dtype), np.diff(starts))
     order = np.argsort(numbers).astype(columns.dtype)
     ends = order[np.searchsorted(numbers[order], columns)]
-    *space, times = domain.vertices().T
-    kept = np.flatnonzero(np.abs(times[rows] - times[ends]) <= domain.slack)
+    space, layer = domain.vertices().T[:-1], layers(domain)
+    kept = np.flatnonzero(layer[rows] == layer[ends])
     rows, ends, columns = rows[kept], ends[kept], columns[kept]
     squares = sum((axis[rows] - axis[ends]) ** 2 for axis in space)
     values = -1 / np.where(is_own := rows == ends, np.inf, squares)

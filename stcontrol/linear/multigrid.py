@@ -55,7 +55,7 @@ def is_stretched_plane(domain: Domain) -> bool:
     They are then slanted, or differ widely in their proportions. Aggregates and ILU follow neither,
     and on a plane mesh a direct solver is several times as fast.
     """
-    if domain.dimension > 1 or find_box(domain):
+    if domain.dimension > 1 or find_box(domain.unbroken):
         return False
     extents = domain.cell_extents()
     proportions, fill = (

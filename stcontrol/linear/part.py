@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
+from ..mesh.arrays.simplices import Array
 from .plan import MUMPS
 
 _ITERATIVE = {
@@ -27,44 +28,66 @@ class PartSolver:
     def __init__(self, dimension: int) -> None:
         fill = {"sub_pc_factor_levels": 8 if dimension == 1 else 1}
         self._choices = [_ITERATIVE | fill, {"ksp_type": "preonly", **MUMPS}]
+        self._ksp: PETSc.KSP | None = None
+        self._matrix = PETSc.Mat()
 
-    def solve(
-        self,
-        matrix: PETSc.Mat,
-        rows: NDArray[np.integer],
-        right: NDArray[np.float64],
-        sizes: NDArray[np.float64],
-        forces: NDArray[np.float64],
-    ) -> NDArray[np.float64] | None:
-        """Return the solution on these owned rows, or None if the part is singular.
-
-        The unknowns have about these `sizes`, and their equations these `forces`.
-        """
-        numbers = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
-        chosen = PETSc.IS().createGeneral(numbers, matrix.comm)
-        part = matrix.createSubMatrix(chosen, chosen)
-        left, columns = part.createVecs()
+    def take(self, matrix: PETSc.Mat, sizes: Array, forces: Array) -> None:
+        """Scale a matrix whose unknowns have about these `sizes`, and its rows these `forces`."""
+        left, columns = matrix.createVecs()
         left.array[:], columns.array[:] = 1 / forces, sizes
-        part.diagonalScale(left, columns)
-        values = solved(part, right / forces, self._choices[0])
-        if values is None and len(self._choices) > 1:
-            del self._choices[0]
-            values = solved(part, right / forces, self._choices[0])
-        part.destroy()
-        chosen.destroy()
-        PETSc.garbage_cleanup(matrix.comm)
-        return None if values is None else values * sizes
+        matrix.diagonalScale(left, columns)
+        self._matrix, self._sizes, self._forces = matrix, sizes, forces
+        self._free()
+
+    def solve(self, right: Array) -> Array | None:
+        """Return the solution, or None if there is no matrix yet or it is singular."""
+        if not self._matrix:
+            return None
+        if self._ksp is None:
+            self._options = options_manager(self._choices[0], "stcontrol_part")
+            self._ksp = _solver(self._matrix, self._options)
+        values = _solved(self._ksp, right / self._forces, self._options)
+        if values is not None:
+            return values * self._sizes
+        self._free()
+        if len(self._choices) == 1:
+            return None
+        del self._choices[0]
+        return self.solve(right)
+
+    def _free(self) -> None:
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp = None
+        PETSc.garbage_cleanup(self._matrix.comm)
 
 
-def solved(matrix: PETSc.Mat, right: Any, choice: dict[str, Any]) -> NDArray[np.float64] | None:
+def part_of(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> PETSc.Mat:
+    """Return these owned rows, and the columns of all ranks' rows."""
+    numbers = (rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType)
+    chosen = PETSc.IS().createGeneral(numbers, matrix.comm)
+    return matrix.createSubMatrix(chosen, chosen)
+
+
+def solved(matrix: PETSc.Mat, right: Any, choice: dict[str, Any]) -> Array | None:
     """Return the solution by a solver with these options, or None if that fails."""
     options = options_manager(choice, "stcontrol_part")
-    ksp, (solution, load) = PETSc.KSP().create(matrix.comm), matrix.createVecs()
+    values = _solved(ksp := _solver(matrix, options), right, options)
+    ksp.destroy()
+    return values
+
+
+def _solver(matrix: PETSc.Mat, options: Any) -> PETSc.KSP:
+    ksp = PETSc.KSP().create(matrix.comm)
     ksp.setOperators(matrix)
     options.set_from_options(ksp)
+    return ksp
+
+
+def _solved(ksp: PETSc.KSP, right: Any, options: Any) -> Array | None:
+    solution, load = ksp.getOperators()[0].createVecs()
     load.array[:] = right
     with options.inserted_options():
         ksp.solve(load, solution)
     is_solved = ksp.getConvergedReason() > 0 and np.isfinite(solution.norm())
-    ksp.destroy()
     return np.array(solution.array_r) if is_solved else None

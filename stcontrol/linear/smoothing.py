@@ -7,10 +7,12 @@ from firedrake.petsc import PETSc
 
 from ..backend.phases import phase
 from ..mesh.arrays.simplices import Array
+from ..mesh.broken import Broken
 from ..mesh.domain import Domain
 from ..mesh.shapes.box import find_box
 from ..mesh.shapes.cylinder import cylinder_of
 from .blocks import add_to_pairs, copied
+from .coarsening import layers
 from .ilu import Ilu
 from .low_rank import LowRank
 
@@ -63,9 +65,10 @@ class Smoothers:
     def _keys(self, matrix: PETSc.Mat, depth: int) -> Array | None:
         """Return those with which the smoother sweeps through time, if the level has such times."""
         domain = self._domain
-        is_box = find_box(domain) is not None
-        if domain.dimension == 1 or not (is_box or (cylinder_of(domain) and not depth)):
+        is_box = find_box(domain.unbroken) is not None
+        is_layered = isinstance(domain, Broken) or cylinder_of(domain) is not None
+        if domain.dimension == 1 or not (is_box or (is_layered and not depth)):
             return None
         if depth:  # A box's own numbers rise with time.
             return np.zeros(matrix.local_size[0] // matrix.getBlockSize())
-        return np.asarray(np.rint(domain.owned_vertices()[:, -1] / (1e3 * domain.slack)))
+        return layers(domain)[: domain.owned].astype(float)

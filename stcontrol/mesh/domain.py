@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
 from .. import arguments
+from ..backend.broken import nodes_of
 from ..backend.labels import all_markers, facets_with
 from ..backend.native import Library, has_whole_stars
 from ..backend.numbering import (
+    Numbers,
     cell_nodes,
     owned_nodes,
     owned_sums,
@@ -101,6 +103,20 @@ class Domain:
         if domain is None or not domain.is_current():
             domain = mesh.stcontrol_domain = cls(mesh)
         return domain
+
+    @property
+    def unbroken(self) -> "Domain":
+        """The Domain with one node at each vertex, which is this one unless it is `Broken`."""
+        return self
+
+    @property
+    def edges(self) -> Numbers | None:
+        """The nodes to which a `Broken` mesh lumps each cell."""
+        return None
+
+    def at_nodes(self, values: Array) -> Array:
+        """Return at the owned nodes what has these values at the owned vertices of `unbroken`."""
+        return values
 
     def remember(self, result: object, function: Callable[..., Any], *arguments: Hashable) -> None:
         """Take what a function that runs `once_per_mesh` would find, from one who knows it."""
@@ -212,15 +228,16 @@ class Domain:
         scalar = self.dg0 if is_cellwise else self.p1
         if not shape:
             return scalar
-        return fd.TensorFunctionSpace(self.mesh, scalar.ufl_element(), shape=shape)
+        space = fd.TensorFunctionSpace(self.mesh, scalar.ufl_element(), shape=shape)
+        return nodes.space(space) if (nodes := nodes_of(scalar)) else space
 
     def largest(self, array: Array) -> float:
         """Return the largest modulus over all ranks, or NaN if there is one."""
         return float(np.max(self.comm.allgather(np.abs(array).max(initial=0))))
 
-    def cell_means(self, nodal: Array) -> Array:
-        """Return the mean over each owned cell of the P1 function with these owned values."""
-        return self._by_cell("means", nodal)
+    def cell_means(self, nodal: Array, nodes: Numbers | None = None) -> Array:
+        """Return the mean of a P1 function over each owned cell, or over some `nodes` of each."""
+        return self._by_cell("means", nodal, nodes)
 
     def cell_squares(self, nodal: Array) -> Array:
         """Return the integral over each owned cell of the square of that function."""
@@ -232,10 +249,17 @@ class Domain:
         """Return ∂t of that function on each owned cell, by Cramer's rule."""
         return self._determinants(nodal) / self._determinants()
 
-    def cell_load(self, values: float | Array) -> Array:
-        """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells."""
-        cells, sums = cell_nodes(self.p1), np.zeros(len(self.vertices()))
-        self._cellwise.call("shares", len(cells), cells, values * self.cell_volumes(), sums)
+    def cell_load(self, values: float | Array, nodes: Numbers | None = None) -> Array:
+        """Return ∫ f v for each owned vertex's hat v, where f has these values on the cells.
+
+        That shares each cell's integral among its corners, or else among some `nodes` of it.
+        """
+        cells, sums = (
+            cell_nodes(self.p1) if nodes is None else nodes,
+            np.zeros(len(self.vertices())),
+        )
+        amounts = values * self.cell_volumes()
+        self._cellwise(cells.shape[1]).call("shares", len(cells), cells, amounts, sums)
         return owned_sums(self.p1, sums)
 
     @once_per_mesh
@@ -338,14 +362,15 @@ class Domain:
     def _surface_nodes(self) -> NDArray[np.integer]:
         return self.on_surface(self.mesh.coordinates if self.is_straight() else self.p1)
 
-    @cached_property
-    def _cellwise(self) -> Library:
-        path = Path(__file__).with_name("cellwise.c")
-        return Library(path, self.comm, CORNERS=self.dimension + 2)
+    @once_per_mesh
+    def _cellwise(self, corners: int) -> Library:
+        return Library(Path(__file__).with_name("cellwise.c"), self.comm, CORNERS=corners)
 
-    def _by_cell(self, rule: str, nodal: Array) -> Array:
-        values, cells = with_halo(self.p1, np.asarray(nodal, dtype=float)), cell_nodes(self.p1)
-        self._cellwise.call(rule, len(cells), cells, values, result := np.empty(len(cells)))
+    def _by_cell(self, rule: str, nodal: Array, nodes: Numbers | None = None) -> Array:
+        values = with_halo(self.p1, np.asarray(nodal, dtype=float))
+        cells = cell_nodes(self.p1) if nodes is None else nodes
+        result = np.empty(len(cells))
+        self._cellwise(cells.shape[1]).call(rule, len(cells), cells, values, result)
         return result
 
     def _determinants(self, nodal: Array | None = None) -> Array:
@@ -355,7 +380,9 @@ class Domain:
         if nodal is not None:
             last = cell_nodes(self.p1), with_halo(self.p1, nodal)
         result = np.empty(len(corners))
-        self._cellwise.call("determinants", len(corners), *last, corners, points, result)
+        self._cellwise(corners.shape[1]).call(
+            "determinants", len(corners), *last, corners, points, result
+        )
         return result
 
     def _check_distribution(self) -> None:

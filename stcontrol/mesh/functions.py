@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..backend.broken import nodes_of
 from ..backend.lean import has_pentatopes
 from ..backend.numbering import cell_nodes, is_restricted
 from ..backend.versions import attribute
@@ -28,7 +29,8 @@ def with_components(space: fd.FunctionSpace, count: int) -> fd.FunctionSpace:
     """Return the vectors of this length in a scalar space, or for one that space itself."""
     if count == 1:
         return space
-    return fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=count)
+    vectors = fd.VectorFunctionSpace(space.mesh(), space.ufl_element(), dim=count)
+    return nodes.space(vectors) if (nodes := nodes_of(space)) else vectors
 
 
 def components_of(function: fd.Function) -> list[fd.Function]:

@@ -36,7 +36,7 @@ from .slabs import step_ends
 
 _COARSEST_DIVISIONS = 8
 _THINNER = 3  # Thinning divides the vertices by at least about this.
-_FEWEST_IN_SPACE = 1000  # A body with a fifth of so many vertices has lost its shape.
+_FEWEST_IN_SPACE = {2: 300, 3: 1000}  # By d. With a fifth of so many vertices Ω has lost its shape.
 _LARGE_VERTICES = 200_000
 _WORTH_A_LEVEL = 0.6  # The most cells of a level, as a share of those of the next.
 
@@ -58,15 +58,20 @@ class Level:
 
 
 def coarser_levels(
-    domain: Domain, longest: Steps = (math.inf, math.inf), fewest: float = 0
+    domain: Domain,
+    longest: Steps = (math.inf, math.inf),
+    fewest: float = 0,
+    keeps_levels: bool = False,
 ) -> list[Level]:
     """Return coarser meshes of the same domain, coarsest first. There may be none.
 
     Their steps grow no further than to `longest`. Below those that come with the mesh, it is
-    thinned out as long as that may leave over `fewest` vertices.
+    thinned out as long as that may leave over `fewest` vertices. Of a cylinder that `keeps_levels`
+    of time only the mesh of Ω is thinned out. So it is for d = 3, since no rank may hold that Q.
     """
-    levels = _own_levels(domain, longest)
-    while find_box(domain) is None and not (domain.dimension == 3 and cylinder_of(domain)):
+    keeps_levels |= domain.dimension == 3
+    levels = _own_levels(domain, longest, keeps_levels)
+    while find_box(domain) is None and not (keeps_levels and cylinder_of(domain)):
         last = levels[0] if levels else Level.of(domain)
         if last.vertices <= max(FEWEST_VERTICES, _THINNER * fewest):
             break
@@ -78,12 +83,12 @@ def coarser_levels(
     return levels
 
 
-def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
+def _own_levels(domain: Domain, longest: Steps, thins_sections: bool) -> list[Level]:
     box = find_box(domain)
     levels: list[Level] = []
     if not all(longest):
         return levels
-    if box is None and (cylinder := _with_sections(domain)):
+    if box is None and (cylinder := (_with_sections if thins_sections else cylinder_of)(domain)):
         *coarser, own = cylinder.sections
         cylinder = replace(cylinder, sections=(*(k for k in coarser if k.step <= longest[0]), own))
         while cylinder := cylinder and cylinder.coarser():
@@ -106,9 +111,11 @@ def _own_levels(domain: Domain, longest: Steps) -> list[Level]:
 @once_per_mesh
 @phase("meshes")
 def _with_sections(domain: Domain) -> Cylinder | None:
-    """Return the mesh's Cylinder. For d = 3 Ω's mesh is thinned out, since no rank may hold Q."""
+    """Return the mesh's Cylinder, with its coarsest mesh of Ω thinned out."""
     cylinder, comm = cylinder_of(domain), domain.comm
-    while cylinder and domain.dimension == 3 and cylinder.sections[0].vertices > _FEWEST_IN_SPACE:
+    while cylinder and cylinder.sections[0].vertices > _FEWEST_IN_SPACE.get(
+        domain.dimension, math.inf
+    ):
         thinner = _of_the_arrays(thinned_section, cylinder.sections[0].arrays, comm)
         if comm.bcast(thinner is None):
             break

@@ -18,6 +18,7 @@ from ..backend.numbering import cell_nodes
 from ..backend.phases import phase
 from ..ranks import deal
 from .arrays.locate import OVERHANG, Located, located_among_ranks
+from .broken import Broken
 from .domain import Domain, once_per_mesh
 from .functions import is_facetwise, is_lowest_order
 from .parallel.graph import global_numbers
@@ -44,12 +45,27 @@ class Nodal:
     @phase("transfers")
     def carried(self, system: Any) -> NDArray[np.float64]:
         """Interpolate to a system's `domain`. The way from a guess would keep its mesh alive."""
+        source, target, width = self.domain, system.domain, system.space.block_size
+        if source is target:
+            return self.values
         if self.is_level:
-            transfer = _from_level(system.domain, self.domain)
+            transfer = _from_level(target.unbroken, source.unbroken)
         else:
-            transfer = interpolation(self.domain, system.domain)
-        by_vertex = self.values.reshape(-1, system.space.block_size)
-        return transfer(by_vertex).reshape(-1, self.values.shape[1])
+            transfer = interpolation(source.unbroken, target.unbroken)
+        values = self.values.reshape(-1, width)
+        if isinstance(source, Broken):
+            pairs = target.at_nodes(transfer(source.as_pair(values).reshape(-1, 2 * width)))
+            values = pairs.reshape(-1, 2, width)[np.arange(len(pairs)), _parity(source, target)]
+        else:
+            values = target.at_nodes(transfer(values))
+        return values.reshape(-1, self.values.shape[1])
+
+
+def _parity(source: Broken, target: Domain) -> NDArray[np.integer]:
+    """Return whether each owned node of the target lies in an odd slab of the source."""
+    is_after = target.layer[: target.owned] % 2 == 0 if isinstance(target, Broken) else False
+    times = target.owned_vertices()[:, -1] + np.where(is_after, source.slack, -source.slack)
+    return np.searchsorted(source.levels[1:-1], times) % 2
 
 
 def keep_transfer(source: Domain, target: Domain, transfer: Transfer) -> None:

@@ -19,7 +19,9 @@ def evaluator(domain: Any, value: Expr) -> Callable[[], Array]:
     """Return a function that follows the present values of the P1 Functions in it."""
     shape = domain.owned, *value.ufl_shape
     formula = Formula(*(value[index] for index in np.ndindex(value.ufl_shape)))
-    nodal = [k for k in formula.functions if _lies_in(domain, k, is_cellwise=False)]
+    own = [k for k in formula.functions if _lies_in(domain, k, is_cellwise=False)]
+    nodal = [k for k in formula.functions if _lies_in(domain.unbroken, k, is_cellwise=False)]
+    nodal = list(dict.fromkeys(own + nodal))
     cellwise = [k for k in formula.functions if _lies_in(domain, k, is_cellwise=True)]
     is_known = formula.is_pointwise and len(nodal) + len(cellwise) == len(formula.functions)
     if not (materials := is_known and _materials(domain, cellwise)):
@@ -29,8 +31,9 @@ def evaluator(domain: Any, value: Expr) -> Callable[[], Array]:
         sums = np.zeros((domain.owned, int(np.prod(value.ufl_shape))))
         for where, shares, given in materials:
             for k in nodal:
-                own = k.dat.data_ro.reshape(domain.owned, *k.ufl_shape)[where]
-                given = given | {k: np.moveaxis(own, 0, -1)}
+                rows = k.dat.data_ro.reshape(-1, *k.ufl_shape)
+                rows = rows if k in own else domain.at_nodes(rows)
+                given = given | {k: np.moveaxis(rows[where], 0, -1)}
             with np.errstate(all="ignore"):
                 sums[where] += (shares * formula(domain.owned_vertices()[where].T, given)).T
         return sums.reshape(shape)

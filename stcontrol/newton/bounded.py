@@ -25,11 +25,7 @@ class Infeasible(Exception):
 
 
 def within_bounds(newton: Newton[Any], search: Search) -> None:
-    """Run to the end, and leave the multipliers held.
-
-    Where the data touch a bound, the discrete state may wiggle across it though the true one does
-    not. Such a bound gives way to the wiggles, if it would take much of J to iron them out.
-    """
+    """Run to the end, and leave the multipliers held."""
     system: System = newton.system
     if (bounds := system.bounds) is None:
         return search()
@@ -41,30 +37,9 @@ def within_bounds(newton: Newton[Any], search: Search) -> None:
                 search()
             if newton.keeps_bounds:
                 return None
-        start, given = system.iterate.values, bounds.multipliers(system.iterate.u)
-        if not bounds.integral(bounds.touch):
-            return _enforce(newton, bounds, search)
-        wiggles = bounds.wiggles(system.iterate.u)
-        if _is_within(newton, bounds, wiggles) and bounds.is_idle:
-            return bounds.allow(wiggles)
-        if system.control.penalty.count_free():
-            with suppress(OutOfSteps, RoundOff), newton.limited(SETTINGS.unbounded_share):
-                along_the_path(newton, bounds)
-            price = bounds.integral(bounds.multipliers(system.iterate.u) * wiggles)
-            if newton.keeps_bounds and price <= SETTINGS.dear_wiggles * system.magnitude:
-                return None
-        bounds.allow(wiggles)
-        bounds.hold(given)
-        newton.restart(start)
         return _enforce(newton, bounds, search)
     finally:
         bounds.hold(bounds.multipliers(system.iterate.u))
-
-
-def _is_within(newton: Newton[Any], bounds: Bounds, allowance: Any) -> bool:
-    u = newton.system.iterate.u
-    beyond = bounds.excess(u) - allowance > newton.test.violation * bounds.ranges(u)
-    return newton.error.converged and not bounds.integral(beyond)
 
 
 def _enforce(newton: Newton[Any], bounds: Bounds, search: Search) -> None:

@@ -73,7 +73,9 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     has_choice = system.control.penalty.count_free() > 0
     is_sharp = has_choice and system.is_variational and not is_near
     is_sharp = is_sharp and system.sharpness > SETTINGS.sharp
-    if is_sharp and not system.has_fronts:
+    if system.is_causal and not has_choice:
+        pass  # One sweep finds the state.
+    elif is_sharp and not system.has_fronts:
         newton.iterate(patience=1)
     elif not system.has_fronts:
         _by_active_sets(newton)

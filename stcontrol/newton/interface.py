@@ -45,6 +45,38 @@ class Windows(Protocol):
         """Return a change of u, by the derivative at the last residual's u, if there is one."""
 
 
+class Slabs(Protocol):
+    """The state equation for one control, on one slab after another. They lie between the `levels`.
+
+    Arrays have the owned nodes of the open slab, but for the whole `state` so far.
+    """
+
+    comm: MPI.Comm
+    levels: Array
+    offset: Array
+    sizes: Array
+    forces: Array
+
+    @property
+    def state(self) -> Array:
+        """u as it was in the last `residual` of each slab."""
+
+    def open(self, slab: int) -> Array:
+        """Turn to the first slab or to the next, and return a guess of u."""
+
+    def residual(self, u: Array) -> Array:
+        """Return the residual, with zero in pinned rows."""
+
+    def linearise(self) -> None:
+        """Take the derivative at the last residual's u."""
+
+    def solve(self, right: Array) -> Array | None:
+        """Return a change of u by the last derivative, of whichever slab, if there is one."""
+
+    def restrained(self, du: Array) -> Array:
+        """Cut a change of the last residual's u short where it runs into a peak of the capacity."""
+
+
 class Objective(Protocol):
     """The part j of J that depends on the state. `optimality.costs.cost` explains these."""
 
@@ -67,21 +99,16 @@ class Bounds(Protocol):
     """The constraints g ≤ 0 on the state. `optimality.constraints.state_bounds` explains these."""
 
     nodes: NDArray[np.intp]
-    touch: NDArray[np.bool_]
     is_idle: bool
     is_held: bool
 
     def hold(self, estimate: float | Array, gamma: float | Array = 0.0) -> None: ...
-
-    def allow(self, allowance: float | Array) -> None: ...
 
     def excess(self, u: Array) -> Array: ...
 
     def multipliers(self, u: Array) -> Array: ...
 
     def ranges(self, u: Array) -> Array: ...
-
-    def wiggles(self, u: Array) -> Array: ...
 
     def integral(self, values: Any) -> float: ...
 
@@ -91,7 +118,8 @@ class System(Protocol):
 
     u is measured from an offset, which `origin` holds beside a zero for p. `cold_start` is zero but
     for pinned values. `is_variational` says that the adjoint equation is the transpose of the state
-    equation, so that a solution is a stationary point of J.
+    equation, so that a solution is a stationary point of J. One that `is_causal` has `slabs`, and
+    any other has `windows`.
 
     The rest says how large things are. `sizes` are those of u at each node, and `forces` those
     of its equation, which has the capacity too. They give the `units` of u and p, and the
@@ -109,6 +137,7 @@ class System(Protocol):
     pinned: NDArray[np.bool_]
     is_solved_cold: bool
     is_variational: bool
+    is_causal: bool
     iterate: Iterate
     sizes: float | Array
     forces: float | Array
@@ -180,6 +209,12 @@ class System(Protocol):
 
     def windows(self, z: Array) -> Windows:
         """Return the state equation for this control."""
+
+    def slabs(self, z: Array) -> Slabs:
+        """Likewise."""
+
+    def restrained(self, direction: Array) -> Array:
+        """Cut a step short at the nodes where it runs into a peak of the capacity."""
 
     def move_to(self, values: Array) -> None:
         """Take `values` as the iterate, except where it is pinned, and project the control."""

@@ -232,6 +232,7 @@ class Newton(Generic[S]):
     def _step(self) -> tuple[Array, float]:
         direction, length = self.direction(self.residual, self._forcing()), 0.0
         if not self.linear_failure:
+            direction = self.system.restrained(direction)
             length = across_kinks(self.system, direction)
             length = within_linearisation(self.system, direction, length)
         return direction, length * self.advance(direction, length, "semismooth")

@@ -66,6 +66,13 @@ class Settings:
     window_noise: float = 1e-13  # Of the offset. Less is lost when the reaction adds the two.
     marches: int = 4  # Each brings a sensitive state about a factor of three closer.
 
+    # The sweep through the slabs
+    slab_steps: int = 100  # A latent heat may take a step for each vertex that its front passes.
+    slab_change: float = 1e-13  # Of u. What is left then is round-off, so the heat balance closes.
+    slab_noise: float = 1e-7  # Of u. A change this small that no longer falls is round-off too.
+    chord_rate: float = 0.03  # An old matrix serves while each step is this share of the last.
+    slab_growth: float = 10  # A step across a kink may raise the residual by this factor.
+
     # The start of the descent
     poor_start: float = 2  # One with so many times the cold start's residual is not worth it.
     mild_rate: float = 10  # Without fronts, a control acts within a tenth of the response time.
@@ -135,7 +142,6 @@ class Settings:
     path_steps: int = 120  # A descent that takes more is circling.
     restart_gap: float = 1e-2  # Of J. The descent needs room at the state's bounds too.
     hopeless: float = 1e4  # A control that raises J so many times is none that anyone wants.
-    dear_wiggles: float = 0.1  # Ironing them out may cost this share of J.
     penalty_rise: float = 10  # Newton's method follows a larger rise only with many steps.
     fast_fall: float = 0.01  # If the squared violation falls to this share, γ is large enough.
     stuck: float = 0.8  # If it keeps this share as γ rises, it is about the least.

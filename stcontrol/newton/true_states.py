@@ -11,6 +11,7 @@ from .interface import System, force_of_the_control, residual_norms
 from .iteration import Newton, OutOfSteps, RoundOff
 from .marching import march
 from .settings import SETTINGS
+from .sweeping import sweep
 
 
 class TrueState(NamedTuple):
@@ -48,11 +49,18 @@ class TrueStates:
             self.best = found
 
 
+def state_for(system: System, z: Array, earlier: Array | None = None) -> tuple[Array, float, float]:
+    """Return the state, the time up to which it was found, and the last time."""
+    if system.is_causal:
+        return *sweep(slabs := system.slabs(z)), slabs.levels[-1]
+    return *march(windows := system.windows(z), earlier), windows.last
+
+
 def marched(newton: Newton[Any], z: Array, earlier: Array | None = None) -> Array | None:
-    """Return the state for z, as closely as windows give it, unless it ends early."""
+    """Return the state for z, exactly or as closely as windows give it, unless it ends early."""
     newton.say("  marching the state through time")
-    u, time = march(windows := newton.system.windows(z), earlier)
-    if time < windows.last:
+    u, time, last = state_for(newton.system, z, earlier)
+    if time < last:
         newton.say(f"  no state was found beyond t = {time:.3g}")
         return None
     return u
@@ -65,7 +73,7 @@ def find_state(newton: Newton[Any]) -> Array | None:
     """
     z = newton.system.control.penalty.nearest_to_zero()
     u = None
-    for _ in range(SETTINGS.marches):
+    for _ in range(1 if newton.system.is_causal else SETTINGS.marches):
         if (found := marched(newton, z, u)) is None:
             break
         newton.restart(Unknowns(u := found, 0.0).array())
@@ -112,7 +120,8 @@ def _holds(newton: Newton[Any], guess: Array | None) -> bool:
     """Return whether the state is found, from the guess or else by marching."""
     newton.restart(newton.system.cold_start if guess is None else Unknowns(guess, 0.0).array())
     with suppress(OutOfSteps, RoundOff):
-        if np.isfinite(newton.error.excess) and (guess is not None or not newton.system.has_fronts):
+        is_mild = guess is not None or not newton.system.has_fronts
+        if np.isfinite(newton.error.excess) and is_mild and not newton.system.is_causal:
             newton.iterate(SETTINGS.patience)
         if not newton.error.converged:
             find_state(newton)

@@ -6,6 +6,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .coefficients import CAUSAL
 from .doubts import growth_above, lost_digits, striped, too_coarse, too_fast, too_sharp
 from .stripes import Stripes
 from .system import System
@@ -16,12 +17,12 @@ _BEYOND = (1e-6, 1e-4, 1e-2)  # Shares of the state. The first that fails names 
 def suspicions(system: System, residual: float) -> tuple[str | None, list[str]]:
     """Return a fault of the system if there is one, and hints, after a solve has failed."""
     hints = [_ill_posed(system), too_fast(system), too_sharp(system), lost_digits(system)]
-    if system.has_fronts and np.isfinite(residual):
+    if system.has_fronts and np.isfinite(residual) and not system.is_causal:
         hints.append(striped(system, Stripes.of(system)))
     if residual > 1e3 and system.problem.reaction is not None:
         hints.insert(0, "The iterates diverged. Check that the reaction cannot blow the state up.")
     if system.scheme == "paper":
-        hints.append("Try scheme='consistent', which is better posed when diffusion is slow.")
+        hints.append("Try scheme='auto', which is better posed when diffusion is slow.")
     return _out_of_range(system) or _not_smooth(system), list(filter(None, hints))
 
 
@@ -31,6 +32,8 @@ def singular_growth(scheme: str, steps: float) -> float:
     The time derivative is a central difference, whose second mode meets the true one after a
     growth by a power of `steps`. This is a fit to the eigenvalue of least modulus.
     """
+    if scheme == CAUSAL:  # It is singular for no real rate, but follows none beyond 1/Δt.
+        return steps
     offset, slope = (1.0, 1.16) if scheme == "paper" else (0.3, 2.25)
     return min(steps, offset + slope * math.log(steps))
 

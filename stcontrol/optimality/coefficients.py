@@ -11,6 +11,7 @@ from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..mesh.broken import Broken, broken
 from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
@@ -28,8 +29,12 @@ from .laws import Expansion, Laws
 from .mesh_data import MeshData
 from .ranges import Ranges
 from .sizes import component_sizes
+from .stored_heat import StoredHeat
 from .transport import Transport
 from .unknowns import Array, by_node
+
+CAUSAL = "causal"
+"""The scheme whose `Domain` is `Broken`."""
 
 Reaction = Derivatives
 """R, R′ and R″. The first index is the equation's."""
@@ -47,7 +52,10 @@ class Coefficients:
     def __init__(
         self, problem: Problem, domain: Domain, scheme: str = "consistent", from_zero: bool = False
     ) -> None:
+        domain = domain.unbroken
         domain.check_geometry()
+        if scheme == CAUSAL:
+            domain = broken(domain)
         self.problem, self.domain, count = problem, domain, problem.components
         self.space, data = (
             with_components(domain.p1, count),
@@ -91,7 +99,9 @@ class Coefficients:
             for component in self.components:
                 component.dx_reaction = component.dx_data
         for c, own in enumerate(self.components):
-            if own.part.is_without_diffusion:
+            if isinstance(domain, Broken):
+                own.lump(domain, rates[c])
+            elif own.part.is_without_diffusion:
                 own.drift = upwind.drift(domain, own.transport, 0)
             elif scheme == "upwind":  # The state equation may not depend on the target.
                 slopes = self.rates(self.between_data(lead=c))[:, c, c]
@@ -100,6 +110,9 @@ class Coefficients:
                 )
                 if "velocity" in own.transport.of_the_state:
                     own.viscosity = upwind.viscosity(domain, own.transport)
+        self.stored_heat: StoredHeat | None = None
+        if isinstance(domain, Broken):
+            self.stored_heat = StoredHeat(self.components, domain)
         self.objective = Objective(self.components, problem.costs)
         self.sizes = np.ones(1)
         if count > 1:

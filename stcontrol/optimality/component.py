@@ -14,7 +14,8 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..backend.numbering import summed
 from ..errors import InputError
-from ..mesh.calculus import apart, joined, upright
+from ..mesh.broken import Broken
+from ..mesh.calculus import apart, joined, time_derivative, upright
 from ..mesh.domain import Face
 from ..mesh.functions import field
 from ..mesh.refinement.thinning import is_thinned
@@ -22,8 +23,8 @@ from ..problem.conditions import Dirichlet, Neumann, Robin
 from ..problem.data import reaction_variables
 from ..problem.expressions import is_cellwise, plain
 from ..problem.problem import Part
-from . import offset, upwind
-from .fine_data import lost_region, lost_source
+from . import lumping, offset, upwind, viscosity
+from .fine_data import Probe, lost_region, lost_source
 from .laws import Laws, outflow, within_range
 from .measured import Flags
 from .mesh_data import MeshData, assembled
@@ -80,6 +81,9 @@ class Component:
         self.dx_reaction = self.dx
         self.drift: fd.Function | None = None
         self.viscosity: Callable[[Laws], Expr] | None = None
+        self.added_diffusion: Expr | None = None
+        self.course: Expr | None = ufl.unit_vector(domain.dimension, domain.dimension + 1)
+        self._reaction: Expr = ufl.zero()
         self.inlets: list[Wall] = []
         if part.is_without_diffusion:
             self.walls, self.inlets = [], self._inlets(self.walls)
@@ -140,7 +144,7 @@ class Component:
         if self._from_zero:
             return 0.0
         found = offset.trend(self.domain, known)
-        return self._level if found is None else found
+        return self.level if found is None else found
 
     def missed_data(self) -> list[str]:
         """Return a warning if the mesh loses some of the source or of the observed region."""
@@ -165,7 +169,7 @@ class Component:
 
     def gained_capacity(self, initial: Sequence[Expr], state: Expr) -> Laws:
         """Return the mean of c on the straight way between two states, less c at the `start`."""
-        if "capacity" not in self.transport.of_the_state:
+        if "capacity" not in self.transport.of_the_state or self.is_causal:
             return Laws()
         mean = 0
         for node, weight in zip(*np.polynomial.legendre.leggauss(_ON_THE_WAY), strict=True):
@@ -179,6 +183,71 @@ class Component:
         if self.transport.is_number(name):
             return self.dx
         return self.dx if is_cellwise(getattr(self.transport, name)) else self.dx_data
+
+    @property
+    def is_causal(self) -> bool:
+        """Whether `stored_heat` has its initial value, and ∂t along the cells' edges."""
+        return isinstance(self.domain, Broken)
+
+    def lump(self, domain: Broken, reaction: Expr) -> None:
+        """Set what the scheme "causal" needs, given this component's R(u)."""
+        self._reaction = reaction
+        if (velocity := domain.mesh_velocity) is not None:
+            space = domain.space((domain.dimension + 1,), is_cellwise=True)
+            self.course = field(space, np.pad(-velocity, [(0, 0), (0, 1)]))
+        elif domain.edges is not None:
+            self.course = None
+        if "velocity" in self.transport.of_the_state:
+            self.viscosity = viscosity.varying_viscosity(domain, self.transport)
+        else:
+            self.added_diffusion = viscosity.fixed_viscosity(domain, self.transport)
+
+    def rate_of(self, u: Expr) -> Expr:
+        """Return ∂t u, less its part along the cell's edge if `stored_heat` has that."""
+        if self.course is None:
+            return ufl.zero()
+        is_whole = not isinstance(self.course, fd.Function)
+        return time_derivative(u) if is_whole else ufl.dot(self.course, ufl.grad(u))
+
+    def in_cells(self, integrand: Expr) -> Form:
+        """Return the integral over Q of a term of the reaction, by the scheme's rule."""
+        if not lumping.is_lumped(self.domain):
+            return integrand * self.dx_reaction
+        dx = self.dx(degree=1) if lumping.has_cellwise_data(integrand) else self.dx_data
+        return lumping.lumped(self.domain, integrand) * dx
+
+    def _rise(self, datum: Expr, v: Expr, partners: Sequence[Expr] = ()) -> Expr:
+        """Return what a source or a flux gains by its `rise`.
+
+        It has none if a term that it may balance changes in time too: its `partners`.
+        """
+        if not (lumping.is_lumped(self.domain) and lumping.depends_on_time(datum)):
+            return ufl.zero()
+        if any(map(lumping.depends_on_time, partners)):
+            return ufl.zero()
+        return lumping.rise(self.domain, datum, v)
+
+    @cached_property
+    def first_values(self) -> Array:
+        """u₀ less the offset at the nodes of the first level, and zero at all others.
+
+        That is its value at the vertex. One that jumps, or has no value there, gives its mean
+        under the hat, which keeps the heat.
+        """
+        domain, is_first = self.domain, self.domain.facets("start")[1]
+        values = np.where(is_first, self.nodal_initial, 0)
+        is_rough = ~np.isfinite(values)
+        if Probe(self.part.initial, domain, x=domain.x).jumps_in_space:
+            is_rough = is_first
+        if domain.anywhere(is_rough):
+            weight = self.transport.capacity * fd.TestFunction(domain.p1)
+            heat, mass = (
+                assembled(self.on_face("start", k * weight, self.ds_data), domain)
+                for k in (self.initial + self.offset, 1)
+            )
+            means = heat / np.where(is_first, mass, 1) - self.nodal_offset
+            values = np.where(is_rough, means, values)
+        return domain.finite(f"initial{self.index}", values)
 
     def tested(self, v: Expr) -> Expr:
         """Return what the scheme makes of a test function of the state equation within a cell."""
@@ -236,6 +305,20 @@ class Component:
             return datum - self._wall_datum(wall, "alpha") * self.offset
         return datum - self.offset if name == "value" else datum
 
+    def rise_of_the_source(self, v: Expr) -> Expr:
+        """Return what the source gains by its `lumping.rise`."""
+        return self._rise(self.source, v, [self._reaction])
+
+    def rise_of_the_flux(self, wall: Wall, v: Expr) -> Expr:
+        """Return what a wall's flux gains by its `lumping.rise`."""
+        if not lumping.is_lumped(self.domain):
+            return ufl.zero()
+        u = fd.Function(self.domain.p1)
+        partners = self._wall_datum(wall, "alpha"), self.wall_reaction(wall, u)[0]
+        if isinstance(wall.condition, Penalised):
+            return self.penalty * self._rise(self._wall_datum(wall, "value"), v)
+        return self._rise(self._wall_datum(wall, "flux"), v, partners)
+
     @property
     def outflow(self) -> Expr:
         """(β, c)·n on a facet."""
@@ -246,9 +329,9 @@ class Component:
         return ufl.conditional(self.domain.faces[face], integrand, 0) * ds
 
     def on_facets(self, wall: Wall, integrand: Expr) -> Form:
-        """Return the integral over the facets of a wall."""
+        """Return the integral over the facets of a wall, by the scheme's rule."""
         marker = "everywhere" if wall.marker is None else wall.marker
-        return self.on_face("wall", integrand, self.ds_data(marker))
+        return self.on_face("wall", lumping.lumped(self.domain, integrand), self.ds_data(marker))
 
     def on_wall(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over ∂Ω and time. A facet that leans in time has more area."""
@@ -294,7 +377,8 @@ class Component:
         domain = self.domain
         self._wall_values = {
             wall.marker: Known.of(
-                wall.vertices, domain.at_vertices(self._wall_datum(wall, "value"))
+                wall.vertices,
+                domain.at_vertices(lumping.just_inside(domain, self._wall_datum(wall, "value"))),
             )
             for wall in (*self.walls, *self.inlets)
             if wall.has_value
@@ -316,7 +400,8 @@ class Component:
         return wanted
 
     @cached_property
-    def _level(self) -> float:
+    def level(self) -> float:
+        """A value of u that the initial or the wall values have."""
         return offset.level(self.domain, self.given)
 
     def _suggested_offset(self) -> float | Array:

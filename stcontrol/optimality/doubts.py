@@ -19,12 +19,12 @@ from . import terms
 from .costs.tracking import Tracking
 from .equations import first_jump
 from .laws import Laws
+from .lumping import is_lumped
 from .stripes import Stripes
 from .system import System
 
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
-_MUCH_BEYOND = 1e-3  # Of the state's range. A user would see such a violation.
 # With latent heat J is within about 1 % up to this roughness, and may be off by 10 % at twice it.
 _ROUGH = 1
 
@@ -53,7 +53,9 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
         if system.has_fronts and (cause := _too_narrow(system)):
             return Doubt(f"{spurious} {cause}")
     if cause := too_sharp(system):
-        return Doubt(f"J may be inaccurate. {cause}", is_about_j=True)
+        return Doubt(f"J may be inaccurate. {cause}", is_about_j=not system.is_causal)
+    if system.is_causal:
+        return None
     if cause := striped(system, stripes := Stripes.of(system)):
         is_about_j = not (stripes.matter or stripes.is_given)
         return Doubt(f"{spurious} {cause}", is_about_j)
@@ -67,22 +69,9 @@ def warn_of(system: System, doubt: Doubt | None) -> None:
     convection = too_fast(system)
     texts: tuple[str | None, ...]
     texts = convection and f"The result may oscillate. {convection}", doubt.text if doubt else None
-    texts += lost_digits(system), broken_bound(system)
+    texts += (lost_digits(system),)
     for text in filter(None, (*texts, *system.coefficients.missed_data())):
         warn(system.comm, text)
-
-
-def broken_bound(system: System) -> str | None:
-    """Look for a bound on the state that has given way by much."""
-    if (bounds := system.bounds) is None:
-        return None
-    beyond = bounds.excess(u := system.iterate.u) + bounds.allowance
-    if not system.domain.anywhere(beyond > _MUCH_BEYOND * bounds.ranges(u)):
-        return None
-    return (
-        "A bound that the data touch gives way to the wiggles of the discrete state: "
-        f"{bounds.worst(u)}. Use a finer mesh there."
-    )
 
 
 def lost_digits(system: System) -> str | None:
@@ -108,7 +97,7 @@ def is_convective(system: System) -> bool:
 
 def too_fast(system: System) -> str | None:
     """Look for convection that the scheme does not stabilise."""
-    if system.scheme == "upwind" or not is_convective(system):
+    if system.scheme == "upwind" or system.is_causal or not is_convective(system):
         return None
     return (
         "The mesh is too coarse for the convection: a cell has the Peclet number "
@@ -120,7 +109,9 @@ def too_fast(system: System) -> str | None:
 def too_sharp(system: System) -> str | None:
     """Look for a law whose features fall between the nodes of the cells' rule."""
     k = system.coefficients
-    if k.ranges is None or (bend := k.ranges.roughness(system.iterate.u, k.sizes)) <= _ROUGH:
+    if k.ranges is None or is_lumped(k.domain):
+        return None
+    if (bend := k.ranges.roughness(system.iterate.u, k.sizes)) <= _ROUGH:
         return None
     return (
         "The mesh is too coarse for the capacity or the diffusion, which rise and fall again over "

@@ -149,7 +149,7 @@ def derivative(
     convexity = list(map(k.objective.convexity, range(len(tested))))
     rows = reaction_curvature(k.reaction(u), tested, convexity, damping)
     for (c, u_c, p_c, du_c, q_c), row in zip(k.each(u, p, du, q), rows, strict=True):
-        form -= dot(row, apart(du)) * q_c * c.dx_reaction
+        form -= c.in_cells(dot(row, apart(du)) * q_c)
         for wall in c.reacting_walls:
             curvature = p_c * c.wall_reaction(wall, u_c)[2]
             form += c.on_wall(wall, (curvature - damping[0] * max_value(curvature, 0)) * du_c * q_c)

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 from ..backend.assembly import MatrixAssembler
 from ..backend.numbering import with_halo
 from ..backend.phases import phase
-from ..linear.blocks import add_to_entry
+from ..linear.blocks import add_entries, add_to_entry, pin
 from ..linear.low_rank import Factor, LowRank
 from ..linear.solver import LinearResult, LinearSolver
 from ..linear.woodbury import Bounded
 from ..mesh.parallel.graph import global_numbers, vertex_graph
 from ..mesh.parallel.rows import Sparse
 from . import equations
+from .stored_heat import Block
 from .system import System, unknowns_in
 from .unknowns import WIDTH, Array, Unknowns
 
@@ -73,6 +74,7 @@ class Jacobian:
             if self._z is not None:
                 operator.write(system.iterate.z, self._z)
             matrix = self._matrix = self._assembler.assemble()
+            self._add_stored_heat(weight, 1 - damping[0])
             for cost in system.objective.on_arrays:
                 for c, curvature in cost.matrices(system.iterate.u):
                     self._subtract(c, curvature, weight)
@@ -85,7 +87,7 @@ class Jacobian:
                 right.array.reshape(-1, WIDTH)[:] = system.units
                 matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
-                _pin(matrix, np.flatnonzero(system.pinned))
+                pin(matrix, np.flatnonzero(system.pinned))
             self._bounded = Bounded(np.zeros(len(system.masses)), self._bounded.version + 1)
             self._follow_bounds()
             self._find_terms()
@@ -176,6 +178,7 @@ class Jacobian:
             system.unknowns in form.coefficients()
             or any(operator.is_in(k, form) for k in (z, slope))
             or not system.objective.is_quadratic
+            or system.coefficients.ranges is not None
         )
         self._z, self._slope_field = (k if operator.is_in(k, form) else None for k in (z, slope))
         with phase("pattern"):
@@ -197,8 +200,27 @@ class Jacobian:
             np.where(pins[vertices, slot] > 0, -1, first + slot).astype(PETSc.IntType)
             for slot in self._slots(component)
         )
-        if len(vertices):
-            self._matrix.setValuesRCV(rows, columns, entries, addv=True)
+        add_entries(self._matrix, rows, columns, entries)
+
+    def _add_stored_heat(self, weight: float, kept: float) -> None:
+        """Its curvature has no sign, so only the share that is `kept` counts."""
+        system = self._system
+        if (heat := system.coefficients.stored_heat) is None:
+            return
+        width, numbers = WIDTH * self._count, global_numbers(system.domain)
+
+        def add(block: Block, row: int, column: int, entries: Array) -> None:
+            first = np.where(block.nodes < 0, -width, width * numbers[block.nodes])
+            add_entries(self._matrix, first + row, first + column, entries)
+
+        for block in heat.derivative(system.iterate.u):
+            rows, columns = self._slots(block.row), self._slots(block.column)
+            add(block, rows.state, columns.state, block.entries)
+            add(block, columns.adjoint, rows.adjoint, weight * block.entries.transpose(0, 2, 1))
+        for block in heat.curvature(system.iterate.u, system.iterate.p) if kept else ():
+            rows, columns = self._slots(block.row), self._slots(block.column)
+            add(block, rows.adjoint, columns.state, weight * kept * block.entries)
+        self._matrix.assemble()
 
     def _subtract(self, component: int, curvature: Sparse, weight: float) -> None:
         """Take a cost's matrix from the adjoint's rows."""
@@ -241,16 +263,3 @@ class Jacobian:
 
     def _free(self, component: int) -> Unknowns:
         return Unknowns.of(~self._system.pinned[component :: self._count])
-
-
-def _pin(matrix: PETSc.Mat, rows: NDArray[np.integer]) -> None:
-    """Clear these owned rows and their columns, but for a small share of the diagonal.
-
-    Multigrid's interpolations know no pins. A 1 here would swamp the free unknowns of an
-    aggregate, and a 0 would leave a coarse matrix singular where a whole aggregate is pinned.
-    """
-    diagonal = matrix.getDiagonal()
-    matrix.zeroRowsColumns((rows + matrix.getOwnershipRange()[0]).astype(PETSc.IntType))
-    sizes = np.abs(diagonal.array_r[rows])
-    diagonal.array[rows] = 0.01 * np.where(sizes > 0, sizes, 1)
-    matrix.setDiagonal(diagonal)

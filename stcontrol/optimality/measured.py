@@ -15,6 +15,7 @@ from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, single_slack
+from ..mesh.broken import Broken
 from ..mesh.domain import Domain
 from ..mesh.functions import (
     as_polynomials,
@@ -56,6 +57,9 @@ def carried(
     A Function on this mesh is copied. Any other becomes P1, or DG0 if it is discontinuous.
     One that `is_bound` may be infinite.
     """
+    if isinstance(domain, Broken):  # Data do not jump at the levels.
+        needed = None if needed is None else needed[domain.sides[: domain.unbroken.owned]].any(1)
+        domain = domain.unbroken
     if isinstance(datum, Sampled):
         shape, axes, is_cellwise = datum.shape, len(datum.axes), False
     else:

@@ -125,7 +125,7 @@ class MeshData:
 
     def _by_markers(self, values: Callable[[fd.MeshGeometry], Any]) -> Array:
         """Return on each owned cell what this function finds from a mesh's cell markers."""
-        if (source := marked(self.domain)) is None:
+        if (source := marked(self.domain.unbroken)) is None:
             return np.asarray(values(self.domain.mesh), dtype=float)
         own = field(source.dg0, values(source.mesh))
         return np.asarray(carried("markers", own, self.domain, None, on_facets=False).dat.data_ro)

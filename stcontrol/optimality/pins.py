@@ -4,14 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..mesh.broken import has_levels
+from ..mesh.domain import Domain
 from ..problem.conditions import Dirichlet
 from ..problem.controls import InitialControl
 from ..problem.problem import Problem, controls, has_state_bounds, parts
-from .coefficients import Coefficients
+from .coefficients import CAUSAL, Coefficients
 from .component import Component
 from .unknowns import by_node
 
-SCHEMES = ("consistent", "paper", "upwind")
+SCHEMES = (CAUSAL, "consistent", "paper", "upwind")
 AUTO = "auto"
 """What the calls that solve take beside those. It is resolved before any system is built."""
 TRANSPOSED = "transposed"
@@ -25,23 +27,45 @@ def check_scheme(scheme: object, problem: Problem) -> None:
     if scheme == "paper" and any(isinstance(k, InitialControl) for k in controls(problem)):
         raise InputError(
             "scheme='paper' cannot express an InitialControl, because it pins u at the first time. "
-            "Use scheme='consistent'."
+            "Use scheme='auto'."
         )
     if scheme == "paper" and has_state_bounds(problem):
         raise InputError(
             "scheme='paper' cannot express state_bounds, because it pins the adjoint to zero at "
-            "the last time. Use scheme='consistent'."
+            "the last time. Use scheme='auto'."
         )
     if scheme == "paper" and any(getattr(cost, "final", False) for cost in problem.costs):
         raise InputError(
             "scheme='paper' cannot express a Cost with final=True, because it pins the adjoint to "
-            "zero at the last time. Use scheme='consistent'."
+            "zero at the last time. Use scheme='auto'."
         )
     if scheme == "paper" and any(part.final_weight for part in parts(problem)):
         raise InputError(
             "scheme='paper' cannot express a terminal_target, because it pins the adjoint to zero "
-            "at the last time. Use scheme='consistent'."
+            "at the last time. Use scheme='auto'."
         )
+
+
+def first_scheme(scheme: str, domain: Domain) -> str:
+    """Return the scheme in which a call begins on this mesh, which must suit it."""
+    if scheme == AUTO:
+        return CAUSAL if has_levels(domain) else "consistent"
+    if scheme == CAUSAL and not has_levels(domain):
+        raise InputError(
+            "scheme='causal' needs levels of time, with each cell straight and between one level "
+            "and the next. Use box_mesh or cylinder_mesh, or scheme='auto'."
+        )
+    return scheme
+
+
+def without_levels(scheme: str) -> str:
+    """Return the first scheme of a call whose meshes lose their levels of time."""
+    if scheme == CAUSAL:
+        raise InputError(
+            "scheme='causal' needs levels of time, which the meshes of solve_adaptive do not keep. "
+            "Use scheme='auto'."
+        )
+    return "consistent" if scheme == AUTO else scheme
 
 
 def state_pins(k: Coefficients, scheme: str) -> tuple[NDArray[np.bool_], NDArray[np.float64]]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from .. import arguments
 from ..backend.phases import phase
+from ..mesh.broken import AFTER, BEFORE, Broken, broken, has_levels
+from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
 from ..mesh.snapshot import anchor
 from ..problem.controls import Actuators, CellControl, ControlKind, PerActuator
@@ -17,9 +19,10 @@ from ..problem.problem import Problem, controls, parts, sparsity_of
 from ..progress import Step
 from ..results.sets import ZERO_SET, set_numbers
 from ..results.solution import VARYING, OneControl, Readings, Schedule, Solution, as_a_whole
+from .controls.initial import FirstFacets
 from .controls.kinds import Costs
 from .system import System
-from .unknowns import Array, Unknowns, by_node
+from .unknowns import WIDTH, Array, Unknowns, by_node
 
 
 def solution_of(
@@ -32,25 +35,20 @@ def solution_of(
         state = k.nodal_offset + system.iterate.u
         u = state - k.nodal_offset  # So a saved state, which is rounded, has the same J.
         costs = {cost: cost.value_at(u, exactly=True) for cost in k.objective.costs}
-        fields = {
-            "state": field(k.space, state),
-            "adjoint": field(k.space, system.iterate.p),
-            "target": field(k.space, by_node([c.whole_target for c in k.components])),
-        }
+        fields = _at_the_vertices(system, state)
         if any(c.wanted and k.domain.anywhere(np.logical_not(c.is_observed)) for c in k.components):
             flags = [
                 np.full(len(k.domain.cell_volumes()), 1.0 * (c.is_observed > 0))
                 for c in k.components
             ]
             fields["observed"] = field(with_components(k.domain.dg0, len(flags)), by_node(flags))
-        if system.bounds is not None:
-            fields["multiplier"] = field(k.space, system.bounds.density(system.iterate.u))
         for name, function in fields.items():
             anchor(function, system.domain.snapshot).rename(name)
         each = list(_controls(system))
         return Solution(
             **as_a_whole(each, _parameters(system.problem) | _of_the_constraints(system)),
             _observed=fields.pop("observed", None),
+            _jumps=fields.pop("jumps", None),
             **fields,
             objective=sum(costs.values()) + system.stated_control.cost(z),
             terms=dict(zip(k.objective.names, costs.values(), strict=True))
@@ -70,9 +68,63 @@ def solution_of(
         )
 
 
-def values_of(solution: Solution) -> Array:
-    """Return u and p of a Solution. A system's unknowns are those less its `origin`."""
-    return Unknowns(*(k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))).array()
+def nodes_for(solution: Solution, domain: Domain) -> Domain:
+    """Return its mesh as the scheme saw it, unless that has lost its levels of time since."""
+    return broken(domain) if solution._jumps is not None and has_levels(domain) else domain
+
+
+def values_of(solution: Solution, domain: Domain) -> Array:
+    """Return u and p at the nodes of its mesh. A system's unknowns are those less its `origin`."""
+    u, p = (k.dat.data_ro.ravel() for k in (solution.state, solution.adjoint))
+    jumps = None if solution._jumps is None else solution._jumps.dat.data_ro
+    return with_jumps(domain, Unknowns(u, p).array(), jumps)
+
+
+def with_jumps(domain: Domain, values: Array, jumps: Array | None) -> Array:
+    """Return u and p at the nodes, given what a Solution has of them at the vertices."""
+    if not isinstance(domain, Broken):
+        return values
+    shape = (
+        domain.unbroken.owned,
+        domain.comm.allreduce(len(values)) // domain.unbroken.p1.dim(),
+        WIDTH,
+    )
+    values = domain.at_nodes(values.reshape(shape))
+    if jumps is not None:
+        is_after = domain.layer[: domain.owned] % 2 == 0
+        signs = Unknowns(1.0 * is_after, is_after - 1.0).array()
+        values += signs[:, None] * domain.at_nodes(jumps.reshape(shape))
+    return values.reshape(-1, WIDTH)
+
+
+def _at_the_vertices(system: System, state: Array) -> dict[str, fd.Function]:
+    """Return the fields in P1.
+
+    In "causal" u is taken before each level and p after it, which is where each has come from. So
+    u begins at its initial value. "jumps" has the values after the levels less those before.
+    """
+    k, domain, count = system.coefficients, system.domain, system.problem.components
+    nodal = {"state": state, "adjoint": system.iterate.p}
+    nodal["target"] = by_node([c.whole_target for c in k.components])
+    if system.bounds is not None:
+        nodal["multiplier"] = system.bounds.density(system.iterate.u)
+    space = with_components(domain.unbroken.p1, count)
+    if not (isinstance(domain, Broken) and k.stored_heat):
+        return {name: field(space, values) for name, values in nodal.items()}
+    before, after = (
+        {name: domain.on_side(values.reshape(-1, count), side) for name, values in nodal.items()}
+        for side in (BEFORE, AFTER)
+    )
+    operator = system.control.operator
+    is_first = operator.join([float(isinstance(k.operator, FirstFacets)) for k in operator.parts])
+    first = k.nodal_offset + k.stored_heat.first_state(operator.load(is_first * system.iterate.z))
+    start = domain.unbroken.facets("start")[1]
+    before["state"][start] = domain.on_side(first.reshape(-1, count), AFTER)[start]
+    jumps = Unknowns(*(after[name] - before[name] for name in Unknowns._fields)).array()
+    fields = {
+        name: field(space, own) for name, own in (before | {"adjoint": after["adjoint"]}).items()
+    }
+    return fields | {"jumps": field(with_components(domain.unbroken.p1, WIDTH * count), jumps)}
 
 
 def _of_the_constraints(system: System) -> dict[str, float]:

@@ -23,6 +23,7 @@ from .coefficients import Coefficients
 from .component import Component
 from .constraints.budget import Budget
 from .constraints.lagrangian import Lagrangian
+from .constraints.limits import within_limits
 from .constraints.state_bounds import StateBounds
 from .controls.barrier import Barrier, barrier_for
 from .controls.control import Control
@@ -34,6 +35,7 @@ from .measured import Flags
 from .mesh_data import assembled
 from .nonlinearity import Nonlinearity
 from .pins import adjoint_pins, state_pins
+from .sweep import Slabs
 from .unknowns import WIDTH, Array, Unknowns, by_node
 from .windows import Windows
 
@@ -63,21 +65,21 @@ class System:
         self, problem: Problem, domain: Domain, scheme: str, from_zero: bool = False
     ) -> None:
         self.problem = problem
-        self.domain = domain
         self.scheme = scheme
         self.comm = domain.comm
         with phase("data"):
             self.coefficients = k = Coefficients(problem, domain, scheme, from_zero)
+            self.domain = domain = k.domain
             self.stiffness = k.stiffness
             self.space = with_components(domain.p1, WIDTH * problem.components)
             pinned, values = state_pins(k, scheme)
             adjoint_load = -k.objective.load
-            self.load = Unknowns(by_node(list(map(_load, k.components))), adjoint_load).array()
+            self.load = Unknowns(state_load(k), adjoint_load).array()
         self.control = k.control
         self.objective = k.objective
         self.pinned = Unknowns(pinned, adjoint_pins(k, scheme)).array()
         self.cold_start = Unknowns(_within_range(k, pinned, values), 0.0).array()
-        self.is_variational = scheme != "paper"
+        self.is_variational, self.is_causal = scheme != "paper", k.stored_heat is not None
 
         self.weight = float(k.sizes**2 @ k.objective.weights) + weight_of(k.control, k.sizes)
         self.peak = k.objective.peak
@@ -97,7 +99,7 @@ class System:
             self._bound(pinned)
         self._mu, self.budget = k.control.penalty.mu, None
         if problem.budget is not None:
-            self.budget = Budget.checked(float(problem.budget), k.control.penalty)
+            self.budget = Budget.checked(float(problem.budget), self.control.penalty)
 
         self.unknowns = fd.Function(self.space)
         z = k.control.operator.blank()
@@ -222,6 +224,16 @@ class System:
         self.control.operator.write(z, self._windows.z)
         return self._windows
 
+    def slabs(self, z: Array) -> Slabs:
+        self.control.operator.write(z, self._slabs.z)
+        return self._slabs
+
+    def restrained(self, direction: Array) -> Array:
+        if (heat := self.coefficients.stored_heat) is None or not heat.laws:
+            return direction
+        du, dp = Unknowns.of(direction)
+        return Unknowns(heat.restrained(self.iterate.u, du), dp).array()
+
     def set_penalty(self, penalty: Penalty) -> None:
         self.control = replace(self.control, penalty=penalty)
 
@@ -262,6 +274,9 @@ class System:
             return np.full(self.load.shape, np.nan)
         operator.write(z, self._z)
         residual = self._left_side().reshape(-1, WIDTH) - self.load
+        if heat := self.coefficients.stored_heat:
+            Unknowns.of(residual).state[:] += heat.state_rows(self.iterate.u)
+            Unknowns.of(residual).adjoint[:] += heat.adjoint_rows(self.iterate.u, self.iterate.p)
         for cost in self.objective.on_arrays:
             Unknowns.of(residual).adjoint[:] -= cost.gradient_at(self.iterate.u)
         return residual if unpinned else np.where(self.pinned, 0, residual)
@@ -278,6 +293,7 @@ class System:
         is_prepared = any(isinstance(own, InitialControl) for own in controls(problem))
         cold, prepared = Unknowns.of(self.cold_start).state, list(problem.controlled) * is_prepared
         self.bounds = bounds = StateBounds(k.components, pinned, cold, prepared)
+        self.control = within_limits(self.control, k.components)
         k.objective.constrain(bounds)
         weight = max(self.weight, self.peak)
         self.lagrangian = Lagrangian(k.objective, bounds, weight, self.sizes, self.volume)
@@ -289,6 +305,11 @@ class System:
     def _windows(self) -> Windows:
         pinned, values = (Unknowns.of(k).state for k in (self.pinned, self.cold_start))
         return Windows(self.coefficients, pinned, values)
+
+    @cached_property
+    def _slabs(self) -> Slabs:
+        arrays = self.pinned, self.cold_start, self.load
+        return Slabs(self.coefficients, *(Unknowns.of(k).state for k in arrays))
 
     @cached_property
     def _nonlinearity(self) -> Nonlinearity:
@@ -308,6 +329,11 @@ def _within_range(k: Coefficients, pinned: Flags, values: Array) -> Array:
 
 def _is_zero(datum: Expr) -> bool:
     return arguments.is_constant(datum) and arguments.number(datum) == 0
+
+
+def state_load(k: Coefficients) -> Array:
+    """Return the right side of the state equation, at the owned nodes."""
+    return by_node(list(map(_load, k.components)))
 
 
 def _load(c: Component) -> Array:

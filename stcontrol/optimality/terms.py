@@ -10,10 +10,11 @@ import ufl
 from ufl import Form, dot
 from ufl.core.expr import Expr
 
-from ..mesh.calculus import spatial_gradient, time_derivative
+from ..mesh.calculus import spatial_gradient
 from ..problem.conditions import Robin
 from .component import Component
 from .laws import Laws
+from .lumping import lumped
 from .walls import Wall
 
 _NOTHING = Form([])
@@ -21,6 +22,8 @@ _NOTHING = Form([])
 
 def evolution(c: Component, u: Expr, v: Expr) -> Form:
     """Return ∫ c ∂t u v + ∫₀ c u v. The second takes c at the initial state."""
+    if c.is_causal:
+        return _fixed(c, "capacity", u, v)
     capacity, is_number = c.transport.capacity, c.transport.is_number("capacity")
     first = c.on_face("start", capacity * u * v, c.ds if is_number else c.ds_data)
     return _fixed(c, "capacity", u, v) + first
@@ -32,15 +35,16 @@ def convection(c: Component, u: Expr, v: Expr) -> Form:
 
 
 def diffusion(c: Component, u: Expr, v: Expr) -> Form:
-    """Return ∫ κ∇ₓu·∇ₓv."""
-    return _fixed(c, "diffusion", u, v)
+    """Return ∫ κ∇ₓu·∇ₓv, with what the scheme adds to κ."""
+    added = transport(c, Laws(diffusion=c.added_diffusion), u, v, c.dx)
+    return _fixed(c, "diffusion", u, v) + added
 
 
 def transport(c: Component, laws: Laws, u: Expr, v: Expr, dx: ufl.Measure | None = None) -> Form:
     """Return T(L; u, v) = ∫ (c ∂t u + β·∇ₓu) v + κ∇ₓu·∇ₓv, for any laws L = (c, β, κ)."""
     densities = []
-    if laws.capacity is not None:
-        densities.append(laws.capacity * time_derivative(u) * c.tested(v))
+    if laws.capacity is not None and c.course is not None:
+        densities.append(laws.capacity * c.rate_of(u) * c.tested(v))
     if laws.velocity is not None:
         densities.append(dot(laws.velocity, spatial_gradient(u)) * c.tested(v))
     if (kappa := laws.diffusion) is not None:
@@ -72,7 +76,7 @@ def inflow(c: Component, wall: Wall, u: Expr, v: Expr) -> Form:
 
 def reaction(c: Component, rate: Expr, v: Expr) -> Form:
     """Return ∫ rate v, where the rate is R(u) or comes from its derivatives."""
-    return rate * c.tested(v) * c.dx_reaction
+    return c.in_cells(rate * c.tested(v))
 
 
 def wall_reaction(c: Component, u: Expr, order: int, v: Expr) -> Form:
@@ -82,24 +86,27 @@ def wall_reaction(c: Component, u: Expr, order: int, v: Expr) -> Form:
 
 def source(c: Component, v: Expr) -> Form:
     """Return ∫ f v."""
-    return c.source * c.tested(v) * c.dx_data
+    return (lumped(c.domain, c.source * c.tested(v)) + c.rise_of_the_source(v)) * c.dx_data
 
 
 def of_the_offset(c: Component, v: Expr) -> Form:
     """Return ∫ (c ∂t g + β·∇ₓg) v + κ∇ₓg·∇ₓv. On the surface the data make up for the offset g."""
     if not c.has_varying_offset:
         return _NOTHING
-    return sum((_fixed(c, name, c.offset, v) for name in Laws._fields), _NOTHING)
+    g = c.offset
+    return _fixed(c, "capacity", g, v) + convection(c, g, v) + diffusion(c, g, v)
 
 
 def initial_value(c: Component, v: Expr) -> Form:
     """Return ∫₀ c u₀ v."""
+    if c.is_causal:
+        return _NOTHING
     return c.on_face("start", c.transport.capacity * c.initial * v, c.ds_data)
 
 
 def wall_flux(c: Component, wall: Wall, v: Expr) -> Form:
     """Return ∫_Σ flux v, over one Neumann or Robin wall."""
-    return c.on_wall(wall, c.wall_datum(wall, "flux") * v)
+    return c.on_wall(wall, c.wall_datum(wall, "flux") * v + c.rise_of_the_flux(wall, v))
 
 
 def _fixed(c: Component, name: str, u: Expr, v: Expr) -> Form:

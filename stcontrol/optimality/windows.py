@@ -5,7 +5,7 @@ import numpy as np
 
 from ..backend.assembly import MatrixAssembler, Selection, assembler
 from ..backend.numbering import cell_nodes, summed, with_halo
-from ..linear.part import PartSolver
+from ..linear.part import PartSolver, part_of
 from ..mesh.arrays.simplices import Indices
 from ..mesh.parallel.graph import node_graph
 from . import equations
@@ -55,7 +55,7 @@ class Windows:
     def open(self, start: float, end: float, u: Array) -> Array:
         domain, slack = self._domain, self._domain.slack
         is_inside = (self._begins < end - slack) & (self._ends > start + slack)
-        self._selection.choose(is_inside)
+        self._selection.choose(np.flatnonzero(is_inside))
         cells = cell_nodes(domain.p1)[is_inside]
         is_reached = summed(domain.p1, cells, 1.0) > 0
         is_later = (self.times > start + slack) | (start == self.first)
@@ -69,9 +69,9 @@ class Windows:
 
     def solve(self, right: Array) -> Array | None:
         rows = np.flatnonzero(self.is_free)
-        units = self.sizes[rows], self.forces[rows]
-        found = self._solver.solve(self._matrix.assemble(), rows, right[rows], *units)
-        if found is None:
+        part = part_of(self._matrix.assemble(), rows)
+        self._solver.take(part, self.sizes[rows], self.forces[rows])
+        if (found := self._solver.solve(right[rows])) is None:
             return None
         change = np.zeros(len(self.times))
         change[rows] = found

@@ -132,6 +132,7 @@ def shifted(solution: Any, dt: object) -> Any:
         "multiplier",
         "_sets",
         "_observed",
+        "_jumps",
     ):
         if (function := getattr(solution, name)) is not None:
             alike[function.ufl_element().family()][name] = function

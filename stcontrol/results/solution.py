@@ -145,6 +145,7 @@ class Solution:
     _sensors: tuple[Readings, ...] = ()
     _sets: fd.Function | None = None  # Each cell's set, where `parameters` cannot tell it.
     _observed: fd.Function | None = None  # Where J looks at `target`, unless that is all of Q.
+    _jumps: fd.Function | None = None  # Those of u and p at the levels, in the scheme "causal".
     _schedule: Schedule | None = None
     _several: tuple[OneControl, ...] = ()  # All controls, if there are more than one.
 

@@ -32,7 +32,8 @@ def solve_adjoint(system: System, state: Array, z: Array) -> Adjoint:
         k, field(k.space, state), p, k.control.operator.field(z), q
     )
     pinned, load = (Unknowns.of(array).adjoint for array in (system.pinned, system.load))
-    values, noise = solve_linear(residual, p, pinned, load)
+    blocks = k.stored_heat.derivative(state) if k.stored_heat else ()
+    values, noise = solve_linear(k, residual, p, pinned, load, blocks)
     return Adjoint(
         values,
         (control := k.control.at(Unknowns(state, values).array())).p_mean(values),

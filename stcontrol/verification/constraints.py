@@ -16,13 +16,11 @@ _MET = 1e-6
 
 def of_the_constraints(system: System, u: Array) -> list[Check]:
     """Check the system's multipliers against the state that pyadjoint has for its control."""
-    beyond, wrong, gap, note = [], [], 0.0, ""
+    beyond, wrong, gap = [], [], 0.0
     if (bounds := system.bounds) is not None:
         density, sum_of = bounds.density(system.iterate.u), system.comm.allreduce
         limits = bounds.limits[(bounds.signs > 0).astype(int), bounds.nodes]
-        g = bounds.signs * (u[bounds.nodes] - limits) - bounds.allowance
-        if system.domain.anywhere(np.not_equal(bounds.allowance, 0)):
-            note = "Bounds that the data touch give way to the wiggles of the discrete state."
+        g = bounds.signs * (u[bounds.nodes] - limits)
         beyond.append(system.domain.largest(np.maximum(g, 0) / bounds.ranges(u)))
         own = np.maximum(bounds.signs * density[bounds.nodes], 0)
         whole = sum_of(system.masses @ np.abs(density))
@@ -36,7 +34,7 @@ def of_the_constraints(system: System, u: Array) -> list[Check]:
     if not beyond:
         return []
     return [
-        at_most("feasibility", max(beyond), _MET, note=note),
+        at_most("feasibility", max(beyond), _MET),
         at_most("sign of the multipliers", max(wrong), _MET),
         at_most("complementarity", relative(gap, system.magnitude), _MET),
     ]

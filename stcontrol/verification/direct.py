@@ -1,14 +1,20 @@
 """P1 equations with pinned vertices, solved to round-off by MUMPS."""
 
+from collections.abc import Iterable
+
 import firedrake as fd
 import numpy as np
 from numpy.typing import NDArray
 from ufl import Form
 from ufl.algorithms import expand_derivatives
 
-from ..backend.taping import pinned_to
+from ..backend.assembly import MatrixAssembler
+from ..linear.blocks import add_entries, pin
 from ..linear.low_rank import Direct
 from ..linear.plan import MUMPS
+from ..mesh.parallel.graph import global_numbers, node_graph
+from ..optimality.coefficients import Coefficients
+from ..optimality.stored_heat import Block
 from ..optimality.unknowns import Array
 
 # Newton stops on the size of its step. Its residual may start at round-off and never fall.
@@ -17,16 +23,26 @@ _DIGITS = 1e-15  # The rules of quadrature are tabulated to fifteen.
 
 
 def solve_linear(
-    residual: Form, unknown: fd.Function, pinned: NDArray[np.bool_], terms: Array
+    k: Coefficients,
+    residual: Form,
+    unknown: fd.Function,
+    pinned: NDArray[np.bool_],
+    terms: Array,
+    blocks: Iterable[Block] = (),
 ) -> tuple[Array, Array]:
     """Solve for an `unknown` that is zero where pinned. Return it and the size of its round-off.
 
     That is the correction of a second Newton step, plus the effect of rounding `terms`. These are
-    the largest terms of the right side, which may cancel almost entirely.
+    the largest terms of the right side, which may cancel almost entirely. The matrix gains the
+    transposes of the `blocks`.
     """
-    space = unknown.function_space()
-    condition = pinned_to(fd.Function(space), pinned)
-    matrix = fd.assemble(fd.derivative(residual, unknown), bcs=condition).petscmat
+    count, form = len(k.sizes), fd.derivative(residual, unknown)
+    matrix = MatrixAssembler(form, k.space, node_graph(k.domain, count), "aij").assemble()
+    for row, column, nodes, entries in blocks:
+        first = np.where(nodes < 0, -count, count * global_numbers(k.domain)[nodes])
+        add_entries(matrix, first + column, first + row, entries.transpose(0, 2, 1))
+    matrix.assemble()
+    pin(matrix, np.flatnonzero(pinned))
     # The terms without the unknown need far fewer kernels than all, and a KSP needs none.
     rest = expand_derivatives(fd.replace(residual, {unknown: fd.zero(unknown.ufl_shape)}))
     constant = fd.assemble(rest).dat.data_ro.ravel() if rest.arguments() else 0.0

@@ -14,7 +14,7 @@ from ..mesh.functions import field
 from ..mesh.levels import coarser_levels
 from ..optimality.controls.directional import Directional
 from ..optimality.costs.cost import Cost
-from ..optimality.pins import TRANSPOSED
+from ..optimality.pins import TRANSPOSED, first_scheme
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.components import Each
@@ -78,7 +78,7 @@ def against_an_optimiser(system: System) -> list[Check]:
         changes.append(f"with rho raised to {shown(own if own[1:] else own[0])}")
         convex = System(problem, domain, scheme)
         taped = Taped(convex.coefficients, scheme, start, None)
-    note = ", ".join([f"A convex problem on {domain.p1.dim():,} vertices", *changes]) + "."
+    note = ", ".join([f"A convex problem on {domain.unbroken.p1.dim():,} vertices", *changes]) + "."
 
     if not solve_to_round_off(convex, convex.cold_start):
         return [Check(name, None, _SAME, FAIL, f"{note} Newton's method did not converge on it.")]
@@ -129,7 +129,9 @@ def _held(system: System) -> list[ControlKind]:
         ):
             if takes_the_state(getattr(found[k.number], name)):
                 weights = k.operator.carrier.measures
-                total, measure = system.comm.allreduce(np.array([weights @ values, weights.sum()]))
+                total, measure = system.comm.allreduce(
+                    np.array([weights @ values.mean(axis=1), weights.sum()])
+                )
                 mean: dict[str, Any] = {name: total / measure or 1.0}
                 found[k.number] = replace(found[k.number], **mean)
     return found
@@ -174,9 +176,11 @@ def _linear(system: System) -> Problem:
 
 def _smallest(problem: Problem, system: System, scheme: str) -> System:
     """Return the problem on the coarsest level of the system's mesh that has its regions."""
-    for level in coarser_levels(system.domain, fewest=fewest_vertices(system)):
+    for level in coarser_levels(
+        system.domain.unbroken, fewest=fewest_vertices(system), keeps_levels=system.is_causal
+    ):
         with suppress(InputError):
-            return System(problem, level.domain(), scheme)
+            return System(problem, level.domain(), first_scheme(scheme, level.domain()))
     return System(problem, system.domain, scheme)
 
 

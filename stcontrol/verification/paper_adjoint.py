@@ -14,7 +14,7 @@ from .taped import smooth_objective
 WHY_A_GAP = (
     "Expected, and no bug. The paper pins p at the last time, while the transpose of its state "
     "equation, which pyadjoint computes, pins p at the first. So the paper's p gives only an "
-    "approximation of the discrete gradient. scheme='consistent' has no such gap."
+    "approximation of the discrete gradient. The other schemes have no such gap."
 )
 
 
@@ -27,4 +27,4 @@ def automatic_adjoint(k: Coefficients, state: Array, control: Array) -> Array:
     lagrangian = state_residual(k, u, z, p) - smooth_objective(k, u, z)
     on_dirichlet_walls, _ = state_pins(k, "consistent")
     pinned = on_dirichlet_walls | np.repeat(k.domain.facets("end")[1], len(k.components))
-    return solve_linear(fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]
+    return solve_linear(k, fd.derivative(lagrangian, u), p, pinned, np.zeros_like(state))[0]

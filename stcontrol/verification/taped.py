@@ -22,12 +22,13 @@ from ..optimality.controls import forms
 from ..optimality.controls.joined import Placed
 from ..optimality.controls.kinds import Costs
 from ..optimality.controls.operator import Carried, Operator
-from ..optimality.pins import AUTO, check_scheme, state_pins
+from ..optimality.pins import check_scheme, first_scheme, state_pins
 from ..optimality.system import System
 from ..optimality.unknowns import Array
 from ..problem.posing import posed
 from ..problem.problem import Problem, controls, unconstrained, with_own
 from ..ranks import together
+from .causal_form import Pair
 from .direct import NEWTON
 from .variables import forces_of, variable_for
 
@@ -97,8 +98,15 @@ class Taped:
         pinned, values = state_pins(k, scheme)
         # A replay makes z before u too. In that order its forms have the same kernels as these.
         z, u = operator.field(control), field(k.space, values if guess is None else guess)
-        condition = pinned_to(field(k.space, values), pinned)
-        equation = equations.state_residual(k, u, z, fd.TestFunction(k.space)) == 0
+        equation = equations.state_residual(k, u, z, fd.TestFunction(k.space))
+        objective, given_values = smooth_objective(k, u, z), field(k.space, values)
+        pair = Pair(k, pinned, values) if k.stored_heat else None
+        self._at_nodes = pair.at_nodes if pair else lambda w: w.dat.data_ro.flatten()
+        if pair:
+            equation, objective = (pair.restated(form, u) for form in (equation, objective))
+            u, given_values, pinned = pair.unknown, pair.values, pair.pinned
+            pair.follow(operator.functions(z), lambda function: function)
+        condition, equation = pinned_to(given_values, pinned), equation == 0
         fd.solve(equation, u, condition, solver_parameters=NEWTON)
         with own_tape(domain.mesh) as tape:
             variables, penalties = list[pyadjoint.Control](), list[Any]()
@@ -107,9 +115,11 @@ class Taped:
                 variable, penalty = variable_for(k.control, own, control, function, for_users)
                 variables.append(variable)
                 penalties += [] if penalty is None else [penalty]
+            if pair:
+                pair.tape(operator.functions(z))
             fd.solve(equation, u, condition, solver_parameters=NEWTON)
             (self._solve,) = firedrake.adjoint.get_solve_blocks()
-            value = sum(penalties, fd.assemble(smooth_objective(k, u, z)))
+            value = sum(penalties, fd.assemble(objective))
             given = variables if variables[1:] or not for_users else variables[0]
             self.functional = pyadjoint.ReducedFunctional(value, given, tape=tape)
         self._state = replayed(u)
@@ -121,14 +131,14 @@ class Taped:
 
     def state(self) -> Array:
         """Return the state of the last replay."""
-        return self._state().dat.data_ro.flatten()
+        return self._at_nodes(self._state())
 
     def derivatives(self, control: Array) -> Derivatives:
         """Replay the tape, then run it backwards."""
         value = self.value(control)
         gradient = self._in_l2(self.functional.derivative(**dual_options())) + self._rho * control
         state, adjoint = self.state(), self._solve.adj_state  # There is none if J ignores u.
-        adjoint = 0 * state if adjoint is None else adjoint.dat.data_ro.flatten()
+        adjoint = 0 * state if adjoint is None else self._at_nodes(adjoint)
         return Derivatives(value, state, adjoint, gradient)
 
     def hessian(self, direction: Array) -> Array:
@@ -174,29 +184,26 @@ class Taped:
 
 
 def reduced_functional(
-    problem: Problem, mesh: fd.MeshGeometry, *, scheme: str = "consistent"
+    problem: Problem, mesh: fd.MeshGeometry, *, scheme: str = "auto"
 ) -> pyadjoint.ReducedFunctional:
     """Return J less its L¹ term as a function of the control z, on a tape of its own.
 
     u(z) solves the discrete state equation of `scheme`. All bounds and the budget are left out, and
-    `control_region` too. The control starts at zero, or at the bound nearest to it. Several
+    `control_region` too. "auto" is "causal" on a mesh with levels of time, and "consistent" on any
+    other. The control starts at zero, or at the bound nearest to it. Several
     controls are a list. The amplitudes of Actuators are a Function of time, with an entry for each.
     """
     with posed(problem, mesh) as (problem, domain, _):
         with together(domain.comm) as same:
             check_scheme(scheme, problem)
             same["scheme"] = scheme
-        if scheme == AUTO:
-            raise InputError(
-                "scheme='auto' chooses by solving, which reduced_functional does not do. Pass "
-                "solution.scheme."
-            )
+        scheme = first_scheme(scheme, domain)
         system, guess = (
             System(with_own(unconstrained(problem), sparsity="spacetime"), domain, scheme),
             None,
         )
         control = system.control.penalty.nearest_to_zero()
-        if system.has_fronts:
+        if system.has_fronts and not system.is_causal:
             guess = np.nan_to_num(march(system.windows(control))[0])
         try:
             return Taped(system.coefficients, scheme, control, guess, for_users=True).functional

@@ -8,7 +8,7 @@ import firedrake as fd
 from .. import arguments
 from ..errors import ConvergenceError
 from ..mesh.capacity import factorisation_fits
-from ..optimality.pins import AUTO, TRANSPOSED, check_scheme
+from ..optimality.pins import TRANSPOSED, check_scheme, first_scheme
 from ..optimality.system import System
 from ..problem.posing import posed
 from ..problem.problem import Problem
@@ -60,8 +60,8 @@ def report_on(
             check_scheme(scheme, problem)
             seed = arguments.integer("seed", seed, minimum=0)
             same |= {"scheme": scheme, "seed": seed}
-        system = System(problem, domain, "consistent" if scheme == AUTO else scheme)
-        size = domain.p1.dim(), domain.dimension, domain.comm, problem.components
+        system = System(problem, domain, first_scheme(scheme, domain))
+        size = system.domain.p1.dim(), domain.dimension, domain.comm, problem.components
         if not factorisation_fits(*size):
             why = "The checks need direct solves, which do not fit in memory. Use a coarser mesh."
             return Report(_title(system), (not_made("all checks", why),))
@@ -71,7 +71,7 @@ def report_on(
 
 
 def _title(system: System) -> str:
-    title = f"Verification of the {system.scheme} scheme on {system.domain.p1.dim():,} vertices"
+    title = f"Verification of the {system.scheme} scheme on {system.domain.unbroken.p1.dim():,} vertices"
     if system.scheme == "paper":
         title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
     return title
@@ -124,7 +124,7 @@ def _solved(system: System, scheme: str) -> tuple[System, str | None]:
         return system, f"There is no solution to check. {error}"
     if found.scheme != system.scheme:
         system = System(system.problem, system.domain, found.scheme)
-    start = checked_start(found, system.problem, system.domain)
+    start = checked_start(found, system.problem, system.domain.unbroken)
     if start and solve_to_round_off(system, start(system)):
         return system, None
     system.move_to(system.cold_start)

@@ -7,10 +7,11 @@ from firedrake.petsc import PETSc
 from numpy.typing import NDArray
 
 from ...backend.native import has_whole_stars
-from ...backend.numbering import cell_nodes, edges, owned_nodes, with_halo
+from ...backend.numbering import cell_nodes, owned_nodes, with_halo
 from ...backend.petsc_c import give_back_memory
 from ...backend.tables import offer_global_numbers
 from ..arrays.stars import Stars
+from ..broken import Broken
 from ..domain import Domain, once_per_mesh
 from .rows import delivered
 
@@ -35,17 +36,18 @@ def global_numbers(domain: Domain) -> NDArray[np.integer]:
 def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """Return the global numbers of each owned vertex and its neighbours, as compressed rows."""
     p1, numbers, owned = domain.p1, global_numbers(domain), domain.owned
-    if has_whole_stars(domain.mesh):
-        stars = Stars(cell_nodes(p1, with_halo=True), len(numbers), p1.comm)
-        starts, columns = stars.neighbours(owned)
-        arrays = np.ones(len(columns), dtype=bool), numbers[columns], starts
-        graph = scipy.sparse.csr_array(arrays, shape=(owned, p1.dim()))
-    else:  # The owner of a vertex may lack some of its cells, so the others send their edges.
-        ends, own = edges(p1), np.arange(owned, dtype=PETSc.IntType)
-        rows, columns = (np.concatenate([*k, own]) for k in (ends, ends[::-1]))
-        pairs = np.ones(len(rows), dtype=bool), (rows, numbers[columns])
-        local = scipy.sparse.csr_array(pairs, shape=(len(numbers), p1.dim()))
-        graph = delivered(local, numbers, owned, p1.comm)
+    # The owner of a vertex may lack some of its cells. Then the others send their rows.
+    is_whole = has_whole_stars(domain.mesh)
+    stars = Stars(cell_nodes(p1, with_halo=is_whole), len(numbers), p1.comm)
+    starts, columns = stars.neighbours(owned if is_whole else len(numbers))
+    arrays = np.ones(len(columns), dtype=bool), numbers[columns], starts
+    graph = scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, p1.dim()))
+    if not is_whole:
+        graph = delivered(graph, numbers, owned, p1.comm)
+    if isinstance(domain, Broken):  # The jump couples the two nodes of a vertex.
+        sides = domain.sides[: domain.unbroken.owned]
+        pairs = np.ones(sides.size, dtype=bool), (sides.ravel(), numbers[sides[:, ::-1]].ravel())
+        graph = graph + scipy.sparse.csr_array(pairs, shape=graph.shape)
     graph.sort_indices()
     return graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType, copy=False)
 
@@ -61,9 +63,15 @@ def forget_large_graph(domain: Domain) -> None:
 def node_graph(domain: Domain, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """Return the `vertex_graph` with so many rows and columns for each vertex."""
     starts, columns = vertex_graph(domain)
-    if count == 1:
-        return starts, columns
-    blocks = np.ones((len(columns), count, count), dtype=bool), columns, starts
-    shape = count * domain.owned, count * domain.p1.dim()
-    rows = scipy.sparse.bsr_array(blocks, shape=shape).tocsr()
-    return rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType)
+    arrays = np.ones(len(columns), dtype=bool), columns, starts
+    return with_blocks(scipy.sparse.csr_array(arrays, shape=(domain.owned, domain.p1.dim())), count)
+
+
+def with_blocks(
+    graph: scipy.sparse.csr_array, count: int
+) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+    """Return the compressed rows of a pattern with so many rows and columns for each of its own."""
+    if count > 1:
+        graph = scipy.sparse.kron(graph, np.ones((count, count), dtype=bool), format="csr")
+    graph.sort_indices()
+    return graph.indptr.astype(PETSc.IntType), graph.indices.astype(PETSc.IntType)

@@ -1,27 +1,27 @@
 """The values of the state's bounds at the vertices, and how the data stand to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ...backend.numbering import least_at_nodes
+from ...backend.numbering import cell_nodes, least_at_nodes, with_halo
 from ...errors import InputError
-from ...mesh.domain import Domain
 from ...problem.expressions import is_cellwise
 from ...problem.materials import ByMaterial
 from ..component import Component
+from ..controls.initial import FirstFacets
+from ..controls.joined import MeshControl
 from ..measured import Flags
 from ..mesh_data import checked_values
 from ..offset import ROUND_OFF
 from ..unknowns import Array
 
 SIDES = (-1, "lower"), (1, "upper")
-# Data this near a bound, in their own range, touch it.
+# Data that lie no further beyond a bound, in their own range, only touch it.
 _TOUCHING = 1e-6
-# A wiggle reaches at most so many times as far as u departs from the mean of its neighbours.
-_WIGGLE = 3
 
 
 def limits_of(c: Component) -> Array:
@@ -33,9 +33,9 @@ def limits_of(c: Component) -> Array:
     return np.array([lower, upper]) - c.nodal_offset
 
 
-def is_touched(c: Component, limits: Array, name: str, where: Flags, values: Array) -> bool:
-    """Return whether a datum with these values lies on a bound, and raise if it lies beyond."""
-    domain, found = c.domain, False
+def check_datum(c: Component, limits: Array, name: str, where: Flags, values: Array) -> None:
+    """Raise if a datum with these values lies beyond a bound."""
+    domain = c.domain
     noise = _TOUCHING * c.spread + ROUND_OFF * domain.largest((values + c.nodal_offset)[where])
     for (sign, side), limit in zip(SIDES, limits, strict=True):
         excess = np.where(where, sign * (values - limit), -np.inf)
@@ -44,30 +44,49 @@ def is_touched(c: Component, limits: Array, name: str, where: Flags, values: Arr
                 f"{name}{c.index} breaks the {side} one of state_bounds by {most:.3g} at "
                 f"{domain.place(excess == most)}, where no control can mend that"
             )
-        found |= domain.anywhere(excess >= -noise)
-    return found
 
 
-def wiggles(domain: Domain, u: Array) -> Array:
-    """Return at each owned vertex how far one component may stray only for want of a finer mesh."""
+def within_limits(control: MeshControl, components: Sequence[Component]) -> MeshControl:
+    """Narrow the bounds of each InitialControl, so that u₀ + gain · z keeps those of the state.
 
-    def smoothed(values: Array) -> Array:
-        return domain.cell_load(domain.cell_means(values)) / domain.cell_load(1.0)
-
-    rough = np.abs(u - smoothed(u))
-    return np.asarray(_WIGGLE * np.maximum(rough, smoothed(rough)))
+    A vertex sees only the mean of its facets, so a bound there would let z alternate beyond it.
+    """
+    parts = [k for k in control.operator.parts if isinstance(k.operator, FirstFacets)]
+    if not parts:
+        return control
+    if len({k.component for k in parts}) < len(parts):
+        raise InputError("state_bounds cannot go with several InitialControls of one component")
+    lower, upper = (np.full(len(control.operator.measures), k) for k in control.penalty.bounds)
+    for k in parts:
+        c, facets, rows = components[k.component], k.operator, k.pieces
+        first = c.first_values if c.is_causal else np.nan_to_num(c.nodal_initial)
+        below, above = (with_halo(c.domain.p1, k - first)[facets.vertices] for k in limits_of(c))
+        room = np.array([below.max(axis=1), above.min(axis=1)])
+        gain = np.broadcast_to(facets.own_gain, room.shape[1])
+        ends = np.sort(room / np.where(gain, gain, 1), axis=0)
+        stated = np.where(gain, [lower[rows], upper[rows]], 0)
+        slack = _TOUCHING * c.spread / np.abs(np.where(gain, gain, 1))
+        is_empty = np.maximum(stated[0], ends[0]) > np.minimum(stated[1], ends[1]) + slack
+        if place := facets.place(is_empty | (room[0] > room[1])):
+            raise InputError(
+                f"initial{c.index} breaks state_bounds near {place}, where the bounds of the "
+                "InitialControl let it not mend that"
+            )
+        narrowed = np.clip(ends, lower[rows], upper[rows])
+        lower[rows], upper[rows] = np.where(gain, narrowed, [lower[rows], upper[rows]])
+    return replace(control, penalty=replace(control.penalty, bounds=(lower, upper)))
 
 
 def _at_vertices(c: Component, name: str, bound: Any, sign: int) -> Array:
     """Where materials or cells with different bounds meet, the tightest holds."""
     domain = c.domain
-    least = np.full(domain.owned, np.inf)
+    least, corners = np.full(domain.owned, np.inf), cell_nodes(domain.p1)
     for label, datum, cells in _pieces(c, name, bound):
         where = domain.cell_load(1.0 * cells) > 0
         value = c.datum(label, datum, kind="bound", needed=None if cells is True else where)
         if not isinstance(datum, float) and is_cellwise(value):
             on_cells = sign * fd.Function(domain.dg0).interpolate(value).dat.data_ro
-            own = least_at_nodes(domain.p1, np.where(cells, on_cells, np.inf))
+            own = least_at_nodes(domain.p1, np.where(cells, on_cells, np.inf)[:, None], corners)
         else:
             own = np.where(where, sign * domain.at_vertices(value), np.inf)
         least = np.minimum(

@@ -17,12 +17,13 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...mesh.broken import BEFORE, Broken
 from ...mesh.functions import field
 from ..component import Component
 from ..costs.cost import Cost
 from ..measured import Flags
 from ..unknowns import Array, by_node
-from .limits import SIDES, is_touched, limits_of, wiggles
+from .limits import SIDES, check_datum, limits_of
 
 # A state that the bounds flatten is held against this share of what the data ask for.
 _FLAT = 1e-2
@@ -31,9 +32,9 @@ _FLAT = 1e-2
 class StateBounds(Cost):
     """Its arrays have an entry for each constraint that this rank owns, with its node in `nodes`.
 
-    `limits` are the lower and the upper bound at all nodes. Data `touch` a constraint if the
-    initial or the wall values of its component lie on a bound. The components that are `prepared`
-    have a control of their initial value.
+    `limits` are the lower and the upper bound at all nodes. The components that are `prepared`
+    have a control of their initial value. On a broken mesh the nodes before the levels are bounded,
+    since those are what a user gets. Each has the mass of its whole vertex.
     """
 
     is_on_arrays = True
@@ -43,23 +44,22 @@ class StateBounds(Cost):
     ) -> None:
         super().__init__(components)
         domain, count = self.domain, len(components)
-        own, touched = list(map(limits_of, components)), []
+        own = list(map(limits_of, components))
         for i, (c, limits) in enumerate(zip(components, own, strict=True)):
             first = domain.facets("start")[1] & ~pinned[i::count] & (i not in prepared)
-            data = (
-                ("initial", first, c.nodal_initial),
-                ("boundary", pinned[i::count], cold[i::count]),
-            )
-            touched.append(sum(is_touched(c, limits, *datum) for datum in data) > 0)
+            check_datum(c, limits, "initial", first, c.nodal_initial)
+            check_datum(c, limits, "boundary", pinned[i::count], cold[i::count])
         self.limits = np.array([by_node(side) for side in zip(*own, strict=True)])
+        masses = domain.cell_load(1.0)
+        self._shown: Any = slice(None)
+        if isinstance(domain, Broken):
+            is_after = np.repeat(domain.layer[: domain.owned] % 2 == 0, count)
+            self.limits[:, is_after] = [[-np.inf], [np.inf]]
+            masses = domain.at_nodes(domain.unbroken.cell_load(1.0))
+            self._shown = domain.at_nodes(domain.sides[:, BEFORE])
         sides, self.nodes = np.nonzero(np.isfinite(self.limits) & ~pinned)
         self.signs, self._limits = 2.0 * sides - 1, self.limits[sides, self.nodes]
-        self._of = self.nodes % count
-        self.masses, self.touch = (
-            domain.cell_load(1.0)[self.nodes // count],
-            np.array(touched)[self._of],
-        )
-        self.allowance: float | Array = 0.0
+        self._of, self.masses = self.nodes % count, masses[self.nodes // count]
         self._least = _FLAT * np.maximum(self.violations(cold), [c.spread for c in components])
         self.hold(0.0)
 
@@ -69,21 +69,18 @@ class StateBounds(Cost):
         self.is_idle = not self.domain.anywhere(np.not_equal(estimate, 0) | np.not_equal(gamma, 0))
         self.is_held = not self.domain.anywhere(np.not_equal(gamma, 0))
 
-    def allow(self, allowance: float | Array) -> None:
-        """Move the bounds outwards by so much."""
-        self.allowance = allowance
-
     def excess(self, u: Array) -> Array:
         """Return g."""
-        return np.asarray(self.signs * (u[self.nodes] - self._limits) - self.allowance)
+        return np.asarray(self.signs * (u[self.nodes] - self._limits))
 
     def multipliers(self, u: Array) -> Array:
         """Return λ."""
         return np.maximum(self._estimate + self._gamma * self.excess(u), 0)
 
     def density(self, u: Array) -> Array:
-        """Return at each node λ of the upper bound less that of the lower."""
-        return self.at_nodes(self.signs * self.multipliers(u))
+        """Return at each node λ of its vertex's upper bound, less that of the lower."""
+        own = self.at_nodes(self.signs * self.multipliers(u))
+        return np.asarray(own.reshape(-1, len(self.components))[self._shown].ravel())
 
     def at_nodes(self, values: Array) -> Array:
         """Return the sum over the constraints of each node."""
@@ -107,12 +104,6 @@ class StateBounds(Cost):
         spans = np.maximum(ends.sum(axis=1), self._least)
         return np.asarray(np.where(spans > 0, spans, 1)[self._of])
 
-    def wiggles(self, u: Array) -> Array:
-        """Return how far u may break each bound that the data touch, for want of a finer mesh."""
-        return np.asarray(
-            self.touch * by_node([wiggles(self.domain, k) for k in self._columns(u)])[self.nodes]
-        )
-
     def violations(self, u: Array) -> Array:
         """Return by how much each component breaks the bounds that were stated."""
         beyond = np.maximum(np.maximum(self.limits[0] - u, u - self.limits[1]), 0)
@@ -120,7 +111,7 @@ class StateBounds(Cost):
 
     def worst(self, u: Array) -> str:
         """Say which bound u breaks most, by how much, where and when."""
-        count, beyond = len(self.components), self.excess(u) + self.allowance
+        count, beyond = len(self.components), self.excess(u)
         shares = beyond / self.ranges(u)
         own = [
             (shares[i], beyond[i], self.nodes[i], self.signs[i]) for i in np.argsort(shares)[-1:]
@@ -163,9 +154,10 @@ class StateBounds(Cost):
         return Form([])
 
     def as_field(self) -> fd.Function:
-        """Return the `density` of a λ that is held."""
+        """Return the gradient for a λ that is held, over the mass of each node."""
         assert self.is_held
-        return field(self.space, self.density(np.zeros(self.limits.shape[1])))
+        masses = np.repeat(self.domain.cell_load(1.0), len(self.components))
+        return field(self.space, self.gradient_at(0 * masses) / masses)
 
     @property
     def weights(self) -> Array:

@@ -164,7 +164,7 @@ class Amplitudes(SpreadOperator):
         for cells, inside, rows in self._intervals:
             loads = (inside * carrier.measures[cells])[:, None] * shares(cells)
             starts = np.arange(0, loads.size + 1, loads.shape[1], dtype=numbers.dtype)
-            by_cell = loads.ravel(), carrier.vertices[cells].ravel(), starts
+            by_cell = loads.ravel(), carrier.loaded[cells].ravel(), starts
             vertices, by_cell = packed(Sparse(by_cell, shape=(len(cells), len(numbers))))
             part = scipy.sparse.csc_array(by_cell.T @ self._shapes[rows])
             columns = part.data, vertices[part.indices], part.indptr

@@ -8,7 +8,7 @@ import numpy as np
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ...backend.numbering import cell_nodes, summed, with_halo
+from ...backend.numbering import cell_nodes
 from ...errors import InputError
 from ...mesh.calculus import hat_gradients
 from ...problem.data import Kind
@@ -29,7 +29,7 @@ def cells_for(component: Component, gain: Any = 1.0) -> "Cells":
 
 
 class Cells(LocalOperator):
-    """p̄ is the mean of p over a cell, which the midpoint rule gives."""
+    """p̄ is the mean of p over a cell: at its centre, or over its edge if the scheme lumps."""
 
     is_scheduled = False
 
@@ -40,15 +40,16 @@ class Cells(LocalOperator):
         self.vertices = cell_nodes(domain.p1)
         self.measures = domain.cell_volumes()
         self.force = domain.volume
+        self.edges = domain.edges
 
     def load(self, z: Array) -> Array:
-        return self.domain.cell_load(z)
+        return self.domain.cell_load(z, self.loaded)
 
     def means(self, p: Array) -> Array:
-        return self.domain.cell_means(p)
+        return self.domain.cell_means(p, self.loaded)
 
     def shares(self, chosen: Any) -> Array:
-        return np.broadcast_to(1 / self.vertices.shape[1], self.vertices[chosen].shape)
+        return np.broadcast_to(1 / self.loaded.shape[1], self.loaded[chosen].shape)
 
     def integral(self, integrand: Expr) -> Form:
         return integrand * fd.dx(domain=self.domain.mesh, degree=1)
@@ -99,13 +100,7 @@ class WeightedCells(Cells):
             texts += lost_power("gain", gain, cells, np.asarray(self.gain)[first], self.domain)
         return texts
 
-    def load(self, z: Array) -> Array:
-        parts = (z * self.measures)[:, None] * self._shares
-        return summed(self.domain.p1, self.vertices.reshape(-1, 1), parts.ravel())
-
-    def means(self, p: Array) -> Array:
-        corners = with_halo(self.domain.p1, p)[self.vertices]
-        return np.asarray(np.einsum("ij,ij->i", corners, self._shares))
+    load, means = LocalOperator.load, LocalOperator.means
 
     def shares(self, chosen: Any) -> Array:
         return np.asarray(self._shares[chosen])

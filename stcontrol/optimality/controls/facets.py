@@ -43,10 +43,10 @@ class Facets(LocalOperator):
     def amplify(self, gain: Any, scale: Expr | None = None) -> None:
         """Take the user's gain, and a further factor."""
         self._given_gain, domain = gain, self.domain
-        self._own_gain = (
+        self.own_gain = (
             gain if isinstance(gain, float) else self.sample(f"{self._label} gain", gain)
         )
-        self.gain = self._own_gain
+        self.gain = self.own_gain
         if scale is not None:
             self.scale, self.gain = scale, self.gain * self._at_centres(scale)
         self.gain_field = self.function(self.gain)
@@ -62,16 +62,9 @@ class Facets(LocalOperator):
         corners = self.domain.surface_corners()[self._chosen]
         return Simplices(corners, self.measures, np.ones(len(corners)))
 
-    def load(self, z: Array) -> Array:
-        parts = self.gain * z * self.measures / self.vertices.shape[1]
-        return summed(self.domain.p1, self.vertices, parts)
-
-    def means(self, p: Array) -> Array:
-        return np.asarray(self.gain * with_halo(self.domain.p1, p)[self.vertices].mean(axis=1))
-
     def shares(self, chosen: Any) -> Array:
         gain = np.broadcast_to(self.gain, len(self.measures))[chosen, None]
-        return gain * np.full(self.vertices.shape[1], 1 / self.vertices.shape[1])
+        return gain * np.full(self.loaded.shape[1], 1 / self.loaded.shape[1])
 
     def tested(self, v: Expr) -> Expr:
         return self.gain_field * v
@@ -93,7 +86,7 @@ class Facets(LocalOperator):
     def missed(self, region: Any) -> list[str]:
         domain, facets, texts = self.domain, self.simplices, []
         if (gain := Probe(self._given_gain, domain)).may_vary_in_a_cell:
-            texts += lost_power(f"{self._label} gain", gain, facets, self._own_gain, domain)
+            texts += lost_power(f"{self._label} gain", gain, facets, self.own_gain, domain)
         if region is not None:
             inside = self.region("control_region", region)
             texts += lost_region("control_region", region, inside, domain, (facets, self.vertices))

@@ -1,4 +1,4 @@
-"""A gain g that depends on u, and a linear cost h. Both are taken at the centre of each simplex.
+"""A gain g that depends on u, and a linear cost h. Both are taken at the points of a simplex's rule.
 
 With the value ζ that z gives a simplex, the Lagrangian has the term Σ w ζ m, where m = g p̄ + h.
 """
@@ -23,7 +23,7 @@ from .operator import LocalOperator
 
 
 class Tangent(NamedTuple):
-    """g and h on each simplex, and their derivatives with a column for each component."""
+    """g and h as simplices × points of the rule, and their derivatives by each component."""
 
     gain: Array
     cost: Array
@@ -45,8 +45,9 @@ class Feedback:
         self._known: dict[Expr, Derivatives] = {}
         self._state = fd.Function(with_components(carrier.domain.p1, len(components)))
         values, (gain_slopes, cost_slopes), _ = self(self._state)
-        table = ufl.as_vector([*values, *gain_slopes, *cost_slopes])
-        self._width = len(table)
+        points = carrier.at_points(ufl.as_vector([*values, *gain_slopes, *cost_slopes]))
+        table = ufl.as_vector([entry for point in points for entry in point])
+        self._width, self._points = len(table), len(points)
         test = fd.TestFunction(with_components(carrier.space, self._width))
         self._integrals: Callable[[], Array] = assembler(carrier.integral(ufl.dot(table, test)))
 
@@ -62,7 +63,8 @@ class Feedback:
         self._state.dat.data_wo.reshape(-1)[:] = u
         table = self._carrier.collect(self._integrals().reshape(-1, self._width))
         table = table / self._carrier.measures[:, None]
-        return Tangent(table[:, 0], table[:, 1], *np.hsplit(table[:, 2:], 2))
+        table = table.reshape(len(table), self._points, self._width // self._points)
+        return Tangent(table[..., 0], table[..., 1], *np.dsplit(table[..., 2:], 2))
 
     def _values(self, u: Expr) -> list[Expr]:
         data, where = self._components[0].datum, self._carrier.where

@@ -4,7 +4,7 @@
     adjoint    − ∫ ζ m′ q
     control    δz = −slope (g δp̄ + m′ δū),     with m′ = g′ p̄ + h′
 
-z and its slope have an entry for each part. ∫ takes the centre of each simplex.
+z and its slope have an entry for each part. ∫ takes the points of each simplex's rule.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -61,7 +61,7 @@ def cost_by_state(operator: Joined, u: Expr, z: Expr, du: Expr) -> Form:
 def block(operator: Joined, u: Expr, slope: Expr, dp: Expr, v: Expr) -> Form:
     """Return what is sparse of B (slope / w) Bᵀ δp."""
     return _sum(
-        k.operator.block(s * _gain(k, u) ** 2, apart(dp)[k.component], apart(v)[k.component])
+        k.operator.block(s, apart(dp)[k.component], apart(v)[k.component], _gain(k, u))
         for k, s in zip(operator.parts, apart(slope), strict=True)
     )
 
@@ -86,9 +86,13 @@ def mixed(
         ]
         forms.append(_over(k, -z_k * _along(second, q)))
         if k.is_local:
-            by_state = _along(first, du)
-            forms.append(_over(k, s * g * _tested(k, v) * by_state))
-            forms.append(_over(k, s * _along(first, q) * (g * _tested(k, dp) + by_state)))
+            carrier = k.operator.carrier
+            by_state, by_adjoint, of_v, of_q = map(
+                carrier.mean,
+                (_along(first, du), g * _tested(k, dp), g * _tested(k, v), _along(first, q)),
+            )
+            products = s * of_v * by_state, s * of_q * (by_adjoint + by_state)
+            forms += [carrier.integral(own) for own in products if not isinstance(own, Zero)]
     return _sum(forms)
 
 
@@ -120,7 +124,8 @@ def _along(derivatives: Sequence[Expr], step: Expr) -> Expr:
 
 
 def _over(k: Placed, integrand: Expr) -> Form:
-    return Form([]) if isinstance(integrand, Zero) else k.operator.carrier.integral(integrand)
+    carrier = k.operator.carrier
+    return Form([]) if isinstance(integrand, Zero) else carrier.integral(carrier.mean(integrand))
 
 
 def _sum(forms: Iterable[Form]) -> Form:

@@ -56,7 +56,7 @@ class Factors(NamedTuple):
 
 
 class _Present(NamedTuple):
-    """g on each simplex of a part, and the derivatives of m = g p̄ + h by each component of u."""
+    """g at each point of each simplex, and for each component of u the derivative of g p + h."""
 
     gain: Array
     slopes: Array
@@ -117,7 +117,7 @@ class Joined:
         loads = []
         for (c, part, own), now in zip(self.each(z), self._present, strict=True):
             loads.append(
-                (c, part.carrier.load(now.gain * part.spread(own)) if now else part.load(own))
+                (c, part.carrier.load_by(part.spread(own), now.gain) if now else part.load(own))
             )
         if len(loads) == self._count == 1:
             return np.asarray(loads[0][1])
@@ -130,9 +130,10 @@ class Joined:
         found = []
         for k, now in zip(self.parts, self._present, strict=True):
             part, own = k.operator, p[k.component :: self._count]
-            found.append(
-                part.gathered(now.gain * part.carrier.means(own)) if now else part.means(own)
-            )
+            if now:
+                found.append(part.gathered(np.mean(now.gain * part.carrier.at_the_rule(own), 1)))
+            else:
+                found.append(part.means(own))
         return np.asarray(self.join(found))
 
     def feedback(self, z: Array) -> float | Array:
@@ -140,9 +141,10 @@ class Joined:
             return 0.0
         sums = np.zeros((self.domain.owned, self._count))
         for (_, part, own), now in zip(self.each(z), self._present, strict=True):
-            for a, slopes in enumerate(now.slopes.T if now else ()):
-                vertices, amounts = part.carrier.vertices, part.spread(own) * part.carrier.measures
-                sums[:, a] += summed(self.domain.p1, vertices, slopes * amounts / vertices.shape[1])
+            for a, slopes in enumerate(now.slopes if now else ()):
+                nodes, amounts = part.carrier.loaded, part.spread(own) * part.carrier.measures
+                parts = np.broadcast_to(slopes * amounts[:, None] / nodes.shape[1], nodes.shape)
+                sums[:, a] += summed(self.domain.p1, nodes.reshape(-1, 1), parts.ravel())
         return sums.ravel()
 
     def feedback_means(self, du: Array) -> Piecewise:
@@ -151,8 +153,8 @@ class Joined:
         nodal = [with_halo(self.domain.p1, du[a :: self._count]) for a in range(self._count)]
         found = []
         for k, now in zip(self.parts, self._present, strict=True):
-            pairs = zip(now.slopes.T, nodal, strict=True) if now else ()
-            changes = [own * u[k.operator.carrier.vertices].mean(axis=1) for own, u in pairs]
+            pairs = zip(now.slopes, nodal, strict=True) if now else ()
+            changes = [np.mean(own * u[k.operator.carrier.loaded], axis=1) for own, u in pairs]
             found.append(k.operator.gathered(sum(changes)) if now else 0 * k.operator.measures)
         return np.asarray(self.join(found))
 
@@ -171,8 +173,8 @@ class Joined:
                 yield Factors(k, part.basis(own), weights, [])
                 continue
             basis = part.basis(own, partial(_scaled, now.gain, part.carrier.shares))
-            even = partial(_even, part.carrier.vertices.shape[1])
-            more = [part.basis(own, partial(_scaled, slopes, even)) for slopes in now.slopes.T]
+            even = partial(_even, part.carrier.loaded.shape[1])
+            more = [part.basis(own, partial(_scaled, slopes, even)) for slopes in now.slopes]
             yield Factors(k, basis, weights, more)
 
     @property
@@ -250,10 +252,11 @@ class Joined:
             now, cost = None, 0.0
             if k.feedback is not None:
                 at = k.feedback.tangent(u)
-                cost = k.operator.gathered(at.cost) if k.feedback.has_cost else 0.0
+                cost = k.operator.gathered(at.cost.mean(axis=1)) if k.feedback.has_cost else 0.0
                 if k.varies:
-                    means = k.operator.carrier.means(p[k.component :: self._count])
-                    now = _Present(at.gain, at.gain_slopes * means[:, None] + at.cost_slopes)
+                    tested = k.operator.carrier.at_the_rule(p[k.component :: self._count])
+                    slopes = at.gain_slopes * tested[..., None] + at.cost_slopes
+                    now = _Present(at.gain, np.moveaxis(slopes, 2, 0))
             costs.append(cost)
             self._present.append(now)
         self.linear_cost = self.join(costs)
@@ -264,11 +267,11 @@ class Joined:
             return 1.0
         at, carrier = feedback.tangent(u), self.parts[index].operator.carrier
         for name, values in zip(feedback.names, at, strict=False):
-            if place := carrier.place(~np.isfinite(values)):
+            if place := carrier.place(~np.isfinite(values).all(axis=1)):
                 raise InputError(f"{name} evaluates to NaN or infinity near {place}")
         size = partial(typical, measures=carrier.measures, comm=self.domain.comm)
-        self.cost_slopes[index] = list(map(size, at.cost_slopes.T))
-        return size(at.gain) or 1.0
+        self.cost_slopes[index] = list(map(size, at.cost_slopes.mean(axis=1).T))
+        return size(at.gain.mean(axis=1)) or 1.0
 
 
 MeshControl = Control[Joined]
@@ -299,4 +302,4 @@ def _even(corners: int, _chosen: Any) -> Array:
 
 
 def _scaled(factors: Array, shares: Callable[[Any], Array], chosen: Any) -> Array:
-    return np.asarray(factors[chosen, None] * shares(chosen))
+    return np.asarray(factors[chosen] * shares(chosen))

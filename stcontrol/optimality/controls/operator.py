@@ -24,6 +24,7 @@ from ...mesh.parallel.graph import global_numbers
 from ...mesh.parallel.rows import Sparse, delivered
 from ...problem.data import Kind
 from ..component import Component
+from ..lumping import at_ends, lumped
 from ..measured import Flags
 from ..unknowns import Array
 from .grouping import Grouping, grouped
@@ -137,8 +138,8 @@ class Operator(ABC):
         total = self.domain.comm.allreduce(values.sum())
         return self.domain.cell_load(total / self.domain.volume)
 
-    def block(self, slope: Expr, dp: Expr, v: Expr) -> Form:
-        """Return what is sparse of B (slope / w) Bᵀ δp, as a form."""
+    def block(self, slope: Expr, dp: Expr, v: Expr, gain: Expr = 1) -> Form:
+        """Return what is sparse of B (slope / w) Bᵀ δp as a form, with a further gain in B."""
         return Form([])
 
     def write_slope(self, slope: Array, nodal: Array) -> None:  # noqa: B027
@@ -236,6 +237,36 @@ class LocalOperator(Carried):
     gain_field: Expr = 1
     scale: Expr = 1
     where: dict[str, Any]
+    edges: Indices | None = None
+
+    @property
+    def loaded(self) -> Indices:
+        """The nodes that each piece loads: its vertices, or the ends of its edge if it is lumped."""
+        return self.vertices if self.edges is None else self.edges
+
+    def at_points(self, value: Expr) -> list[Expr]:
+        """Return an expression at each point of the rule: the centre, or the ends of the edge."""
+        return [value] if self.edges is None else at_ends(self.domain, value)
+
+    def mean(self, value: Expr) -> Expr:
+        """Return the mean of those."""
+        return value if self.edges is None else lumped(self.domain, value)
+
+    def load(self, z: Array) -> Array:
+        return self.load_by(z, 1.0)
+
+    def means(self, p: Array) -> Array:
+        return np.asarray(self.at_the_rule(p).mean(axis=1))
+
+    def load_by(self, z: Array, gains: Piecewise) -> Array:
+        """Return B z, with a further gain at each point of each piece."""
+        parts = (z * self.measures)[:, None] * self.shares(slice(None)) * gains
+        return summed(self.domain.p1, self.loaded.reshape(-1, 1), parts.ravel())
+
+    def at_the_rule(self, p: Array) -> Array:
+        """Return for each piece what `tested` makes of p at each point. p̄ is their mean."""
+        parts = with_halo(self.domain.p1, p)[self.loaded] * self.shares(slice(None))
+        return np.asarray(parts.sum(axis=1, keepdims=True) if self.edges is None else 2 * parts)
 
     @property
     def carrier(self) -> "LocalOperator":  # type: ignore[override]
@@ -254,7 +285,7 @@ class LocalOperator(Carried):
 
     @abstractmethod
     def shares(self, chosen: Any) -> Array:
-        """Return the weight of each vertex of these pieces in p̄."""
+        """Return the weight in p̄ of each node that these pieces load."""
 
     @abstractmethod
     def integral(self, integrand: Expr) -> Form:
@@ -273,10 +304,11 @@ class LocalOperator(Carried):
         return self.integral(integrand)
 
     def form(self, z: Expr, v: Expr) -> Form:
-        return self.integral(z * self.tested(v))
+        return self.integral(self.mean(z * self.tested(v)))
 
-    def block(self, slope: Expr, dp: Expr, v: Expr) -> Form:
-        return self.integral(slope * self.tested(dp) * self.tested(v))
+    def block(self, slope: Expr, dp: Expr, v: Expr, gain: Expr = 1) -> Form:
+        first, second = (self.mean(gain * self.tested(w)) for w in (dp, v))
+        return self.integral(slope * first * second)
 
     def write_slope(self, slope: Array, nodal: Array) -> None:
         self.write(slope, nodal)
@@ -285,7 +317,7 @@ class LocalOperator(Carried):
         chosen = np.flatnonzero(slope)
         shares = self.shares(chosen)
         pairs = np.einsum("c,ci,cj->cij", slope[chosen] * self.measures[chosen], shares, shares)
-        return self.vertices[chosen], pairs.reshape(len(chosen), shares.shape[1] ** 2)
+        return self.loaded[chosen], pairs.reshape(len(chosen), shares.shape[1] ** 2)
 
     def low_rank(self, slope: Array, rank_one: RankOne | None) -> Sparse | None:
         return rank_one and Sparse(scipy.sparse.eye(len(rank_one.groups.extents)))
@@ -301,7 +333,7 @@ class LocalOperator(Carried):
         chosen = np.flatnonzero(z)
         numbers = global_numbers(self.domain)
         loads = (z * self.measures)[chosen, None] * shares(chosen)
-        places = self.vertices[chosen].ravel(), np.repeat(groups[chosen], loads.shape[1])
+        places = self.loaded[chosen].ravel(), np.repeat(groups[chosen], loads.shape[1])
         rows = Sparse((loads.ravel(), places), shape=(len(numbers), count))
         return delivered(rows, numbers, self.domain.owned, self.domain.comm)
 

@@ -11,6 +11,7 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
+from ...backend.numbering import surface_facets
 from ...errors import InputError
 from ...mesh.calculus import upright
 from ...mesh.slabs import time_levels
@@ -40,6 +41,8 @@ class WallFacets(Facets):
             )
         nodes = domain.on_surface(domain.trace, opposite=True)[chosen]
         super().__init__(label, component, domain.trace, chosen, nodes)
+        if domain.edges is not None:
+            self.edges = domain.edges[surface_facets(domain.mesh)[1][chosen]]
         self.amplify(gain, component.penalty if self.sets_the_value else None)
 
     def schedule(self, z: Array) -> Array | None:

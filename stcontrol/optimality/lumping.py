@@ -1,0 +1,121 @@
+"""The rule by which the scheme "causal" integrates a term that has no derivative of u.
+
+Each cell has one edge along time. The rule takes u, p and the test functions at the two ends of that
+edge, each for half of the cell, and integrates the data as they are:
+
+    ∫ F(u, x, t) v  ≈  ½ ∫ F(u_a, x, t) v_a + ½ ∫ F(u_b, x, t) v_b.
+
+Above a point of Ω, the cells of an edge are as high as the hat of its vertex. So this is mass
+lumping in space, and the trapezoidal rule in time. On other meshes and in other schemes nothing is
+lumped.
+"""
+
+import ufl
+from ufl.classes import SpatialCoordinate
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+from ..backend.broken import nodes_of
+from ..mesh.broken import Broken
+from ..mesh.calculus import apart, joined
+from ..mesh.domain import Domain
+from ..mesh.functions import field, is_lowest_order
+from ..mesh.pointwise import Formula
+from ..problem.expressions import is_cellwise, plain
+
+# A datum is taken this share of a step inside the step, so a switch at a level counts as there.
+INSIDE = 1e-12
+
+
+def is_lumped(domain: Domain) -> bool:
+    """Return whether the rule applies."""
+    return domain.edges is not None
+
+
+def at_ends(domain: Domain, value: Expr) -> list[Expr]:
+    """Return an expression with its broken fields taken at each end of the edge, or as it is."""
+    if not (isinstance(domain, Broken) and is_lumped(domain)):
+        return [value]
+    fields = broken_fields(value)
+    return [ufl.replace(value, {w: at(w, end) for w in fields}) for end in domain.edge_ends]
+
+
+def lumped(domain: Domain, value: Expr) -> Expr:
+    """Return the mean of those."""
+    if not (is_lumped(domain) and broken_fields(value)):
+        return value
+    first, last = at_ends(domain, value)
+    return (first + last) / 2
+
+
+def at(w: Expr, point: Expr) -> Expr:
+    """Return the value at a point of the cell, for a scalar or a vector that is linear there."""
+    away = point - ufl.SpatialCoordinate(point.function_space().mesh())
+    return joined([own + ufl.dot(ufl.grad(own), away) for own in apart(w)])
+
+
+def broken_fields(value: Expr) -> list[Expr]:
+    """Return the Functions and the arguments in an expression that may jump at the levels."""
+    terminals = traverse_unique_terminals(ufl.as_ufl(value))
+    fields = (k for k in terminals if isinstance(k, ufl.Coefficient | ufl.Argument))
+    return [k for k in fields if nodes_of(k.function_space())]
+
+
+def has_cellwise_data(value: Expr) -> bool:
+    """Return whether an expression is constant on each cell, once it is lumped."""
+    fields = broken_fields(value)
+    terminals = traverse_unique_terminals(ufl.as_ufl(value))
+    return all(is_cellwise(k) for k in terminals if not any(k is w for w in fields))
+
+
+def depends_on_time(value: Expr) -> bool:
+    """Return whether the data in an expression may change within a cell as time goes by."""
+    formula, fields = Formula(ufl.as_ufl(value)), broken_fields(value)
+    data = [k for k in formula.functions if not any(k is w for w in fields)]
+    axes = [
+        len(k) - 1 for k in traverse_unique_terminals(value) if isinstance(k, SpatialCoordinate)
+    ]
+    return not (formula.axes.isdisjoint(axes) and all(map(is_cellwise, data)))
+
+
+def rise(domain: Domain, datum: Expr, v: Expr) -> Expr:
+    """Return what f v gains if each end takes the f of its own time, and not the step's mean.
+
+    A part that responds within a step would else lag by half a step. The slope of f is limited as
+    by minmod, so a switch makes no overshoot. The gains of both ends cancel, so no heat is made.
+    """
+    assert isinstance(domain, Broken)
+    first, middle, last = (_at_a_time(domain, datum, k) for k in (INSIDE, 0.5, 1 - INSIDE))
+    early, late = middle - first, last - middle
+    least = ufl.conditional(ufl.lt(abs(early), abs(late)), early, late)
+    v_a, v_b = at_ends(domain, v)
+    return ufl.conditional(ufl.gt(early * late, 0), least, 0) * (v_b - v_a) / 2
+
+
+def just_inside(domain: Domain, datum: Expr) -> Expr:
+    """Return a datum for the nodes, each of which takes it at a time just within its own slab."""
+    if not isinstance(domain, Broken):
+        return datum
+    layer = domain.layer[: domain.owned]
+    steps = (domain.levels[1:] - domain.levels[:-1])[layer // 2]
+    times = domain.owned_vertices()[:, -1]
+    nudges = (INSIDE * steps + 1e-15 * abs(times)) * (1 - 2 * (layer % 2))
+    return _with_time(domain, datum, field(domain.p1, times + nudges), {})
+
+
+def _at_a_time(domain: Broken, datum: Expr, share: float) -> Expr:
+    """Return a datum at this share of each cell's step. A P1 Function is taken on the edge."""
+    first, last = domain.edge_ends
+    functions = ufl.algorithms.extract_coefficients(datum)
+    on_the_edge = {
+        w: (1 - share) * at(w, first) + share * at(w, last)
+        for w in functions
+        if is_lowest_order(w, "Lagrange", 1) and len(w.ufl_shape) < 2 and w.ufl_shape != (1,)
+    }
+    d = domain.dimension
+    return _with_time(domain, datum, first[d] + share * (last[d] - first[d]), on_the_edge)
+
+
+def _with_time(domain: Domain, datum: Expr, time: Expr, more: dict[Expr, Expr]) -> Expr:
+    coordinates = {SpatialCoordinate(domain.mesh): ufl.as_vector([*domain.x, time])}
+    return ufl.replace(plain(datum), coordinates | more)
