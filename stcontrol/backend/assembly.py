@@ -1,6 +1,8 @@
 """Assemble a form again and again at little cost."""
 
+from collections import defaultdict
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import firedrake as fd
@@ -17,8 +19,22 @@ from .versions import HAS_KNOWN_TABLES
 
 def assembler(form: Form) -> Callable[[], Any]:
     """Return a function that gives the form's present value: a number, or the owned entries."""
-    assemble = get_assembler(form).assemble
-    return (lambda: assemble().dat.data_ro) if form.arguments() else assemble
+    parts = [get_assembler(part).assemble for part in _by_measure(form)]
+    if form.arguments():
+        return lambda: reduce(np.add, (assemble().dat.data_ro for assemble in parts))
+    return lambda: sum(assemble() for assemble in parts)
+
+
+def _by_measure(form: Form) -> list[Form]:
+    """Split a form into those of its loops over the mesh.
+
+    Firedrake compiles a form as a whole, so a new wall would else compile the cells' terms anew.
+    """
+    groups = defaultdict[Any, list[Any]](list)
+    for integral in form.integrals():
+        groups[integral.integral_type(), integral.subdomain_id()].append(integral)
+    parts = (Form(integrals) for integrals in groups.values())
+    return [part for part in parts if len(part.arguments()) == len(form.arguments())]
 
 
 class MatrixAssembler:
@@ -27,16 +43,12 @@ class MatrixAssembler:
     Firedrake would find the pattern anew for each matrix, at five times the cost of filling it.
     """
 
-    def __init__(
-        self, form: Form, space: fd.FunctionSpace, graph: tuple[Numbers, Numbers], mat_type: str
-    ) -> None:
-        self._is_empty = form.empty()
-        if self._is_empty:  # This one only lends its shape, and is never compiled.
-            form = fd.inner(fd.TrialFunction(space), fd.TestFunction(space)) * fd.dx
+    def __init__(self, form: Form, graph: tuple[Numbers, Numbers], mat_type: str) -> None:
         # That gives Firedrake little or no pattern to find, which is then replaced.
         few = () if HAS_KNOWN_TABLES else ("exterior_facet",)
-        self._assembler = get_assembler(form, mat_type=mat_type, allocation_integral_types=few)
-        self._tensor = self._assembler.allocate()
+        options = {"mat_type": mat_type, "allocation_integral_types": few, "needs_zeroing": False}
+        self._parts = [get_assembler(part, **options) for part in _by_measure(form)]
+        self._tensor = self._parts[0].allocate()
         matrix = self._tensor.petscmat
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
         matrix.setOption(PETSc.Mat.Option.UNUSED_NONZERO_LOCATION_ERR, False)
@@ -46,10 +58,10 @@ class MatrixAssembler:
 
     def assemble(self) -> PETSc.Mat:
         """Overwrite the matrix, and return it."""
-        if self._is_empty:
-            self._tensor.petscmat.zeroEntries()
-            return self._tensor.petscmat
-        return self._assembler.assemble(tensor=self._tensor).petscmat
+        self._tensor.petscmat.zeroEntries()
+        for part in self._parts:
+            part.assemble(tensor=self._tensor)
+        return self._tensor.petscmat
 
     def destroy(self) -> None:
         """Free the matrix."""

@@ -75,7 +75,7 @@ def _diffusion(domain: Domain) -> PETSc.Mat:
     """Return ∇ₓ·∇ₓ + lumped mass."""
     u, v = fd.TrialFunction(domain.p1), fd.TestFunction(domain.p1)
     diffusion = fd.dot(spatial_gradient(u), spatial_gradient(v)) * fd.dx
-    matrix = MatrixAssembler(diffusion, domain.p1, vertex_graph(domain), "aij").assemble()
+    matrix = MatrixAssembler(diffusion, vertex_graph(domain), "aij").assemble()
     # Dividing by the squared size of Ω keeps the aggregates the same in any units.
     diagonal = matrix.createVecLeft()
     diagonal.array[:] = domain.cell_load(domain.lengths[:-1].max() ** -2)

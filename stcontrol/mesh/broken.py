@@ -136,6 +136,17 @@ class Broken(Domain):
         return [field(space, self.corner_points(corners)) for corners in self.edge_corners.T]
 
     @cached_property
+    def level_faces(self) -> tuple[fd.Function, fd.Function]:
+        """In DG0: (d + 1)/2 on a cell that has a face on a level, and the centre of that face."""
+        (points, cells), count = self.geometry(), self.dimension + 1
+        is_last = (self.layer % 2 == 1)[cell_nodes(self.p1)]
+        is_on_face = is_last == (is_last.sum(axis=1, keepdims=True) > 1)
+        sizes = is_on_face.sum(axis=1)
+        sums = sum(points[k] * own[:, None] for k, own in zip(cells.T, is_on_face.T, strict=True))
+        centres = field(self.space((count,), is_cellwise=True), sums / sizes[:, None])
+        return field(self.dg0, (sizes == count) * count / 2), centres
+
+    @cached_property
     def mesh_velocity(self) -> Array | None:
         """dx/dt along each of the `edges`, unless they are all upright or there are none."""
         if self.edges is None:

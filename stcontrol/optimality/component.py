@@ -82,6 +82,7 @@ class Component:
         self.drift: fd.Function | None = None
         self.viscosity: Callable[[Laws], Expr] | None = None
         self.added_diffusion: Expr | None = None
+        self.leaning: float | Array = 0.0
         self.course: Expr | None = ufl.unit_vector(domain.dimension, domain.dimension + 1)
         self._reaction: Expr = ufl.zero()
         self.inlets: list[Wall] = []
@@ -191,7 +192,7 @@ class Component:
 
     def lump(self, domain: Broken, reaction: Expr) -> None:
         """Set what the scheme "causal" needs, given this component's R(u)."""
-        self._reaction = reaction
+        self._reaction, self.leaning = reaction, viscosity.leaning(domain, self.transport)
         if (velocity := domain.mesh_velocity) is not None:
             space = domain.space((domain.dimension + 1,), is_cellwise=True)
             self.course = field(space, np.pad(-velocity, [(0, 0), (0, 1)]))

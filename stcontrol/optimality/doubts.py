@@ -219,7 +219,7 @@ def _slowest_decay(system: System) -> float:
     shift = fd.Constant(now.mean_capacity / domain.lengths[-1])
     lumped = fd.dx(domain=domain.mesh, degree=1, scheme="KMV")
     form = conduction(u, v) + (shift + penalty) * u * v * lumped
-    assembler = MatrixAssembler(form, domain.p1, vertex_graph(domain), "aij")
+    assembler = MatrixAssembler(form, vertex_graph(domain), "aij")
     values = solved(assembler.assemble(), domain.cell_load(1.0), {"pc_type": "gamg"})
     assembler.destroy()
     if values is None:

@@ -7,6 +7,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
 from numpy.typing import NDArray
+from ufl.algorithms.analysis import extract_type
 
 from ..backend.assembly import MatrixAssembler
 from ..backend.numbering import with_halo
@@ -95,16 +96,10 @@ class Jacobian:
 
     def follow_sets(self) -> PETSc.Mat:
         """It visits the pieces that have changed their set, which near a solution are few."""
-        operator = self._system.control.operator
-        control = self._system.iterate.control
-        if operator.changes_all_entries:
+        if self._system.control.operator.changes_all_entries:
             return self.assemble(*self._settings)
         with phase("Jacobians"):
-            for c, part, change in operator.each(control.slope - self._slope):
-                vertices, entries = part.entries(change)
-                self._add(c, vertices, entries / self._forces[c] ** 2)
-            self._slope = control.slope
-            self._matrix.assemble()
+            self._follow_slope()
             self._find_terms()
         return self._matrix
 
@@ -135,21 +130,30 @@ class Jacobian:
         self._assembler, self._slope, self.terms, self._factors = None, np.empty(0), [], {}
 
     def _lasts(self, damping: tuple[float, float]) -> bool:
-        """Return whether the iterate enters only through the `terms` and the state's bounds."""
+        """Return whether the iterate enters only through the control's sets and the state's bounds."""
         if self._assembler is None or self._varies or self._is_relaxed:
             return False
-        return damping == self._settings[1]
+        return self._damping not in self._constants or damping == self._settings[1]
 
     @phase("Jacobians")
     def _reweighted(self, weight: float) -> PETSc.Mat:
         factors = self._matrix.createVecLeft()
         factors.array.reshape(-1, WIDTH)[:] = Unknowns(1, weight / self._settings[0]).array()
         self._matrix.diagonalScale(factors)
+        self._follow_slope()
         self._settings, self._drift = (weight, self._settings[1]), None
-        self._slope = self._system.iterate.control.slope
         self._follow_bounds()
         self._find_terms()
         return self._matrix
+
+    def _follow_slope(self) -> None:
+        """Put the control's present slope in the place of the one that the matrix has."""
+        operator, slope = self._system.control.operator, self._system.iterate.control.slope
+        for c, part, change in operator.each(slope - self._slope):
+            vertices, entries = part.entries(change)
+            self._add(c, vertices, entries / self._forces[c] ** 2)
+        self._slope = slope
+        self._matrix.assemble()
 
     def _follow_bounds(self) -> None:
         """Put the bounds' present curvature in the place of the one that the matrix has."""
@@ -174,15 +178,16 @@ class Jacobian:
         z, slope = operator.blank(), operator.blank()
         given = system.at, slope, trial, Unknowns(v, self._weight * q), self._damping
         form = equations.derivative(system.coefficients, system.at, z, *given[1:])
+        self._constants = extract_type(form, fd.Constant)
         self._varies = (
             system.unknowns in form.coefficients()
-            or any(operator.is_in(k, form) for k in (z, slope))
+            or operator.changes_all_entries
             or not system.objective.is_quadratic
             or system.coefficients.ranges is not None
         )
         self._z, self._slope_field = (k if operator.is_in(k, form) else None for k in (z, slope))
         with phase("pattern"):
-            return MatrixAssembler(form, system.space, vertex_graph(system.domain), "baij")
+            return MatrixAssembler(form, vertex_graph(system.domain), "baij")
 
     def _slots(self, component: int) -> Unknowns:
         """Return where a component's u and p stand in a block."""

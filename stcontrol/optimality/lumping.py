@@ -10,21 +10,23 @@ lumping in space, and the trapezoidal rule in time. On other meshes and in other
 lumped.
 """
 
+import numpy as np
 import ufl
-from ufl.classes import SpatialCoordinate
+from ufl.algorithms.analysis import extract_type
+from ufl.classes import Grad, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..backend.broken import nodes_of
 from ..mesh.broken import Broken
-from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
-from ..mesh.functions import field, is_lowest_order
+from ..mesh.functions import field
 from ..mesh.pointwise import Formula
 from ..problem.expressions import is_cellwise, plain
 
 # A datum is taken this share of a step inside the step, so a switch at a level counts as there.
 INSIDE = 1e-12
+_P1 = "Lagrange", 1
 
 
 def is_lumped(domain: Domain) -> bool:
@@ -48,10 +50,29 @@ def lumped(domain: Domain, value: Expr) -> Expr:
     return (first + last) / 2
 
 
+def on_levels(domain: Domain, value: Expr) -> Expr:
+    """Return the factor β v of ∇ₓu, for the trapezoidal rule in time.
+
+    The first and the last cell of a prism have a face on a level, whose ∇ₓu is theirs. Each counts
+    for half of the prism, with the value at the centre of that face. The cells' own rule would let
+    the two levels see different Péclet numbers, so that a layer overshoots by a tenth.
+    """
+    if not (isinstance(domain, Broken) and is_lumped(domain)):
+        return value
+    weights, centres = domain.level_faces
+    fields = {w: at(w, centres) for w in _linear_fields(value)}
+    *x, _ = centres
+    coordinates = {SpatialCoordinate(domain.mesh): ufl.as_vector([*x, domain.t])}
+    return weights * ufl.replace(plain(value), fields | coordinates)
+
+
 def at(w: Expr, point: Expr) -> Expr:
-    """Return the value at a point of the cell, for a scalar or a vector that is linear there."""
+    """Return the value at a point of the cell, for a field that is linear there."""
     away = point - ufl.SpatialCoordinate(point.function_space().mesh())
-    return joined([own + ufl.dot(ufl.grad(own), away) for own in apart(w)])
+    entries = np.empty(w.ufl_shape, dtype=object)
+    for index in np.ndindex(w.ufl_shape):
+        entries[index] = w[index] + ufl.dot(ufl.grad(w[index]), away)
+    return ufl.as_tensor(entries.tolist())
 
 
 def broken_fields(value: Expr) -> list[Expr]:
@@ -106,14 +127,18 @@ def just_inside(domain: Domain, datum: Expr) -> Expr:
 def _at_a_time(domain: Broken, datum: Expr, share: float) -> Expr:
     """Return a datum at this share of each cell's step. A P1 Function is taken on the edge."""
     first, last = domain.edge_ends
-    functions = ufl.algorithms.extract_coefficients(datum)
     on_the_edge = {
-        w: (1 - share) * at(w, first) + share * at(w, last)
-        for w in functions
-        if is_lowest_order(w, "Lagrange", 1) and len(w.ufl_shape) < 2 and w.ufl_shape != (1,)
+        w: (1 - share) * at(w, first) + share * at(w, last) for w in _linear_fields(datum)
     }
     d = domain.dimension
     return _with_time(domain, datum, first[d] + share * (last[d] - first[d]), on_the_edge)
+
+
+def _linear_fields(value: Expr) -> list[Expr]:
+    """Return the Functions and the arguments in P1, unless the expression has their derivatives."""
+    slopes = {k.ufl_operands[0] for k in extract_type(plain(value), Grad)}
+    fields = extract_type(value, (ufl.Coefficient, ufl.Argument)) - slopes
+    return [k for k in fields if (k.ufl_element().family(), k.ufl_element().degree()) == _P1]
 
 
 def _with_time(domain: Domain, datum: Expr, time: Expr, more: dict[Expr, Expr]) -> Expr:

@@ -7,7 +7,8 @@ its share m of Ω and the enthalpy E(s, e) = ∫ c du from s to e, the state equ
     m E(a, b) (v_a + v_b) / 2         along the edge from a to b.
 
 Their sum for v = 1 is m E(u⁻, b), so heat is conserved whatever c is. The adjoint has p for v, and
-the derivative of E along q. What is left of ∂t where a mesh moves, or has no such edges, is a form.
+the derivative of E along q. A fast flow moves a share of v_a to v_b, by its `leaning`. What is
+left of ∂t where a mesh moves, or has no such edges, is a form.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,6 +24,7 @@ from ..mesh.functions import with_components
 from ..problem.expressions import is_cellwise
 from .capacity_law import CapacityLaw, Rises
 from .component import Component
+from .controls.penalty import Piecewise
 from .unknowns import Array
 
 # A step that would store so many times the heat of its tangent has run into a peak of c.
@@ -76,9 +78,9 @@ class StoredHeat:
         for i, c in enumerate(components):
             if "capacity" in c.transport.of_the_state:
                 self.laws[i] = CapacityLaw(c, i, count, c.level)
-                self.ways.append(_ways(domain, domain.cell_volumes(), self.laws[i].kinds))
+                self.ways.append(_ways(domain, 1.0, self.laws[i].kinds, c.leaning))
             else:
-                self.ways.append(_ways(domain, domain.cell_volumes() * mean_capacities(c), 0))
+                self.ways.append(_ways(domain, mean_capacities(c), 0, c.leaning))
         self._last: tuple[Array, int | None, list[Rises]] | None = None
 
     def state_rows(self, u: Array, slab: int | None = None) -> Array:
@@ -195,8 +197,9 @@ def jump_factors(domain: Broken) -> Array:
     return np.asarray(domain.areas / np.where(sums > 0, sums, 1))
 
 
-def _ways(domain: Broken, amounts: Array, kinds: Indices | int) -> Ways:
-    """Join the cells, which have these amounts of capacity, by their foot and their kind."""
+def _ways(domain: Broken, capacities: Piecewise, kinds: Indices | int, leaning: Piecewise) -> Ways:
+    """Join the cells by their foot and their kind."""
+    amounts = capacities * domain.cell_volumes()
     cells, count = cell_nodes(domain.p1), int(np.max(kinds, initial=0)) + 1
     nodes = np.column_stack([cells[np.arange(len(cells)), corner] for corner in feet(domain)])
     keys = (nodes.T.astype(np.int64) * count + kinds).ravel()
@@ -212,8 +215,9 @@ def _ways(domain: Broken, amounts: Array, kinds: Indices | int) -> Ways:
     if domain.edges is not None:
         last = np.empty_like(domain.layer)
         last[domain.edges[:, 0]] = domain.edges[:, 1]
-        masses = sums / np.diff(domain.levels)[slabs]
-        parts.append((np.column_stack([a, last[a]]), np.outer(masses, [0.5, 0.5])))
+        leaned = np.bincount(keys, amounts * leaning)[is_used]
+        shares = np.column_stack([sums / 2 - leaned, sums / 2 + leaned])
+        parts.append((np.column_stack([a, last[a]]), shares / np.diff(domain.levels)[slabs, None]))
     pairs, shares = map(np.concatenate, zip(*parts, strict=True))
     ways = (
         pairs.astype(cells.dtype),

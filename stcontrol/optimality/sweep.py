@@ -46,7 +46,7 @@ class Slabs:
         self._left_side = assembler(self._selection.restrict(form))
         derivative = equations.linearised(k, self._u, self.z, fd.TrialFunction(space), v)
         graph = with_blocks(self._graph(), self._count)
-        self._matrix = MatrixAssembler(self._selection.restrict(derivative), space, graph, "aij")
+        self._matrix = MatrixAssembler(self._selection.restrict(derivative), graph, "aij")
 
     @property
     def state(self) -> Array:

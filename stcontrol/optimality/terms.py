@@ -14,7 +14,7 @@ from ..mesh.calculus import spatial_gradient
 from ..problem.conditions import Robin
 from .component import Component
 from .laws import Laws
-from .lumping import lumped
+from .lumping import lumped, on_levels
 from .walls import Wall
 
 _NOTHING = Form([])
@@ -46,7 +46,7 @@ def transport(c: Component, laws: Laws, u: Expr, v: Expr, dx: ufl.Measure | None
     if laws.capacity is not None and c.course is not None:
         densities.append(laws.capacity * c.rate_of(u) * c.tested(v))
     if laws.velocity is not None:
-        densities.append(dot(laws.velocity, spatial_gradient(u)) * c.tested(v))
+        densities.append(dot(on_levels(c.domain, laws.velocity * c.tested(v)), spatial_gradient(u)))
     if (kappa := laws.diffusion) is not None:
         first, second = spatial_gradient(u), spatial_gradient(v)
         densities.append(

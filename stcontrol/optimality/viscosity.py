@@ -5,7 +5,8 @@ With β less what the mesh itself carries along, and the cell's extent h along i
     ν = (κ⁴ + (|β| h / 2)⁴)^¼ − κ.
 
 That is first-order upwinding above a Péclet number of 1, and falls as h⁴ below it. By Godunov's
-theorem no linear scheme of a higher order keeps u in its range.
+theorem no linear scheme of a higher order keeps u in its range. Likewise in time: where the flow
+passes many cells in a step, the step leans towards two half steps of the implicit Euler method.
 """
 
 from collections.abc import Callable
@@ -22,16 +23,14 @@ from .laws import Laws
 from .transport import Transport
 from .unknowns import Array
 
+# s₀. Above a Péclet number of 1, s is twice the cells that the flow passes in a step.
+_OUTRUN = 6
+
 
 def fixed_viscosity(domain: Broken, transport: Transport) -> Expr | None:
     """Return ν on each cell, unless nothing flows."""
-    if transport.velocity is None and domain.mesh_velocity is None:
-        return None
-    velocity = transport.cell_velocity() - _carried(domain, transport)
-    points, cells = domain.geometry()
-    along = [np.einsum("ij,ij->i", velocity, points[corner, :-1]) for corner in cells.T]
-    half = (reduce(np.maximum, along) - reduce(np.minimum, along)) / 2
-    return field(domain.dg0, _added(transport.least, half**4))
+    flow = _flow(domain, transport)
+    return None if flow is None else field(domain.dg0, flow[1])
 
 
 def varying_viscosity(domain: Broken, transport: Transport) -> Callable[[Laws], Expr]:
@@ -47,6 +46,30 @@ def varying_viscosity(domain: Broken, transport: Transport) -> Callable[[Laws], 
         return _added(least, ufl.max_value(factor * square**2, 1e-100))
 
     return of_the_laws
+
+
+def leaning(domain: Broken, transport: Transport) -> Array | float:
+    """Return the share σ ≤ ½ by which each cell's edge is tested more at its end than at its start.
+
+    With s = |β|²Δt / c(κ + ν), which says how far a step outruns diffusion, σ = ½ s² / (s² + s₀²).
+    """
+    if (flow := _flow(domain, transport)) is None:
+        return 0.0
+    velocity, viscosity = flow
+    spread = _OUTRUN * transport.capacities * (transport.least + viscosity)
+    reach = np.sum(velocity**2, axis=1) * domain.cell_steps
+    return np.asarray(0.5 * (reach / np.where(reach > 0, np.hypot(reach, spread), 1)) ** 2)
+
+
+def _flow(domain: Broken, transport: Transport) -> tuple[Array, Array] | None:
+    """Return β beside the mesh and ν on each cell, unless nothing flows."""
+    if transport.velocity is None and domain.mesh_velocity is None:
+        return None
+    velocity = transport.cell_velocity() - _carried(domain, transport)
+    points, cells = domain.geometry()
+    along = [np.einsum("ij,ij->i", velocity, points[corner, :-1]) for corner in cells.T]
+    half = (reduce(np.maximum, along) - reduce(np.minimum, along)) / 2
+    return velocity, _added(transport.least, half**4)
 
 
 def _added(diffusion: Any, fourth_power: Any) -> Any:

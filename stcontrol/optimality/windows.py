@@ -44,7 +44,7 @@ class Windows:
         self._residual = assembler(self._selection.restrict(residual))
         derivative = equations.linearised(k, self._u, self.z, fd.TrialFunction(k.space), v)
         graph = node_graph(domain, self._count)
-        self._matrix = MatrixAssembler(self._selection.restrict(derivative), k.space, graph, "aij")
+        self._matrix = MatrixAssembler(self._selection.restrict(derivative), graph, "aij")
 
     def step_at(self, time: float) -> float:
         time += self._domain.slack

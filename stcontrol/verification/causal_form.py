@@ -107,8 +107,14 @@ class Pair:
             tested = [field(domain.dg0, jump_factors(domain)[a]) * at(own, foot) for own in v]
             ways.append((at(k.whole(before), foot), at(k.whole(u), foot), (start, a), tested))
         if domain.edges is not None:
-            rate, ends = field(domain.dg0, 0.5 / domain.cell_steps), domain.edge_ends
-            tested = [rate * sum(at(own, end) for end in ends) for own in v]
+            ends, tested = domain.edge_ends, []
+            for c, own in zip(k.components, v, strict=True):
+                shares = ((0.5 + sign * c.leaning) / domain.cell_steps for sign in (-1, 1))
+                tested.append(
+                    sum(
+                        field(domain.dg0, a) * at(own, b) for a, b in zip(shares, ends, strict=True)
+                    )
+                )
             ways.append((*(at(k.whole(u), end) for end in ends), domain.edges.T, tested))
         densities = (
             self._enthalpy(c, start, end, np.column_stack(nodes)) * tested[c]

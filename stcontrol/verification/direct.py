@@ -37,7 +37,7 @@ def solve_linear(
     transposes of the `blocks`.
     """
     count, form = len(k.sizes), fd.derivative(residual, unknown)
-    matrix = MatrixAssembler(form, k.space, node_graph(k.domain, count), "aij").assemble()
+    matrix = MatrixAssembler(form, node_graph(k.domain, count), "aij").assemble()
     for row, column, nodes, entries in blocks:
         first = np.where(nodes < 0, -count, count * global_numbers(k.domain)[nodes])
         add_entries(matrix, first + column, first + row, entries.transpose(0, 2, 1))
