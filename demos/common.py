@@ -31,7 +31,7 @@ def parse_arguments(description: str | None, name: str) -> argparse.Namespace:
 def add_scheme(parser: argparse.ArgumentParser) -> None:
     """Add the flag --scheme."""
     parser.add_argument(
-        "--scheme", choices=["paper", "consistent"], default="paper", help="(default paper)"
+        "--scheme", choices=["paper", "consistent", "auto"], default="paper", help="(default paper)"
     )
 
 

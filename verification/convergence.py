@@ -94,7 +94,7 @@ def draw(results: list[Series]) -> Figure:
             shown = [series for series in results if series.d == d]
             h = [1 / n for n in shown[0].n]
             for series in shown:
-                style = "xo+"[SCHEMES.index(series.scheme)] + ("--", "-")[series.mesh == "Kuhn"]
+                style = "sxo+"[SCHEMES.index(series.scheme)] + ("--", "-")[series.mesh == "Kuhn"]
                 errors = [errors[i] for errors in series.errors]
                 label = f"{series.wall}, {series.mesh}, {series.scheme}"
                 colour = f"C{WALLS.index(series.wall)}"
@@ -133,8 +133,9 @@ def main(argv: list[str] | None = None) -> int:
     for d, kind in itertools.product([args.d] if args.d else [1, 2], ["Kuhn", "jittered"]):
         meshes = build_meshes(d, kind, args.n1 if d == 1 else args.n2)
         for wall, scheme in itertools.product([args.wall] if args.wall else WALLS, SCHEMES):
-            results.append(study(Manufactured(d, wall), scheme, kind, meshes))
-            say(results[-1])
+            if scheme != "causal" or kind == "Kuhn":  # A jittered mesh has no levels of time.
+                results.append(study(Manufactured(d, wall), scheme, kind, meshes))
+                say(results[-1])
     passed = all(series.passed for series in results)
     return finish(args, draw(results), [asdict(series) for series in results], passed)
 

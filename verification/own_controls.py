@@ -40,7 +40,7 @@ class OwnControls:
 
     d: int
     name: str
-    schemes = ("consistent", "paper")
+    schemes = ("causal", "consistent", "paper")
 
     def mesh(self, n: int) -> fd.MeshGeometry:
         """Return a mesh with n steps along each axis."""

@@ -24,7 +24,7 @@ class OwnLaws:
 
     d: int
     laws: tuple[str, ...] = LAWS
-    schemes = "consistent", "paper", "upwind"
+    schemes = "causal", "consistent", "paper", "upwind"
 
     def mesh(self, n: int) -> fd.MeshGeometry:
         """Return a mesh with n steps along each axis."""

@@ -43,7 +43,7 @@ class OwnTerms:
     @property
     def schemes(self) -> list[str]:
         """Those that can express it."""
-        return ["consistent"] + ["paper"] * ("terminal cost" not in self.terms)
+        return ["causal", "consistent"] + ["paper"] * ("terminal cost" not in self.terms)
 
     def mesh(self, n: int) -> fd.MeshGeometry:
         """Return a mesh with n steps along each axis."""

@@ -12,7 +12,7 @@ import firedrake as fd
 
 from stcontrol.backend.numbering import cell_nodes, with_halo
 from stcontrol.mesh.calculus import time_derivative
-from stcontrol.optimality import equations, system
+from stcontrol.optimality import equations, stored_heat, system
 from stcontrol.optimality.coefficients import Coefficients
 from stcontrol.optimality.constraints.state_bounds import StateBounds
 from stcontrol.optimality.controls import forms
@@ -118,6 +118,28 @@ def pulling_bound(patch: Patch) -> None:
     """The multiplier of the state's bounds is reported with the wrong sign."""
     right = StateBounds.density
     patch(StateBounds, "density", lambda self, u: -right(self, u))
+
+
+def weak_jump(patch: Patch) -> None:
+    """The jump between the slabs has nine tenths of its weight."""
+    right = stored_heat.jump_factors
+    patch(stored_heat, "jump_factors", lambda domain: 0.9 * right(domain))
+
+
+def jump_not_transposed(patch: Patch) -> None:
+    """The derivative of the stored heat is its own transpose, so the adjoint runs forwards."""
+    right = stored_heat.StoredHeat.derivative
+
+    def derivative(heat: Any, u: Any, slab: int | None = None) -> Any:
+        for block in right(heat, u, slab):
+            yield block._replace(entries=block.entries.transpose(0, 2, 1)) if slab is None else block
+
+    patch(stored_heat.StoredHeat, "derivative", derivative)
+
+
+def flat_enthalpy(patch: Patch) -> None:
+    """Newton's matrix lacks c′ in the scheme "causal"."""
+    patch(stored_heat.StoredHeat, "curvature", lambda *_: ())
 
 
 FAULTS = (

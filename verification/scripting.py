@@ -18,7 +18,7 @@ from stcontrol.verification import Report, verify
 say = PETSc.Sys.Print  # Prints once under MPI.
 
 EXAMPLES = {"moving target": stc.examples.moving_target, "turning wave": stc.examples.turning_wave}
-SCHEMES = ["consistent", "paper", "upwind"]
+SCHEMES = ["causal", "consistent", "paper", "upwind"]
 FORMAT_VERSION = 1
 
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from own_controls import CONTROLS, OwnControls
 from own_laws import LAWS, OwnLaws
 from own_terms import TERMS, OwnTerms
-from scripting import finish, parse, say, steps
+from scripting import SCHEMES, finish, parse, say, steps
 
 import stcontrol as stc
 
@@ -74,7 +74,7 @@ def draw(rows: list[Row]) -> Figure:
         zip(figure.subplots(1, 3), FIELDS.items(), strict=True)
     ):
         for row in rows:
-            style = {"paper": "x", "upwind": "^"}.get(row.scheme, "o") + ("-", "--")[row.d - 1]
+            style = {"causal": "s", "paper": "x", "upwind": "^"}.get(row.scheme, "o") + ("-", "--")[row.d - 1]
             label = row.name if (row.d, row.scheme) == (rows[0].d, "consistent") else None
             colour, errors = colormaps["tab20"](NAMES.index(row.name)), np.transpose(row.errors)[i]
             ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
@@ -92,7 +92,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--d", type=int, choices=[1, 2], help="only this dimension")
     parser.add_argument("--term", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument(
-        "--scheme", choices=["consistent", "paper", "upwind"], help="only this scheme"
+        "--scheme", choices=SCHEMES, help="only this scheme"
     )
     parser.add_argument("--n", type=steps, nargs="+", help="multiples of 4")
     args = parse(parser, "terms", argv)

@@ -100,7 +100,7 @@ def depends_on_time(value: Expr) -> bool:
 
 
 def rise(domain: Domain, datum: Expr, v: Expr) -> Expr:
-    """Return what f v gains if each end takes the f of its own time, and not the step's mean.
+    """Return what f v must gain before it is lumped, so that each end takes f at its own time.
 
     A part that responds within a step would else lag by half a step. The slope of f is limited as
     by minmod, so a switch makes no overshoot. The gains of both ends cancel, so no heat is made.
@@ -109,8 +109,8 @@ def rise(domain: Domain, datum: Expr, v: Expr) -> Expr:
     first, middle, last = (_at_a_time(domain, datum, k) for k in (INSIDE, 0.5, 1 - INSIDE))
     early, late = middle - first, last - middle
     least = ufl.conditional(ufl.lt(abs(early), abs(late)), early, late)
-    v_a, v_b = at_ends(domain, v)
-    return ufl.conditional(ufl.gt(early * late, 0), least, 0) * (v_b - v_a) / 2
+    signs = field(domain.p1, 2.0 * (domain.layer[: domain.owned] % 2) - 1)
+    return ufl.conditional(ufl.gt(early * late, 0), least, 0) * signs * v
 
 
 def just_inside(domain: Domain, datum: Expr) -> Expr:

@@ -86,7 +86,7 @@ def wall_reaction(c: Component, u: Expr, order: int, v: Expr) -> Form:
 
 def source(c: Component, v: Expr) -> Form:
     """Return ∫ f v."""
-    return (lumped(c.domain, c.source * c.tested(v)) + c.rise_of_the_source(v)) * c.dx_data
+    return lumped(c.domain, c.source * c.tested(v) + c.rise_of_the_source(v)) * c.dx_data
 
 
 def of_the_offset(c: Component, v: Expr) -> Form:

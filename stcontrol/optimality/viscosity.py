@@ -53,7 +53,7 @@ def leaning(domain: Broken, transport: Transport) -> Array | float:
 
     With s = |β|²Δt / c(κ + ν), which says how far a step outruns diffusion, σ = ½ s² / (s² + s₀²).
     """
-    if (flow := _flow(domain, transport)) is None:
+    if transport.velocity is None or (flow := _flow(domain, transport)) is None:
         return 0.0
     velocity, viscosity = flow
     spread = _OUTRUN * transport.capacities * (transport.least + viscosity)
