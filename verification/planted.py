@@ -132,7 +132,9 @@ def jump_not_transposed(patch: Patch) -> None:
 
     def derivative(heat: Any, u: Any, slab: int | None = None) -> Any:
         for block in right(heat, u, slab):
-            yield block._replace(entries=block.entries.transpose(0, 2, 1)) if slab is None else block
+            yield (
+                block._replace(entries=block.entries.transpose(0, 2, 1)) if slab is None else block
+            )
 
     patch(stored_heat.StoredHeat, "derivative", derivative)
 

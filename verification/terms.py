@@ -74,7 +74,9 @@ def draw(rows: list[Row]) -> Figure:
         zip(figure.subplots(1, 3), FIELDS.items(), strict=True)
     ):
         for row in rows:
-            style = {"causal": "s", "paper": "x", "upwind": "^"}.get(row.scheme, "o") + ("-", "--")[row.d - 1]
+            style = {"causal": "s", "paper": "x", "upwind": "^"}.get(row.scheme, "o") + ("-", "--")[
+                row.d - 1
+            ]
             label = row.name if (row.d, row.scheme) == (rows[0].d, "consistent") else None
             colour, errors = colormaps["tab20"](NAMES.index(row.name)), np.transpose(row.errors)[i]
             ax.loglog(row.n, errors, style, c=colour, lw=1, fillstyle="none", label=label)
@@ -91,9 +93,7 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--d", type=int, choices=[1, 2], help="only this dimension")
     parser.add_argument("--term", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument(
-        "--scheme", choices=SCHEMES, help="only this scheme"
-    )
+    parser.add_argument("--scheme", choices=SCHEMES, help="only this scheme")
     parser.add_argument("--n", type=steps, nargs="+", help="multiples of 4")
     args = parse(parser, "terms", argv)
     if args.n and (len(set(args.n)) < 2 or any(n % 4 for n in args.n)):

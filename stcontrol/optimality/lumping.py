@@ -51,11 +51,11 @@ def lumped(domain: Domain, value: Expr) -> Expr:
 
 
 def on_levels(domain: Domain, value: Expr) -> Expr:
-    """Return the factor β v of ∇ₓu, for the trapezoidal rule in time.
+    """Return the factor κ or β v of ∇ₓu, for the trapezoidal rule in time.
 
     The first and the last cell of a prism have a face on a level, whose ∇ₓu is theirs. Each counts
-    for half of the prism, with the value at the centre of that face. The cells' own rule would let
-    the two levels see different Péclet numbers, so that a layer overshoots by a tenth.
+    for half of the prism, with the value at the centre of that face. The cells' own rule would give
+    the two levels different operators, so that a layer overshoots by up to a tenth.
     """
     if not (isinstance(domain, Broken) and is_lumped(domain)):
         return value

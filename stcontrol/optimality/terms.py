@@ -14,7 +14,7 @@ from ..mesh.calculus import spatial_gradient
 from ..problem.conditions import Robin
 from .component import Component
 from .laws import Laws
-from .lumping import lumped, on_levels
+from .lumping import is_lumped, lumped, on_levels
 from .walls import Wall
 
 _NOTHING = Form([])
@@ -42,17 +42,19 @@ def diffusion(c: Component, u: Expr, v: Expr) -> Form:
 
 def transport(c: Component, laws: Laws, u: Expr, v: Expr, dx: ufl.Measure | None = None) -> Form:
     """Return T(L; u, v) = ∫ (c ∂t u + β·∇ₓu) v + κ∇ₓu·∇ₓv, for any laws L = (c, β, κ)."""
-    densities = []
+    dx, forms = c.dx_reaction if dx is None else dx, []
     if laws.capacity is not None and c.course is not None:
-        densities.append(laws.capacity * c.rate_of(u) * c.tested(v))
+        forms.append(laws.capacity * c.rate_of(u) * c.tested(v) * dx)
+    dx = dx(degree=1) if is_lumped(c.domain) else dx
     if laws.velocity is not None:
-        densities.append(dot(on_levels(c.domain, laws.velocity * c.tested(v)), spatial_gradient(u)))
-    if (kappa := laws.diffusion) is not None:
+        flow = on_levels(c.domain, laws.velocity * c.tested(v))
+        forms.append(dot(flow, spatial_gradient(u)) * dx)
+    if laws.diffusion is not None:
+        kappa = on_levels(c.domain, laws.diffusion)
         first, second = spatial_gradient(u), spatial_gradient(v)
-        densities.append(
-            dot(kappa * first, second) if kappa.ufl_shape else kappa * dot(first, second)
-        )
-    return sum((k * (c.dx_reaction if dx is None else dx) for k in densities), _NOTHING)
+        density = dot(kappa * first, second) if kappa.ufl_shape else kappa * dot(first, second)
+        forms.append(density * dx)
+    return sum(forms, _NOTHING)
 
 
 def jump(c: Component, laws: Laws, w: Expr, v: Expr) -> Form:

@@ -38,5 +38,7 @@ def test_a_step_of_any_width(first, exponent):
 
 
 def test_a_way_of_no_length_and_a_law_that_has_no_value():
-    heat = found(lambda u: np.sqrt(u - 280), np.array([300.0, 289, 270]), np.array([300.0, 280, 290]))
+    heat = found(
+        lambda u: np.sqrt(u - 280), np.array([300.0, 289, 270]), np.array([300.0, 280, 290])
+    )
     assert heat[:2] == pytest.approx([0, -18], abs=1e-9) and np.isnan(heat[2])

@@ -72,13 +72,17 @@ def test_the_state_begins_at_its_initial_value_and_the_heat_balance_closes(name)
         def flux(x, t, d=d):
             return fd.conditional(t > 40, d * 1e4, -3e3)
 
-        problem = posed(initial=initial, capacity=capacity, source=source, boundary=stc.Neumann(flux))
+        problem = posed(
+            initial=initial, capacity=capacity, source=source, boundary=stc.Neumann(flux)
+        )
         z = fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(1e6 * fd.sin(900 * x + t))
         u = simulate(problem, mesh, z)
         given = values(fd.Function(u.function_space()).interpolate(initial([x])))
         assert values(u)[times_of(u) == 0] == pytest.approx(given[times_of(u) == 0], rel=1e-14)
         stored = np.diff([at_an_end(capacity([x], t) * (u - 293), mesh, k) for k in (0, T)])[0]
-        supplied = fd.assemble((source([x], t) + z) * fd.dx(degree=5) + flux([x], t) * wall * fd.ds(degree=5))
+        supplied = fd.assemble(
+            (source([x], t) + z) * fd.dx(degree=5) + flux([x], t) * wall * fd.ds(degree=5)
+        )
         assert stored == pytest.approx(supplied, rel=1e-11)
 
 

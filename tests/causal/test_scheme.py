@@ -116,7 +116,10 @@ CHECKED = {
     "a system whose capacities are coupled": lambda: (
         stc.Problem(
             components=2,
-            capacity=[lambda u: 1 + u[0] ** 2 + fd.exp(u[0] * u[1]), lambda u, x, t: 2 + x[0] * u[0]],
+            capacity=[
+                lambda u: 1 + u[0] ** 2 + fd.exp(u[0] * u[1]),
+                lambda u, x, t: 2 + x[0] * u[0],
+            ],
             reaction=lambda u: [u[1], u[1] - u[0]],
             target=[rod().target, None],
             initial=[0.2, lambda x: x[0]],
