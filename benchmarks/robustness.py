@@ -83,8 +83,8 @@ SWEEPS = {
 _FAILING_ON_MESHES = 0.01
 
 
-def attempt(case: Case) -> tuple[str, stc.Solution]:
-    """Solve one case and return how it ended, with the last iterate."""
+def attempt(case: Case, say: Callable[[str], None] = lambda _: None) -> tuple[str, stc.Solution]:
+    """Solve one case and return how it ended, with the last iterate. `say` gets its warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -92,7 +92,10 @@ def attempt(case: Case) -> tuple[str, stc.Solution]:
             solution = solve(case.problem, case.mesh, scheme=case.scheme, progress=False)
         except stc.ConvergenceError as error:
             return FAILED, error.solution
-    return WARNED if any(k.category is RuntimeWarning for k in caught) else CONVERGED, solution
+    texts = [str(k.message) for k in caught if k.category is RuntimeWarning]
+    for text in texts:
+        say(text)
+    return WARNED if texts else CONVERGED, solution
 
 
 def change_on_replay(case: Case, solution: stc.Solution) -> float:
@@ -113,7 +116,7 @@ def swept(sweep: Sweep, seeds: range) -> list[Goal]:
         case = sweep.draw(seed).in_random_units(seed)
         start = time.perf_counter()
         with tallied() as tally:
-            ending, solution = attempt(case)
+            ending, solution = attempt(case, lambda text: PETSc.Sys.Print(f"     {text}"))
         tallies.append((len(case.mesh.coordinates) - 1, tally, solution.converged))
         work = f"{len(solution.history):3} steps {time.perf_counter() - start:5.1f} s"
         if solution.converged:

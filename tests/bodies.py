@@ -61,7 +61,7 @@ def moving(mesh, speed=1.0):
 
 
 def without_columns(n, comm=fd.COMM_WORLD):
-    """A unit square whose levels have n and n + 1 steps in turn, so no vertex lies above another."""
+    """A unit square whose levels have n and n + 1 steps in turn."""
     rows = [np.linspace(0, 1, n + 1 + k % 2) for k in range(n + 1)]
     firsts, cells = np.cumsum([0, *map(len, rows)]), []
     for k in range(n):

@@ -12,6 +12,7 @@ from problems.random_controls import with_a_control
 from problems.random_kinds import with_further_controls
 from problems.random_problems import Case, random_case
 from stcontrol.mesh.domain import Domain
+from stcontrol.optimality.pins import first_scheme
 from stcontrol.problem.problem import controls
 
 SHAPES = "level", "band", "one side"
@@ -103,8 +104,10 @@ def _initial(case: Case) -> Any:
 def _state(case: Case, problem: stc.Problem) -> fd.Function:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
+        # Bounds around the state of another scheme would follow its errors, and be out of reach.
+        scheme = first_scheme("auto", Domain.of(case.mesh))
         return stc.solve(
-            problem, case.mesh, scheme="consistent", max_iterations=100, progress=False
+            problem, case.mesh, scheme=scheme, max_iterations=100, progress=False
         ).state
 
 

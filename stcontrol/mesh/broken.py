@@ -6,10 +6,12 @@ last level. Slab n lies between the layers of nodes 2n and 2n + 1.
 
 import itertools
 from functools import cached_property, reduce
+from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.petsc import PETSc
+from numpy.typing import NDArray
 
 from ..backend.broken import Nodes
 from ..backend.lean import is_built_here
@@ -85,21 +87,26 @@ class Broken(Domain):
         """See `Domain`."""
         return self.unbroken.longest_space_step()
 
-    def at_nodes(self, values: Array) -> Array:
+    @property
+    def twins(self) -> Indices:
+        """The `sides` of the owned vertices."""
+        return self.sides[: self.unbroken.owned]
+
+    def at_nodes(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return at the owned nodes what has these values at the owned vertices."""
         return values[self.vertex[: self.owned]]
 
     def on_side(self, values: Array, side: int) -> Array:
         """Return at each owned vertex the value of its node on this side of the level."""
-        return values[self.sides[: self.unbroken.owned, side]]
+        return values[self.twins[:, side]]
 
     @cached_property
     def parity(self) -> Indices:
         """0 at the owned nodes of even slabs, and 1 at those of odd ones."""
         return self.layer[: self.owned] // 2 % 2
 
-    def as_pair(self, values: Array) -> Array:
-        """Return at the owned vertices the P1 function of the even slabs, beside that of the odd."""
+    def as_pair(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return at the owned vertices the P1 function of the even slabs, and that of the odd."""
         pair = np.stack([self.on_side(values, BEFORE)] * 2, axis=1)
         pair[self.vertex[: self.owned], self.parity] = values
         return pair
@@ -196,7 +203,7 @@ class Broken(Domain):
         places = np.ascontiguousarray(points[:, :-1].T)
         least, corners = np.full(len(nodes), np.inf), np.zeros((len(nodes), 2), dtype=np.int8)
         for i, j in itertools.combinations(range(nodes.shape[1]), 2):
-            squares = sum((axis[cells[:, i]] - axis[cells[:, j]]) ** 2 for axis in places)
+            squares = reduce(np.add, ((k[cells[:, i]] - k[cells[:, j]]) ** 2 for k in places))
             rows = np.flatnonzero((is_last[i] != is_last[j]) & (squares < least))
             least[rows], corners[rows] = squares[rows], (i, j)
             corners[rows[is_last[i][rows]]] = j, i

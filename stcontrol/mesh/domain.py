@@ -114,7 +114,12 @@ class Domain:
         """The nodes to which a `Broken` mesh lumps each cell."""
         return None
 
-    def at_nodes(self, values: Array) -> Array:
+    @property
+    def twins(self) -> Numbers | None:
+        """The two nodes of each owned vertex of a `Broken` mesh."""
+        return None
+
+    def at_nodes(self, values: NDArray[Any]) -> NDArray[Any]:
         """Return at the owned nodes what has these values at the owned vertices of `unbroken`."""
         return values
 

@@ -22,8 +22,8 @@ from ..mesh.calculus import joined
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
 from ..problem.expressions import Derivatives, is_dg0, plain
+from . import enthalpy
 from .component import Component
-from .enthalpy import Knots, integrals
 from .unknowns import Array
 
 _SEARCHED_KINDS = 16  # A law that varies over more kinds of cells is searched in so many.
@@ -58,7 +58,7 @@ class CapacityLaw:
         self._integrand = Formula(law, *(first[b] for b in self.others), *mixed)
         self._gradient = Formula(*(first[b] for b in (own, *self.others)))
         self._sort_the_cells(domain)
-        self._knots = Knots(centre)
+        self._knots = enthalpy.Knots(centre)
 
     def rises(self, ends: Array, kinds: Indices) -> Rises:
         """Return E with its first derivatives."""
@@ -90,7 +90,7 @@ class CapacityLaw:
             integrand = partial(self._values, self._integrand, ends[rows].mean(axis=1), kinds[rows])
             own = ends[rows, :, self.own]
             self._knots.cover(own, integrand, _one_of_each(kinds[rows]))
-            found.append(integrals(integrand, *own.T, self._knots.values))
+            found.append(enthalpy.integrals(integrand, own[:, 0], own[:, 1], self._knots.values))
         return np.hstack(found)
 
     def _at_both_ends(self, formula: Formula, ends: Array, kinds: Indices) -> Array:

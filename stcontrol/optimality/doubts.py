@@ -11,11 +11,13 @@ from ufl.core.expr import Expr
 
 from ..backend.assembly import MatrixAssembler
 from ..linear.part import solved
+from ..mesh.broken import Broken
 from ..mesh.functions import field
 from ..mesh.parallel.graph import vertex_graph
 from ..problem.conditions import Dirichlet
 from ..ranks import warn
 from . import terms
+from .controls.cells import Cells
 from .costs.tracking import Tracking
 from .equations import first_jump
 from .laws import Laws
@@ -27,6 +29,8 @@ from .system import System
 _FEWEST_ROUNDINGS = 1e4
 # With latent heat J is within about 1 % up to this roughness, and may be off by 10 % at twice it.
 _ROUGH = 1
+# Where `_too_slow` finds this share of J, half as many steps again lower J by about 5 %.
+_SLOW = 0.1
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,8 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
     if cause := too_sharp(system):
         return Doubt(f"J may be inaccurate. {cause}", is_about_j=not system.is_causal)
     if system.is_causal:
-        return None
+        cause = system.has_fronts and _too_slow(system)
+        return Doubt(f"J may be inaccurate. {cause}") if cause else None
     if cause := striped(system, stripes := Stripes.of(system)):
         is_about_j = not (stripes.matter or stripes.is_given)
         return Doubt(f"{spurious} {cause}", is_about_j)
@@ -154,6 +159,33 @@ def _too_narrow(system: System) -> str | None:
     return (
         f"The mesh is too coarse in space for the reaction: a cell spans {excess:.3g} widths of a "
         "front, which may stick or get a wrong speed. Divide the steps in space by that number."
+    )
+
+
+def _too_slow(system: System) -> str | None:
+    """Estimate what a control on the cells would gain if it could change within a step.
+
+    Along a slope in time J has the curvature ρ + χ Δt²/10, and the derivative that p̄'s slope gives.
+    """
+    domain, penalty, gain = system.domain, system.control.penalty, 0.0
+    if system.is_negligible or not (isinstance(domain, Broken) and is_lumped(domain)):
+        return None
+    for k in system.control.operator.parts:
+        if isinstance(k.operator, Cells) and k.feedback is None:
+            p = system.iterate.p[k.component :: system.problem.components]
+            rises = np.diff(k.operator.at_the_rule(p))[:, 0]
+            rho, units = (
+                np.broadcast_to(own, len(penalty.measures))[k.pieces]
+                for own in (penalty.rho, system.control.units)
+            )
+            curvature = rho + system.weight * (domain.cell_steps / units) ** 2 / 10
+            is_free = system.iterate.control.slope[k.pieces] > 0
+            gain += np.sum(is_free * k.operator.measures * rises**2 / curvature) / 24
+    if system.comm.allreduce(gain) <= _SLOW * system.magnitude:
+        return None
+    return (
+        "The best control changes much within a time step, mostly the first. Use shorter steps "
+        "there, or a larger rho."
     )
 
 

@@ -130,7 +130,7 @@ class Jacobian:
         self._assembler, self._slope, self.terms, self._factors = None, np.empty(0), [], {}
 
     def _lasts(self, damping: tuple[float, float]) -> bool:
-        """Return whether the iterate enters only through the control's sets and the state's bounds."""
+        """Return whether the iterate enters only by the control's sets and the state's bounds."""
         if self._assembler is None or self._varies or self._is_relaxed:
             return False
         return self._damping not in self._constants or damping == self._settings[1]

@@ -1,13 +1,13 @@
-"""The rule by which the scheme "causal" integrates a term that has no derivative of u.
+"""The rules by which the scheme "causal" integrates its terms.
 
-Each cell has one edge along time. The rule takes u, p and the test functions at the two ends of that
-edge, each for half of the cell, and integrates the data as they are:
+Each cell has one edge along time. The rule takes u, p and the test functions at the two ends of
+that edge, each for half of the cell, and integrates the data as they are:
 
     ∫ F(u, x, t) v  ≈  ½ ∫ F(u_a, x, t) v_a + ½ ∫ F(u_b, x, t) v_b.
 
 Above a point of Ω, the cells of an edge are as high as the hat of its vertex. So this is mass
-lumping in space, and the trapezoidal rule in time. On other meshes and in other schemes nothing is
-lumped.
+lumping in space, and the trapezoidal rule in time. A term with ∇ₓu gets that rule `on_levels`. On
+other meshes and in other schemes each function here returns what it is given.
 """
 
 import numpy as np

@@ -15,7 +15,6 @@ from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, single_slack
-from ..mesh.broken import Broken
 from ..mesh.domain import Domain
 from ..mesh.functions import (
     as_polynomials,
@@ -57,8 +56,8 @@ def carried(
     A Function on this mesh is copied. Any other becomes P1, or DG0 if it is discontinuous.
     One that `is_bound` may be infinite.
     """
-    if isinstance(domain, Broken):  # Data do not jump at the levels.
-        needed = None if needed is None else needed[domain.sides[: domain.unbroken.owned]].any(1)
+    if domain.twins is not None:  # Data do not jump at the levels.
+        needed = None if needed is None else needed[domain.twins].any(axis=1)
         domain = domain.unbroken
     if isinstance(datum, Sampled):
         shape, axes, is_cellwise = datum.shape, len(datum.axes), False

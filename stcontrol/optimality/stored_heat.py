@@ -12,7 +12,7 @@ left of ∂t where a mesh moves, or has no such edges, is a form.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -57,8 +57,11 @@ class Ways(NamedTuple):
         """Return those of one slab, or all."""
         if slab is None:
             return self
-        rows = slice(*np.searchsorted(self.slabs, [slab, slab + 1]))
-        return Ways(*(k[rows] for k in self))
+        return self.of(slice(*np.searchsorted(self.slabs, [slab, slab + 1])))
+
+    def of(self, rows: Any) -> "Ways":
+        """Return those in some rows."""
+        return Ways(self.nodes[rows], self.shares[rows], self.kinds[rows], self.slabs[rows])
 
 
 class StoredHeat:
@@ -135,7 +138,7 @@ class StoredHeat:
         """Return u at the first time, if controls add this load to the first jump."""
         masses = np.ones((self._domain.owned, len(self.ways)))
         for column, ways in zip(masses.T, self.ways, strict=True):
-            first = Ways(*(k[ways.nodes[:, 0] < 0] for k in ways))
+            first = ways.of(ways.nodes[:, 0] < 0)
             column[:] = summed(self._domain.p1, first.nodes[:, 1:], first.shares[:, 1])
         return np.asarray(self.initial + load / np.where(masses > 0, masses, 1).ravel())
 
@@ -219,14 +222,9 @@ def _ways(domain: Broken, capacities: Piecewise, kinds: Indices | int, leaning: 
         shares = np.column_stack([sums / 2 - leaned, sums / 2 + leaned])
         parts.append((np.column_stack([a, last[a]]), shares / np.diff(domain.levels)[slabs, None]))
     pairs, shares = map(np.concatenate, zip(*parts, strict=True))
-    ways = (
-        pairs.astype(cells.dtype),
-        shares,
-        np.tile(own_kinds, len(parts)),
-        np.tile(slabs, len(parts)),
-    )
-    order = np.argsort(ways[-1], kind="stable")
-    return Ways(*(k[order] for k in ways))
+    own_kinds, slabs = (np.tile(k, len(parts)).astype(cells.dtype) for k in (own_kinds, slabs))
+    ways = Ways(pairs.astype(cells.dtype), shares, own_kinds, slabs)
+    return ways.of(np.argsort(slabs, kind="stable"))
 
 
 def _tested(ways: Ways, p: Array) -> Array:

@@ -1,14 +1,18 @@
 """The state equation of the scheme "causal", on one slab after another."""
 
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
 from ..backend.assembly import MatrixAssembler, Selection, assembler
 from ..backend.broken import Nodes
 from ..backend.numbering import cell_nodes, least_at_nodes, with_halo
 from ..linear.blocks import add_entries, pin
 from ..linear.part import PartSolver
+from ..mesh.arrays.simplices import Indices
 from ..mesh.broken import BEFORE, Broken
 from ..mesh.functions import with_components
 from ..mesh.parallel.graph import global_numbers, vertex_graph, with_blocks
@@ -95,7 +99,7 @@ class Slabs:
         whole[self._rows] = du
         return self._heat.restrained(self.state, whole, self._slab)[self._rows]
 
-    def _padded(self, values: Array) -> Array:
+    def _padded(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.pad(values, (0, len(self._sizes) - len(values)))
 
     def _fold(self) -> fd.FunctionSpace:
@@ -122,7 +126,7 @@ class Slabs:
         graph = scipy.sparse.csr_array((np.ones(kept.sum(), dtype=bool), pairs), shape=shape)
         return graph + scipy.sparse.eye_array(*shape, k=first, dtype=bool, format="csr")
 
-    def _spread(self, values: Array, nodes: Array, is_first: Flags) -> Array:
+    def _spread(self, values: Array, nodes: Indices, is_first: Flags) -> Array:
         """Give each node of the slab's last level the value of a node below it."""
         domain, cells = self._domain, self._cells[slice(*self._first_cells[self._slab :][:2])]
         known = np.full(domain.owned, np.inf)

@@ -15,7 +15,7 @@ import ufl
 from ufl import Form
 from ufl.core.expr import Expr
 
-from ..backend.numbering import cell_nodes, with_halo
+from ..backend.numbering import cell_nodes
 from ..backend.taping import replayed
 from ..mesh.broken import BEFORE, Broken
 from ..mesh.calculus import apart, joined
@@ -45,7 +45,8 @@ class Pair:
         self._slabs = Slabs(k, pinned, values, state_load(k))
         self.space = with_components(domain.unbroken.p1, 2 * self._count)
         self.unknown, self.values = (field(self.space, self.as_pair(values)) for _ in range(2))
-        self.pinned = np.ones(self.as_pair(pinned).shape, dtype=bool)  # So is a half with no slab.
+        # So is the half of the pair that has no slab, on the first and the last level.
+        self.pinned: Flags = np.ones((domain.unbroken.owned, 2, self._count), dtype=bool)
         self.pinned[self._places] = pinned.reshape(-1, self._count)
         self._odd = field(domain.dg0, domain.slab % 2)
         self._known: list[tuple[fd.Function, Callable[[Array], Array]]] = []
@@ -66,7 +67,7 @@ class Pair:
         return new + self._stored_heat if tests else new
 
     def follow(self, z: list[fd.Function], place: Callable[[fd.Function], fd.Function]) -> None:
-        """Sweep for the control's Functions, and write the known state into each Function's place."""
+        """Sweep for this control, and write the known state into each Function's `place`."""
         for own, given in zip(self._k.control.operator.functions(self._slabs.z), z, strict=True):
             own.dat.data_wo[:] = given.dat.data_ro
         u, time = sweep(self._slabs)
@@ -97,7 +98,8 @@ class Pair:
         first, initial = field(domain.dg0, domain.slab == 0), field(k.space, self._heat.initial)
         earlier = zip(apart(self._own(self.unknown, 1 - self._odd)), apart(initial), strict=True)
         before = joined([(1 - first) * a + first * b for a, b in earlier])
-        points, ways = domain.space((domain.dimension + 1,), is_cellwise=True), []
+        points = domain.space((domain.dimension + 1,), is_cellwise=True)
+        ways: list[Any] = []
         for corner in feet(domain):
             a, foot = (
                 cells[np.arange(len(cells)), corner],
@@ -130,19 +132,15 @@ class Pair:
         if (law := self._heat.laws.get(c)) is None:
             return field(domain.dg0, mean_capacities(component)) * (end[c] - start[c])
         others = law.others
-        known = fd.Function(
-            with_components(domain.dg0, 2 * count + 1 + len(others) * (1 + len(others)))
-        )
+        width = 2 * count + 1 + len(others) + len(others) ** 2
+        known = fd.Function(with_components(domain.dg0, width))
+
+        def whole(u: Array) -> Array:
+            function = field(self._k.space, self._k.nodal_offset + u)
+            return np.reshape(function.dat.data_ro_with_halos, (-1, count))
 
         def values(u: Array) -> Array:
-            whole, first = (
-                with_halo(
-                    self._k.space,
-                    (self._k.nodal_offset + own).reshape(-1, *self._k.space.value_shape),
-                ).reshape(-1, count)
-                for own in (u, self._heat.initial)
-            )
-            ends = np.vstack([whole, first[::-1]])[nodes]
+            ends = np.vstack([whole(u), whole(self._heat.initial)[::-1]])[nodes]
             return np.hstack([ends.reshape(len(ends), 2 * count), law.integrals(ends, law.kinds).T])
 
         self._known.append((known, values))

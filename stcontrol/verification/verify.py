@@ -71,7 +71,8 @@ def report_on(
 
 
 def _title(system: System) -> str:
-    title = f"Verification of the {system.scheme} scheme on {system.domain.unbroken.p1.dim():,} vertices"
+    vertices = system.domain.unbroken.p1.dim()
+    title = f"Verification of the {system.scheme} scheme on {vertices:,} vertices"
     if system.scheme == "paper":
         title += '\nRows that do not say "paper\'s" or "UFL\'s" use the transposed adjoint.'
     return title

@@ -1,5 +1,6 @@
 """The scheme "causal" in a solve: its choice, its adjoint, its accuracy, ranks and files."""
 
+import itertools
 import shutil
 
 import firedrake as fd
@@ -94,7 +95,7 @@ def test_a_stepper_that_shares_no_code_confirms_j_and_the_limit():
         capacity = 3.6e6 + 2e7 * np.exp(-(((y[:-1] - 310) / 4) ** 2))
         return np.append(-np.diff(flows) / h / capacity, h * np.sum((y[:-1] - 330) ** 2) / 2)
 
-    for span in zip(ends, ends[1:], strict=False):
+    for span in itertools.pairwise(ends):
         flux = values(found.control_over(*span, wall)).max()
         run = scipy.integrate.solve_ivp(rates, span, [*u, 0], "BDF", args=(flux,), rtol=1e-7)
         u, peak = run.y[:-1, -1], max(peak, run.y[0].max() + flux * h / 80)

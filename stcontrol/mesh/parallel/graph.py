@@ -11,7 +11,6 @@ from ...backend.numbering import cell_nodes, owned_nodes, with_halo
 from ...backend.petsc_c import give_back_memory
 from ...backend.tables import offer_global_numbers
 from ..arrays.stars import Stars
-from ..broken import Broken
 from ..domain import Domain, once_per_mesh
 from .rows import delivered
 
@@ -44,8 +43,7 @@ def vertex_graph(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.intege
     graph = scipy.sparse.csr_array(arrays, shape=(len(starts) - 1, p1.dim()))
     if not is_whole:
         graph = delivered(graph, numbers, owned, p1.comm)
-    if isinstance(domain, Broken):  # The jump couples the two nodes of a vertex.
-        sides = domain.sides[: domain.unbroken.owned]
+    if (sides := domain.twins) is not None:  # The jump couples them.
         pairs = np.ones(sides.size, dtype=bool), (sides.ravel(), numbers[sides[:, ::-1]].ravel())
         graph = graph + scipy.sparse.csr_array(pairs, shape=graph.shape)
     graph.sort_indices()

@@ -1,4 +1,4 @@
-"""A gain g that depends on u, and a linear cost h. Both are taken at the points of a simplex's rule.
+"""A gain g that depends on u, and a linear cost h. Both are taken at the points of a rule.
 
 With the value ζ that z gives a simplex, the Lagrangian has the term Σ w ζ m, where m = g p̄ + h.
 """

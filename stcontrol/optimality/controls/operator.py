@@ -241,7 +241,7 @@ class LocalOperator(Carried):
 
     @property
     def loaded(self) -> Indices:
-        """The nodes that each piece loads: its vertices, or the ends of its edge if it is lumped."""
+        """The nodes that each piece loads: its vertices, or the ends of its edge if lumped."""
         return self.vertices if self.edges is None else self.edges
 
     def at_points(self, value: Expr) -> list[Expr]:
