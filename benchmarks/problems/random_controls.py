@@ -56,7 +56,7 @@ def replayed(case: Case, solution: stc.Solution) -> float:
     mesh = with_shorter_steps(Domain.of(case.mesh), 4).mesh
     scheme = "paper" if case.scheme == "paper" else "auto"
     state = stc.simulate(problem, mesh, control, scheme=scheme, progress=False)
-    return solution.objective - _tracking(problem, solution.state) + _tracking(problem, state)
+    return solution.objective - solution.terms["target"] + _tracking(problem, state)
 
 
 def _tracking(problem: Any, state: fd.Function) -> float:

@@ -101,15 +101,14 @@ class Broken(Domain):
         return values[self.twins[:, side]]
 
     @cached_property
-    def parity(self) -> Indices:
-        """0 at the owned nodes of even slabs, and 1 at those of odd ones."""
-        return self.layer[: self.owned] // 2 % 2
+    def is_after(self) -> NDArray[np.bool_]:
+        """Whether each node, the halo's too, lies after its level."""
+        return np.asarray(self.layer % 2 == 0)
 
-    def as_pair(self, values: NDArray[Any]) -> NDArray[Any]:
-        """Return at the owned vertices the P1 function of the even slabs, and that of the odd."""
-        pair = np.stack([self.on_side(values, BEFORE)] * 2, axis=1)
-        pair[self.vertex[: self.owned], self.parity] = values
-        return pair
+    def has_levels_of(self, other: "Broken") -> bool:
+        """Return whether another mesh has the same times."""
+        ours, theirs = self.levels, other.levels
+        return len(ours) == len(theirs) and bool(np.abs(ours - theirs).max() <= self.slack)
 
     @cached_property
     def edges(self) -> Indices | None:
@@ -143,15 +142,21 @@ class Broken(Domain):
         return [field(space, self.corner_points(corners)) for corners in self.edge_corners.T]
 
     @cached_property
+    def on_faces(self) -> NDArray[np.bool_]:
+        """Which corners of each owned cell make a face on a level. Some cells have none."""
+        is_last = ~self.is_after[cell_nodes(self.p1)]
+        is_on_level = is_last == (is_last.sum(axis=1, keepdims=True) > 1)
+        return np.asarray(is_on_level & (is_on_level.sum(1, keepdims=True) == self.dimension + 1))
+
+    @cached_property
     def level_faces(self) -> tuple[fd.Function, fd.Function]:
-        """In DG0: (d + 1)/2 on a cell that has a face on a level, and the centre of that face."""
+        """In DG0: (d + 1)/2 on a cell that has such a face, and its centre or else the cell's."""
         (points, cells), count = self.geometry(), self.dimension + 1
-        is_last = (self.layer % 2 == 1)[cell_nodes(self.p1)]
-        is_on_face = is_last == (is_last.sum(axis=1, keepdims=True) > 1)
-        sizes = is_on_face.sum(axis=1)
-        sums = sum(points[k] * own[:, None] for k, own in zip(cells.T, is_on_face.T, strict=True))
-        centres = field(self.space((count,), is_cellwise=True), sums / sizes[:, None])
-        return field(self.dg0, (sizes == count) * count / 2), centres
+        has_face = self.on_faces.any(axis=1)
+        chosen = self.on_faces | ~has_face[:, None]
+        sums = sum(points[k] * own[:, None] for k, own in zip(cells.T, chosen.T, strict=True))
+        centres = field(self.space((count,), is_cellwise=True), sums / chosen.sum(1, keepdims=True))
+        return field(self.dg0, has_face * count / 2), centres
 
     @cached_property
     def mesh_velocity(self) -> Array | None:
@@ -172,7 +177,7 @@ class Broken(Domain):
     @cached_property
     def areas(self) -> Array:
         """The share of Ω that belongs to each node after a level, the halo's too. Others have 0."""
-        cells, is_after = cell_nodes(self.p1), self.layer % 2 == 0
+        cells, is_after = cell_nodes(self.p1), self.is_after
         count = self.dimension + 1
         stands = np.flatnonzero(sum(is_after[corner] for corner in cells.T) == count)
         # A cell's volume is that of its base times Δt / (d + 1), and the base has d + 1 corners.
@@ -199,7 +204,7 @@ class Broken(Domain):
     def _shortest_edges(self, points: Array, cells: Indices) -> Indices | None:
         """Return each cell's rising edge that is shortest in space, if these pair all nodes off."""
         nodes = cell_nodes(self.p1)
-        is_last = [self.layer[corner] % 2 == 1 for corner in nodes.T]
+        is_last = [~self.is_after[corner] for corner in nodes.T]
         places = np.ascontiguousarray(points[:, :-1].T)
         least, corners = np.full(len(nodes), np.inf), np.zeros((len(nodes), 2), dtype=np.int8)
         for i, j in itertools.combinations(range(nodes.shape[1]), 2):

@@ -18,7 +18,7 @@ from ..backend.numbering import cell_nodes
 from ..backend.phases import phase
 from ..ranks import deal
 from .arrays.locate import OVERHANG, Located, located_among_ranks
-from .broken import Broken
+from .broken import SIDES, Broken
 from .domain import Domain, once_per_mesh
 from .functions import is_facetwise, is_lowest_order
 from .parallel.graph import global_numbers
@@ -53,19 +53,14 @@ class Nodal:
         else:
             transfer = interpolation(source.unbroken, target.unbroken)
         values = self.values.reshape(-1, width)
-        if isinstance(source, Broken):
-            pairs = target.at_nodes(transfer(source.as_pair(values).reshape(-1, 2 * width)))
-            values = pairs.reshape(-1, 2, width)[np.arange(len(pairs)), _parity(source, target)]
-        else:
+        if not isinstance(source, Broken):
             values = target.at_nodes(transfer(values))
+        elif isinstance(target, Broken) and source.has_levels_of(target):
+            before, after = (target.at_nodes(transfer(source.on_side(values, k))) for k in SIDES)
+            values = np.where(target.is_after[: target.owned, None], after, before)
+        else:  # The errors of the two sides mostly cancel, and other levels have other jumps.
+            values = target.at_nodes(transfer(values[source.twins].mean(axis=1)))
         return values.reshape(-1, self.values.shape[1])
-
-
-def _parity(source: Broken, target: Domain) -> NDArray[np.integer]:
-    """Return whether each owned node of the target lies in an odd slab of the source."""
-    is_after = target.layer[: target.owned] % 2 == 0 if isinstance(target, Broken) else False
-    times = target.owned_vertices()[:, -1] + np.where(is_after, source.slack, -source.slack)
-    return np.searchsorted(source.levels[1:-1], times) % 2
 
 
 def keep_transfer(source: Domain, target: Domain, transfer: Transfer) -> None:

@@ -158,6 +158,15 @@ class Newton(Generic[S]):
             if waited and not self.error.converged:
                 self._allow_for_round_off(direction, has_waited=waited >= 2)
 
+    def find_adjoint(self) -> None:
+        """Take steps in p alone, for an exact state. An unstable one would amplify their errors."""
+        best = math.inf
+        while not self.error.converged and self.error.excess < best / 2:
+            best = self.error.excess
+            right = Unknowns(0.0, Unknowns.of(self.residual).adjoint).array()
+            dp = Unknowns.of(self.direction(right, self._forcing(), (1.0, 0.0))).adjoint
+            self.advance(Unknowns(0.0, dp).array(), float(not self.linear_failure), "semismooth")
+
     def step(self) -> float:
         """Take one plain step, and return its length."""
         return self._step()[1]

@@ -77,6 +77,8 @@ def find_state(newton: Newton[Any]) -> Array | None:
         if (found := marched(newton, z, u)) is None:
             break
         newton.restart(Unknowns(u := found, 0.0).array())
+        if newton.system.is_causal and not newton.system.control.penalty.count_free():
+            newton.find_adjoint()
         newton.iterate(SETTINGS.patience)
         if newton.error.converged:
             break

@@ -217,16 +217,16 @@ class Component:
         dx = self.dx(degree=1) if lumping.has_cellwise_data(integrand) else self.dx_data
         return lumping.lumped(self.domain, integrand) * dx
 
-    def _rise(self, datum: Expr, v: Expr, partners: Sequence[Expr] = ()) -> Expr:
-        """Return what a source or a flux gains by its `rise`.
+    def _slope(self, datum: Expr, partners: Sequence[Expr] = ()) -> Expr | None:
+        """Return a source's or a flux's `slope_in_time`, if the scheme needs one.
 
-        It has none if a term that it may balance changes in time too: its `partners`.
+        It has none if a term that it may balance changes in time too: one of its `partners`.
         """
-        if not (lumping.is_lumped(self.domain) and lumping.depends_on_time(datum)):
-            return ufl.zero()
-        if any(map(lumping.depends_on_time, partners)):
-            return ufl.zero()
-        return lumping.rise(self.domain, datum, v)
+        if not (isinstance(self.domain, Broken) and lumping.is_lumped(self.domain)):
+            return None
+        if not lumping.depends_on_time(datum) or any(map(lumping.depends_on_time, partners)):
+            return None
+        return lumping.slope_in_time(self.domain, datum)
 
     @cached_property
     def first_values(self) -> Array:
@@ -306,19 +306,21 @@ class Component:
             return datum - self._wall_datum(wall, "alpha") * self.offset
         return datum - self.offset if name == "value" else datum
 
-    def rise_of_the_source(self, v: Expr) -> Expr:
-        """Return what the source gains by its `lumping.rise`."""
-        return self._rise(self.source, v, [self._reaction])
+    @cached_property
+    def source_slope(self) -> Expr | None:
+        """That of the source."""
+        return self._slope(self.source, [self._reaction])
 
-    def rise_of_the_flux(self, wall: Wall, v: Expr) -> Expr:
-        """Return what a wall's flux gains by its `lumping.rise`."""
-        if not lumping.is_lumped(self.domain):
-            return ufl.zero()
-        u = fd.Function(self.domain.p1)
-        partners = self._wall_datum(wall, "alpha"), self.wall_reaction(wall, u)[0]
+    def flux_slope(self, wall: Wall) -> Expr | None:
+        """Return that of a wall's flux."""
+        if not self.is_causal:
+            return None
         if isinstance(wall.condition, Penalised):
-            return self.penalty * self._rise(self._wall_datum(wall, "value"), v)
-        return self._rise(self._wall_datum(wall, "flux"), v, partners)
+            return self._slope(self.penalty * self._wall_datum(wall, "value"))
+        reaction, _, _ = self.wall_reaction(wall, fd.Function(self.domain.p1))
+        return self._slope(
+            self._wall_datum(wall, "flux"), [self._wall_datum(wall, "alpha"), reaction]
+        )
 
     @property
     def outflow(self) -> Expr:

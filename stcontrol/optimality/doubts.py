@@ -31,6 +31,7 @@ _FEWEST_ROUNDINGS = 1e4
 _ROUGH = 1
 # Where `_too_slow` finds this share of J, half as many steps again lower J by about 5 %.
 _SLOW = 0.1
+_SMEARED = 0.1  # Of J. A coarse mesh may cost a few per cent with no flow too.
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
     if cause := too_sharp(system):
         return Doubt(f"J may be inaccurate. {cause}", is_about_j=not system.is_causal)
     if system.is_causal:
-        cause = system.has_fronts and _too_slow(system)
+        cause = _too_smeared(system) or (system.has_fronts and _too_slow(system))
         return Doubt(f"J may be inaccurate. {cause}") if cause else None
     if cause := striped(system, stripes := Stripes.of(system)):
         is_about_j = not (stripes.matter or stripes.is_given)
@@ -159,6 +160,24 @@ def _too_narrow(system: System) -> str | None:
     return (
         f"The mesh is too coarse in space for the reaction: a cell spans {excess:.3g} widths of a "
         "front, which may stick or get a wrong speed. Divide the steps in space by that number."
+    )
+
+
+def _too_smeared(system: System) -> str | None:
+    """Estimate by the adjoint what the upwinding of the scheme "causal" does to J."""
+    k = system.coefficients
+    if not any(c.added_diffusion is not None for c in k.components) or system.is_negligible:
+        return None
+    forms = (
+        terms.transport(c, Laws(diffusion=c.added_diffusion), c.offset + u, p)
+        for c, u, p in k.each(*system.at)
+    )
+    form = sum(forms, Form([]))
+    if (share := abs(fd.assemble(form)) / system.magnitude) <= _SMEARED:
+        return None
+    return (
+        f"The mesh is too coarse for the flow, whose upwinding changes J by about {share:.0%}. Use "
+        "shorter steps in space. scheme='upwind' is sharper, but may leave the range of the data."
     )
 
 

@@ -10,6 +10,8 @@ lumping in space, and the trapezoidal rule in time. A term with ∇ₓu gets tha
 other meshes and in other schemes each function here returns what it is given.
 """
 
+from typing import Any
+
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
@@ -99,18 +101,29 @@ def depends_on_time(value: Expr) -> bool:
     return not (formula.axes.isdisjoint(axes) and all(map(is_cellwise, data)))
 
 
-def rise(domain: Domain, datum: Expr, v: Expr) -> Expr:
-    """Return what f v must gain before it is lumped, so that each end takes f at its own time.
-
-    A part that responds within a step would else lag by half a step. The slope of f is limited as
-    by minmod, so a switch makes no overshoot. The gains of both ends cancel, so no heat is made.
-    """
-    assert isinstance(domain, Broken)
+def slope_in_time(domain: Broken, datum: Expr) -> Expr:
+    """Return by how much a datum rises in half a step. By minmod's limiter a switch has none."""
     first, middle, last = (_at_a_time(domain, datum, k) for k in (INSIDE, 0.5, 1 - INSIDE))
     early, late = middle - first, last - middle
     least = ufl.conditional(ufl.lt(abs(early), abs(late)), early, late)
-    signs = field(domain.p1, 2.0 * (domain.layer[: domain.owned] % 2) - 1)
-    return ufl.conditional(ufl.gt(early * late, 0), least, 0) * signs * v
+    return ufl.conditional(ufl.gt(early * late, 0), least, 0)
+
+
+def apart_in_time(domain: Any, v: Expr) -> Expr:
+    """Return what tests that slope before it is lumped, so that each end takes its own value.
+
+    A part that responds within a step would else lag by half a step. It is zero for v = 1.
+    """
+    return field(domain.p1, 1 - 2.0 * domain.is_after[: domain.owned]) * v
+
+
+def even_in_time(domain: Any, v: Expr) -> Expr:
+    """Return what tests that slope so that all vertices get the mean of the whole step.
+
+    The cells of an edge lie early or late in it. This too is zero for v = 1.
+    """
+    first, last = (end[domain.dimension] for end in domain.edge_ends)
+    return (2 * domain.t - first - last) / (last - first) * (v - lumped(domain, v))
 
 
 def just_inside(domain: Domain, datum: Expr) -> Expr:

@@ -91,7 +91,7 @@ def with_jumps(domain: Domain, values: Array, jumps: Array | None) -> Array:
     )
     values = domain.at_nodes(values.reshape(shape))
     if jumps is not None:
-        is_after = domain.layer[: domain.owned] % 2 == 0
+        is_after = domain.is_after[: domain.owned]
         signs = Unknowns(1.0 * is_after, is_after - 1.0).array()
         values += signs[:, None] * domain.at_nodes(jumps.reshape(shape))
     return values.reshape(-1, WIDTH)

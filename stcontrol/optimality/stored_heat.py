@@ -210,7 +210,7 @@ def _ways(domain: Broken, capacities: Piecewise, kinds: Indices | int, leaning: 
         known, keys = np.unique(keys, return_inverse=True)
     sums = np.bincount(keys, np.tile(amounts, nodes.shape[1]))
     a, own_kinds = np.divmod(known if count > 1 else np.arange(len(sums)), count)
-    is_used = (sums > 0) & (domain.layer[a] % 2 == 0)
+    is_used = (sums > 0) & domain.is_after[a]
     a, own_kinds, sums = a[is_used], own_kinds[is_used], sums[is_used]
     slabs = domain.layer[a] // 2
     before = np.where(slabs > 0, domain.sides[domain.vertex[a], BEFORE], -1)

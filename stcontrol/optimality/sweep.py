@@ -65,7 +65,7 @@ class Slabs:
         self._selection.choose(self._cells[slice(*self._first_cells[slab : slab + 2])])
         before = self.state if slab else self._heat.initial
         before = before.reshape(-1, count)[domain.sides[domain.vertex[nodes], BEFORE]]
-        is_first = domain.layer[nodes] % 2 == 0
+        is_first = domain.is_after[nodes]
         guess = np.column_stack([self._spread(k, nodes, is_first) for k in before.T]).ravel()
         self._is_free = self._padded(~self._pinned[rows])
         self.sizes, self.forces = self._sizes[: len(guess)], self._forces[: len(guess)]

@@ -14,7 +14,7 @@ from ..mesh.calculus import spatial_gradient
 from ..problem.conditions import Robin
 from .component import Component
 from .laws import Laws
-from .lumping import is_lumped, lumped, on_levels
+from .lumping import apart_in_time, even_in_time, is_lumped, lumped, on_levels
 from .walls import Wall
 
 _NOTHING = Form([])
@@ -88,7 +88,12 @@ def wall_reaction(c: Component, u: Expr, order: int, v: Expr) -> Form:
 
 def source(c: Component, v: Expr) -> Form:
     """Return ∫ f v."""
-    return lumped(c.domain, c.source * c.tested(v) + c.rise_of_the_source(v)) * c.dx_data
+    density = lumped(c.domain, c.source * c.tested(v))
+    if (slope := c.source_slope) is not None:
+        density += slope * (
+            lumped(c.domain, apart_in_time(c.domain, v)) + even_in_time(c.domain, v)
+        )
+    return density * c.dx_data
 
 
 def of_the_offset(c: Component, v: Expr) -> Form:
@@ -108,7 +113,10 @@ def initial_value(c: Component, v: Expr) -> Form:
 
 def wall_flux(c: Component, wall: Wall, v: Expr) -> Form:
     """Return ∫_Σ flux v, over one Neumann or Robin wall."""
-    return c.on_wall(wall, c.wall_datum(wall, "flux") * v + c.rise_of_the_flux(wall, v))
+    density = c.wall_datum(wall, "flux") * v
+    if (slope := c.flux_slope(wall)) is not None:
+        density += slope * apart_in_time(c.domain, v)
+    return c.on_wall(wall, density)
 
 
 def _fixed(c: Component, name: str, u: Expr, v: Expr) -> Form:

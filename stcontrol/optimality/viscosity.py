@@ -1,36 +1,56 @@
-"""The artificial diffusion by which the scheme "causal" keeps convection from making wiggles.
+"""How the scheme "causal" keeps convection from making wiggles.
 
-With β less what the mesh itself carries along, and the cell's extent h along it, κ gains
+β stands for the velocity less what the mesh itself carries along, and h for a cell's extent along
+it. Above a Péclet number |β|h / 2κ of 1 the scheme turns into first-order upwinding, by the share
 
-    ν = (κ⁴ + (|β| h / 2)⁴)^¼ − κ.
+    φ = ν / (|β|h / 2),      ν = (κ⁴ + (|β|h / 2)⁴)^¼ − κ,
 
-That is first-order upwinding above a Péclet number of 1, and falls as h⁴ below it. By Godunov's
-theorem no linear scheme of a higher order keeps u in its range. Likewise in time: where the flow
-passes many cells in a step, the step leans towards two half steps of the implicit Euler method.
+which falls as h³ below that. By Godunov's theorem no linear scheme of a higher order keeps u in its
+range. The upwinding is Roe's N scheme, which has the least diffusion across the flow. A β that
+depends on u, or a mesh with no edges along time, gets the diffusion ν in all directions.
 """
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from ..chunks import chunks
 from ..mesh.broken import Broken
 from ..mesh.functions import field
 from .laws import Laws
 from .transport import Transport
 from .unknowns import Array
 
-# s₀. Above a Péclet number of 1, s is twice the cells that the flow passes in a step.
+# s₀ of `leaning`. Steps that pass fewer than about half so many cells overshoot by under 1 %.
 _OUTRUN = 6
 
 
+class _Flow(NamedTuple):
+    """β, |β|h / 2 and ν on each cell."""
+
+    velocity: Array
+    upwinding: Array
+    viscosity: Array
+
+
 def fixed_viscosity(domain: Broken, transport: Transport) -> Expr | None:
-    """Return ν on each cell, unless nothing flows."""
-    flow = _flow(domain, transport)
-    return None if flow is None else field(domain.dg0, flow[1])
+    """Return the diffusion that each cell gains, unless nothing flows."""
+    if transport.velocity is None and domain.mesh_velocity is None:
+        return None
+    flow, d = _flow(domain, transport), domain.dimension
+    if domain.edges is None or d == 1:
+        return field(domain.dg0, flow.viscosity)
+    (points, cells), tensors = domain.geometry(), np.zeros((len(flow.viscosity), d, d))
+    chosen = np.flatnonzero((flow.viscosity > 0) & domain.on_faces.any(axis=1))
+    for rows in (chosen[k] for k in chunks(len(chosen))):
+        corners = points[cells[rows][domain.on_faces[rows]], :-1].reshape(-1, d + 1, d)
+        shares = flow.viscosity[rows] / flow.upwinding[rows]
+        tensors[rows] = shares[:, None, None] * _n_scheme(corners, flow.velocity[rows])
+    return field(domain.space((d, d), is_cellwise=True), tensors)
 
 
 def varying_viscosity(domain: Broken, transport: Transport) -> Callable[[Laws], Expr]:
@@ -51,25 +71,37 @@ def varying_viscosity(domain: Broken, transport: Transport) -> Callable[[Laws], 
 def leaning(domain: Broken, transport: Transport) -> Array | float:
     """Return the share σ ≤ ½ by which each cell's edge is tested more at its end than at its start.
 
-    With s = |β|²Δt / c(κ + ν), which says how far a step outruns diffusion, σ = ½ s² / (s² + s₀²).
+    That is upwinding in time, for a flow that passes many cells in a step. σ = ½ makes a step two
+    half steps of the implicit Euler method. With s = |β|²Δt / c(κ + ν), σ = ½ s² / (s² + s₀²).
     """
-    if transport.velocity is None or (flow := _flow(domain, transport)) is None:
+    if transport.velocity is None:
         return 0.0
-    velocity, viscosity = flow
-    spread = _OUTRUN * transport.capacities * (transport.least + viscosity)
-    reach = np.sum(velocity**2, axis=1) * domain.cell_steps
+    flow = _flow(domain, transport)
+    spread = _OUTRUN * transport.capacities * (transport.least + flow.viscosity)
+    reach = np.sum(flow.velocity**2, axis=1) * domain.cell_steps
     return np.asarray(0.5 * (reach / np.where(reach > 0, np.hypot(reach, spread), 1)) ** 2)
 
 
-def _flow(domain: Broken, transport: Transport) -> tuple[Array, Array] | None:
-    """Return β beside the mesh and ν on each cell, unless nothing flows."""
-    if transport.velocity is None and domain.mesh_velocity is None:
-        return None
+def _n_scheme(corners: Array, velocity: Array) -> Array:
+    """Return the matrix D for which ∇v·D∇u turns Galerkin's convection into the N scheme.
+
+    With kᵢ = β·∇hatᵢ, that gives each corner downstream kᵢ (uᵢ − u at the point of entry).
+    """
+    places = corners - corners.mean(axis=1, keepdims=True)
+    edges = (places[:, 1:] - places[:, :1]).transpose(0, 2, 1)
+    rates = np.linalg.solve(edges, velocity[..., None])[..., 0]
+    rates = np.column_stack([-rates.sum(axis=1), rates])
+    inflow, outflow = np.maximum(-rates, 0), np.maximum(rates, 0)
+    entry = np.einsum("ci,cia->ca", inflow, places) / inflow.sum(axis=1, keepdims=True)
+    return np.asarray(np.einsum("ci,cia,cib->cab", outflow, places, places - entry[:, None]))
+
+
+def _flow(domain: Broken, transport: Transport) -> _Flow:
     velocity = transport.cell_velocity() - _carried(domain, transport)
     points, cells = domain.geometry()
     along = [np.einsum("ij,ij->i", velocity, points[corner, :-1]) for corner in cells.T]
     half = (reduce(np.maximum, along) - reduce(np.minimum, along)) / 2
-    return velocity, _added(transport.least, half**4)
+    return _Flow(velocity, half, np.where(half > 0, _added(transport.least, half**4), 0))
 
 
 def _added(diffusion: Any, fourth_power: Any) -> Any:

@@ -54,7 +54,10 @@ class Pair:
 
     def as_pair(self, nodal: Array) -> Array:
         """Return the values of the pair, given those at the solver's nodes."""
-        return self._domain.as_pair(nodal.reshape(-1, self._count))
+        rows = nodal.reshape(-1, self._count)
+        pair = np.stack([self._domain.on_side(rows, BEFORE)] * 2, axis=1)
+        pair[self._places] = rows
+        return pair
 
     def at_nodes(self, pair: fd.Function) -> Array:
         """Do the reverse."""
@@ -84,7 +87,8 @@ class Pair:
 
     @property
     def _places(self) -> tuple[Any, Any]:
-        return self._domain.vertex[: self._domain.owned], self._domain.parity
+        owned = slice(self._domain.owned)
+        return self._domain.vertex[owned], self._domain.layer[owned] // 2 % 2
 
     def _own(self, pair: Expr, odd: Expr | None = None) -> Expr:
         """Return the field of the cell's own slab, or of a slab that is `odd`."""

@@ -36,7 +36,7 @@ def solve_linear(
     the largest terms of the right side, which may cancel almost entirely. The matrix gains the
     transposes of the `blocks`.
     """
-    count, form = len(k.sizes), fd.derivative(residual, unknown)
+    count, form = len(k.sizes), expand_derivatives(fd.derivative(residual, unknown))
     matrix = MatrixAssembler(form, node_graph(k.domain, count), "aij").assemble()
     for row, column, nodes, entries in blocks:
         first = np.where(nodes < 0, -count, count * global_numbers(k.domain)[nodes])

@@ -53,7 +53,7 @@ class StateBounds(Cost):
         masses = domain.cell_load(1.0)
         self._shown: Any = slice(None)
         if isinstance(domain, Broken):
-            is_after = np.repeat(domain.layer[: domain.owned] % 2 == 0, count)
+            is_after = np.repeat(domain.is_after[: domain.owned], count)
             self.limits[:, is_after] = [[-np.inf], [np.inf]]
             masses = domain.at_nodes(domain.unbroken.cell_load(1.0))
             self._shown = domain.at_nodes(domain.sides[:, BEFORE])
