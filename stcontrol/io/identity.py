@@ -91,6 +91,7 @@ def effects(
         sum(cost.gradient_at(u) for cost in k.objective.further) for u in states if problem.costs
     ]
     given = [load.state, cold.state, system.pinned] + [system.origin[:, 0]] * (not is_first)
+    vertices = slice(None) if domain.twins is None else domain.twins[:, 0]
     given += [k.stored_heat.initial] if k.stored_heat else []
     return {
         "components": None if problem.components == 1 else problem.components,
@@ -110,10 +111,10 @@ def effects(
             )
         ),
         "budget": system.budget and system.budget.limit,
-        "scheme": system.scheme,
         **settings,
         "mesh": [domain.unbroken.p1.dim(), domain.dg0.dim()],
-        "mesh's coordinates": sums(points, is_nodal=False),
+        "mesh's coordinates": sums(points[vertices], waves[vertices], is_nodal=False),
+        "scheme": system.scheme,
         "costs": sums(np.column_stack(pulls)) if pulls else None,
         "target, terminal_target, or their region or weight": sums(wanted),
         "source, initial or boundary": sums(np.column_stack(given)),

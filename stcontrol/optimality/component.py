@@ -334,7 +334,9 @@ class Component:
     def on_facets(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over the facets of a wall, by the scheme's rule."""
         marker = "everywhere" if wall.marker is None else wall.marker
-        return self.on_face("wall", lumping.lumped(self.domain, integrand), self.ds_data(marker))
+        return self.on_face(
+            "wall", lumping.lumped(self.domain, integrand, on_wall=True), self.ds_data(marker)
+        )
 
     def on_wall(self, wall: Wall, integrand: Expr) -> Form:
         """Return the integral over ∂Ω and time. A facet that leans in time has more area."""

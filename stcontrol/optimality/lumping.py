@@ -36,19 +36,21 @@ def is_lumped(domain: Domain) -> bool:
     return domain.edges is not None
 
 
-def at_ends(domain: Domain, value: Expr) -> list[Expr]:
+def at_ends(domain: Domain, value: Expr, *, on_wall: bool = False) -> list[Expr]:
     """Return an expression with its broken fields taken at each end of the edge, or as it is."""
     if not (isinstance(domain, Broken) and is_lumped(domain)):
         return [value]
     fields = broken_fields(value)
-    return [ufl.replace(value, {w: at(w, end) for w in fields}) for end in domain.edge_ends]
+    return [
+        ufl.replace(value, {w: at(w, end, on_wall) for w in fields}) for end in domain.edge_ends
+    ]
 
 
-def lumped(domain: Domain, value: Expr) -> Expr:
+def lumped(domain: Domain, value: Expr, *, on_wall: bool = False) -> Expr:
     """Return the mean of those."""
     if not (is_lumped(domain) and broken_fields(value)):
         return value
-    first, last = at_ends(domain, value)
+    first, last = at_ends(domain, value, on_wall=on_wall)
     return (first + last) / 2
 
 
@@ -68,9 +70,12 @@ def on_levels(domain: Domain, value: Expr) -> Expr:
     return weights * ufl.replace(plain(value), fields | coordinates)
 
 
-def at(w: Expr, point: Expr) -> Expr:
+def at(w: Expr, point: Expr, on_wall: bool = False) -> Expr:
     """Return the value at a point of the cell, for a field that is linear there."""
-    away = point - ufl.SpatialCoordinate(point.function_space().mesh())
+    mesh = point.function_space().mesh()
+    away = point - ufl.SpatialCoordinate(mesh)
+    if on_wall:  # Round-off would let the inner corner in, and a stiff wall would amplify that.
+        away -= ufl.dot(away, normal := ufl.FacetNormal(mesh)) * normal
     entries = np.empty(w.ufl_shape, dtype=object)
     for index in np.ndindex(w.ufl_shape):
         entries[index] = w[index] + ufl.dot(ufl.grad(w[index]), away)

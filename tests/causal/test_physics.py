@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.special
-from bodies import LENGTH, STEEL, TIMES, at_an_end, body, extremes, moving, times_of
+from cylinders import LENGTH, STEEL, TIMES, at_an_end, body, extremes, moving, times_of
 from cases import on_ranks, solve, values
 
 import stcontrol as stc

@@ -8,7 +8,7 @@ import numpy as np
 import planted
 import pytest
 import scipy.integrate
-from bodies import LENGTH, STEEL, TIMES, body, extremes, moving, times_of, without_columns
+from cylinders import LENGTH, STEEL, TIMES, body, extremes, moving, times_of, without_columns
 from cases import assert_as_alone, bent, checked, on_ranks, once, rod, solve, values, verdicts
 from conftest import ROOT
 from manufactured import Manufactured

@@ -238,6 +238,7 @@ class LocalOperator(Carried):
     scale: Expr = 1
     where: dict[str, Any]
     edges: Indices | None = None
+    is_on_wall = False
 
     @property
     def loaded(self) -> Indices:
@@ -246,11 +247,13 @@ class LocalOperator(Carried):
 
     def at_points(self, value: Expr) -> list[Expr]:
         """Return an expression at each point of the rule: the centre, or the ends of the edge."""
-        return [value] if self.edges is None else at_ends(self.domain, value)
+        return (
+            [value] if self.edges is None else at_ends(self.domain, value, on_wall=self.is_on_wall)
+        )
 
     def mean(self, value: Expr) -> Expr:
         """Return the mean of those."""
-        return value if self.edges is None else lumped(self.domain, value)
+        return value if self.edges is None else lumped(self.domain, value, on_wall=self.is_on_wall)
 
     def load(self, z: Array) -> Array:
         return self.load_by(z, 1.0)

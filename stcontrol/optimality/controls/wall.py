@@ -25,6 +25,8 @@ from .facets import Facets
 class WallFacets(Facets):
     """The Function has a value on every facet of the mesh, and is zero but on the pieces."""
 
+    is_on_wall = True
+
     def __init__(self, control: ControlKind, component: Component, gain: Any) -> None:
         domain, label = component.domain, control.label
         if component.part.is_without_diffusion:
