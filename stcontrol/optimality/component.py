@@ -295,7 +295,8 @@ class Component:
 
     def rate(self, name: str, reaction: Any, u: Expr, needed: Flags | None = None) -> Expr:
         """Return a datum of u, or of (u, x, t)."""
-        return self.datum.of_the_state(name, reaction, u, reaction_variables, needed=needed)
+        rate = self.datum.of_the_state(name, reaction, u, reaction_variables, needed=needed)
+        return lumping.with_nodal_references(self.domain, rate)
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, for the unknown without its offset."""

@@ -15,16 +15,16 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
-from ufl.classes import Grad, SpatialCoordinate
+from ufl.classes import Conditional, Grad, SpatialCoordinate, Sum
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from ..backend.broken import nodes_of
 from ..mesh.broken import Broken
 from ..mesh.domain import Domain
 from ..mesh.functions import field
 from ..mesh.pointwise import Formula
-from ..problem.expressions import is_cellwise, plain
+from ..problem.expressions import is_cellwise, is_dg0, plain
 
 # A datum is taken this share of a step inside the step, so a switch at a level counts as there.
 INSIDE = 1e-12
@@ -52,6 +52,26 @@ def lumped(domain: Domain, value: Expr, *, on_wall: bool = False) -> Expr:
         return value
     first, last = at_ends(domain, value, on_wall=on_wall)
     return (first + last) / 2
+
+
+def with_nodal_references(domain: Domain, rate: Expr) -> Expr:
+    """Return a reaction that takes a reference where it takes u, as g in k (u − g(x, t))³.
+
+    It would else see the whole change of g across a cell. The outermost sum holds sources, and they
+    are integrated. So is a reference that jumps.
+    """
+    if not is_lumped(domain):
+        return rate
+    new, outermost = dict[Expr, Expr](), [rate]
+    for term in outermost:
+        outermost += term.ufl_operands if isinstance(term, Sum) else ()
+    for node in unique_post_traversal(rate):
+        operands = [new[k] for k in node.ufl_operands]
+        if isinstance(node, Sum) and node not in outermost and broken_fields(node):
+            operands = [k if broken_fields(k) else _interpolated(domain, k) for k in operands]
+        is_same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
+        new[node] = node if is_same else node._ufl_expr_reconstruct_(*operands)
+    return new[rate]
 
 
 def on_levels(domain: Domain, value: Expr) -> Expr:
@@ -140,6 +160,16 @@ def just_inside(domain: Domain, datum: Expr) -> Expr:
     times = domain.owned_vertices()[:, -1]
     nudges = (INSIDE * steps + 1e-15 * abs(times)) * (1 - 2 * (layer % 2))
     return _with_time(domain, datum, field(domain.p1, times + nudges), {})
+
+
+def _interpolated(domain: Domain, datum: Expr) -> Expr:
+    """Return a scalar as a P1 Function, if it varies continuously and is finite at the vertices."""
+    elements = (k.ufl_element() for k in extract_type(datum, ufl.Coefficient))
+    jumps = extract_type(datum, (Conditional, Grad)) or any(map(is_dg0, elements))
+    if jumps or is_cellwise(datum) or datum.ufl_shape or datum.ufl_free_indices:
+        return datum
+    values = domain.at_vertices(datum)
+    return datum if domain.anywhere(~np.isfinite(values)) else field(domain.p1, values)
 
 
 def _at_a_time(domain: Broken, datum: Expr, share: float) -> Expr:

@@ -45,18 +45,18 @@ class StateBounds(Cost):
         super().__init__(components)
         domain, count = self.domain, len(components)
         own = list(map(limits_of, components))
-        for i, (c, limits) in enumerate(zip(components, own, strict=True)):
-            first = domain.facets("start")[1] & ~pinned[i::count] & (i not in prepared)
-            check_datum(c, limits, "initial", first, c.nodal_initial)
-            check_datum(c, limits, "boundary", pinned[i::count], cold[i::count])
-        self.limits = np.array([by_node(side) for side in zip(*own, strict=True)])
         masses = domain.cell_load(1.0)
         self._shown: Any = slice(None)
         if isinstance(domain, Broken):
-            is_after = np.repeat(domain.is_after[: domain.owned], count)
-            self.limits[:, is_after] = [[-np.inf], [np.inf]]
             masses = domain.at_nodes(domain.unbroken.cell_load(1.0))
             self._shown = domain.at_nodes(domain.sides[:, BEFORE])
+        for i, (c, limits) in enumerate(zip(components, own, strict=True)):
+            begins = (c.is_causal | ~pinned[i::count]) & (i not in prepared)
+            check_datum(c, limits, "initial", domain.facets("start")[1] & begins, c.nodal_initial)
+            if isinstance(domain, Broken):
+                limits[:, domain.is_after[: domain.owned]] = [[-np.inf], [np.inf]]
+            check_datum(c, limits, "boundary", pinned[i::count], cold[i::count])
+        self.limits = np.array([by_node(side) for side in zip(*own, strict=True)])
         sides, self.nodes = np.nonzero(np.isfinite(self.limits) & ~pinned)
         self.signs, self._limits = 2.0 * sides - 1, self.limits[sides, self.nodes]
         self._of, self.masses = self.nodes % count, masses[self.nodes // count]
