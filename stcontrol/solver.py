@@ -210,6 +210,11 @@ class Solver:
                 f"{system.bounds.worst(system.iterate.u)}. Widen state_bounds or the control's "
                 f"bounds{budget}."
             )
+            if not system.is_causal:
+                message += (
+                    f" In scheme={system.scheme!r} a sharp layer alone can break a bound. "
+                    "On a mesh with levels of time, scheme='causal' keeps the range of the data."
+                )
             return InfeasibleError(message, last, best=last)
         message = explain(outcome, newton, *suspicions(system, newton.error.relative))
         newton.free()

@@ -15,6 +15,7 @@ import stcontrol as stc
 from stcontrol.backend import petsc_c
 from stcontrol.io import layout
 from stcontrol.mesh.arrays.simplices import MarkerNames
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.markers import set_names
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.mesh.parallel.scatter import scatter
@@ -130,6 +131,14 @@ def assert_as_alone(found, solve_alone, tolerance=1e-9):
 
 def values(function):
     return np.array(function.dat.data_ro)
+
+
+def without_levels(mesh):
+    """Move the inner vertices of a mesh a little off their levels of time, and return it."""
+    domain = Domain.of(mesh)
+    x, *_, t = ((values(mesh.coordinates) - domain.lower) / domain.lengths).T
+    mesh.coordinates.dat.data[:, -1] += 1e-4 * domain.lengths[-1] * t * (1 - t) * x * (1 - x)
+    return mesh
 
 
 def cell_means(function):

@@ -1,11 +1,11 @@
-"""The scheme "auto", on heaters in a slab of tissue whose schedule zigzags in "consistent"."""
+"""The scheme "auto" without levels of time, mostly on heaters whose schedule zigzags there."""
 
 from dataclasses import replace
 
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import checked, rod, solve
+from cases import checked, rod, solve, without_levels
 from hypothesis import given
 from hypothesis import strategies as st
 from jitter import jitter
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 def slab(steps=30):
     base = fd.IntervalMesh(25, 0.1)
     base.coordinates.dat.data[:] += 1e-3 * np.sin(np.pi * base.coordinates.dat.data_ro / 0.1)
-    return stc.cylinder_mesh(base, 1800, steps)
+    return without_levels(stc.cylinder_mesh(base, 1800, steps))
 
 
 def variation(solution):
@@ -66,7 +66,9 @@ def test_paths_and_verify_take_the_same_scheme():
 def test_the_ringing_after_a_first_pulse_is_no_zigzag(capfd):
     """The wall's mean begins with 0.45, 0.21, 0.34 and 0.20, and then falls."""
     wall = {"boundary": stc.Robin(1), "control": stc.WallControl([1, 2, 3, 4])}
-    found = stc.solve(stc.examples.moving_target().replace(**wall), stc.box_mesh(24))
+    found = stc.solve(
+        stc.examples.moving_target().replace(**wall), without_levels(stc.box_mesh(24))
+    )
     assert found.scheme == "consistent" and "upwind" not in capfd.readouterr().out
 
 
@@ -76,7 +78,7 @@ def test_amplitudes_that_last_for_several_steps_need_no_upwinding():
 
 
 def test_convection_that_outruns_diffusion_is_upwinded():
-    problem, mesh = rod(velocity=(1.0,), diffusion=1e-3), stc.box_mesh(12, (1,))
+    problem, mesh = rod(velocity=(1.0,), diffusion=1e-3), without_levels(stc.box_mesh(12, (1,)))
     assert solve(problem, mesh).scheme == "upwind"
     assert solve(replace(problem, diffusion=0.1), mesh).scheme == "consistent"
     with pytest.warns(RuntimeWarning, match="Peclet"):
@@ -98,5 +100,5 @@ def test_a_schedule_that_shorter_steps_do_not_confirm_comes_with_a_warning(contr
     )
     for mesh in jitter(stc.box_mesh(6, (1,)), 6), stc.box_mesh(6, (1,)):
         with pytest.warns(RuntimeWarning, match=r"4 times the steps in time.* by \+"):
-            solve(problem, mesh)
-    solve(problem, stc.box_mesh((6, 64), (1,)))
+            solve(problem, mesh, scheme="consistent")
+    solve(problem, stc.box_mesh((6, 64), (1,)), scheme="consistent")

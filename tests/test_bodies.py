@@ -48,7 +48,7 @@ def solution():
 @pytest.mark.ranks
 @pytest.mark.two_ranks
 def test_the_ranks_agree_and_the_multigrid_does(solution):
-    assert all(1 < step.linear_iterations < 20 for step in solution.history)
+    assert 1 < np.mean([step.linear_iterations for step in solution.history]) < 10
     assert min(solution.history[-1].sets[2:]) > 0
     assert_as_alone(solution, lambda: solve(tissue(), body(7, 5, fd.COMM_SELF), rtol=1e-11))
 

@@ -42,9 +42,10 @@ def norm(solution):
 
 
 @pytest.mark.parametrize("make", [bounded.obstacle, bounded.capped])
-def test_known_values(make):
+@pytest.mark.parametrize("scheme", ["consistent", "causal"])
+def test_known_values(make, scheme):
     case = make()
-    found = solve(case.problem, case.mesh(64))
+    found = stc.solve(case.problem, case.mesh(64), scheme=scheme, progress=False)
     assert found.objective == pytest.approx(case.objective, rel=5e-3) and len(found.history) <= 30
     assert found.parameters["violation"] <= 1e-4 * np.ptp(values(found.state))
 
@@ -158,18 +159,18 @@ def test_idle_constraints_cost_no_step():
 
 
 def test_a_bound_that_the_data_touch_is_not_infeasible():
-    """A sharp start makes the discrete state dip below zero, where no control acts."""
+    """A sharp start makes the state of "consistent" dip below zero, where no control acts."""
     problem = rod(
         initial=lambda x: fd.conditional(abs(x[0] - 0.3) < 0.1, 1, 0),
         diffusion=1e-3,
         control_region=lambda x, t: x[0] > 0.7,
         bounds=(0, 6),
     )
-    plain = stc.solve(problem, bent(24), **OPTIONS)
-    with pytest.warns(RuntimeWarning, match="gives way"):
-        found = stc.solve(problem.replace(state_bounds=(0, None)), bent(24), **OPTIONS)
-    assert extremes(plain.state)[0] < -0.01
-    assert found.objective == pytest.approx(plain.objective, rel=0.1)
+    mesh, bounded = stc.box_mesh(24, (1,)), problem.replace(state_bounds=(0, None))
+    plain, found = (stc.solve(k, mesh, progress=False) for k in (problem, bounded))
+    assert found.objective == pytest.approx(plain.objective, rel=1e-4)
+    with pytest.raises(stc.ConvergenceError, match=r"infeasible.*sharp layer"):
+        stc.solve(bounded, mesh, **OPTIONS)
 
 
 def test_the_first_time_keeps_the_bound_and_the_initial_value():

@@ -83,8 +83,9 @@ def test_verify_catches_an_adjoint_without_the_gains_derivative(monkeypatch):
     ],
     ids=["bilinear", "harvest", "lamp", "backwards", "ends"],
 )
-def test_j_is_the_known_one(case, tolerance):
-    found = solve(case.problem, case.mesh(32))
+@pytest.mark.parametrize(("scheme", "n"), [("consistent", 32), ("auto", 96)])
+def test_j_is_the_known_one(case, tolerance, scheme, n):
+    found = solve(case.problem, case.mesh(n), scheme=scheme)
     assert found.objective == pytest.approx(case.objective, rel=tolerance)
     assert len(found.history) <= 10
 
@@ -216,9 +217,7 @@ def test_adaptivity(kind, goal):
 @pytest.mark.two_ranks
 def test_the_reduced_functional_takes_every_kind():
     problem, mesh = posed("several"), mesh_of("several", 6)
-    (found,) = stc.sparsity_path(
-        problem, mesh, [0], scheme="consistent", rtol=1e-10, progress=False
-    )
+    (found,) = stc.sparsity_path(problem, mesh, [0], rtol=1e-10, progress=False)
     functional = stc.verification.reduced_functional(problem, mesh)
     amplitudes = functional.controls[3].control.copy(deepcopy=True)
     amplitudes.dat.data[:] = found.controls[3].amplitudes

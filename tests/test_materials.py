@@ -24,6 +24,8 @@ from own_laws import OwnLaws
 from planted import missing_derivative_of_a_law
 from problems import real_materials as real
 from problems.units import Units
+from scripting import SCHEMES, STEPS_IN_TIME
+from terms import has_its_rates
 
 import stcontrol as stc
 from stcontrol.mesh.arrays.simplices import MarkerNames
@@ -58,12 +60,13 @@ def by_hand(mesh, core, shell):
     return function
 
 
-@pytest.mark.parametrize(("d", "scheme", "sizes"), [(1, "auto", (32, 64)), (1, "paper", (32, 64))])
+@pytest.mark.parametrize(("d", "scheme", "sizes"), [(1, k, (32, 64)) for k in SCHEMES[:3]])
 def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
     case = OwnLaws(d)
-    found = [solve(case.problem(), case.mesh(n), scheme=scheme, rtol=1e-9) for n in sizes]
+    meshes = (case.mesh(n, STEPS_IN_TIME[scheme]) for n in sizes)
+    found = [solve(case.problem(), mesh, scheme=scheme, rtol=1e-9) for mesh in meshes]
     rates = np.log2(np.divide(*map(case.errors, found)))
-    assert rates == pytest.approx([2, 2, 1], abs=0.2)
+    assert has_its_rates("all laws", scheme, rates) and max(rates) < 2.2
     assert len(found[1].history) <= 3  # The matrix is exact.
 
 

@@ -168,7 +168,7 @@ def test_a_warning_that_is_set_to_raise_on_one_rank_does_so_on_all(folder):
     ],
 )
 def test_every_rank_gets_the_whole_picture(folder, build, facets):
-    found = solve(rod(boundary=stc.Dirichlet(1)), build())
+    found = solve(rod(boundary=stc.Dirichlet(1), initial=1), build())
     ax = plotting.mesh_surface(found)
     ax.figure.canvas.draw()
     assert len(ax.collections[0].get_paths()) == facets
@@ -187,8 +187,8 @@ def test_every_rank_gets_the_whole_picture(folder, build, facets):
 def test_files_that_the_first_release_saved_under_mpi(saved_on, build):
     path = DATA / f"format_1_on_{saved_on}_ranks.h5"
     hot = rod(boundary=stc.Dirichlet(1))
-    expected, old = (solve(k, build(), rtol=1e-10) for k in (rod(), hot)), stc.load(path)
-    plain, heated = expected
+    plain = solve(rod(), build(), scheme="consistent", rtol=1e-10)
+    heated, old = solve(hot, build(), rtol=1e-10), stc.load(path)
     assert old.objective == pytest.approx(plain.objective, rel=1e-9)
     assert old.at_time(0.4).state == pytest.approx(plain.at_time(0.4).state, abs=1e-8)
     for options in ({}, {"reorder": True}):
@@ -205,7 +205,8 @@ def test_a_checkpoint_on_a_mesh_that_was_refined_another_way_is_a_start(folder):
     path = once(lambda: shutil.copy(DATA / "format_1_checkpoint.h5", folder))
     mesh = stc.cylinder_mesh(fd.UnitSquareMesh(1, 1), 1, 1)
     resumed = solve(rod(), mesh, refinements=2, checkpoint=path, rtol=1e-9)
-    assert resumed.objective == pytest.approx(solve(rod(), mesh, refinements=2).objective)
+    fresh = solve(rod(), mesh, refinements=2, scheme="consistent")  # That wrote the checkpoint.
+    assert resumed.objective == pytest.approx(fresh.objective)
 
 
 @pytest.mark.two_ranks

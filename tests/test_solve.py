@@ -13,6 +13,10 @@ from hypothesis import strategies as st
 from jitter import jitter
 
 import stcontrol as stc
+from stcontrol.mesh.domain import Domain
+from stcontrol.optimality.result import values_of
+from stcontrol.optimality.system import System
+from stcontrol.optimality.unknowns import Unknowns
 
 SCHEMES = ["paper", "consistent"]
 
@@ -40,10 +44,14 @@ def test_the_reference_table_fails_on_a_wrong_problem(monkeypatch, capfd):
     "bounds", [(-4, 6), (None, None), (0, None), (None, 2), (1, 5), (-5, -1), (2, 2), (0, 0)]
 )
 @pytest.mark.parametrize("mu", [0, 5e-3, 10])
-def test_control_and_subgradient(bounds, mu):
-    solution = solve(rod(mu=mu, bounds=bounds), stc.box_mesh(8, (1,)))
+@pytest.mark.parametrize("scheme", ["consistent", "causal"])
+def test_control_and_subgradient(bounds, mu, scheme):
+    solution = solve(rod(mu=mu, bounds=bounds), mesh := stc.box_mesh(8, (1,)), scheme=scheme)
     z, subgradient = values(solution.control), values(solution.subgradient)
     p = cell_means(solution.adjoint)
+    if scheme == "causal":  # There p̄ is the mean along the cell's edge in time, within its slab.
+        domain = System(rod(), Domain.of(mesh), scheme).domain
+        p = Unknowns.of(values_of(solution, domain)).adjoint[domain.edges].mean(axis=1)
     a, b = -np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
     assert np.all((a <= z) & (z <= b))
     assert z == pytest.approx(np.clip(-(p + mu * subgradient) / 1e-3, a, b), abs=1e-9)
@@ -83,7 +91,7 @@ def test_the_consistent_solution_minimises_the_discrete_objective():
     mesh, problem = stc.box_mesh(6, (1,)), rod(target=1, mu=0, boundary=stc.Robin(2, 1))
 
     def with_constant(z):
-        return solve(replace(problem, bounds=(z, z)), mesh, rtol=1e-12)
+        return solve(replace(problem, bounds=(z, z)), mesh, scheme="consistent", rtol=1e-12)
 
     slope = (with_constant(1 + 1e-4).objective - with_constant(1 - 1e-4).objective) / 2e-4
     gradient = fd.assemble((with_constant(1).adjoint + problem.rho) * fd.dx)
@@ -131,7 +139,7 @@ def test_a_domain_with_a_hole_is_pinned_around_it():
     state = values(solve(stc.examples.moving_target(), mesh).state)
     points = values(mesh.coordinates)
     on_a_wall = ~outside(points) | np.isin(points[:, :2], (0, 1)).any(axis=1)
-    assert np.array_equal(state == 0, on_a_wall)
+    assert np.array_equal(state == 0, on_a_wall | (points[:, 2] == 0))
 
 
 def test_a_mesh_that_is_periodic_in_space_has_no_wall():

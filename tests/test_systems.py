@@ -23,6 +23,8 @@ from cases import (
 from jitter import jitter
 from own_controls import OwnControls
 from problems.built_problems import PULSE
+from scripting import STEPS_IN_TIME
+from terms import has_its_rates
 
 import stcontrol as stc
 from stcontrol.mesh import capacity
@@ -100,10 +102,13 @@ def test_the_pulse_has_its_known_values():
 
 
 @pytest.mark.parametrize("name", ["system", "system with an ODE"])
-def test_rates(name):
+@pytest.mark.parametrize("scheme", ["consistent", "causal"])
+def test_rates(name, scheme):
     case = OwnControls(1, name)
-    coarse, fine = (case.errors(solve(case.problem(), case.mesh(n), rtol=1e-8)) for n in (64, 128))
-    assert np.all(np.log2(np.divide(coarse, fine)) > [1.9, 1.9, 0.9])
+    meshes = (case.mesh(n, STEPS_IN_TIME[scheme]) for n in (64, 128))
+    coarse, fine = (case.errors(solve(case.problem(), k, scheme=scheme, rtol=1e-8)) for k in meshes)
+    rates = np.log2(np.divide(coarse, fine))
+    assert has_its_rates(name, scheme, rates if scheme == "causal" else rates - 0.1)
 
 
 def test_a_component_without_diffusion_is_carried_in_through_its_wall():
@@ -112,13 +117,16 @@ def test_a_component_without_diffusion_is_carried_in_through_its_wall():
 
     changes = {"diffusion": [1, 0], "velocity": [None, [1]], "initial": [0, lambda x: exact(x, 0)]}
     problem = stc.Problem(components=2, target=0, rho=1, boundary=stc.Dirichlet(exact), **changes)
-    for n, most in ((16, 6e-3), (32, 1.5e-3)):
-        mesh = stc.box_mesh(n, (1,))
-        x, t = fd.SpatialCoordinate(mesh)
-        state = stc.simulate(problem, mesh, 0, progress=False)
-        assert fd.norm(state[1] - exact([x], t)) < most
+
+    def error(n, scheme):
+        x, t = fd.SpatialCoordinate(mesh := stc.box_mesh(n, (1,)))
+        state = stc.simulate(problem, mesh, 0, scheme=scheme, progress=False)
+        return fd.norm(state[1] - exact([x], t))
+
+    assert error(16, "consistent") < 6e-3 and error(32, "consistent") < 1.5e-3
+    assert error(64, "causal") < 0.55 * error(32, "causal") < 0.03  # To keep the range costs order.
     with pytest.raises(stc.InputError, match="component 1: boundary: the flow enters"):
-        solve(replace(problem, boundary=stc.Neumann()), mesh)
+        solve(replace(problem, boundary=stc.Neumann()), stc.box_mesh(32, (1,)))
 
 
 CONTROLS = {

@@ -138,11 +138,11 @@ def test_the_last_coarse_mesh_is_skipped_only_after_an_easy_one(monkeypatch, cap
 
 def test_settled_steps_keep_their_levels_unless_those_fail(count, monkeypatch):
     products, mesh = count(multigrid.Hierarchy, "coarsen"), stc.box_mesh(48, (1,))
-    lagged = solve(rod(), mesh, rtol=1e-10)
+    lagged = solve(rod(), mesh, scheme="consistent", rtol=1e-10)
     assert 0 < len(products) < len(lagged.history)
     products.clear()
     monkeypatch.setattr(linear_solver, "_LAGGED_ITERATIONS", 0)
-    renewed = solve(rod(), mesh, rtol=1e-10)
+    renewed = solve(rod(), mesh, scheme="consistent", rtol=1e-10)
     assert len(products) == len(renewed.history)
     assert renewed.objective == pytest.approx(lagged.objective, rel=1e-10)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jitter import jitter
 from manufactured import WALLS, Manufactured
 from matplotlib.figure import Figure
-from scripting import SCHEMES, finish, parse, say, steps
+from scripting import SCHEMES, STEPS_IN_TIME, finish, parse, say, steps
 
 import stcontrol as stc
 
@@ -59,9 +59,11 @@ class Series:
         )
 
 
-def build_meshes(d: int, kind: str, sizes: list[int]) -> dict[int, fd.MeshGeometry]:
-    """Return the "Kuhn" or "jittered" meshes of these sizes."""
-    meshes = {n: stc.box_mesh(n, (1,) * d) for n in sorted(set(sizes))}
+def build_meshes(
+    d: int, kind: str, sizes: list[int], in_time: int = 1
+) -> dict[int, fd.MeshGeometry]:
+    """Return the "Kuhn" or "jittered" meshes of these sizes, with more steps `in_time`."""
+    meshes = {n: stc.box_mesh((n,) * d + (in_time * n,), (1,) * d) for n in sorted(set(sizes))}
     return meshes if kind == "Kuhn" else {n: jitter(mesh, n) for n, mesh in meshes.items()}
 
 
@@ -131,9 +133,9 @@ def main(argv: list[str] | None = None) -> int:
     )
     results = []
     for d, kind in itertools.product([args.d] if args.d else [1, 2], ["Kuhn", "jittered"]):
-        meshes = build_meshes(d, kind, args.n1 if d == 1 else args.n2)
         for wall, scheme in itertools.product([args.wall] if args.wall else WALLS, SCHEMES):
             if scheme != "causal" or kind == "Kuhn":  # A jittered mesh has no levels of time.
+                meshes = build_meshes(d, kind, [args.n1, args.n2][d - 1], STEPS_IN_TIME[scheme])
                 results.append(study(Manufactured(d, wall), scheme, kind, meshes))
                 say(results[-1])
     passed = all(series.passed for series in results)

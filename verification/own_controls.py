@@ -42,9 +42,9 @@ class OwnControls:
     name: str
     schemes = ("causal", "consistent", "paper")
 
-    def mesh(self, n: int) -> fd.MeshGeometry:
-        """Return a mesh with n steps along each axis."""
-        return stc.box_mesh(n, (1,) * self.d)
+    def mesh(self, n: int, in_time: int = 1) -> fd.MeshGeometry:
+        """Return a mesh with n steps along each axis, and so many times more `in_time`."""
+        return stc.box_mesh((n,) * self.d + (in_time * n,), (1,) * self.d)
 
     def state(self, x: Any, t: Any) -> list[Any]:
         """Return u, and v."""

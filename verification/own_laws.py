@@ -26,9 +26,9 @@ class OwnLaws:
     laws: tuple[str, ...] = LAWS
     schemes = "causal", "consistent", "paper", "upwind"
 
-    def mesh(self, n: int) -> fd.MeshGeometry:
-        """Return a mesh with n steps along each axis."""
-        return stc.box_mesh(n, (1,) * self.d, progress=False)
+    def mesh(self, n: int, in_time: int = 1) -> fd.MeshGeometry:
+        """Return a mesh with n steps along each axis, and so many times more `in_time`."""
+        return stc.box_mesh((n,) * self.d + (in_time * n,), (1,) * self.d, progress=False)
 
     def state(self, x: Any, t: Any) -> Any:
         """Return u."""

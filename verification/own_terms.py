@@ -45,9 +45,9 @@ class OwnTerms:
         """Those that can express it."""
         return ["causal", "consistent"] + ["paper"] * ("terminal cost" not in self.terms)
 
-    def mesh(self, n: int) -> fd.MeshGeometry:
-        """Return a mesh with n steps along each axis."""
-        mesh = stc.box_mesh(n, (1,) * self.d)
+    def mesh(self, n: int, in_time: int = 1) -> fd.MeshGeometry:
+        """Return a mesh with n steps along each axis, and so many times more `in_time`."""
+        mesh = stc.box_mesh((n,) * self.d + (in_time * n,), (1,) * self.d)
         if "moving wall" in self.terms:
             points = mesh.coordinates.dat.data
             points[:, 0] *= self._width(points[:, -1])

@@ -19,6 +19,9 @@ say = PETSc.Sys.Print  # Prints once under MPI.
 
 EXAMPLES = {"moving target": stc.examples.moving_target, "turning wave": stc.examples.turning_wave}
 SCHEMES = ["causal", "consistent", "paper", "upwind"]
+# The control of "causal" is constant within a step, and modes that respond within one lag by half
+# of it. So with equal steps its state nears the rate 2 slowly, and a study takes shorter ones.
+STEPS_IN_TIME = dict.fromkeys(SCHEMES, 1) | {"causal": 4}
 FORMAT_VERSION = 1
 
 

@@ -1,6 +1,6 @@
 """Check each term beyond the paper's, all together, each kind of control, a system and each law.
 
-The rates should be 2, 2 and 1, and the gradient should agree with pyadjoint's to 1e-10.
+The rates should be 2, 2 and 1, or those in LOWER. The gradient should be pyadjoint's to 1e-10.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from own_controls import CONTROLS, OwnControls
 from own_laws import LAWS, OwnLaws
 from own_terms import TERMS, OwnTerms
-from scripting import SCHEMES, finish, parse, say, steps
+from scripting import SCHEMES, STEPS_IN_TIME, finish, parse, say, steps
 
 import stcontrol as stc
 
@@ -23,6 +23,14 @@ NAMES = *TERMS, ALL, *CONTROLS, *LAWS, ALL_LAWS
 SIZES = {1: [32, 64, 128], 2: [16, 24]}
 # With few pieces the error's constant varies threefold with where kinks fall, so a fit needs many.
 MORE_SIZES = {1: [16, 24, 32, 48, 64, 96, 128, 192, 256], 2: [8, 12, 16, 24, 32, 48]}
+
+# Where "causal" has lower rates of u and p. docs/verification.md says why.
+LOWER = {
+    "wall control": [1.5, 2, 1],
+    "system with an ODE": [1.5, 1.5, 1],
+    "capacity of u": [2, 1, 1],
+    ALL_LAWS: [2, 1, 1],
+}
 
 Case = OwnTerms | OwnControls | OwnLaws
 
@@ -56,14 +64,21 @@ def case_of(name: str, d: int) -> Case:
     )
 
 
+def has_its_rates(name: str, scheme: str, rates: list[float]) -> bool:
+    """Return whether the measured rates reach those of the case."""
+    expected = LOWER[name] if scheme == "causal" and name in LOWER else list(FIELDS.values())
+    return all(np.add(rates, RATE_SLACK) >= expected)
+
+
 def study(name: str, case: Case, scheme: str, sizes: list[int]) -> Row:
     """Solve the case on each mesh, and verify it on a coarse one."""
     problem, options = case.problem(), {"scheme": scheme, "progress": False}
-    errors = [case.errors(stc.solve(problem, case.mesh(n), rtol=1e-8, **options)) for n in sizes]
+    meshes = (case.mesh(n, STEPS_IN_TIME[scheme]) for n in sizes)
+    errors = [case.errors(stc.solve(problem, mesh, rtol=1e-8, **options)) for mesh in meshes]
     rates = np.polyfit(-np.log(sizes), np.log(errors), 1)[0].tolist()
     report = stc.verification.verify(problem, case.mesh(8 // case.d), **options)
     gradients = [c.measured for c in report.checks if c.name.startswith("gradient at")]
-    passed = report.passed and all(np.add(rates, RATE_SLACK) >= list(FIELDS.values()))
+    passed = report.passed and has_its_rates(name, scheme, rates)
     return Row(name, case.d, scheme, sizes, errors, rates, max(gradients, default=None), passed)
 
 

@@ -73,7 +73,7 @@ def side_by_side(example: str, mu: float, n: int) -> Record:
 def product_seconds(problem: stc.Problem, solution: stc.Solution) -> float:
     """Return the median time of a product with Newton's matrix at the solution."""
     system = System(problem, Domain.of(solution.state.function_space().mesh()), solution.scheme)
-    system.move_to(values_of(solution) - system.origin)
+    system.move_to(values_of(solution, system.domain) - system.origin)
     matrix = Jacobian(system, {}).assemble()
     vector, product = matrix.createVecs()
     vector.setRandom()

@@ -105,7 +105,7 @@ def test_a_users_mesh_keeps_its_markers_and_their_names(tmp_path):
 
 
 def test_a_level_that_fails_raises_with_the_records_so_far():
-    guess = solve(rod(), mesh := line())
+    guess = solve(rod(), mesh := line(), scheme="consistent")
     with pytest.raises(stc.ConvergenceError, match=r"Level 2: Newton") as raised:
         adapt(rod(), mesh, max_levels=3, initial_guess=guess, max_iterations=0)
     assert not raised.value.solution.converged and len(raised.value.solution.levels) == 1

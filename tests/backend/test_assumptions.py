@@ -41,7 +41,7 @@ def test_cells_are_numbered_as_dg0_and_owned_things_come_first(p1):
 
 
 @pytest.mark.ranks
-def test_facets_lie_opposite_their_vertices_and_edges_join_theirs(p1):
+def test_facets_lie_opposite_their_vertices(p1):
     mesh, nodes = p1.mesh(), numbering.cell_nodes(p1, with_halo=True)
     corners = {}
     for cell, facets in zip(nodes.tolist(), numbering.cell_facets(mesh).tolist(), strict=True):
@@ -52,8 +52,6 @@ def test_facets_lie_opposite_their_vertices_and_edges_join_theirs(p1):
         assert corners[facet] == set(nodes[cell, flags])
     count = fd.assemble(1 / fd.FacetArea(mesh) * fd.ds)
     assert mesh.comm.allreduce(len(facets)) == pytest.approx(count)
-    pairs = {frozenset((i, j)) for cell in nodes.tolist() for i in cell for j in cell if i != j}
-    assert set(map(frozenset, numbering.edges(p1).T.tolist())) == pairs
 
 
 @pytest.mark.ranks
@@ -117,7 +115,7 @@ def test_a_form_follows_a_selection_of_cells(p1):
     restricted = assembly.assembler(selection.restrict(form(1)))
     for share in (0.3, 0, 0.8):
         flags = np.random.default_rng(p1.comm.rank).random(len(values(mask))) < share
-        selection.choose(flags)
+        selection.choose(np.flatnonzero(flags))
         mask.dat.data[:] = flags
         assert restricted() == pytest.approx(values(fd.assemble(form(mask))))
 

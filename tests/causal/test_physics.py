@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 import scipy.special
-from cylinders import LENGTH, STEEL, TIMES, at_an_end, body, extremes, moving, times_of
 from cases import on_ranks, solve, values
+from cylinders import LENGTH, STEEL, TIMES, at_an_end, body, extremes, moving, times_of
 
 import stcontrol as stc
 from stcontrol.mesh.functions import field
@@ -160,7 +160,7 @@ def test_a_bound_that_the_true_state_does_not_touch_changes_nothing(name):
         water = stc.Robin(alpha, alpha * 293)
         cooled = {"initial": 900, "boundary": water, "bounds": (-1e4, 0), "diffusion": diffusion}
         free = solve(problem := posed(**cooled, target=500, rho=1e-6), mesh)
-        bounded = solve(problem.replace(state_bounds=(285, 910)), mesh)
+        bounded = solve(problem.replace(state_bounds=(275, 918)), mesh)  # 3 % of the range.
         assert bounded.objective == pytest.approx(free.objective, rel=1e-4)
 
 

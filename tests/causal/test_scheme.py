@@ -8,9 +8,9 @@ import numpy as np
 import planted
 import pytest
 import scipy.integrate
-from cylinders import LENGTH, STEEL, TIMES, body, extremes, moving, times_of, without_columns
 from cases import assert_as_alone, bent, checked, on_ranks, once, rod, solve, values, verdicts
 from conftest import ROOT
+from cylinders import LENGTH, STEEL, TIMES, body, extremes, moving, times_of, without_columns
 from manufactured import Manufactured
 
 import stcontrol as stc
@@ -56,12 +56,13 @@ def test_cells_keep_their_edge_along_time_when_the_mesh_moves_fast():
 
 
 @pytest.mark.parametrize(
-    ("d", "wall", "sizes"),
-    [(1, "Robin", (64, 128)), pytest.param(2, "Dirichlet data", (32, 48), marks=pytest.mark.slow)],
+    ("d", "wall", "sizes", "in_time"),
+    [(1, "Robin", (64, 128), 1), (2, "Dirichlet data", (16, 24), 4)],
 )
-def test_the_errors_fall_at_the_rates_2_2_and_1(d, wall, sizes):
+def test_the_errors_fall_at_the_rates_2_2_and_1(d, wall, sizes, in_time):
     case = Manufactured(d, wall)
-    errors = [case.errors(solve(case.problem(), stc.box_mesh(n, (1,) * d))) for n in sizes]
+    meshes = (stc.box_mesh((n,) * d + (in_time * n,), (1,) * d) for n in sizes)
+    errors = [case.errors(solve(case.problem(), mesh)) for mesh in meshes]
     rates = np.log(np.divide(*errors)) / np.log(sizes[1] / sizes[0])
     assert rates == pytest.approx([2, 2, 1], abs=0.2)
 

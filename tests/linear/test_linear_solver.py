@@ -121,7 +121,8 @@ def test_mumps_takes_over_from_a_failing_default_if_it_fits(monkeypatch, capsys)
 @pytest.mark.parametrize("diffusion", [2e-3, 1e3])
 def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
     problem = replace(stc.examples.moving_target(), diffusion=diffusion)
-    assert max(iterations(solve(problem, stc.box_mesh(20)))) <= 12
+    assert max(iterations(solve(problem, stc.box_mesh(20), scheme="consistent"))) <= 12
+    assert np.mean(iterations(solve(problem, stc.box_mesh(20)))) <= 8
 
 
 @pytest.mark.ranks

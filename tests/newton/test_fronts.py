@@ -8,7 +8,7 @@ import firedrake as fd
 import front_sweep
 import numpy as np
 import pytest
-from cases import solve
+from cases import solve, without_levels
 from fronts import MOVING, SCHLOEGL
 from jitter import jitter
 from peers.front_stepper import Stepper
@@ -151,9 +151,9 @@ def test_an_optimum_that_lives_on_stripes_is_cured_or_comes_with_a_warning():
         striped = solve(case.problem, case.mesh, scheme="consistent")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # This mesh has half the steps that the front needs.
-        found = solve(case.problem, case.mesh)
-    assert (striped.scheme, found.scheme) == ("consistent", "upwind")
-    assert striped.objective < 10 and found.objective == pytest.approx(28.9, rel=0.05)
+        found = [solve(case.problem, case.mesh), solve(case.problem, without_levels(case.mesh))]
+    assert [k.scheme for k in found] == ["causal", "upwind"] and striped.objective < 10
+    assert [k.objective for k in found] == pytest.approx([28.9, 28.9], rel=0.05)
 
 
 def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
@@ -168,7 +168,7 @@ def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
 def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
     case, finer = (random_front(seed).case(k) for k in (1, 2))
     with pytest.warns(RuntimeWarning, match=cause):
-        rough = solve(case.problem, case.mesh)
+        rough = solve(case.problem, without_levels(case.mesh))
     assert abs(solve(finer.problem, finer.mesh).objective / rough.objective - 1) > 0.1
 
 

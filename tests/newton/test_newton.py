@@ -1,6 +1,7 @@
 """How a solution is reached: starts, the rate, the globalisation and failures."""
 
 from dataclasses import replace
+from functools import partial
 
 import firedrake as fd
 import numpy as np
@@ -30,16 +31,20 @@ def test_newton_ends_superlinearly(scheme):
 def test_coarser_meshes_save_steps(n):
     problem, mesh = rod(rho=1e-6, mu=1e-3, bounds=(-20, 20)), stc.box_mesh(n, (1,))
     exact = {"pc_type": "lu"}  # An inexact solve may cost either a step.
-    nested = solve(problem, mesh, solver_parameters=exact)
+    nested = solve(problem, mesh, scheme="consistent", solver_parameters=exact)
     mesh.coordinates.dat.data[:, 0] **= 1.0001
-    alone = solve(problem, mesh, solver_parameters=exact)
+    alone = solve(problem, mesh, scheme="consistent", solver_parameters=exact)
     assert len(nested.history) < 2 / 3 * len(alone.history)
     assert alone.objective == pytest.approx(nested.objective, rel=1e-3)
 
 
 def test_refining_a_box_gives_the_finer_box():
-    refined = solve(stc.examples.moving_target(), stc.box_mesh(4), refinements=1)
+    run = partial(solve, stc.examples.moving_target())
+    refined = run(stc.box_mesh(4), refinements=1, scheme="consistent")
     assert refined.objective == pytest.approx(1.42571e-2, rel=1e-4)
+    assert run(stc.box_mesh(4), refinements=1).objective == pytest.approx(
+        run(stc.box_mesh(8)).objective, rel=1e-4
+    )
 
 
 def test_refining_any_mesh_converges():
@@ -90,7 +95,7 @@ def test_unusable_guesses():
 def test_a_small_residual_norm_does_not_hide_an_unsolved_state_equation():
     """With tiny ρ and tight bounds, the paper's norm alone passes states that are far off."""
     problem, mesh = rod(rho=1e-14, mu=0, bounds=(-1, 1)), stc.box_mesh(8, (1,))
-    loose, tight = solve(problem, mesh), solve(problem, mesh, rtol=1e-10)
+    loose, tight = (solve(problem, mesh, scheme="consistent", rtol=k) for k in (1e-5, 1e-10))
     assert any(step.residual <= 1e-5 for step in loose.history[:-1])
     assert values(loose.state) == pytest.approx(values(tight.state), abs=1e-4)
 

@@ -58,7 +58,7 @@ class Ode:
     comm, volume, duration, weight, response_time = MPI.COMM_SELF, 1.0, 1.0, 1.0, 1.0
     is_solved_cold, is_linear, is_variational, is_quadratic = False, False, True, True
     sizes, units, stiffness, failure = 1.0, np.ones(2), 1.0, None
-    forces, equation_units = sizes, units
+    forces, equation_units, is_causal = sizes, units, False
     growth, has_fronts, longest_step, sharpness = 0.0, False, 0.0, 0.0
 
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
@@ -77,6 +77,9 @@ class Ode:
     def move_to(self, values):
         p_mean = self.control.operator.means(Unknowns.of(values).adjoint)
         self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
+
+    def restrained(self, direction):
+        return direction
 
     def barrier(self, margin):
         return barrier_for(self.control, margin)

@@ -34,9 +34,9 @@ def mesh_of(solution):
 
 def test_all_terms_together_converge_and_verify(tmp_path):
     status, document = run(terms, tmp_path, "--d", "1", "--term", "all", "--n", "32", "64")
-    (row,) = document["results"]
-    assert status == 0 and row["gradient"] < 1e-10
-    assert row["rates"] == pytest.approx([2, 2, 1], abs=0.2)
+    assert status == 0 and len(document["results"]) == 2
+    for row in document["results"]:
+        assert row["gradient"] < 1e-10 and row["rates"] == pytest.approx([2, 2, 1], abs=0.2)
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_a_checkpoint_knows_each_new_term(tmp_path):
 def test_the_control_is_zero_outside_its_region_whatever_the_bounds():
     """With ρ so small the barrier path is needed, and the region cuts cells."""
     problem = rod(control_region=lambda x, t: t < 0.78, bounds=(0.5, 6), rho=1e-8, mu=1e-4)
-    solution = solve(problem, fd.UnitSquareMesh(12, 12))
+    solution = solve(problem, fd.UnitSquareMesh(12, 12), scheme="consistent")
     z, inside = values(solution.control), centres(solution)[1] < 0.78
     assert any(step.kind == "barrier" for step in solution.history)
     assert np.all(z[~inside] == 0) and np.all(z[inside] >= 0.5)
@@ -156,7 +156,8 @@ def test_a_terminal_cost_alone_has_its_known_optimum():
 
 def test_mu_and_the_bounds_are_taken_at_the_centres():
     bounds = lambda x, t: -1 - t, lambda x, t: 5 * x[0]
-    solution = solve(rod(mu=lambda x, t: 0.02 * fd.max_value(t - 0.3, 0), bounds=bounds), line())
+    problem = rod(mu=lambda x, t: 0.02 * fd.max_value(t - 0.3, 0), bounds=bounds)
+    solution = solve(problem, line(), scheme="consistent")
     (x, t), p = centres(solution), cell_means(solution.adjoint)
     free = -np.sign(p) * np.maximum(np.abs(p) - 0.02 * np.maximum(t - 0.3, 0), 0) / 1e-3
     assert values(solution.control) == pytest.approx(np.clip(free, -1 - t, 5 * x), abs=1e-6)

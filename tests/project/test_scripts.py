@@ -87,9 +87,7 @@ def test_the_demo_that_places_heaters(run_demo, tmp_path):
 
 
 def test_the_demo_that_finds_a_source(run_demo, tmp_path, capfd):
-    found = re.search(
-        r"mass (\S+) and the centre \((\S+), (\S+)\)", run_demo("find_source", "--n", 16)
-    )
+    found = re.search(r"mass (\S+) and the centre \((\S+), (\S+)\)", run_demo("find_source"))
     assert list(map(float, found.groups())) == pytest.approx([1, 0.3, 0.55], abs=0.04)
     assert is_drawn(tmp_path / "output" / "find_source.png")
     (tmp_path / "a.csv").write_text("\ufeffT;x;y;value\n0;0.5;0.5;1\n\n1;0.5;0.5;1;5\n", "utf-8")

@@ -48,8 +48,8 @@ def test_the_papers_gap_shrinks_with_the_mesh(tmp_path, monkeypatch):
 def test_the_convergence_script(tmp_path, monkeypatch):
     flags = ["--d", "1", "--wall", "Dirichlet", "--n1", "16", "32"]
     status, document = run(convergence, tmp_path, *flags)
-    assert status == 0 and len(document["results"]) == 6
-    assert all(series["deviation"] < 0.03 for series in document["results"][:2])
+    assert status == 0 and len(document["results"]) == 7
+    assert all(series["deviation"] < 0.03 for series in document["results"][1:3])
     plant_a_wrong_adjoint(monkeypatch)
     assert run(convergence, tmp_path, *flags)[0] == 1
 

@@ -187,12 +187,13 @@ def test_a_state_that_blows_up_is_no_pass():
 
 @pytest.mark.ranks
 def test_a_singular_adjoint_equation_is_no_solution():
-    space = Domain.of(jitter(stc.box_mesh(4, (1,)), 4)).p1
+    k = system.System(rod(), Domain.of(jitter(stc.box_mesh(4, (1,)), 4)), "consistent").coefficients
+    space = k.domain.p1
     p, q, free = fd.Function(space), fd.TestFunction(space), np.zeros(space.node_set.size, bool)
-    found, _ = solve_linear((fd.Constant(2) * p - 1) * q * fd.dx, p, free, 0.0 * free)
+    found, _ = solve_linear(k, (fd.Constant(2) * p - 1) * q * fd.dx, p, free, 0.0 * free)
     assert found == pytest.approx(0.5)
     with pytest.raises(fd.ConvergenceError, match="singular"):
-        solve_linear((fd.Constant(0) * p - 1) * q * fd.dx, p, free, 0.0 * free)
+        solve_linear(k, (fd.Constant(0) * p - 1) * q * fd.dx, p, free, 0.0 * free)
 
 
 def test_an_unfinished_optimiser_is_no_pass(monkeypatch):
