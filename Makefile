@@ -1,13 +1,19 @@
 # Every target runs in the active Firedrake environment. With none, it builds one first.
 RUN := scripts/with-firedrake
+PYTEST := $(RUN) --extra test python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test lint verify benchmark
+.PHONY: demo test test-slow test-all lint verify benchmark
 
 demo:
 	@$(RUN) python demos/moving_target.py --n 32
 
 test:
-	@$(RUN) --extra test python -m pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	@$(PYTEST) -m "not slow"
+
+test-slow:
+	@$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint:
 	@$(RUN) --extra lint python -m ruff check .

@@ -47,6 +47,8 @@ def pytest_collection_modifyitems(items):
     each message, and take four times as long.
     """
     longest = [
+        "physics",
+        "scheme",
         "goals",
         "materials",
         "further_controls",

@@ -15,6 +15,8 @@ from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.parallel.gather import gather
 from stcontrol.results import planes
 
+pytestmark = pytest.mark.slow
+
 LENGTH, DURATION = 0.05, 1800
 
 

@@ -131,6 +131,7 @@ def test_a_system_has_bounds_for_each_component():
     assert values(solve(problem, bent(6)).state)[:, 0].min() == pytest.approx(-0.1, abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.two_ranks
 def test_heaters_in_si_units_need_few_iterations():
     limit = lambda x, t: fd.conditional(abs(x[0] - 0.048) < 0.012, 320, 314)  # noqa: E731
@@ -158,6 +159,7 @@ def test_idle_constraints_cost_no_step():
     assert extremes(found.multiplier) == (0, 0) and found.parameters["budget_multiplier"] == 0
 
 
+@pytest.mark.slow
 def test_a_bound_that_the_data_touch_is_not_infeasible():
     """A sharp start makes the state of "consistent" dip below zero, where no control acts."""
     problem = rod(
@@ -224,6 +226,7 @@ def test_paths_guesses_and_checkpoints_keep_the_multipliers(tmp_path):
             stc.solve(problem.replace(**change), mesh, checkpoint=tmp_path / "a.h5", **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["energy", "objective"])
 def test_adaptivity(goal):
     found = stc.solve_adaptive(BAND, bent(), goal=goal, max_vertices=1500, **OPTIONS)

@@ -43,12 +43,14 @@ ALL = rod(initial=0.3, boundary=WALLS, costs=list(COSTS.values()), target_weight
 OPTIONS = {"scheme": "consistent", "progress": False}
 
 
+@pytest.mark.slow
 @pytest.mark.two_ranks
 def test_verify_passes():
     report = fully_checked(ALL, bent(), scheme="consistent")
     assert report.passed and len(names(report, "pass")) >= 11, report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", range(len(COSTS)), ids=list(COSTS))
 def test_verify_catches_a_wrong_slope_of_each(monkeypatch, number):
     wrong_slope_of_a_cost(monkeypatch.setattr, ALL.costs[number])
@@ -83,6 +85,7 @@ def test_a_weight_on_the_target_is_one_on_all_of_j():
     assert len(heavy.history) == len(plain.history)
 
 
+@pytest.mark.slow
 def test_the_kiln_has_its_known_j():
     case = observed.kiln()
     assert solve(case.problem, case.mesh(128)).objective == pytest.approx(case.objective, rel=5e-3)
@@ -134,6 +137,7 @@ def test_a_checkpoint_knows_its_readings(tmp_path):
         stc.solve(problem, bent(), checkpoint=tmp_path / "a.h5", **OPTIONS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("goal", ["energy", "objective", "state"])
 def test_adaptivity(goal):
     problem = ALL.replace(
@@ -153,6 +157,7 @@ def test_other_units_change_nothing():
     assert rows[1][0] == pytest.approx(rows[0][0], rel=1e-5) and abs(rows[1][1] - rows[0][1]) <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.two_ranks
 def test_the_sensitivity_keeps_a_source_off_the_sensors():
     problem, mesh = observed.river(costs=observed.readings(24)), stc.box_mesh(16)

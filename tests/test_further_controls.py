@@ -16,7 +16,10 @@ from problems.units import Units
 import stcontrol as stc
 from stcontrol.verification.verify import GROUPS
 
-pytestmark = pytest.mark.filterwarnings("ignore:J may be inaccurate", "ignore:The result may be")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.filterwarnings("ignore:J may be inaccurate", "ignore:The result may be"),
+]
 
 
 def gain(u):

@@ -84,6 +84,7 @@ def test_absurd_counts(changes, cause):
         solve(rod(**changes()), stc.box_mesh(8, (1,)))
 
 
+@pytest.mark.slow
 def test_solving_again_keeps_no_new_kernel():
     mesh = stc.box_mesh(8, (1,))
 
@@ -98,6 +99,7 @@ def test_solving_again_keeps_no_new_kernel():
     assert 0 < kernels_after(2) >= kernels_after(3)
 
 
+@pytest.mark.slow
 def test_replace_checks_again_and_leaves_the_problem_alone():
     problem = rod()
     assert (problem.replace(mu=0.5).mu, problem.mu) == (0.5, 5e-3)

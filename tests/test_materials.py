@@ -60,6 +60,7 @@ def by_hand(mesh, core, shell):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "scheme", "sizes"), [(1, k, (32, 64)) for k in SCHEMES[:3]])
 def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
     case = OwnLaws(d)
@@ -76,6 +77,7 @@ def test_verify_passes_with_all_three_laws():
     assert report.passed and "upwind" in str(report), report
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", ["capacity", "velocity", "diffusion", "start"])
 def test_verify_catches_a_missing_derivative(monkeypatch, law):
     for order, caught_by in ((1, "adjoint equation"), (2, "second derivative")):
@@ -108,6 +110,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", on_ranks(CASES, three=["actuators"], two=["laws"]))
 def test_a_factor_on_the_equation_changes_neither_j_nor_the_steps(name):
     (problem, mesh), rows = CASES[name](), []
@@ -121,6 +124,7 @@ def test_a_factor_on_the_equation_changes_neither_j_nor_the_steps(name):
     assert rows[1] == pytest.approx(rows[0], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", on_ranks([1, 2], three=[1], two=[2]))
 def test_a_dict_by_material_equals_a_function_on_the_cells(d):
     def solved(is_by_hand, comm=fd.COMM_WORLD):
@@ -145,6 +149,7 @@ def test_a_dict_by_material_equals_a_function_on_the_cells(d):
     assert_as_alone(found, lambda: solved(False, fd.COMM_SELF))
 
 
+@pytest.mark.slow
 def test_each_material_sees_only_its_own_law_and_they_adapt_and_resume(tmp_path):
     """The core's law has no value in the shell."""
     laws = {"core": lambda u, x, t: 1 + u**2 + fd.sqrt(0.5 - x[0]), "shell": 0.2}
@@ -246,6 +251,7 @@ def test_a_peak_that_the_mesh_misses_gives_a_warning():
         solve(stc.Problem(**real.melting()), stc.box_mesh(10, (1,)), scheme="consistent")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "n", "cells"),
     [(real.shock, 200, 500), (real.melting, 48, 100), (real.softening, 48, 100)],

@@ -38,6 +38,7 @@ def shifts(count):
     return [*fixed, Units.drawn(1, (1,) * count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "scheme"),
     [
@@ -73,6 +74,7 @@ def two_materials(x, t):
     return fd.min_value(4 * x[0], 1.5 + x[0])
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize(
     ("profile", "rate", "ratio"),

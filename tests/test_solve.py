@@ -65,6 +65,7 @@ def linear(x, t):
     return 0.5 + x[0] - t / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize("d", [1, 2])
 def test_mixed_walls_reproduce_a_linear_state(d, scheme):
@@ -115,6 +116,7 @@ def in_units(length, state, start):
     return solution.objective / (state**2 * length * time), len(solution.history)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(-5, 5), st.integers(-8, 8), floats(-1e3, 1e3))
 def test_units_and_first_time_change_nothing(length, state, start):

@@ -35,6 +35,7 @@ from stcontrol.verification.verify import GROUPS
 WAVE = rod().target
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scheme", "unit", "groups"), [("consistent", 1e-5, GROUPS), ("paper", 1, GROUPS[:1])]
 )
@@ -88,6 +89,7 @@ def test_units_change_neither_the_result_nor_the_work():
     assert values(found[1].state) * [1, 2**30] == pytest.approx(values(found[0].state), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_pulse_has_its_known_values():
     problem, mesh = PULSE.problem, PULSE.mesh(0.75)
     found, free = solve(problem, mesh), stc.simulate(problem, mesh, 0, progress=False)
@@ -101,6 +103,7 @@ def test_the_pulse_has_its_known_values():
     assert v.min(initial=0) > -1e-4  # It has no wiggles.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["system", "system with an ODE"])
 @pytest.mark.parametrize("scheme", ["consistent", "causal"])
 def test_rates(name, scheme):
@@ -141,6 +144,7 @@ CONTROLS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", on_ranks(CONTROLS, two=["wall"]))
 def test_all_else_works_on_a_system(kind, folder):
     def build(n, comm=fd.COMM_WORLD):

@@ -43,6 +43,7 @@ def test_newtons_matrix_is_that_of_its_form(build):
     assert new_sets_error(build()) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize("lengths", [(2,), (2, 3)])
 def test_work_on_arrays_equals_its_forms(lengths):

@@ -20,6 +20,8 @@ import stcontrol as stc
 from stcontrol.adaptivity import within_cells
 from stcontrol.optimality.controls.joined import Joined
 
+pytestmark = pytest.mark.slow
+
 adapt = partial(stc.solve_adaptive, progress=False)
 
 

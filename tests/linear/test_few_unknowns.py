@@ -41,6 +41,7 @@ def direct(rho, mesh):
     return solve(tumour(rho), mesh, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", on_ranks([1e-7, 1e-9], three=[1e-9]))
 def test_the_iterations_stay_few_as_rho_falls(mesh, rho, capsys):
     found = stc.solve(tumour(rho), mesh, scheme="consistent", rtol=1e-7)
@@ -56,6 +57,7 @@ def test_without_room_for_the_responses_the_multigrid_goes_on(mesh, monkeypatch)
     assert found.objective == pytest.approx(direct(1e-6, mesh).objective, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["mg_coarse_pc_type", "mg_levels_pc_type", "pc_type"])
 def test_a_users_preconditioner_gets_a_matrix_that_stands_in_for_the_terms(mesh, key):
     found = solve(tumour(1e-2), mesh, scheme="consistent", solver_parameters={key: "bjacobi"})

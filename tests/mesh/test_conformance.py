@@ -156,6 +156,7 @@ ON_THREE = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", on_ranks(SOURCES, ON_THREE, two=SOURCES.keys() - ON_THREE))
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_mesh_behaves_as_firedrakes_own(folder, source):

@@ -59,6 +59,7 @@ def with_a_moving_wall(mesh):
     return mesh
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

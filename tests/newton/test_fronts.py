@@ -92,6 +92,7 @@ def test_only_levels_that_resolve_the_front_give_a_start():
     assert sorted({step.vertices for step in steps}) == [33 * 56, 65 * 65, 129 * 129]
 
 
+@pytest.mark.slow
 @pytest.mark.two_ranks
 def test_a_control_too_weak_for_its_target_goes_back_to_a_true_state(monkeypatch):
     front = replace(SCHLOEGL, lengths=(30,), duration=120, steps=(30, 60), bounds=(0, 0.05))
@@ -119,6 +120,7 @@ def test_a_failure_keeps_the_best_control_that_has_a_state(limit):
     assert best.objective == pytest.approx(held.objective, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_zero_control_is_the_best_even_if_its_adjoint_drowns_in_round_off():
     invasion = PUBLISHED["Invasion"]
     with pytest.raises(stc.ConvergenceError) as info:
@@ -144,6 +146,7 @@ def coarser(seed, share):
     return replace(front, steps=tuple(int(np.ceil(share * n)) for n in front.steps))
 
 
+@pytest.mark.slow
 def test_an_optimum_that_lives_on_stripes_is_cured_or_comes_with_a_warning():
     """The control can only lower u, and stripes in time hold u at the unstable zero for free."""
     case = coarser(31, 0.5).case()
@@ -172,6 +175,7 @@ def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
     assert abs(solve(finer.problem, finer.mesh).objective / rough.objective - 1) > 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [9, 10, 11])
 def test_quick_part_of_the_sweep(seed):
     front, units = coarser(seed, 0.5), Units.drawn(seed)

@@ -150,6 +150,7 @@ def test_a_solution_on_too_long_time_steps_comes_with_a_warning():
         assert solve(unstable(8), stc.box_mesh((8, 4), (1,))).converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 6, 11, 14, 21, 35, 61, 158])
 def test_quick_part_of_the_sweep(seed):
     case = random_case(seed).in_random_units(seed)

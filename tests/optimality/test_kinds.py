@@ -29,6 +29,8 @@ from stcontrol.optimality.jacobian import Jacobian
 from stcontrol.optimality.system import System
 from stcontrol.verification.verify import GROUPS
 
+pytestmark = pytest.mark.slow
+
 each_kind = pytest.mark.parametrize("kind", KINDS)
 
 

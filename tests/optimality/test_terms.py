@@ -32,6 +32,7 @@ def mesh_of(solution):
     return solution.state.function_space().mesh()
 
 
+@pytest.mark.slow
 def test_all_terms_together_converge_and_verify(tmp_path):
     status, document = run(terms, tmp_path, "--d", "1", "--term", "all", "--n", "32", "64")
     assert status == 0 and len(document["results"]) == 2
@@ -53,6 +54,7 @@ def test_rates_in_the_papers_scheme_and_with_a_matrix(case, scheme, sizes):
     assert rates == pytest.approx([2, 2, 1], abs=0.2)
 
 
+@pytest.mark.slow
 def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
     def untransposed(f, u, p, z, q):
         (c,) = f.components

@@ -32,6 +32,7 @@ def test_a_layer_at_the_outflow_spreads_no_wiggles():
     assert errors[0].max() > 0.2 and errors[1].max() < 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_the_adjoint_is_the_transpose():
     mesh = jitter(stc.box_mesh(8, (1,)), 8)

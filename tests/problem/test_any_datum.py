@@ -70,6 +70,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.ranks
 @pytest.mark.parametrize("kind", FUNCTIONS)
 def test_any_scalar_function_is_a_datum_on_its_own_mesh_and_on_others(kind):

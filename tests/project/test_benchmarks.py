@@ -16,6 +16,8 @@ from sections import paper_case_tables
 
 import stcontrol as stc
 
+pytestmark = pytest.mark.slow
+
 BENCHMARKS = ROOT / "benchmarks"
 
 

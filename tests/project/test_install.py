@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 from conftest import ENVIRONMENT, ROOT
 
+pytestmark = pytest.mark.slow
+
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 OFFLINE = ["--no-index", "--no-build-isolation"]
 

@@ -10,6 +10,8 @@ from conftest import ROOT
 
 import stcontrol as stc
 
+pytestmark = pytest.mark.slow
+
 
 def objectives(printed):
     assert "WARNING" not in printed

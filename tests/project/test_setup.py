@@ -92,6 +92,7 @@ def test_conda_forge_alone_is_used_and_a_failed_step_is_named_and_resumed(system
     assert system.count(*wanted) == [1, 1, 2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("locks", [{}, {"flock": "exit 65"}])
 def test_two_at_once_build_once(system, locks):
     stand_ins = {"conda": system.client} | locks

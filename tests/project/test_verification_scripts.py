@@ -14,6 +14,8 @@ from manufactured import WALLS, Manufactured
 import stcontrol as stc
 from stcontrol.optimality import equations
 
+pytestmark = pytest.mark.slow
+
 
 def plant_a_wrong_adjoint(monkeypatch):
     right = equations.adjoint_form

@@ -59,6 +59,7 @@ def test_the_papers_scheme_shows_its_gap_as_a_gap():
     assert report["Taylor, paper's gradient"].measured == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "empty"),
     [
