@@ -67,8 +67,8 @@ class Slabs(Protocol):
     def residual(self, u: Array) -> Array:
         """Return the residual, with zero in pinned rows."""
 
-    def linearise(self) -> None:
-        """Take the derivative at the last residual's u."""
+    def linearise(self, *, without_growth: bool = False) -> None:
+        """Take the derivative at the last residual's u, or that less the reaction's growth."""
 
     def solve(self, right: Array) -> Array | None:
         """Return a change of u by the last derivative, of whichever slab, if there is one."""

@@ -16,9 +16,24 @@ def sweep(slabs: Slabs) -> tuple[Array, float]:
     A slab first tries the matrix of the one before, which for a linear equation is mostly its own.
     """
     for slab, time in enumerate(slabs.levels[:-1]):
-        if not _solve(slabs, slabs.open(slab), has_matrix=slab > 0):
+        if not (_solve(slabs, slabs.open(slab), has_matrix=slab > 0) or _relax(slabs, slab)):
             return slabs.state.copy(), float(time)
     return slabs.state.copy(), float(slabs.levels[-1])
+
+
+def _relax(slabs: Slabs, slab: int) -> bool:
+    """Return whether a slab was solved whose step is so long that growth folds its equation.
+
+    As in Eyre's convex splitting the matrix leaves the growth out, which leads to a stable state.
+    """
+    u = slabs.open(slab)
+    for _ in range(SETTINGS.slab_steps):
+        residual = slabs.residual(u)
+        slabs.linearise(without_growth=True)
+        if (change := slabs.solve(-residual)) is None:
+            return False
+        u = u + slabs.restrained(change)
+    return _solve(slabs, u, has_matrix=False)
 
 
 def _solve(slabs: Slabs, u: Array, *, has_matrix: bool) -> bool:

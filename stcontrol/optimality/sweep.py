@@ -78,8 +78,12 @@ class Slabs:
         residual = self._left_side().ravel()[: len(u)] + stored - self._load[rows]
         return np.where(self._pinned[rows], 0, residual)
 
-    def linearise(self) -> None:
+    def linearise(self, *, without_growth: bool = False) -> None:
         matrix, count = self._matrix.assemble(), self._count
+        if without_growth:  # Transport leaves a constant alone, so a row sums to the reaction's.
+            sums = matrix.getRowSum()
+            sums.array[:] = np.maximum(-sums.array, 0)
+            matrix.setDiagonal(sums, addv=True)
         for row, column, nodes, entries in self._heat.derivative(self.state, self._slab):
             is_inside = (nodes >= 0) & (self._domain.layer[nodes] // 2 == self._slab)
             first = np.where(is_inside, count * self._numbers[nodes], -count)
