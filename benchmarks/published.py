@@ -26,10 +26,8 @@ import stcontrol as stc
 
 BUILT = {"Nucleus": nucleus, "Spiral": spiral}
 NAMES = [*PUBLISHED, *BUILT]
-SLOWER = {"Slow wave": 3, "Slow target": 2}
+SLOWER = {"Slow wave": 2, "Slow target": 2}
 LONG = {"Disc", "Spiral"}  # These are to take a third of the last release's time.
-# These stripe in "consistent". Their descent in "upwind" takes hundreds of steps.
-UPWINDED = {"Invasion", "Band, d = 2, μ = 1"}
 
 
 def measure(name: str, changes: dict[str, Any], options: dict[str, Any]) -> Record:
@@ -92,8 +90,9 @@ def table(names: list[str], old: Path | None, patience: float) -> Iterator[Goal]
             if before:
                 ratio = now["seconds"] / before["seconds"]
                 yield Goal(f"{name}: time over that before", ratio, "≤", 1 / 3)
-        if name not in UPWINDED and name != "Spiral":
-            yield Goal(f"{name}: steps", now["all"], "≤", 120 if name.endswith("μ = 1") else 60)
+        if name != "Spiral":
+            is_hard = name == "Invasion" or name.endswith("μ = 1")
+            yield Goal(f"{name}: steps", now["all"], "≤", 120 if is_hard else 60)
             most = 25 if name in ("Disc", "Slow wave") else 15
             yield Goal(f"{name}: steps on the final mesh", now["final"], "≤", most)
         if name in SLOWER:

@@ -1,4 +1,4 @@
-"""The scheme "auto": "consistent", or "upwind" where that cures stripes which matter.
+"""The scheme "auto" without levels of time: "consistent", or "upwind" where that cures stripes.
 
 Either has the exact adjoint. Upwinding costs accuracy where the mesh is merely coarse, so it is
 kept only if the stripes go.

@@ -35,8 +35,9 @@ def solve(
     """Return the optimal control of `problem` on a simplex mesh whose last coordinate is time.
 
     Args:
-        scheme: "consistent" or "upwind", whose adjoints give the exact gradient of the discrete J,
-            or "paper". "auto" takes the first, and the second where the first would stripe.
+        scheme: "causal", "consistent" or "upwind", whose adjoints give the exact gradient of the
+            discrete J, or "paper". "auto" is the first on a mesh with levels of time. On any other
+            it takes the second, and the third where the second would stripe.
         rtol: The residual to reach, relative to that of the cold start on the final mesh.
         max_iterations: The most Newton steps on the final mesh, in each scheme.
         refinements: Solve on `mesh` refined uniformly this many times.

@@ -14,6 +14,8 @@ from jitter import jitter
 import stcontrol as stc
 from stcontrol.backend import assembly, kernels, labels, numbering, petsc_c, taping
 from stcontrol.backend.versions import HAS_KNOWN_TABLES
+from stcontrol.mesh.broken import broken
+from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.functions import field
 
 
@@ -102,6 +104,19 @@ def test_a_matrix_lends_its_entries(p1):
             rows = np.repeat(np.arange(stop - first), np.diff(starts))
             np.add.at(sums, rows, blocks[:, 1] * np.sin(named[columns]))
     assert sums == pytest.approx(product.array_r[1::2])
+
+
+@pytest.mark.ranks
+def test_a_broken_space_jumps_at_the_levels_alone():
+    mesh = stc.cylinder_mesh(fd.UnitDiskMesh(1), 3, 3)
+    domain, (x, _, t) = broken(Domain.of(mesh)), fd.SpatialCoordinate(mesh)
+    assert domain.p1.dim() == 2 * 3 * Domain.of(mesh).p1.dim() // 4
+    u = fd.Function(domain.p1)
+    u.dat.data[:] = domain.layer[: domain.owned] // 2 + domain.owned_vertices()[:, 0]
+    exact = fd.conditional(t > 1, 1, 0) + fd.conditional(t > 2, 1, 0) + x
+    assert fd.assemble((u - exact) ** 2 * fd.dx(degree=2)) < 1e-24
+    load = values(fd.assemble(u * fd.TestFunction(domain.p1) * fd.dx))
+    assert mesh.comm.allreduce(load.sum()) == pytest.approx(fd.assemble(exact * fd.dx(degree=2)))
 
 
 @pytest.mark.ranks
