@@ -60,12 +60,14 @@ def doubt_of_the_mesh(system: System, *, trust_steps: bool = False) -> Doubt | N
     if cause := too_sharp(system):
         return Doubt(f"J may be inaccurate. {cause}", is_about_j=not system.is_causal)
     if system.is_causal:
-        cause = _too_smeared(system) or (system.has_fronts and _too_slow(system))
+        cause = _too_smeared(system)
+        if system.has_fronts:
+            cause = cause or _too_slow(system) or _misses_the_target(system)
         return Doubt(f"J may be inaccurate. {cause}") if cause else None
     if cause := striped(system, stripes := Stripes.of(system)):
         is_about_j = not (stripes.matter or stripes.is_given)
         return Doubt(f"{spurious} {cause}", is_about_j)
-    if system.has_fronts and (cause := _too_rough(system)):
+    if system.has_fronts and (cause := _leaves_its_start(system) or _misses_the_target(system)):
         return Doubt(f"J may be inaccurate. {cause}", is_about_j=True)
     return None
 
@@ -208,8 +210,8 @@ def _too_slow(system: System) -> str | None:
     )
 
 
-def _too_rough(system: System) -> str | None:
-    """Look for data that P1 misses by so much that it shows in J."""
+def _leaves_its_start(system: System) -> str | None:
+    """Look for a weak initial value that is missed by so much that it shows in J."""
     k, objective = system.coefficients, system.magnitude
     if system.is_negligible:
         return None
@@ -220,6 +222,14 @@ def _too_rough(system: System) -> str | None:
             "The state leaves its initial value within less than a time step. "
             "Use shorter steps at the start, or a larger rho."
         )
+    return None
+
+
+def _misses_the_target(system: System) -> str | None:
+    """Look for a target that P1 misses by so much that it shows in J."""
+    k, objective = system.coefficients, system.magnitude
+    if system.is_negligible:
+        return None
     interpolated = field(k.space, np.nan_to_num(system.target))
     costs = (cost for cost in k.objective.costs if isinstance(cost, Tracking))
     if (share := sum(fd.assemble(cost.value(interpolated)) for cost in costs) / objective) > 0.03:

@@ -166,12 +166,17 @@ def test_a_front_that_the_mesh_cannot_hold_comes_with_a_warning():
 
 
 @pytest.mark.parametrize(
-    ("seed", "cause"), [(74, "leaves its initial"), (156, "misses the target")]
+    ("seed", "cause", "has_levels"),
+    [
+        (74, "leaves its initial", False),
+        (156, "misses the", True),
+        (33, "within a time step", True),
+    ],
 )
-def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause):
+def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause, has_levels):
     case, finer = (random_front(seed).case(k) for k in (1, 2))
     with pytest.warns(RuntimeWarning, match=cause):
-        rough = solve(case.problem, without_levels(case.mesh))
+        rough = solve(case.problem, case.mesh if has_levels else without_levels(case.mesh))
     assert abs(solve(finer.problem, finer.mesh).objective / rough.objective - 1) > 0.1
 
 

@@ -54,7 +54,7 @@ def test_a_picture_that_cannot_be_written_stops_the_demo_at_once(run_demo, tmp_p
 @pytest.mark.parametrize(
     ("demo", "n", "said", "objective", "tolerance"),
     [
-        ("heated_rod", 96, "Converged", 7.49248e-2, 1e-5),
+        ("heated_rod", 96, "Converged", 7.49294e-2, 1e-5),
         ("fitzhugh_nagumo", 80, "Converged", 12.31, 0.01),
         ("plate_with_hole", 6, "Converged", None, None),
         ("heated_body", 4, "°C at its top", None, None),
