@@ -36,7 +36,7 @@ def descend(newton: Newton[Any], true_states: TrueStates, *, is_near: bool) -> N
                 handover /= SETTINGS.handover_again
             if not newton.error.converged:
                 newton.restart(on_path)
-    newton.iterate(SETTINGS.patience)
+    newton.iterate(SETTINGS.last_patience)
 
 
 class _Search(NamedTuple):

@@ -122,6 +122,7 @@ class Settings:
     # The handover to plain steps
     handover: float = 1e-2  # From this residual on, the sets are mostly right.
     handover_again: float = 30  # After a failure the residual must fall by this factor.
+    last_patience: int = 20  # Where the adjoint is huge, the last sets settle a cell at a time.
 
     # The state's bounds
     violation: float = 5  # So many times rtol, of the state's range, may be left.
