@@ -58,6 +58,7 @@ def test_verify_catches_a_wrong_slope_of_each(monkeypatch, number):
     assert "gradient at a random control" in names(report, "FAIL")
 
 
+@pytest.mark.slow
 def test_in_a_system_with_actuators():
     costs = [
         stc.Sensors(0.4, TIMES, READINGS[:, 0], component=1),

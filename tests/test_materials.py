@@ -71,6 +71,7 @@ def test_all_three_laws_converge_at_the_rates(d, scheme, sizes):
     assert len(found[1].history) <= 3  # The matrix is exact.
 
 
+@pytest.mark.slow
 @pytest.mark.two_ranks
 def test_verify_passes_with_all_three_laws():
     report = fully_checked(WARM.replace(**LAWS, rho=0.01), bent(6))
@@ -88,6 +89,7 @@ def test_verify_catches_a_missing_derivative(monkeypatch, law):
         assert order == 1 or report["adjoint equation"].verdict == "pass"
 
 
+@pytest.mark.slow
 def test_each_law_and_gain_of_a_system_may_depend_on_all_components():
     problem = pair(
         capacity=lambda u: [2 + fd.sin(u[1]), 1 + u[0] ** 2],

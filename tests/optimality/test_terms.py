@@ -40,6 +40,7 @@ def test_all_terms_together_converge_and_verify(tmp_path):
         assert row["gradient"] < 1e-10 and row["rates"] == pytest.approx([2, 2, 1], abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "scheme", "sizes"),
     [
@@ -73,6 +74,7 @@ def test_verify_catches_an_adjoint_that_lacks_the_new_terms(monkeypatch):
         assert report["adjoint equation"].verdict == "FAIL"
 
 
+@pytest.mark.slow
 def test_all_terms_adapt_and_are_saved_and_drawn(tmp_path):
     problem, mesh = EVERYTHING.problem(), EVERYTHING.mesh(8)
     options = {"max_vertices": 2500, "progress": False, "checkpoint": tmp_path / "run.h5"}

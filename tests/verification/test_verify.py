@@ -144,6 +144,7 @@ def test_a_least_j_of_zero_is_no_failure():
     assert not names(report, "FAIL") and report["optimum by L-BFGS-B"].verdict == "pass"
 
 
+@pytest.mark.slow
 def test_the_least_curvature_is_that_of_pyadjoints_hessian():
     problem, mesh = rod(), stc.box_mesh(4, (1,))
     z = stc.solve(problem, mesh, rtol=1e-12, progress=False).control
