@@ -11,6 +11,7 @@ from ..backend.native import quadrature
 from ..backend.numbering import cell_nodes, summed, with_halo
 from ..backend.versions import coordinate_count
 from ..mesh.arrays.simplices import Array, Indices
+from ..mesh.broken import Broken
 from ..mesh.domain import Domain
 from ..mesh.functions import lives_on_facets
 from ..mesh.means import Simplices, by_rule, means
@@ -158,6 +159,8 @@ def lost_region(
         parts *= domain.cell_volumes()
     else:
         vertices, parts = facets[1], probe.means(facets[0], as_mask=True)[0] * facets[0].measures
+    if isinstance(domain, Broken):  # Cells also touch across a level.
+        domain, vertices = domain.unbroken, domain.vertex[vertices]
     is_reached = with_halo(domain.p1, summed(domain.p1, vertices[inside], 1.0)) > 0
     hit = np.flatnonzero(parts)
     lost = hit[~is_reached[vertices[hit]].any(axis=1)]

@@ -178,7 +178,8 @@ def test_a_j_that_hangs_on_rough_data_comes_with_a_warning(seed, cause, has_leve
     case, finer = (random_front(seed).case(k) for k in (1, 2))
     with pytest.warns(RuntimeWarning, match=cause):
         rough = solve(case.problem, case.mesh if has_levels else without_levels(case.mesh))
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         assert abs(solve(finer.problem, finer.mesh).objective / rough.objective - 1) > 0.1
 
 

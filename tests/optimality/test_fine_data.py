@@ -6,7 +6,7 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, floats, solve, values
+from cases import bent, floats, rod, solve, values
 from hypothesis import given
 from hypothesis import strategies as st
 from kinds import mesh_for
@@ -139,3 +139,11 @@ def test_formulas_have_the_values_that_firedrake_gives_them():
         assert formula(values(centres).T, {})[0] == pytest.approx(expected)
 
     check()
+
+
+@pytest.mark.ranks
+def test_a_region_that_reaches_a_little_past_a_level_has_no_lost_part():
+    solve(rod(control_region=lambda x, t: t < 0.53), stc.box_mesh(8, (1,)))
+    with pytest.warns(RuntimeWarning, match="part of control_region is lost"):
+        apart = rod(control_region=lambda x, t: fd.Or(t < 0.25, abs(t - 0.765) < 0.015))
+        solve(apart, stc.box_mesh(8, (1,)))
