@@ -41,6 +41,7 @@ PAIRED = {
 ALONE = {
     "release": ["compare.py", "--n", "64", "--features"],
     "sweep-meshes": ["robustness.py", "--meshes", "--count", "100"],
+    "schemes": ["schemes.py"],
     "full-size": ["full_size.py"],
     "few-unknowns": ["few_unknowns.py"],
     "kinds": ["kinds_of_control.py"],

@@ -160,7 +160,8 @@ def lost_region(
     else:
         vertices, parts = facets[1], probe.means(facets[0], as_mask=True)[0] * facets[0].measures
     if isinstance(domain, Broken):  # Cells also touch across a level.
-        domain, vertices = domain.unbroken, domain.vertex[vertices]
+        vertices = domain.vertex[vertices]
+        domain = domain.unbroken
     is_reached = with_halo(domain.p1, summed(domain.p1, vertices[inside], 1.0)) > 0
     hit = np.flatnonzero(parts)
     lost = hit[~is_reached[vertices[hit]].any(axis=1)]
