@@ -74,9 +74,14 @@ def known_values(name: str) -> Record:
 
 
 def _measured(problem: stc.Problem, build: Any, n: int) -> Record:
-    stc.solve(problem, assembled(build, _WARM_UP if build is stc.box_mesh else 32), progress=False)
+    stc.solve(
+        problem,
+        assembled(build, _WARM_UP if build is stc.box_mesh else 32),
+        scheme="consistent",
+        progress=False,
+    )
     mesh, mesh_seconds = timed(lambda: assembled(build, n))
-    solution, seconds = timed(lambda: stc.solve(problem, mesh, progress=False))
+    solution, seconds = timed(lambda: stc.solve(problem, mesh, scheme="consistent", progress=False))
     return {
         "objective": solution.objective,
         "support": solution.support,
