@@ -127,7 +127,9 @@ def test_slow_and_fast_diffusion_need_few_iterations(diffusion):
 
 @pytest.mark.ranks
 def test_slow_diffusion_needs_few_iterations_on_each_ranks_block():
-    solution = solve(replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(24))
+    solution = solve(
+        replace(stc.examples.moving_target(), diffusion=1e-3), stc.box_mesh(24), scheme="consistent"
+    )
     assert min(iterations(solution)) > 1 and max(iterations(solution)) <= 20
 
 
