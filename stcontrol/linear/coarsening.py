@@ -18,7 +18,7 @@ from ..mesh.arrays.simplices import Indices
 from ..mesh.broken import Broken
 from ..mesh.calculus import spatial_gradient
 from ..mesh.domain import Domain
-from ..mesh.parallel.graph import global_numbers, vertex_graph
+from ..mesh.parallel.graph import local_pairs, vertex_graph
 from ..mesh.shapes.box import Box, find_box
 from ..mesh.slabs import time_levels
 from ..mesh.transfer import box_interpolation
@@ -86,10 +86,7 @@ def _diffusion(domain: Domain) -> PETSc.Mat:
 
 def _within_levels(domain: Domain) -> PETSc.Mat:
     """Return a Laplacian of the edges that lie within a level of time. Its aggregates do so too."""
-    (starts, columns), numbers = vertex_graph(domain), global_numbers(domain)
-    rows = np.repeat(np.arange(domain.owned, dtype=columns.dtype), np.diff(starts))
-    order = np.argsort(numbers).astype(columns.dtype)
-    ends = order[np.searchsorted(numbers[order], columns)]
+    (rows, ends), (_, columns) = local_pairs(domain), vertex_graph(domain)
     space, layer = domain.vertices().T[:-1], layers(domain)
     kept = np.flatnonzero(layer[rows] == layer[ends])
     rows, ends, columns = rows[kept], ends[kept], columns[kept]

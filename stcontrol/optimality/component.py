@@ -205,8 +205,6 @@ class Component:
 
     def rate_of(self, u: Expr) -> Expr:
         """Return ∂t u, less its part along the cell's edge if `stored_heat` has that."""
-        if self.course is None:
-            return ufl.zero()
         is_whole = not isinstance(self.course, fd.Function)
         return time_derivative(u) if is_whole else ufl.dot(self.course, ufl.grad(u))
 

@@ -123,8 +123,6 @@ class StoredHeat:
 
         The node then stores the heat that the tangent has promised, as if that were the unknown.
         """
-        if not self.laws:
-            return du
         whole, steps = self._offsets + self._local(u), self._local(du)
         shares = np.ones(len(du))
         for c, law in self.laws.items():
@@ -194,17 +192,20 @@ def feet(domain: Broken) -> list[Indices | int]:
 
 def jump_factors(domain: Broken) -> Array:
     """Return m over the volume of the cells that stand on a node by their `feet`, or else zero."""
-    cells, volumes = cell_nodes(domain.p1), domain.cell_volumes()
-    nodes = np.column_stack([cells[np.arange(len(cells)), corner] for corner in feet(domain)])
-    sums = with_halo(domain.p1, summed(domain.p1, nodes, volumes))
+    sums = with_halo(domain.p1, summed(domain.p1, _at_the_feet(domain), domain.cell_volumes()))
     return np.asarray(domain.areas / np.where(sums > 0, sums, 1))
+
+
+def _at_the_feet(domain: Broken) -> Indices:
+    """Return the nodes at each owned cell's `feet`."""
+    cells = cell_nodes(domain.p1)
+    return np.column_stack([cells[np.arange(len(cells)), corner] for corner in feet(domain)])
 
 
 def _ways(domain: Broken, capacities: Piecewise, kinds: Indices | int, leaning: Piecewise) -> Ways:
     """Join the cells by their foot and their kind."""
     amounts = capacities * domain.cell_volumes()
-    cells, count = cell_nodes(domain.p1), int(np.max(kinds, initial=0)) + 1
-    nodes = np.column_stack([cells[np.arange(len(cells)), corner] for corner in feet(domain)])
+    nodes, count = _at_the_feet(domain), int(np.max(kinds, initial=0)) + 1
     keys = (nodes.T.astype(np.int64) * count + kinds).ravel()
     if count > 1:
         known, keys = np.unique(keys, return_inverse=True)
@@ -222,8 +223,8 @@ def _ways(domain: Broken, capacities: Piecewise, kinds: Indices | int, leaning: 
         shares = np.column_stack([sums / 2 - leaned, sums / 2 + leaned])
         parts.append((np.column_stack([a, last[a]]), shares / np.diff(domain.levels)[slabs, None]))
     pairs, shares = map(np.concatenate, zip(*parts, strict=True))
-    own_kinds, slabs = (np.tile(k, len(parts)).astype(cells.dtype) for k in (own_kinds, slabs))
-    ways = Ways(pairs.astype(cells.dtype), shares, own_kinds, slabs)
+    own_kinds, slabs = (np.tile(k, len(parts)).astype(nodes.dtype) for k in (own_kinds, slabs))
+    ways = Ways(pairs.astype(nodes.dtype), shares, own_kinds, slabs)
     return ways.of(np.argsort(slabs, kind="stable"))
 
 

@@ -15,7 +15,7 @@ from ..linear.part import PartSolver
 from ..mesh.arrays.simplices import Indices
 from ..mesh.broken import BEFORE, Broken
 from ..mesh.functions import with_components
-from ..mesh.parallel.graph import global_numbers, vertex_graph, with_blocks
+from ..mesh.parallel.graph import local_pairs, with_blocks
 from ..mesh.parallel.links import global_links
 from . import equations
 from .coefficients import Coefficients
@@ -62,11 +62,10 @@ class Slabs:
             self._u.dat.data_wo.reshape(-1)[:] = self._values
         self._slab, nodes = slab, np.arange(*self._starts[slab : slab + 2])
         self._rows = rows = slice(*count * self._starts[slab : slab + 2])
-        self._selection.choose(self._cells[slice(*self._first_cells[slab : slab + 2])])
+        self._selection.choose(cells := self._cells[slice(*self._first_cells[slab : slab + 2])])
         before = self.state if slab else self._heat.initial
         before = before.reshape(-1, count)[domain.sides[domain.vertex[nodes], BEFORE]]
-        is_first = domain.is_after[nodes]
-        guess = np.column_stack([self._spread(k, nodes, is_first) for k in before.T]).ravel()
+        guess = np.column_stack([self._spread(k, nodes, cells) for k in before.T]).ravel()
         self._is_free = self._padded(~self._pinned[rows])
         self.sizes, self.forces = self._sizes[: len(guess)], self._forces[: len(guess)]
         self.offset = self._offset[rows]
@@ -119,20 +118,17 @@ class Slabs:
 
     def _graph(self) -> scipy.sparse.csr_array:
         """Return the folded pattern: the union of those of all slabs, with a full diagonal."""
-        domain, (starts, columns) = self._domain, vertex_graph(self._domain)
-        numbers, room = global_numbers(domain), self._room
-        order = np.argsort(numbers)
-        columns = order[np.searchsorted(numbers[order], columns)]
-        rows = np.repeat(np.arange(domain.owned), np.diff(starts))
+        domain, room = self._domain, self._room
+        rows, columns = local_pairs(domain)
         kept = domain.layer[rows] // 2 == domain.layer[columns] // 2
         first, shape = self.comm.scan(room) - room, (room, self.comm.allreduce(room))
         pairs = self._numbers[rows[kept]] - first, self._numbers[columns[kept]]
         graph = scipy.sparse.csr_array((np.ones(kept.sum(), dtype=bool), pairs), shape=shape)
         return graph + scipy.sparse.eye_array(*shape, k=first, dtype=bool, format="csr")
 
-    def _spread(self, values: Array, nodes: Indices, is_first: Flags) -> Array:
+    def _spread(self, values: Array, nodes: Indices, cells: Indices) -> Array:
         """Give each node of the slab's last level the value of a node below it."""
-        domain, cells = self._domain, self._cells[slice(*self._first_cells[self._slab :][:2])]
+        domain, is_first = self._domain, self._domain.is_after[nodes]
         known = np.full(domain.owned, np.inf)
         known[nodes[is_first]] = values[is_first]
         joined = (cell_nodes(domain.p1) if domain.edges is None else domain.edges)[cells]

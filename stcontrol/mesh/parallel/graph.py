@@ -58,6 +58,14 @@ def forget_large_graph(domain: Domain) -> None:
         give_back_memory()
 
 
+def local_pairs(domain: Domain) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
+    """Return the row and the column of each entry of the `vertex_graph`, in this rank's numbers."""
+    (starts, columns), numbers = vertex_graph(domain), global_numbers(domain)
+    rows = np.repeat(np.arange(domain.owned, dtype=columns.dtype), np.diff(starts))
+    order = np.argsort(numbers).astype(columns.dtype)
+    return rows, order[np.searchsorted(numbers[order], columns)]
+
+
 def node_graph(domain: Domain, count: int) -> tuple[NDArray[np.integer], NDArray[np.integer]]:
     """Return the `vertex_graph` with so many rows and columns for each vertex."""
     starts, columns = vertex_graph(domain)
