@@ -67,7 +67,7 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     system: System = newton.system
     is_near = not newton.is_cold
     start = system.iterate.values
-    first = newton.error.relative
+    is_poor = newton.error.relative > SETTINGS.poor_start
     if is_near:
         newton.candidates.append(start)
     has_choice = system.control.penalty.count_free() > 0
@@ -80,11 +80,11 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     elif not system.has_fronts:
         _by_active_sets(newton)
         newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
-    elif is_near:
-        newton.iterate(SETTINGS.front_patience)
+    elif is_near:  # A huge adjoint makes a good start look poor, until its sets have settled.
+        newton.iterate(SETTINGS.patience if is_poor else SETTINGS.front_patience)
     if newton.error.converged:
         return
-    if first > SETTINGS.poor_start:
+    if is_poor:
         start = system.cold_start
         is_near = False
     if not has_choice:

@@ -37,9 +37,10 @@ class TrueStates:
             self.try_control(self._newton.system.control.penalty.nearest_to_zero())
 
     def try_control(self, z: Array) -> None:
-        """March for this control. That is of no use without fronts that the steps can follow."""
+        """March for this control. Windows are of no use where the steps cannot follow a front."""
         system = self._newton.system
-        if not self._marches or system.is_linear or system.growth * system.longest_step > 1:
+        is_lost = system.growth * system.longest_step > 1 and not system.is_causal
+        if not self._marches or system.is_linear or is_lost:
             return
         if (u := marched(self._newton, z)) is None:
             return
