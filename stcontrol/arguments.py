@@ -2,12 +2,13 @@
 
 import math
 import numbers
-from collections.abc import Set
+from collections.abc import Sequence, Set
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from numpy.typing import NDArray
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
@@ -16,13 +17,39 @@ from .errors import InputError
 
 # A longer range of markers or components is a slip, and would fill the memory.
 _LONGEST_RANGE = 10**6
+_ARRAY_PROTOCOLS = "__array__", "__array_interface__"
+_STAY = str, bytes, tuple, list, np.generic, Expr
 
 
-def unwrapped(value: object) -> object:
-    """Return the number inside a NumPy scalar or 0-d array, and anything else unchanged."""
+def unwrapped(value: Any) -> Any:
+    """Return what NumPy reads as an array as one, or as the number that is all it holds."""
+    is_array = any(hasattr(type(value), k) for k in _ARRAY_PROTOCOLS) or isinstance(value, Sequence)
+    is_endless = isinstance(value, range) and value[_LONGEST_RANGE:]
+    if is_array and not (is_endless or isinstance(value, _STAY)):
+        value = np.asanyarray(value)
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         return float(value) if value.dtype.kind == "f" else value.item()
     return value
+
+
+def table(name: str, value: Any) -> NDArray[np.float64]:
+    """Return a copy in floats that cannot be changed. None, masks and pandas's NA become NaN."""
+    try:
+        array: Any = np.ma.asarray(number(value))
+        if array.dtype.kind in "mM":
+            raise TypeError("it holds dates or durations. Convert them to the mesh's unit of time")
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"it holds {array.dtype}")
+        if array.dtype.kind == "O":  # NA is the one thing that is its own inequality.
+            is_missing = [
+                not isinstance(k, bool | np.bool_) and (k != k) is k for k in array.data.flat
+            ]
+            array = np.ma.where(np.reshape(is_missing, array.shape), None, array)
+        found = np.array(array.astype(float).filled(np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is no table of real numbers: {error}") from None
+    found.flags.writeable = False
+    return found
 
 
 def is_constant(value: object) -> bool:
@@ -107,6 +134,8 @@ def sequence(value: Any) -> tuple[object, ...] | None:
     """Return the items of a tuple, list, 1-d array or constant vector, and None for all else."""
     if is_constant(value) and len(value.ufl_shape) == 1:
         return tuple(value)
-    if isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim == 1):
+    if isinstance(value := unwrapped(value), tuple | list) or (
+        isinstance(value, np.ndarray) and value.ndim == 1
+    ):
         return tuple(unwrapped(item) for item in value)
     return None

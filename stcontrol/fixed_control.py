@@ -13,13 +13,14 @@ from .errors import InputError
 from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
-from .optimality.pins import AUTO, check_scheme
+from .optimality.pins import AUTO, check_scheme, first_scheme
 from .optimality.result import values_of
 from .optimality.system import System
 from .optimality.unknowns import Array, Unknowns
 from .problem import data
 from .problem.components import Each, entry, shared
 from .problem.controls import Actuators, CellControl, ControlKind, InitialControl, WallControl
+from .problem.data import takes_the_place
 from .problem.posing import posed
 from .problem.problem import Problem, controls, has_state_bounds, unconstrained, with_own
 from .ranks import together, warn
@@ -42,7 +43,7 @@ def simulate(
 ) -> fd.Function:
     """Return the state for this control, as a P1 Function. The keywords are those of `solve`.
 
-    The control is any datum, such as `solution.control`, and is taken at the centre of each cell
+    The control is any datum, such as `solution.control`, and acts by its mean over each cell
     or facet. For Actuators it is an array like `solution.amplitudes`, or one number for all, or
     else their force. For several controls it is a list, such as `solution.controls`.
     It acts only within `control_region`. The bounds and J play no part.
@@ -69,9 +70,11 @@ def simulate(
             sparsity="spacetime",
         )
         problem = with_own(problem, rho=None, mu=None, bounds=None, sparsity=None, linear_cost=None)
+        with together(domain.comm):
+            check_scheme(scheme, problem)
         plain, named = [], []
         for number, (kind, own) in enumerate(zip(controls(problem), given, strict=True)):
-            kind, own = _on_simplices(replace(problem, control=kind), domain, own)
+            kind, own = _on_simplices(replace(problem, control=kind), domain, own, scheme)
             name = "control" + f"[{number}]" * (len(kinds) > 1)
             plain.append(replace(kind, steady=False) if kind.is_steady else kind)  # type: ignore[call-arg]
             with together(domain.comm):
@@ -181,12 +184,18 @@ def _by_component(label: str, problem: Problem, kind: ControlKind, control: Any)
     return {label + f"[{i}]" * (count > 1): entry(each, i) for i in range(count)}
 
 
-def _on_simplices(problem: Problem, domain: Domain, control: Any) -> tuple[ControlKind, Any]:
+def _on_simplices(
+    problem: Problem, domain: Domain, control: Any, scheme: str
+) -> tuple[ControlKind, Any]:
     """Return a problem's one control and its datum. Actuators become a control by their force."""
     (kind,), count = controls(problem), len(problem.controlled)
     if not isinstance(kind, Actuators):
         return kind, control
     plain = WallControl(kind.walls, kind.gain) if kind.walls else CellControl(kind.gain)
+    if isinstance(gain := kind.gain, float) and takes_the_place(problem.reaction):
+        plain = replace(
+            plain, gain=fd.Constant(gain)
+        )  # So the data keep the means that shapes ask.
     if isinstance(control, fd.Function) and not arguments.is_constant(control):
         return plain, control
     shape = (len(kind.shapes), count)[: 1 + (count > 1)]
@@ -200,7 +209,7 @@ def _on_simplices(problem: Problem, domain: Domain, control: Any) -> tuple[Contr
                 "control: for Actuators expected a number, or finite amplitudes with the shape "
                 f"(intervals, {', '.join(map(str, shape))}), or solution.control"
             )
-    coefficients = Coefficients(problem, domain)
+    coefficients = Coefficients(problem, domain, first_scheme(scheme, domain))
     found = coefficients.control.operator
     intervals = found.parts[0].operator.shape[0]
     if amplitudes.ndim and len(amplitudes) != intervals:
@@ -208,7 +217,7 @@ def _on_simplices(problem: Problem, domain: Domain, control: Any) -> tuple[Contr
             f"control has {len(amplitudes)} intervals, and the Actuators have "
             f"{intervals} on this mesh. Give them steps=solution.times."
         )
-    for text in coefficients.missed_control():  # The problem that is solved has no shapes.
+    for text in coefficients.missed_data():  # The problem that is solved has no shapes.
         warn(domain.comm, text)
     table = np.broadcast_to(amplitudes, (intervals, *shape)).reshape(-1, count)
     return plain, found.field(table.T.ravel()[: len(found.measures)])

@@ -41,6 +41,7 @@ from .optimality.controls.joined import needs_layers
 from .optimality.controls.penalty import Linearised
 from .optimality.guess import Guess
 from .optimality.jacobian import Jacobian
+from .optimality.mesh_data import MeshData
 from .optimality.pins import AUTO, SCHEMES, check_scheme, first_scheme, without_levels
 from .optimality.result import nodes_for, solution_of, values_of
 from .optimality.system import System
@@ -186,7 +187,8 @@ class Solver:
         """Return Newton's method on a mesh that only gives a start."""
         level = coarser.domain()
         is_stuck = self._scheme == CAUSAL and not has_levels(level)
-        system = System(self._problem, level, "upwind" if is_stuck else self._scheme)
+        scheme = "upwind" if is_stuck else self._scheme
+        system = System(self._problem, level, scheme, data_on=partial(MeshData, is_coarse=True))
         return self._newton(system, SETTINGS.coarse_rtol, SETTINGS.coarse_steps)
 
     def settles(self, finer: System, solved: System) -> bool:

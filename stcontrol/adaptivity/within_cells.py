@@ -1,8 +1,8 @@
 """Data oscillation: what the discrete problem misses of the data within its cells.
 
-Regions, μ and bounds are taken at centres, shapes as means, and targets and sources by a rule for
-smooth functions. Where such a datum jumps within a cell, that error is of first order, and no
-residual of the discrete data shows it. Measured data are only known as they are carried over.
+Regions, μ, bounds and shapes count by their means, and so do sources where they are rough. That keeps
+their integrals, but not where in a cell they lie, and no residual of the discrete data shows
+it. Measured data are only known as they are carried over.
 """
 
 from collections.abc import Callable, Iterator
@@ -103,7 +103,9 @@ def _is_formula(datum: Any) -> bool:
 
 
 def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Form:
-    return Form([k.reconstruct(metadata=rule) for k in pieces.integral(integrand).integrals()])
+    """Return the integral over the whole simplices."""
+    form = pieces.integral(integrand / pieces.cover_field)
+    return Form([k.reconstruct(metadata=rule) for k in form.integrals()])
 
 
 def _of_shapes(
@@ -116,7 +118,7 @@ def _of_shapes(
     """Yield each shape, and the force that its means over the cells miss."""
     data, domain, region = c.datum, c.domain, c.part.control_region
     carrier = pieces.carrier
-    mask = carrier.function(1.0 if region is None else carrier.region("control_region", region))
+    mask = carrier.function(carrier.cover * carrier.region())
     inside = data.indicator("control_region", region) if _is_formula(region) else mask
     for j, (shape, q) in enumerate(zip(actuators.shapes, pieces.table(z).T, strict=True)):
         if q.any() and (_is_formula(shape) or _is_formula(region)):
@@ -125,7 +127,7 @@ def _of_shapes(
             if _is_formula(shape):  # The mean is exact, so the rule's error in it must cancel.
                 true = data("shape", shape, x=domain.x, **carrier.where)
                 sums = fd.assemble(integral(true * fd.TestFunction(carrier.space))).dat.data_ro
-                taken = carrier.function(carrier.collect(sums) / carrier.measures)
+                taken = carrier.function(carrier.collect(sums) * carrier.cover / carrier.measures)
             yield inside * true, amplitude * (inside * true - mask * taken)
 
 
@@ -145,7 +147,7 @@ def _formula(
     shrinkage: Shrinkage | None,
     exact: bool,
 ) -> tuple[Expr, Expr]:
-    """Return min (cost of z + p z) and that z's force, for the `exact` data or those at centres.
+    """Return min (cost of z + p z) and that z's force, for the `exact` data or their means.
 
     The `fields` are p, a further factor of the gain, and the linear cost.
     """
@@ -169,5 +171,5 @@ def _formula(
     if exact and _is_formula(region):
         z *= c.datum.indicator("control_region", region)
     elif region is not None:
-        z *= pieces.function(pieces.region("control_region", region))
+        z *= pieces.function(pieces.cover * pieces.region())
     return (rho / 2 * z + p) * z + (mu * abs(z) if shrinkage is None else shrinkage.cost), gain * z

@@ -1,19 +1,31 @@
-"""Let all ranks leave PETSc together.
+"""Let all ranks compile together, and leave PETSc together.
 
 PetscFinalize empties the garbage of COMM_WORLD, which is collective, only on ranks that still have
 an object on it. Which objects Python has freed by then is chance, so one rank could wait for ever.
 """
 
 from functools import cache
+from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from pyop2 import mpi
 
 
 def hold_world(comm: MPI.Comm) -> None:
     """Keep an object on COMM_WORLD to the end, if all its ranks call this as those of `comm`."""
     if comm.size == PETSc.COMM_WORLD.size > 1:
         _hold()
+
+
+def prepare_compiling(mesh: Any) -> None:
+    """Let PyOP2 sort the mesh's ranks by their nodes now, while all of them are here.
+
+    It would do so at the first kernel that is not on the disk. Nodes whose caches differ would then
+    wait for each other for ever.
+    """
+    if mesh.comm.size > 1 and hasattr(mpi, "compilation_comm"):
+        mpi.compilation_comm(mpi.internal_comm(mesh.comm, mesh), mesh)
 
 
 @cache

@@ -18,7 +18,7 @@ from ..progress import Progress, Step
 from ..ranks import collect, deal, on_first_rank, warn
 from ..results.solution import UPWINDED, Solution
 from . import storage
-from .first_identity import first_identity
+from .earlier_identities import first_identity, second_identity
 from .identity import VERSION, difference, identity
 from .layout import JUMPS, Stored
 
@@ -126,7 +126,8 @@ class Checkpoint:
         theirs = self._record["run"]["identity"]
         if UPWINDED in self.parameters and not is_automatic:
             return "scheme"
-        ours = self._identity if VERSION in theirs else first_identity(system, **settings)
+        earlier = {1: first_identity, 2: second_identity}.get(theirs.get(VERSION, 1))
+        ours = self._identity if earlier is None else earlier(system, **settings)
         return difference(ours, theirs)
 
 

@@ -25,7 +25,7 @@ VERSION = "identity_version"
 
 def identity(system: System, **settings: object) -> dict[str, Any]:
     """Return JSON values, each under the name of what it depends on."""
-    return {VERSION: 2} | effects(system, system.coefficients.sizes, settings, is_first=False)
+    return {VERSION: 3} | effects(system, system.coefficients.sizes, settings, is_first=False)
 
 
 def effects(
@@ -134,7 +134,8 @@ def difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str | None:
         other = theirs.get(name)
         if isinstance(value, dict) and isinstance(other, dict):
             sizes = np.maximum(value["sizes"], other["sizes"])
-            if np.any(np.abs(np.subtract(value["sums"], other["sums"])) > _ROUND_OFF * sizes):
+            allowed = value.get("tolerance", _ROUND_OFF) * sizes
+            if np.any(np.abs(np.subtract(value["sums"], other["sums"])) > allowed):
                 return name
         elif value != other:
             return name

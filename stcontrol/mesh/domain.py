@@ -29,7 +29,7 @@ from ..backend.numbering import (
 from ..backend.plex import FACET_LABEL
 from ..backend.tables import forget_markers, forget_orientations, wait_for_the_halo
 from ..backend.versions import attribute, check_scalars, coordinate_count, finished, interpolate
-from ..backend.world import hold_world
+from ..backend.world import hold_world, prepare_compiling
 from ..errors import InputError
 from ..ranks import warn
 from .arrays.simplices import Array, single_slack
@@ -67,6 +67,7 @@ class Domain:
         self.mesh = mesh
         self.comm = mesh.comm
         hold_world(self.comm)
+        prepare_compiling(mesh)
         self.x, self.t = split_coordinates(mesh)
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)

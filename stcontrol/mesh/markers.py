@@ -94,6 +94,8 @@ def _cell_markers(argument: str, mesh: fd.MeshGeometry, markers: Sequence[int | 
         if number not in known:
             hint = " Firedrake drops a file's names: give stcontrol the file's path."
             hint *= bool(isinstance(marker, str) and known and not names)
+            if marker in marker_names(mesh).facets:
+                hint = f" {marker!r} is a wall's name, and {argument} takes those of materials."
             raise InputError(
                 f"{argument}: the mesh has no cells with marker {marker!r}. "
                 f"Its cell markers are [{listed(known, names)}].{hint}"

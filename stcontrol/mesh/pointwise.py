@@ -1,14 +1,12 @@
-"""Evaluate scalar UFL at points, without a kernel. SymPy writes the NumPy."""
+"""Evaluate scalar UFL at points, without a kernel: one call of NumPy for each node, as written."""
 
 import operator
-from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
 import scipy.special
-import sympy
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
@@ -16,20 +14,14 @@ from ufl.corealg.traversal import unique_post_traversal
 
 from .arrays.simplices import Array
 
-_ARITHMETIC: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Sum: operator.add,
     classes.Product: operator.mul,
     classes.Division: operator.truediv,
     classes.Power: operator.pow,
-    classes.Real: operator.pos,
-    classes.Conj: operator.pos,
-    classes.Variable: lambda value, _label: value,
-}
-# To SymPy these are mere names, so it rewrites none of them.
-_FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.Abs: np.abs,
-    classes.MinValue: np.minimum,
-    classes.MaxValue: np.maximum,
+    classes.MinValue: np.fmin,  # As in C, these two pass over a NaN.
+    classes.MaxValue: np.fmax,
     classes.Conditional: np.where,
     classes.EQ: np.equal,
     classes.NE: np.not_equal,
@@ -59,88 +51,127 @@ _FUNCTIONS: dict[type, Callable[..., Any]] = {
     classes.BesselI: scipy.special.iv,
     classes.BesselK: scipy.special.kv,
 }
-_NAMED = {f"ufl{kind.__name__}": function for kind, function in _FUNCTIONS.items()}
+_TRANSPARENT = classes.Real, classes.Conj, classes.Variable
+
+Given = Mapping[Any, Any]
+"""The values of Functions. Under the number of a step: a function of its operands, in its place."""
+
+
+class Step(NamedTuple):
+    """An operation on the values of earlier steps, or else the entry `index` of a `leaf`.
+
+    It depends on the coordinates in `axes`, and on the `functions`.
+    """
+
+    kind: type
+    operands: tuple[int, ...] = ()
+    leaf: Any = None
+    index: tuple[int, ...] = ()
+    axes: frozenset[int] = frozenset()
+    functions: frozenset[fd.Function] = frozenset()
 
 
 class Formula:
-    """Scalar expressions of the coordinates, of Constants and of `functions`.
+    """Scalar expressions of the coordinates, of Constants and of `functions`, as a list of `steps`.
 
-    Each number becomes a symbol, so formulas that differ only in those share their code.
-    `is_pointwise` is false if values at a point do not suffice, as for a Function's derivative.
+    `results` are the steps with their values. `is_pointwise` is false if values at a point do not
+    suffice, as for a Function's derivative.
     """
 
     def __init__(self, *values: Expr) -> None:
-        self._leaves: list[tuple[Expr, tuple[int, ...]]] = []
-        self._numbers: list[Callable[[], float]] = []
+        self.steps: list[Step] = []
         self.is_pointwise = True
-        found: dict[Expr, Any] = {}
-        values = tuple(expand_indices(expand_derivatives(value)) for value in values)
-        nodes = dict.fromkeys(node for value in values for node in unique_post_traversal(value))
-        for node in nodes:
-            found[node] = self._translated(node, [found[k] for k in node.ufl_operands])
-        self._values = tuple(found[value] for value in values)
-        self.functions = [node for node in nodes if isinstance(node, fd.Function)]
+        self._found: dict[Expr, int] = {}
+        self._plans: dict[tuple[int, ...], list[tuple[int, list[int]]]] = {}
+        self.results = tuple(self._add(expand_indices(expand_derivatives(k))) for k in values)
+        self.functions = [node for node in self._found if isinstance(node, fd.Function)]
 
     @property
     def axes(self) -> set[int]:
         """The coordinates that it names."""
-        return self._axes_in(self._values)
+        return {axis for step in self.steps for axis in step.axes}
 
     @property
     def axes_of_conditions(self) -> set[int]:
         """The coordinates along which it may jump."""
-        choice = sympy.Function("uflConditional")
-        return self._axes_in([k.args[0] for value in self._values for k in value.atoms(choice)])
+        choices = (k for k in self.steps if k.kind is classes.Conditional)
+        return {axis for k in choices for axis in self.steps[k.operands[0]].axes}
 
-    def numbers(self) -> Array:
-        """Return the present values of its numbers and Constants."""
-        return np.array([number() for number in self._numbers], dtype=float)
+    @property
+    def signature(self) -> Hashable:
+        """What is equal for formulas that are written alike, whatever holds their numbers."""
+        numbers = {i: _number(k) for i, k in enumerate(self.steps) if k.kind is float}
+        return self.results, *(numbers.get(i, k[:4]) for i, k in enumerate(self.steps))
 
-    def __call__(self, points: Array, functions: Mapping[fd.Function, Array]) -> Array:
-        """Return a row for each value, given the functions'. The last axis counts the points."""
-        leaves = [functions.get(leaf, points)[index] for leaf, index in self._leaves]
-        evaluate = _by_numpy(self._values, len(leaves), len(self._numbers))
-        rows = np.empty((len(self._values), points.shape[-1]))
-        with np.errstate(all="ignore"):
-            for row, values in zip(rows, evaluate(leaves, self.numbers()), strict=True):
-                row[:] = values
+    def __call__(self, points: Array, given: Given) -> Array:
+        """Return a row for each value. The last axis counts the points, also in what is `given`."""
+        rows = np.empty((len(self.results), points.shape[-1]))
+        for row, values in zip(rows, self.at(self.results, points, given), strict=True):
+            row[:] = values
         return rows
 
-    def _translated(self, node: Expr, operands: list[Any]) -> Any:
-        """Return a node in SymPy. One that has a shape stays as it is, until it is indexed."""
-        if isinstance(node, classes.MultiIndex | classes.Label) or (
-            node.ufl_shape and not operands
-        ):
-            return node
-        if type(node) in _ARITHMETIC:
-            return _ARITHMETIC[type(node)](*operands)
-        if type(node) in _FUNCTIONS:
-            return sympy.Function(f"ufl{type(node).__name__}")(*operands)
-        if isinstance(node, classes.RealValue | classes.Zero):
-            if (value := float(node)).is_integer() and abs(value) < 100:  # Powers, mostly.
-                return sympy.Integer(int(value))
-            return self._number(lambda: value)
-        leaf = node
-        index: tuple[int, ...] = ()
-        if isinstance(node, classes.Indexed):
-            leaf, index = operands[0], tuple(map(int, operands[1]))
-        if isinstance(leaf, fd.Constant):
-            return self._number(lambda: np.reshape(leaf.dat.data_ro, leaf.ufl_shape).item(index))
-        self.is_pointwise &= isinstance(leaf, fd.Function | classes.SpatialCoordinate)
-        self._leaves.append((leaf, index))
-        return sympy.Symbol(f"leaf{len(self._leaves) - 1}")
+    @np.errstate(all="ignore")
+    def at(self, wanted: Sequence[int], points: Any, given: Given) -> list[Any]:
+        """Return the values of some steps. The coordinates in `points` need only broadcast."""
+        values: dict[int, Any] = {}
+        for number, spent in self._plan(tuple(wanted)):
+            step = self.steps[number]
+            if step.operands:
+                operation = given.get(number, OPERATIONS[step.kind])
+                values[number] = operation(*(values[k] for k in step.operands))
+            elif step.kind is float:
+                values[number] = _number(step)
+            elif step.kind is classes.SpatialCoordinate:
+                values[number] = points[step.index[0]]
+            else:
+                values[number] = given[step.leaf][step.index]
+            for operand in spent:
+                del values[operand]
+        return [values[k] for k in wanted]
 
-    def _number(self, read: Callable[[], float]) -> sympy.Symbol:
-        self._numbers.append(read)
-        return sympy.Symbol(f"number{len(self._numbers) - 1}")
+    def _add(self, value: Expr) -> int:
+        found = self._found
+        for node in unique_post_traversal(value, visited=set(found)):
+            if node in found:
+                continue
+            if isinstance(node, classes.MultiIndex | classes.Label) or node.ufl_shape:
+                found[node] = -1  # It has a value once it is indexed.
+            elif isinstance(node, _TRANSPARENT):
+                found[node] = found[node.ufl_operands[0]]
+            else:
+                found[node] = len(self.steps)
+                self.steps.append(self._step(node))
+        return found[value]
 
-    def _axes_in(self, values: Sequence[Any]) -> set[int]:
-        symbols = {symbol.name for value in values for symbol in value.free_symbols}
-        leaves = (leaf for i, leaf in enumerate(self._leaves) if f"leaf{i}" in symbols)
-        return {index[0] for leaf, index in leaves if isinstance(leaf, classes.SpatialCoordinate)}
+    def _step(self, node: Expr) -> Step:
+        if type(node) in OPERATIONS:
+            numbers = tuple(self._found[k] for k in node.ufl_operands)
+            axes = frozenset(axis for k in numbers for axis in self.steps[k].axes)
+            functions = frozenset(own for k in numbers for own in self.steps[k].functions)
+            return Step(type(node), numbers, axes=axes, functions=functions)
+        leaf, index = node.ufl_operands if isinstance(node, classes.Indexed) else (node, ())
+        index = tuple(map(int, index))
+        if isinstance(leaf, classes.RealValue | classes.Zero | fd.Constant):
+            return Step(float, (), leaf, index)
+        if isinstance(leaf, classes.SpatialCoordinate):
+            return Step(classes.SpatialCoordinate, (), leaf, index, axes=frozenset(index))
+        self.is_pointwise &= isinstance(leaf, fd.Function)
+        return Step(fd.Function, (), leaf, index, functions=frozenset([leaf]))
+
+    def _plan(self, wanted: tuple[int, ...]) -> list[tuple[int, list[int]]]:
+        """Return the steps that these need, each with those whose last use it is."""
+        if wanted not in self._plans:
+            needed, plan = set(wanted), []
+            for number in range(max(wanted, default=-1), -1, -1):
+                if number in needed:
+                    plan.append((number, list(set(self.steps[number].operands) - needed)))
+                    needed.update(self.steps[number].operands)
+            self._plans[wanted] = plan[::-1]
+        return self._plans[wanted]
 
 
-@lru_cache(maxsize=256)
-def _by_numpy(values: tuple[Any, ...], leaves: int, numbers: int) -> Callable[..., Any]:
-    symbols = sympy.symbols(f"leaf:{leaves}"), sympy.symbols(f"number:{numbers}")
-    return sympy.lambdify(list(map(list, symbols)), list(values), [_NAMED, "numpy"], cse=True)
+def _number(step: Step) -> np.float64:
+    """Return its present value, as a number of NumPy: Python's own would raise on 1 / 0."""
+    if isinstance(step.leaf, fd.Constant):
+        return np.float64(np.reshape(step.leaf.dat.data_ro, step.leaf.ufl_shape)[step.index])
+    return np.float64(float(step.leaf))

@@ -81,12 +81,6 @@ def columns_of_cells(domain: Domain) -> tuple[Indices, Indices]:
     return first, rows
 
 
-def stand_upright(domain: Domain, corners: Array) -> bool:
-    """Return whether each of these simplices, on all ranks, has an edge along time."""
-    places = place_keys(domain, corners.reshape(-1, corners.shape[2])).reshape(corners.shape[:2])
-    return not domain.anywhere(np.diff(np.sort(places), axis=1).all(axis=1))
-
-
 def place_keys(domain: Domain, points: Array) -> Indices:
     """Return a number for each point that depends on its x alone."""
     shares = (points - domain.lower)[:, :-1] / domain.lengths[:-1]

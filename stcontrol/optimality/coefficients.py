@@ -1,6 +1,6 @@
 """One problem on one mesh: its components, the reaction that couples them, and the control."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,8 +16,9 @@ from ..mesh.calculus import apart, joined
 from ..mesh.domain import Domain
 from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
+from ..problem.controls import Actuators, ControlKind
 from ..problem.costs import Cost
-from ..problem.data import takes_the_state
+from ..problem.data import takes_the_place, takes_the_state
 from ..problem.expressions import Derivatives, is_cellwise
 from ..problem.problem import Part, Problem, controls, parts
 from . import offset, upwind
@@ -26,6 +27,7 @@ from .controls.kinds import control_of
 from .costs.density import aims
 from .costs.objective import Objective
 from .laws import Expansion, Laws
+from .lumping import is_lumped
 from .mesh_data import MeshData
 from .ranges import Ranges
 from .sizes import component_sizes
@@ -50,7 +52,12 @@ class Coefficients:
     """
 
     def __init__(
-        self, problem: Problem, domain: Domain, scheme: str = "consistent", from_zero: bool = False
+        self,
+        problem: Problem,
+        domain: Domain,
+        scheme: str = "consistent",
+        from_zero: bool = False,
+        data_on: Callable[[Domain], MeshData] = MeshData,
     ) -> None:
         domain = domain.unbroken
         domain.check_geometry()
@@ -59,7 +66,7 @@ class Coefficients:
         self.problem, self.domain, count = problem, domain, problem.components
         self.space, data = (
             with_components(domain.p1, count),
-            MeshData(domain, only_centres=from_zero),
+            data_on(domain),
         )
         self.components: list[Component] = []
         has_laws = any(
@@ -68,7 +75,8 @@ class Coefficients:
         densities = [cost for cost in problem.costs if isinstance(cost, Cost)]
         first = _initial_state(parts(problem), data) if has_laws or densities else None
         start, leads = first if has_laws else None, [list(aims(k, data, first)) for k in densities]
-        walls = [marker for control in controls(problem) for marker in control.walls]
+        has_means = not is_lumped(domain) and takes_the_place(problem.reaction)
+        has_means = has_means and any(map(_varies_in_cells, controls(problem)))
         for c, part in enumerate(parts(problem)):
             with about(c, count):
                 own_aims = [k[c] for k in leads if domain.anywhere(k[c].where)]
@@ -79,8 +87,9 @@ class Coefficients:
                         f"[{c}]" * (count > 1),
                         from_zero,
                         start,
-                        walls * (c in problem.controlled),
+                        controls(problem) if c in problem.controlled else (),
                         own_aims,
+                        has_means,
                     )
                 )
         self._reactions: dict[Expr, Reaction] = {}
@@ -148,15 +157,8 @@ class Coefficients:
         return min(filter(None, (k.transport.slowest for k in self.components)), default=0.0)
 
     def missed_data(self) -> list[str]:
-        """Return a warning for each shape, source or region that is too fine for the mesh."""
-        texts = [text for component in self.components for text in component.missed_data()]
-        return list(dict.fromkeys(texts + self.missed_control()))
-
-    def missed_control(self) -> list[str]:
-        """Return those warnings for the control alone."""
-        regions = [component.part.control_region for component in self.components]
-        parts = self.control.operator.parts
-        return [text for k in parts for text in k.operator.missed(regions[k.component])]
+        """Return a warning for each datum that is too fine to be integrated."""
+        return list(self.components[0].datum.integrator.doubts.values())
 
     def reaction(self, u: Expr) -> Reaction:
         """Return R and its derivatives, for a state that is measured from the offsets.
@@ -273,6 +275,12 @@ class Coefficients:
             first, now = c.transport.capacity, laws.values.capacity
             found.append(first if now is None else ufl.conditional(ufl.lt(now, first), now, first))
         return found
+
+
+def _varies_in_cells(control: ControlKind) -> bool:
+    """Return whether a control in the cells has shapes, or a gain that is no number."""
+    has_gain = not isinstance(getattr(control, "gain", 1.0), float)
+    return not control.walls and (has_gain or isinstance(control, Actuators))
 
 
 def _initial_state(every: list[Part], data: MeshData) -> fd.Function:

@@ -14,30 +14,32 @@ from ufl.core.expr import Expr
 from .. import arguments
 from ..backend.numbering import summed
 from ..errors import InputError
+from ..integration import supports
+from ..integration.averages import DEGREE, degree_for
+from ..integration.replacement import Fit
 from ..mesh.broken import Broken
 from ..mesh.calculus import apart, joined, time_derivative, upright
 from ..mesh.domain import Face
 from ..mesh.functions import field
 from ..mesh.refinement.thinning import is_thinned
 from ..problem.conditions import Dirichlet, Neumann, Robin
+from ..problem.controls import ControlKind, InitialControl
 from ..problem.data import reaction_variables
 from ..problem.expressions import is_cellwise, plain
 from ..problem.problem import Part
 from . import lumping, offset, upwind, viscosity
-from .fine_data import Probe, lost_region, lost_source
 from .laws import Laws, outflow, within_range
 from .measured import Flags
-from .mesh_data import MeshData, assembled
+from .mesh_data import MeshData, Region, assembled
 from .offset import Known
+from .probe import Probe
 from .transport import Transport
 from .unknowns import Array
 from .walls import Penalised, Wall, find_walls, with_controlled_values
 
-# Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
-# order of a cell's vertices, and so would make results depend on the number of MPI ranks.
-_DEGREE = 5
-_ON_PENTATOPES = 4  # That is symmetric too, exact for a cubic reaction, and has 20 nodes for 30.
-_ON_THE_WAY = 3  # Gauss's rule of so many nodes has that degree 5 too.
+_ON_THE_WAY = 3  # Gauss's rule of so many nodes has the degree 5 of that for data.
+# A value at the vertices follows a datum up to this roughness: a bell with σ of one cell.
+_AT_VERTICES = 0.3
 # That of a Dirichlet wall with a control. u misses its value by about the inverse share.
 _BIOT = 1e7
 # The polygon of a round wall lets in about this share of a flow along it.
@@ -50,10 +52,14 @@ class Component:
     `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
     `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
     `walls`, but there may be `inlets`.
-    A Dirichlet wall among the `controlled_walls` holds by a Robin term, whose α is the `penalty`.
+    A Dirichlet wall on which one of its `controls` acts holds by a Robin term, whose α is the `penalty`.
     `aims` are what further costs ask of u, and count as its targets do.
     `Coefficients` sets `dx_reaction`, `drift` and `viscosity`. `index` follows the name of a datum.
     `transport` has the laws at the `start`: the initial state of all components, at every time.
+
+    A control has one value on each simplex, and so has its gain. Data that it may balance then take
+    their means too: those of the cells if it `has_cell_means`, and those of a wall whose α varies.
+    Lumping does that by itself. `deviations` say how far the targets are from their linear fits.
 
     The unknown is u less the `offset`. So are the initial, wall and target values here, and a
     reaction adds it back. With `from_zero` the offset is zero.
@@ -66,18 +72,24 @@ class Component:
         index: str = "",
         from_zero: bool = False,
         start: Expr | None = None,
-        controlled_walls: Sequence[int | str] = (),
+        controls: Sequence[ControlKind] = (),
         aims: Sequence[Known] = (),
+        has_cell_means: bool = False,
     ) -> None:
         self.part, self.datum, self.index, domain = part, data, index, data.domain
         self.domain, self.walls = domain, find_walls(part.conditions, domain)
         self._wall_data: dict[str, Expr] = {}
-        self.degree = _ON_PENTATOPES if domain.dimension == 3 else _DEGREE
+        self.degree = degree_for(domain.dimension + 2)
         self.dx, self.dx_data = (fd.dx(domain=domain.mesh, degree=k) for k in (2, self.degree))
-        self.ds_data = fd.ds(domain=domain.mesh, degree=_DEGREE)
+        self.ds_data = fd.ds(domain=domain.mesh, degree=DEGREE)
         self.ds = self.ds_data(degree=2) if domain.has_plain_coordinates() else self.ds_data
-        self.transport = Transport(part, data, start)
+        controlled_walls = [marker for control in controls for marker in control.walls]
+        self._has_cell_means = has_cell_means
+        self._has_facet_means = bool(controlled_walls) and not lumping.is_lumped(domain)
+        is_prepared = any(isinstance(control, InitialControl) for control in controls)
+        self.transport = Transport(part, data, start, has_cellwise_capacity=is_prepared)
         self.transport.check_data(self.dx_data)
+        self.transport.check_sizes()
         self.dx_reaction = self.dx
         self.drift: fd.Function | None = None
         self.viscosity: Callable[[Laws], Expr] | None = None
@@ -93,18 +105,20 @@ class Component:
 
         self.initial = self._end_datum("initial", part.initial, "start")
         self.target = data("target", 0 if part.target is None else part.target)
-        self.source = data("source", part.source)
+        self.source = self.in_forms("source", data("source", part.source))
+        region = Region(np.ones(1))
         self.is_observed: Any = float(part.target is not None)
         self.observed: Expr = 1 if self.is_observed else fd.Constant(0)
         self.target_weight: Any = 1.0
         if part.observation_region is not None and part.target is not None:
-            self._in_region = self.is_observed = data.region(
-                "observation_region", part.observation_region
-            )
+            region = data.region("observation_region", part.observation_region, data.cells)
+            self.is_observed = region.shares
         if part.target is not None and not (
             isinstance(part.target_weight, float) and part.target_weight == 1
         ):
-            self.target_weight = data.at_centres("target_weight", part.target_weight)
+            self.target_weight = data.means(
+                "target_weight", part.target_weight, data.cells, within=region.indicator
+            )
             if place := domain.place(self.target_weight < 0, domain.centres()):
                 raise InputError(f"target_weight is negative near {place}")
             self.is_observed = self.is_observed * self.target_weight
@@ -123,11 +137,16 @@ class Component:
             if self.has_varying_offset
             else fd.Constant(self.nodal_offset)
         )
+        self._given_initial, self.deviations = self.initial, dict[str, Expr]()
+        self._least = _AT_VERTICES if self.is_causal else 1
+        first = supports.facets(domain, "start", None)
+        self.initial = data.integrated("initial", self.initial, first, None, "linear", self._least)
         self.initial = self.initial - self.offset
         if part.target is not None:
-            self.target = self.target - self.offset
+            self.target = self._fitted("target", self.target, data.cells, region.indicator)
         if self.terminal_target is not None:
-            self.terminal_target = self.terminal_target - self.offset
+            last = supports.facets(domain, "end", None)
+            self.terminal_target = self._fitted("terminal_target", self.terminal_target, last)
 
     @property
     def has_varying_offset(self) -> bool:
@@ -147,15 +166,14 @@ class Component:
         found = offset.trend(self.domain, known)
         return self.level if found is None else found
 
-    def missed_data(self) -> list[str]:
-        """Return a warning if the mesh loses some of the source or of the observed region."""
-        part, domain = self.part, self.domain
-        texts = lost_source(f"source{self.index}", part.source, domain, self.degree)
-        if part.observation_region is not None and part.target is not None:
-            texts += lost_region(
-                "observation_region", part.observation_region, self._in_region, domain
-            )
-        return texts
+    def in_forms(self, name: str, value: Expr, wall: Wall | None = None, u: Expr = 0) -> Expr:
+        """Return a source or a reaction as the forms take it, or a datum of a wall."""
+        on, has_means = self.datum.cells, self._has_cell_means
+        if wall is not None:
+            on = supports.facets(self.domain, "wall", wall.marker)
+            has_means = self._has_facet_means and wall.has_varying_exchange
+        value = self.datum.integrated(name, value, on)
+        return self.datum.averaged(value, on, u) if has_means else value
 
     def varying(self, state: Expr) -> Laws:
         """Return the laws that depend on the state, as the scheme has them."""
@@ -230,13 +248,14 @@ class Component:
     def first_values(self) -> Array:
         """u₀ less the offset at the nodes of the first level, and zero at all others.
 
-        That is its value at the vertex. One that jumps, or has no value there, gives its mean
-        under the hat, which keeps the heat.
+        That is its value at the vertex. One that is rough, or has no value there, gives its mean
+        under the hat, which keeps the heat. In "causal" so does one that jumps.
         """
         domain, is_first = self.domain, self.domain.facets("start")[1]
         values = np.where(is_first, self.nodal_initial, 0)
-        is_rough = ~np.isfinite(values)
-        if Probe(self.part.initial, domain, x=domain.x).jumps_in_space:
+        is_rough = self._beside_features("initial", self._given_initial, "start", None, self._least)
+        is_rough |= ~np.isfinite(values)
+        if self.is_causal and Probe(self.part.initial, domain, x=domain.x).jumps_in_space:
             is_rough = is_first
         if domain.anywhere(is_rough):
             weight = self.transport.capacity * fd.TestFunction(domain.p1)
@@ -287,14 +306,15 @@ class Component:
     def wall_reaction(self, wall: Wall, u: Expr) -> tuple[Expr, Expr, Expr]:
         """Return r(u), r′(u) and r″(u) of a wall, which are zero if it has no reaction."""
         w, reaction = ufl.variable(self.offset + u), getattr(wall.condition, "reaction", None)
-        value = self.rate(f"{wall.name} reaction", reaction or 0, w, needed=wall.vertices)
+        value = self.rate(f"{wall.name} reaction", reaction or 0, w, wall)
         first = ufl.diff(value, w)
         return plain(value), plain(first), plain(ufl.diff(first, w))
 
-    def rate(self, name: str, reaction: Any, u: Expr, needed: Flags | None = None) -> Expr:
-        """Return a datum of u, or of (u, x, t)."""
+    def rate(self, name: str, reaction: Any, u: Expr, wall: Wall | None = None) -> Expr:
+        """Return a datum of u, or of (u, x, t), in the cells or on a wall."""
+        needed = None if wall is None else wall.vertices
         rate = self.datum.of_the_state(name, reaction, u, reaction_variables, needed=needed)
-        return lumping.with_nodal_references(self.domain, rate)
+        return lumping.with_nodal_references(self.domain, self.in_forms(name, rate, wall, u))
 
     def wall_datum(self, wall: Wall, name: str) -> Expr:
         """Return the "value", "flux" or "alpha" of a wall, for the unknown without its offset."""
@@ -342,11 +362,43 @@ class Component:
         return self.on_facets(wall, upright(self.domain.mesh) * integrand)
 
     def _wall_datum(self, wall: Wall, name: str) -> Expr:
-        """Return a datum as the user gave it. Each is evaluated once."""
+        """Return a datum with its offset. Each is integrated once."""
         if (key := f"{wall.name} {name}") not in self._wall_data:
-            datum, on_facets = getattr(wall.condition, name, 0), name != "value"
-            self._wall_data[key] = self.datum(key, datum, needed=wall.vertices, on_facets=on_facets)
+            self._wall_data[key] = self.in_forms(key, self._at_points(wall, name), wall)
         return self._wall_data[key]
+
+    def _at_points(self, wall: Wall, name: str) -> Expr:
+        datum, key = getattr(wall.condition, name, 0), f"{wall.name} {name}"
+        return self.datum(key, datum, needed=wall.vertices, on_facets=name != "value")
+
+    def _nodal_value(self, wall: Wall) -> Array:
+        """Return a wall's value at the nodes. Where that is rough, they take its means."""
+        domain, value = self.domain, self._at_points(wall, "value")
+        values = domain.at_vertices(lumping.just_inside(domain, value))
+        is_rough = self._beside_features(f"{wall.name} value", value, "wall", wall.marker, 1)
+        if not domain.anywhere(is_rough):
+            return values
+        v, value = fd.TestFunction(domain.p1), self._wall_datum(wall, "value")
+        sums, areas = (assembled(self.on_wall(wall, k * v), domain) for k in (value, 1))
+        return np.where(is_rough & (areas > 0), sums / np.where(areas > 0, areas, 1), values)
+
+    def _beside_features(
+        self, name: str, value: Expr, face: Face, marker: int | None, least: float
+    ) -> Flags:
+        """Return the owned nodes of the facets on which a datum has so much roughness."""
+        domain, on = self.domain, supports.facets(self.domain, face, marker)
+        nodes = domain.on_surface(domain.p1)[domain.surface(face, marker)]
+        return summed(domain.p1, nodes[self.datum.is_rough(name, value, on, least)], 1.0) > 0
+
+    def _fitted(
+        self, name: str, target: Expr, on: supports.Supports, within: Expr | None = None
+    ) -> Expr:
+        """Return a target less the offset, and note its deviation."""
+        fits: tuple[Fit, Fit] = "linear", "linear and spread"
+        fitted, spread = (self.datum.integrated(name, target, on, within, k) for k in fits)
+        if spread != fitted:
+            self.deviations[name] = spread - fitted
+        return fitted - self.offset
 
     @property
     def conductance(self) -> float:
@@ -380,10 +432,7 @@ class Component:
         """Return the initial values, and those of the Dirichlet walls."""
         domain = self.domain
         self._wall_values = {
-            wall.marker: Known.of(
-                wall.vertices,
-                domain.at_vertices(lumping.just_inside(domain, self._wall_datum(wall, "value"))),
-            )
+            wall.marker: Known.of(wall.vertices, self._nodal_value(wall))
             for wall in (*self.walls, *self.inlets)
             if wall.has_value
         }

@@ -27,6 +27,7 @@ from .system import System
 
 # A signal of so many roundings of its offset has four digits, as the default rtol leaves J.
 _FEWEST_ROUNDINGS = 1e4
+_AT_REST = 1e3  # Terms that balance leave so many, where no datum asks for a signal.
 # With latent heat J is within about 1 % up to this roughness, and may be off by 10 % at twice it.
 _ROUGH = 1
 # Where `_too_slow` finds this share of J, half as many steps again lower J by about 5 %.
@@ -89,7 +90,8 @@ def lost_digits(system: System) -> str | None:
     for c, u in zip(k.components, columns, strict=True):
         offset = domain.largest(np.array(c.nodal_offset))
         signal = max(domain.largest(u), c.spread)
-        if 0 < signal < _FEWEST_ROUNDINGS * np.spacing(offset):
+        least = 0 if c.spread else _AT_REST
+        if least * np.spacing(offset) < signal < _FEWEST_ROUNDINGS * np.spacing(offset):
             return (
                 f"Double precision cannot hold the signal: u{c.index} moves by {signal:.1e} at a "
                 f"size of {offset:.3g}, where it is rounded to {np.spacing(offset):.1e}. State the "

@@ -12,19 +12,20 @@ other meshes and in other schemes each function here returns what it is given.
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.classes import Conditional, Grad, SpatialCoordinate, Sum
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..backend.broken import nodes_of
 from ..mesh.broken import Broken
 from ..mesh.domain import Domain
-from ..mesh.functions import field
+from ..mesh.functions import field, is_facetwise
 from ..mesh.pointwise import Formula
-from ..problem.expressions import is_cellwise, is_dg0, plain
+from ..problem.expressions import is_cellwise, is_dg0, plain, rebuilt
 
 # A datum is taken this share of a step inside the step, so a switch at a level counts as there.
 INSIDE = 1e-12
@@ -62,16 +63,16 @@ def with_nodal_references(domain: Domain, rate: Expr) -> Expr:
     """
     if not is_lumped(domain):
         return rate
-    new, outermost = dict[Expr, Expr](), [rate]
+    outermost = [rate]
     for term in outermost:
         outermost += term.ufl_operands if isinstance(term, Sum) else ()
-    for node in unique_post_traversal(rate):
-        operands = [new[k] for k in node.ufl_operands]
+
+    def change(node: Expr, operands: list[Expr]) -> Expr | None:
         if isinstance(node, Sum) and node not in outermost and broken_fields(node):
-            operands = [k if broken_fields(k) else _interpolated(domain, k) for k in operands]
-        is_same = all(a is b for a, b in zip(operands, node.ufl_operands, strict=True))
-        new[node] = node if is_same else node._ufl_expr_reconstruct_(*operands)
-    return new[rate]
+            return Sum(*(k if broken_fields(k) else _interpolated(domain, k) for k in operands))
+        return None
+
+    return rebuilt(rate, change)
 
 
 def on_levels(domain: Domain, value: Expr) -> Expr:
@@ -88,6 +89,20 @@ def on_levels(domain: Domain, value: Expr) -> Expr:
     *x, _ = centres
     coordinates = {SpatialCoordinate(domain.mesh): ufl.as_vector([*x, domain.t])}
     return weights * ufl.replace(plain(value), fields | coordinates)
+
+
+def on_prisms(domain: Domain, value: Expr) -> fd.Function:
+    """Return a datum at the centre of each cell's prism, or without lumping at the cell's own."""
+    if isinstance(domain, Broken) and is_lumped(domain):
+        (points, cells), (first, last) = domain.geometry(), domain.edge_ends
+        middles = (first.dat.data_ro + last.dat.data_ro) / 2
+        middles[:, :-1] = (sum(points[k] for k in cells.T) - middles)[:, :-1] / (
+            domain.dimension + 1
+        )
+        centres = field(first.function_space(), middles)
+        moved = {w: at(w, centres) for w in _linear_fields(value)}
+        value = ufl.replace(plain(value), moved | {SpatialCoordinate(domain.mesh): centres})
+    return fd.Function(domain.dg0).interpolate(value)
 
 
 def at(w: Expr, point: Expr, on_wall: bool = False) -> Expr:
@@ -123,7 +138,9 @@ def depends_on_time(value: Expr) -> bool:
     axes = [
         len(k) - 1 for k in traverse_unique_terminals(value) if isinstance(k, SpatialCoordinate)
     ]
-    return not (formula.axes.isdisjoint(axes) and all(map(is_cellwise, data)))
+    return not (
+        formula.axes.isdisjoint(axes) and all(is_cellwise(k) or is_facetwise(k) for k in data)
+    )
 
 
 def slope_in_time(domain: Broken, datum: Expr) -> Expr:

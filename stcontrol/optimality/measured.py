@@ -1,7 +1,5 @@
 """Carry measured data, which are Functions on any mesh or Sampled arrays, to a mesh of Q."""
 
-from collections.abc import Callable
-
 import firedrake as fd
 import numpy as np
 import ufl
@@ -14,6 +12,8 @@ from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
+from ..integration.features import Measured
+from ..integration.knots import knots_of_a_function, knots_of_a_grid
 from ..mesh.arrays.simplices import Array, single_slack
 from ..mesh.domain import Domain
 from ..mesh.functions import (
@@ -104,24 +104,26 @@ def carried(
     return field(domain.space(shape, is_cellwise=is_cellwise), np.nan_to_num(values))
 
 
-def sampler(datum: fd.Function, domain: Domain) -> Callable[[Array], Array]:
-    """Return a function that gives a checked Function's values at an array of axes × points.
+def source_of(datum: fd.Function | Sampled, value: Expr, domain: Domain) -> Measured | None:
+    """Return what gives a datum at any point, if its `carried` value may have lost some of it."""
+    if not isinstance(value, fd.Function) or lives_on_facets(value):
+        return None
 
-    The points are the last axis of its result, which is zero outside the Function's mesh.
-    """
-    if len(datum.subfunctions) > 1 or isinstance(datum.dat.data_ro, tuple):
-        parts = [(sampler(k, domain), int(np.prod(k.ufl_shape))) for k in datum.subfunctions]
-        return lambda points: np.vstack([at(points).reshape(size, -1) for at, size in parts])
-    if datum.ufl_element().family() == "Real":
-        return lambda _: np.reshape(datum.dat.data_ro, datum.ufl_shape)
+    def points_last(values: Array) -> Array:
+        return np.moveaxis(np.nan_to_num(values).reshape(len(values), *value.ufl_shape), 0, -1)
+
+    if isinstance(datum, Sampled):
+        axes, knots = len(datum.axes), knots_of_a_grid(capped(datum.values), datum.axes, domain)
+        return Measured(lambda k: points_last(on_grid(datum, k[:axes].T)), axes, knots, False)
     mesh = datum.function_space().mesh()
-    datum = as_polynomials(filled(plain_copy(datum if mesh is domain.mesh else as_computed(datum))))
-
-    def at(points: Array) -> Array:
-        values = _searched(datum, points.T[:, : coordinate_count(mesh)], domain)
-        return np.moveaxis(np.nan_to_num(values).reshape(points.shape[1], *datum.ufl_shape), 0, -1)
-
-    return at
+    if mesh is domain.mesh or mesh.extruded:
+        return None
+    function = as_polynomials(filled(plain_copy(as_computed(datum))))
+    function.dat.data[:] = capped(function.dat.data_ro)
+    axes, knots = coordinate_count(mesh), knots_of_a_function(function, domain)
+    return Measured(
+        lambda k: points_last(_searched(function, k[:axes].T, domain)), axes, knots, True
+    )
 
 
 def _from_wall(name: str, datum: fd.Function, domain: Domain, needed: Flags | None) -> Expr:

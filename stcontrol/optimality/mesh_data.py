@@ -1,8 +1,9 @@
 """The data of a problem on one mesh, as UFL or as a value for each cell."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -12,6 +13,12 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..errors import InputError
+from ..integration import supports
+from ..integration.averages import assembled_means, averages
+from ..integration.features import Measured
+from ..integration.layers import conducting
+from ..integration.replacement import Fit, Integrator, with_each_datum
+from ..integration.supports import Classes, Supports
 from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
 from ..mesh.functions import field
@@ -19,22 +26,37 @@ from ..mesh.levels import marked
 from ..mesh.markers import marked_cells, material_numbers
 from ..mesh.pointwise import Formula
 from ..problem import data
-from ..problem.expressions import with_numbers_apart, without_overflow
+from ..problem.expressions import is_cellwise, with_numbers_apart, without_overflow
 from ..problem.materials import ByMaterial
 from ..problem.sampled import Sampled
-from .measured import Flags, carried, on_grid
+from .lumping import on_prisms
+from .measured import Flags, carried, source_of
+
+_SLIVER = 1e-9  # A smaller share of a cell is round-off.
+
+
+class Region(NamedTuple):
+    """The `shares` that it covers of some simplices. One that may cut them has an `indicator`."""
+
+    shares: Array
+    indicator: Expr | None = None
 
 
 class MeshData:
     """Evaluates data on a mesh. Measured ones are carried over once. `given` has all results.
 
-    With `only_centres`, actuators do not look at their data within the cells.
+    A call returns a datum as it is at points. Forms take what `integrated` makes of that.
+    A mesh that `is_coarse` only gives a start.
     """
 
-    def __init__(self, domain: Domain, *, only_centres: bool = False) -> None:
-        self.domain, self.only_centres = domain, only_centres
+    knows_cores = True  # Whether a bound that jumps in space goes by each actuator's core.
+
+    def __init__(self, domain: Domain, *, is_coarse: bool = False) -> None:
+        self.domain, self.cells = domain, supports.cells(domain)
         self._carried: dict[tuple[object, ...], tuple[Expr, object, object]] = {}
         self._materials: dict[tuple[object, ...], fd.Function] = {}
+        self._measured: dict[fd.Function, Measured] = {}
+        self.integrator = Integrator(domain, self._measured, is_hasty=is_coarse)
         self.given: list[Expr] = []
 
     @property
@@ -92,16 +114,69 @@ class MeshData:
             return self._by_material(name, datum, kind, needed, variables)
         return self(name, datum, kind=kind, needed=needed, on_facets=on_facets, **variables(datum))
 
-    def at_centres(
-        self, name: str, datum: Any, kind: data.Kind = "scalar", **variables: Expr
+    def integrated(
+        self,
+        name: str,
+        value: Expr,
+        on: Supports,
+        within: Expr | None = None,
+        fit: Fit = "mean",
+        least: float = 1,
+    ) -> Expr:
+        """Return an expression whose integrals by the rule for data are those of this one."""
+        return self.integrator.replaced(name, value, on, within, fit, least)
+
+    @contextmanager
+    def in_full(self) -> Iterator[None]:
+        """Integrate in full also on a coarse mesh, as for the shapes that all else hangs on."""
+        is_hasty, self.integrator.is_hasty = self.integrator.is_hasty, False
+        yield
+        self.integrator.is_hasty = is_hasty
+
+    def is_rough(self, name: str, value: Expr, on: Supports, least: float) -> Flags:
+        """Return on which simplices that changes it."""
+        return self.integrator.is_rough(name, value, on, least)
+
+    def averaged(self, value: Expr, on: Supports, u: Expr = 0) -> Expr:
+        """Return an integrated expression with one value on each simplex for all that is not u."""
+        state = extract_coefficients(ufl.as_ufl(u))
+
+        def change(datum: Expr) -> Expr:
+            def work() -> fd.Function:
+                return on.function(slice(None), assembled_means(datum, on))
+
+            key = Formula(datum).signature
+            return datum if is_cellwise(datum) else self.integrator.once(work, "mean", key, on)
+
+        return with_each_datum(value, lambda k: k not in state, change)
+
+    def by_prisms(self, name: str, value: Expr) -> Expr:
+        """Return a datum with one value on each prism, or on each cell if there are none."""
+        if is_cellwise(value):
+            return value
+        return on_prisms(self.domain, self.integrated(name, value, self.cells, fit="plain mean"))
+
+    def conducting(self, name: str, law: Expr) -> Expr:
+        """Return a diffusion as the forms take it."""
+        return conducting(self.integrator, name, law, self.cells)
+
+    def means(
+        self,
+        name: str,
+        datum: Any,
+        on: Supports,
+        kind: data.Kind = "scalar",
+        within: Expr | None = None,
+        classes: Classes | None = None,
+        **options: Any,
     ) -> Array:
-        """Return the value at the centre of each owned cell."""
-        domain, value = self.domain, self(name, datum, kind=kind, **variables)
-        if isinstance(datum, Sampled):  # Its values at the vertices would blur a mask.
-            values = on_grid(datum, domain.centres()[:, : len(datum.axes)])
-        else:
-            values = np.array(fd.Function(domain.dg0).interpolate(value).dat.data_ro)
-        return checked_values(name, values, kind, domain, domain.centres)
+        """Return the mean of a datum on each simplex. See `averages`, and a call's `options`."""
+        value = self(name, datum, kind=kind, **options)
+        values = averages(self.integrator, name, value, on, within, classes)
+        if kind == "bound" and self.domain.anywhere(is_mixed := np.abs(values) > data.INFINITE):
+            values = np.where(is_mixed, assembled_means(value, on, 1), values)
+        chosen = slice(None) if classes is None else classes.first
+        return checked_values(name, values, kind, self.domain, lambda: on.centres()[chosen])
 
     def indicator(self, name: str, region: Any) -> Expr:
         """Return 1 where a function of (x, t) gives a true condition, and 0 elsewhere."""
@@ -109,19 +184,26 @@ class MeshData:
         holds = self(name, region, kind="condition", x=ufl.as_vector(x), t=t)
         return ufl.conditional(holds, 1.0, 0.0)
 
-    def region(self, name: str, region: Any) -> Flags:
-        """Return which owned cells belong to a region, which may not be empty."""
-        domain = self.domain
+    def region(self, name: str, region: Any, on: Supports, **options: Any) -> Region:
+        """Return a region that is no list of markers, or a list on the cells. It is not empty."""
         if isinstance(region, tuple):
             inside = self._by_markers(lambda mesh: marked_cells(name, mesh, region)) > 0.5
-        elif isinstance(region, Expr | Sampled):
-            inside = self.at_centres(name, region) > 0.5
+            found = Region(1.0 * inside)
         else:
-            flags = fd.Function(domain.dg0).interpolate(self.indicator(name, region))
-            inside = flags.dat.data_ro > 0.5
-        if not domain.anywhere(inside):
-            raise InputError(f"{name} is empty: it holds the centre of no cell of this mesh")
-        return inside
+            found = self._covered(name, region, on, options)
+        if not self.domain.anywhere(found.shares > 0):
+            piece = "cell" if on.face is None else "facet on which the control acts"
+            raise InputError(f"{name} is empty: it covers no part of any {piece}")
+        return found
+
+    def _covered(self, name: str, region: Any, on: Supports, options: dict[str, Any]) -> Region:
+        if isinstance(region, Expr | Sampled):
+            inside = ufl.conditional(self(name, region, **options) > 0.5, 1.0, 0.0)
+        else:
+            inside = self.indicator(name, region)
+        shares = np.clip(averages(self.integrator, name, inside, on), 0, 1)
+        shares = np.where(np.abs(shares - shares.round()) < _SLIVER, shares.round(), shares)
+        return Region(shares, inside if self.domain.anywhere(shares % 1 > 0) else None)
 
     def _by_markers(self, values: Callable[[fd.MeshGeometry], Any]) -> Array:
         """Return on each owned cell what this function finds from a mesh's cell markers."""
@@ -179,6 +261,8 @@ class MeshData:
                 name, datum, self.domain, needed, on_facets=on_facets, is_bound=is_bound
             )
             self._carried[key] = value, datum, needed
+            if source := source_of(datum, value, self.domain):
+                self._measured[value] = source
         return self._carried[key][0]
 
 

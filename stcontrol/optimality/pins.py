@@ -94,7 +94,7 @@ def _state_pins(k: Component, scheme: str) -> tuple[NDArray[np.bool_], NDArray[n
         if isinstance(wall.condition, Dirichlet):
             pin(f"{wall.name} value", k.nodal_value(wall), wall.vertices)
     if scheme in ("paper", TRANSPOSED):
-        pin("initial", k.nodal_initial, domain.facets("start")[1])
+        pin("initial", k.first_values, domain.facets("start")[1])
     return pinned, values
 
 

@@ -1,5 +1,6 @@
 """The discrete optimality system on one mesh, as Newton's method sees it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -32,7 +33,7 @@ from .controls.penalty import Linearised, Penalty
 from .costs.objective import Objective
 from .iterate import Iterate
 from .measured import Flags
-from .mesh_data import assembled
+from .mesh_data import MeshData, assembled
 from .nonlinearity import Nonlinearity
 from .pins import adjoint_pins, state_pins
 from .sweep import Slabs
@@ -62,13 +63,18 @@ class System:
     budget: Budget | None
 
     def __init__(
-        self, problem: Problem, domain: Domain, scheme: str, from_zero: bool = False
+        self,
+        problem: Problem,
+        domain: Domain,
+        scheme: str,
+        from_zero: bool = False,
+        data_on: Callable[[Domain], MeshData] = MeshData,
     ) -> None:
         self.problem = problem
         self.scheme = scheme
         self.comm = domain.comm
         with phase("data"):
-            self.coefficients = k = Coefficients(problem, domain, scheme, from_zero)
+            self.coefficients = k = Coefficients(problem, domain, scheme, from_zero, data_on)
             self.domain = domain = k.domain
             self.stiffness = k.stiffness
             self.space = with_components(domain.p1, WIDTH * problem.components)
@@ -114,6 +120,9 @@ class System:
         self.cold_residual = self.residual()
         Unknowns.of(self.cold_residual).adjoint[:] -= self._pull_of_the_bounds
         if domain.anywhere(~np.isfinite(self.cold_residual)):
+            for part in k.control.operator.parts:
+                if part.feedback is not None:
+                    part.feedback.check(self.iterate.u)
             raise InputError(
                 "reaction or its derivative evaluates to NaN or infinity at the initial values, at "
                 "the Dirichlet values or between them. It must be smooth for all u."

@@ -23,17 +23,29 @@ class Transport:
 
     Those that are `of_the_state` are taken at `state`, which has its offsets. `fixed` has the
     others. `least` is a conductivity κ, and `diffusivity` is κ/c, which sets the time scales.
+    It `has_cellwise_capacity` if a control sets the first state, whose heat has one value on a facet.
     """
 
     def __init__(
-        self, part: Part, mesh_data: MeshData, state: Expr | None, fixed: Laws | None = None
+        self,
+        part: Part,
+        mesh_data: MeshData,
+        state: Expr | None,
+        fixed: Laws | None = None,
+        *,
+        has_cellwise_capacity: bool = False,
     ) -> None:
         self._part, self._data, self._domain = part, mesh_data, mesh_data.domain
         given = Laws(*(getattr(part, name) for name in Laws._fields))
         self.of_the_state = [name for name, law in given.present() if data.takes_the_state(law)]
+        names = [] if fixed else [k for k, _ in given.present() if k not in self.of_the_state]
+        self._at_points = Laws(**{k: self._datum(k, getattr(given, k)) for k in names})
         self.fixed = fixed or Laws(
-            **{k: self._datum(k, law) for k, law in given.present() if k not in self.of_the_state}
+            **{k: self._integrated(k, law) for k, law in self._at_points.present()}
         )
+        if has_cellwise_capacity and "capacity" in names:
+            capacity = mesh_data.by_prisms("capacity", self._at_points.capacity)
+            self.fixed = self.fixed._replace(capacity=capacity)
         self.laws = self.fixed._replace(**dict(self.varying(state).present()))
         self.capacity, self.velocity, self.diffusion = self.laws
 
@@ -42,7 +54,9 @@ class Transport:
         names, law = self.of_the_state, self._data.of_the_state
         return Laws(
             **{
-                k: law(k, getattr(self._part, k), state, data.law_variables, KINDS[k])
+                k: self._integrated(
+                    k, law(k, getattr(self._part, k), state, data.law_variables, KINDS[k])
+                )
                 for k in names
             }
         )
@@ -62,7 +76,7 @@ class Transport:
         def by_vertex(integrand: Expr) -> Array:
             return assembled(integrand * fd.TestFunction(domain.p1) * dx, domain)
 
-        for name, law in self.fixed.present():
+        for name, law in self._at_points.present():
             if self.is_number(name) or _is_settled(name, getattr(self._part, name)):
                 continue
             # Not the square, in which the compiler would cancel the root of a negative number.
@@ -70,6 +84,24 @@ class Transport:
             for quality, holds in qualities(law).items() if name != "velocity" else ():
                 if place := domain.place(by_vertex(ufl.conditional(holds, 0.0, 1.0)) > 0):
                     raise InputError(f"{name} is not {quality} near {place}")
+
+    def check_sizes(self) -> None:
+        """Raise unless the laws at the first state leave the time scales a meaning."""
+        for name, values in ("capacity", self.capacities), ("diffusion", self.least):
+            if name == "diffusion" and self._part.is_without_diffusion:
+                continue
+            values = np.broadcast_to(values, len(self._domain.cell_volumes()))
+            is_bad = ~((values > 1 / data.LARGEST) & (values < data.LARGEST))
+            if self._domain.anywhere(is_bad):
+                value = self._domain.comm.allreduce(values[is_bad][:1].tolist())[0]
+                place = self._domain.place(is_bad, self._domain.centres())
+                fault = (
+                    f"beyond {data.LARGEST:g} or its inverse. Use other units"
+                    if value > 0
+                    else "not positive"
+                )
+                when = " at the initial value" * (name in self.of_the_state)
+                raise InputError(f"{name} is {value:g}{when} near {place}, which is {fault}")
 
     @cached_property
     def cellwise(self) -> Expr:
@@ -142,6 +174,11 @@ class Transport:
         return (
             fd.Constant(law) if isinstance(law, float) else self._data(name, law, kind=KINDS[name])
         )
+
+    def _integrated(self, name: str, law: Expr) -> Expr:
+        if name == "diffusion":
+            return self._data.conducting(name, law)
+        return self._data.integrated(name, law, self._data.cells)
 
     def _mean(self, values: float | Array) -> float:
         if isinstance(values, float):

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
+from .. import arguments
 from ..backend.labels import facets_with, has_inner_facets
 from ..errors import InputError
 from ..mesh.arrays.simplices import distinct
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
 from ..problem.conditions import Boundary, Condition, Dirichlet, Robin
-from ..problem.data import Datum
+from ..problem.data import Datum, takes_the_place
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,15 @@ class Wall:
     def name(self) -> str:
         """How a message refers to this part."""
         return "boundary" if self.marker is None else f"boundary[{self.marker}]"
+
+    @property
+    def has_varying_exchange(self) -> bool:
+        """Whether what multiplies u in its condition may vary along it."""
+        alpha, reaction = (
+            getattr(self.condition, "alpha", 0),
+            getattr(self.condition, "reaction", None),
+        )
+        return not arguments.is_constant(alpha) or takes_the_place(reaction)
 
     @property
     def has_value(self) -> bool:

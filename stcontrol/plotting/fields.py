@@ -102,13 +102,14 @@ def masked_cut(
     """Draw a `cut` on the cells where the mask is not zero."""
     domain = domain_of(field)
     patch, t = view(domain, [field] if mask is None else [field, mask], t, plane)
-    default = common_limits(field)
+    default, patches = common_limits(field), (*_along_the_wall(domain, field, t, plane), patch)
     with together(domain.comm):
         scale, ax = colour_scale(default if limits is None else limits, cmap), checked_axes(ax)
         if not is_facetwise(field):
             ax.patch.set(hatch="////", edgecolor=ZERO)  # Or a hole would look like zero.
         if is_cellwise(field):
-            _flat(ax, patch, patch.values[0], scale)
+            for own in patches:
+                _flat(ax, own, own.values[0], scale)
         elif mask is None:
             _smooth(ax, patch, scale)
         else:
@@ -141,9 +142,7 @@ def active_sets(
         chosen = chosen_plane(domain, plane, solution.control, t)
         field = scalar_field(field, control_entry(solution, component))
         patch, t = view(domain, [field], t, chosen)
-        numbers: NDArray[Any] = patch.values[0]
-        if stored is None:
-            numbers = set_numbers(numbers, solution.parameters["bounds"])
+        patches = *_along_the_wall(domain, field, t, chosen), patch
     with together(domain.comm):
         ax = checked_axes(ax)
         if legend:
@@ -154,7 +153,11 @@ def active_sets(
             rows(ax, plan.times, of_component(solution, plan.sets, component) - ZERO_SET, scale)
             set_title(ax, title, "active sets")
             return ax
-        _flat(ax, patch, numbers.astype(float) - ZERO_SET, scale)
+        for own in patches:
+            numbers: NDArray[Any] = own.values[0]
+            if stored is None:
+                numbers = set_numbers(numbers, solution.parameters["bounds"])
+            _flat(ax, own, numbers.astype(float) - ZERO_SET, scale)
         return finish(ax, domain, t, title, "active sets", chosen)
 
 
@@ -169,6 +172,15 @@ def view(
     if t is None:
         raise InputError(f"t: a picture for d = {domain.dimension} needs the time of its cut")
     return planes.cut(domain, fields, t, plane), t
+
+
+def _along_the_wall(
+    domain: Domain, field: fd.Function, t: float | None, plane: Plane | None
+) -> list[Patch]:
+    """Return the facets that lie in the plane, of a field on the wall."""
+    if plane is None or not is_facetwise(field):
+        return []
+    return [planes.cut(domain, [field], t, plane, True)]
 
 
 def finish(

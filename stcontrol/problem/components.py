@@ -136,12 +136,12 @@ def _for_all(name: str, listed: Any, count: int, controlled: Sequence[int]) -> A
 
 
 def _is_list(value: object) -> bool:
-    return isinstance(value, tuple | list) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return isinstance(arguments.unwrapped(value), tuple | list | np.ndarray)
 
 
 def _has_entries(name: str, datum: Any, count: int) -> bool:
     """Tell a list over the components from a datum that is a list itself."""
-    if not _is_list(datum) or (count == 1 and len(datum) != 1):
+    if not _is_list(datum := arguments.unwrapped(datum)) or (count == 1 and len(datum) != 1):
         return False
     if isinstance(datum, Each):
         return True
@@ -164,7 +164,7 @@ def _counted(name: str, datum: Any, count: int) -> list[Any]:
             f"{name} has {len(datum)} entries, and the problem has components={count}. "
             "Give one for each component, or one datum for all."
         )
-    return list(map(arguments.unwrapped, datum))
+    return list(map(arguments.unwrapped, arguments.unwrapped(datum)))
 
 
 def _split(name: str, datum: Any, count: int) -> list[Any]:

@@ -168,6 +168,7 @@ class Actuators(ControlKind):
         return self.wall or ()
 
     def _checked_cost(self, name: str, given: Any, check: Check) -> Any:
+        given = arguments.unwrapped(given)
         entries = arguments.sequence(given.tolist() if isinstance(given, np.ndarray) else given)
         is_one_pair = check is checked_bounds and not any(map(arguments.sequence, entries or ()))
         if entries is None or is_one_pair:

@@ -52,7 +52,8 @@ class Sensors(CostKind):
     """½ Σⱼ weightⱼ ∫ (u(xⱼ, t) − yⱼ(t))² dt, for the `points` xⱼ and one `component` of u.
 
     `values` has a row for each of the rising `times`, and a column for each point. yⱼ is linear
-    between its readings, and a span that touches a NaN is left out. All arguments are copied.
+    between its readings, and a span that touches a NaN is left out. A reading with no neighbour
+    holds for half of the spans beside it. All arguments are copied.
     """
 
     def __init__(
@@ -107,8 +108,8 @@ class Sensors(CostKind):
         ):
             if is_bad.any():
                 raise InputError(f"Sensors: {name}{np.argwhere(is_bad)[0].tolist()} {fault}")
-        if np.all(np.isnan(self.values[1:] + self.values[:-1]) | (self.weight == 0)):
-            raise InputError("Sensors: no sensor with a weight has two readings in a row")
+        if np.all(np.isnan(self.values) | (self.weight == 0)):
+            raise InputError("Sensors: no sensor with a weight has a reading")
 
 
 def checked_costs(given: Any, components: int) -> tuple[CostKind, ...]:
@@ -122,20 +123,7 @@ def checked_costs(given: Any, components: int) -> tuple[CostKind, ...]:
 
 
 def _table(name: str, given: Any) -> Table:
-    """Return a copy in floats. None, a masked entry and pandas's NA become NaN."""
-    try:
-        if hasattr(given, "to_numpy") and np.asarray(given).dtype.kind not in "mM":
-            given = given.to_numpy(dtype=object, na_value=np.nan)
-        array: Any = np.ma.asarray(arguments.number(given))
-        if array.dtype.kind in "mM":
-            raise TypeError("it holds dates or durations. Convert them to the mesh's unit of time")
-        if array.dtype.kind not in "biufO":
-            raise TypeError(f"it holds {array.dtype}")
-        table = np.array(array.astype(float).filled(np.nan))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Sensors: {name} is no table of real numbers: {error}") from None
-    table.flags.writeable = False
-    return table
+    return arguments.table(f"Sensors: {name}", given)
 
 
 def _checked_times(times: Table) -> Table:

@@ -17,10 +17,13 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from .. import arguments
 from ..errors import InputError
 from ..mesh.calculus import joined, split_coordinates
+from .derivable import check_continuous, check_pointwise
+from .expressions import without_own_variables
 from .materials import ByMaterial, leaves
 from .sampled import Sampled
 
 _DIMENSIONS = (1, 2, 3)
+_TRANSPORT = "capacity", "diffusion", "velocity"  # These may jump in u, as where a solid melts.
 
 Datum: TypeAlias = float | Expr | Sampled | Callable[..., Any] | Mapping[Any, Any]
 """A number, a Firedrake Constant or Function, a Sampled array, or a function that returns UFL.
@@ -31,6 +34,8 @@ A bound is a scalar that may be infinite."""
 # Kernels are compiled for finite numbers, so this stands in for an infinite bound, which stays
 # beyond `INFINITE` when it is weighted or scaled.
 _CAP, INFINITE = 1e300, 1e200
+LARGEST = 1e100
+"""Of a law. The solver takes its square, times those of other sizes."""
 
 
 class _Miscount(Exception):
@@ -55,7 +60,9 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
     value = _expression(call, value, kind, meshes)
     dimensions = [len(variables["x"])] if "x" in variables else _DIMENSIONS
     check_shape(call, value.ufl_shape, kind, dimensions)
-    return value
+    if "u" in variables:
+        check_pointwise(call, value, variables["u"])
+    return without_own_variables(value, *variables.values())
 
 
 def capped(values: Any) -> Any:
@@ -70,11 +77,22 @@ def store(frozen: object, **fields: object) -> None:
 
 
 def checked(
-    name: str, datum: object, variables: tuple[str, ...], kind: Kind = "scalar", components: int = 1
+    name: str,
+    datum: object,
+    variables: tuple[str, ...],
+    kind: Kind = "scalar",
+    components: int = 1,
+    *,
+    may_jump: bool = False,
 ) -> Any:
-    """Return `datum` if it is a value, or a function of `variables`, that works for some d."""
+    """Return `datum` if it is a value, or a function of `variables`, that works for some d.
+
+    Unless it `may_jump`, it is continuous in u.
+    """
     if isinstance(datum, Mapping):
-        check = partial(checked, variables=variables, kind=kind, components=components)
+        check = partial(
+            checked, variables=variables, kind=kind, components=components, may_jump=may_jump
+        )
         return ByMaterial.checked(name, datum, check)
     if isinstance(datum, Sampled):
         check_shape(name, datum.shape, kind, _DIMENSIONS)
@@ -103,14 +121,20 @@ def checked(
         raise InputError(f"{name} has the wrong arguments: expected {expected}, got {found}")
     errors = []
     for cell, dimension in ((ufl.pentatope, 4), (ufl.tetrahedron, 3), (ufl.triangle, 2)):
-        x, t = split_coordinates(ufl.Mesh(finat.ufl.VectorElement("P", cell, 1, dim=dimension)))
+        mesh = ufl.Mesh(finat.ufl.VectorElement("P", cell, 1, dim=dimension))
+        x, t = split_coordinates(mesh)
         symbols = {"x": x, "t": t, "u": joined([ufl.variable(t) for _ in range(components)])}
         try:
             evaluate(name, datum, kind=kind, **{key: symbols[key] for key in variables})
         except InputError as error:
             errors.append(error)
-        else:
-            return datum
+            continue
+        if "u" in variables and not may_jump:
+            others = {key: symbols[key] for key in variables[1:]}
+            check_continuous(
+                name, lambda u, k=others: evaluate(name, datum, u=u, **k), mesh, components
+            )  # type: ignore[misc]
+        return datum
     # An error that only comes of trying the wrong d is not the user's.
     raise min(errors, key=lambda k: _is_miscounted(k.__cause__))
 
@@ -135,6 +159,11 @@ def takes_the_state(law: object) -> bool:
     return any(map(_takes_the_state, leaves(law)))
 
 
+def takes_the_place(reaction: object) -> bool:
+    """Return whether a reaction is a function of (u, x, t), in any material."""
+    return any(len(reaction_variables(k)) > 1 for k in leaves(reaction))
+
+
 def law_variables(law: object) -> tuple[str, ...]:
     """Return the names of the arguments of a coefficient that may depend on the state."""
     return reaction_variables(law) if _takes_the_state(law) else ("x", "t")
@@ -146,7 +175,7 @@ def checked_law(name: str, law: Any, kind: Kind, components: int) -> Any:
         expected = f"a function of (u), (x, t) or (u, x, t), got {inspect.signature(law)}"
         raise InputError(f"{name} has the wrong arguments: expected {expected}")
     try:
-        return checked(name, law, variables, kind, components)
+        return checked(name, law, variables, kind, components, may_jump=name.startswith(_TRANSPORT))
     except InputError as error:
         if variables != ("u",) or not _is_named(law, 0, "x"):
             raise
@@ -253,14 +282,20 @@ def _is_array(value: object) -> bool:
 
 
 def _holds_ufl(value: Any) -> bool:
-    return any(map(_holds_ufl, value)) if _is_array(value) else isinstance(value, Expr)
+    return (
+        any(map(_holds_ufl, arguments.unwrapped(value)))
+        if _is_array(value)
+        else isinstance(value, Expr)
+    )
 
 
 def _numbers(name: str, array: Any) -> Any:
     """Return a vector or a matrix of numbers as tuples."""
     if not _is_array(array):
         return arguments.real(name, array)
-    rows = tuple(_numbers(f"{name}[{i}]", item) for i, item in enumerate(array))
+    rows = tuple(
+        _numbers(f"{name}[{i}]", item) for i, item in enumerate(arguments.unwrapped(array))
+    )
     if len(set(map(np.shape, rows))) > 1:
         raise InputError(f"{name} has rows of different lengths")
     return rows

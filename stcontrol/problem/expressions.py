@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import firedrake as fd
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
@@ -52,21 +52,47 @@ def is_dg0(element: Any) -> bool:
     return bool(element.family() == "Discontinuous Lagrange" and element.degree() == 0)
 
 
+def rebuilt(value: Expr, change: Callable[[Expr, list[Expr]], Expr | None]) -> Expr:
+    """Return an expression whose nodes have had their `change`, given their new operands."""
+    new: dict[Expr, Expr] = {}
+    for node in unique_post_traversal(value):
+        operands = [new[operand] for operand in node.ufl_operands]
+        if (own := change(node, operands)) is not None:
+            new[node] = own
+        elif all(map(is_, operands, node.ufl_operands)):
+            new[node] = node
+        else:
+            new[node] = node._ufl_expr_reconstruct_(*operands)
+    return new[value]
+
+
 def plain(value: Expr) -> Expr:
     """Work out the derivatives, and drop the variables.
 
     Each variable has a label of its own, for which Firedrake would build and keep a new kernel.
     """
-    value, new = expand_derivatives(value), dict[Expr, Expr]()
-    for node in unique_post_traversal(value):
-        operands = [new[operand] for operand in node.ufl_operands]
-        if isinstance(node, classes.Variable):
-            new[node] = operands[0]
-        elif all(a is b for a, b in zip(operands, node.ufl_operands, strict=True)):
-            new[node] = node
-        else:
-            new[node] = node._ufl_expr_reconstruct_(*operands)
-    return new[value]
+    return _without_variables(expand_derivatives(value), set())
+
+
+def without_own_variables(value: Expr, *given: Expr) -> Expr:
+    """Do so for the variables that a user's function has made, beside those that it was given."""
+    kept = {k for own in given for k in _variables(own)}
+    return (
+        value if _variables(value) <= kept else _without_variables(expand_derivatives(value), kept)
+    )
+
+
+def _variables(value: Expr) -> set[Expr]:
+    return {k.label() for k in unique_post_traversal(value) if isinstance(k, classes.Variable)}
+
+
+def _without_variables(value: Expr, kept: set[Expr]) -> Expr:
+    def change(node: Expr, operands: list[Expr]) -> Expr | None:
+        return (
+            operands[0] if isinstance(node, classes.Variable) and node.label() not in kept else None
+        )
+
+    return rebuilt(value, change)
 
 
 class Derivatives(NamedTuple):
@@ -90,17 +116,14 @@ class Derivatives(NamedTuple):
 
 
 def without_overflow(value: Expr) -> Expr:
-    """Clip the argument of each tanh where that is flat. UFL's derivative overflows at 355."""
-    new: dict[Expr, Expr] = {}
-    for node in unique_post_traversal(value):
-        operands = [new[operand] for operand in node.ufl_operands]
-        if isinstance(node, classes.Tanh):
-            new[node] = ufl.tanh(ufl.max_value(ufl.min_value(operands[0], _FLAT), -_FLAT))
-        elif isinstance(node, classes.Variable) or all(map(is_, operands, node.ufl_operands)):
-            new[node] = node
-        else:
-            new[node] = node._ufl_expr_reconstruct_(*operands)
-    return new[value]
+    """Clip each tanh of a Function where it is flat. UFL's derivative overflows at 355."""
+
+    def change(node: Expr, operands: list[Expr]) -> Expr | None:
+        if isinstance(node, classes.Tanh) and extract_coefficients(node):
+            return ufl.tanh(ufl.max_value(ufl.min_value(operands[0], _FLAT), -_FLAT))
+        return node if isinstance(node, classes.Variable) else None
+
+    return rebuilt(value, change)
 
 
 def with_numbers_apart(value: Expr) -> Expr:

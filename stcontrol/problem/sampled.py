@@ -1,11 +1,11 @@
 """Measured data: a NumPy array on a regular grid."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .. import arguments
 from ..errors import InputError
 
 
@@ -18,7 +18,9 @@ class Sampled:
     """
 
     def __init__(self, values: ArrayLike, axes: Sequence[ArrayLike] | ArrayLike) -> None:
-        if not isinstance(axes, Sequence | np.ndarray) or isinstance(axes, str) or not len(axes):
+        if not isinstance(axes := arguments.unwrapped(axes), tuple | list | np.ndarray) or not len(
+            axes
+        ):
             raise InputError(f"Sampled: axes={axes!r} must be a list with an array for each axis")
         given = [axes] if np.isscalar(axes[0]) else list(axes)
         self.axes = tuple(_axis(f"axes[{i}]", axis) for i, axis in enumerate(given))
@@ -54,15 +56,7 @@ class Sampled:
 
 
 def _numbers(name: str, given: object) -> NDArray[np.float64]:
-    try:
-        array: Any = np.ma.asarray(given)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"Sampled: {name} is no array: {error}") from None
-    if array.dtype.kind not in "biuf":
-        raise InputError(f"Sampled: {name} must hold real numbers, not {array.dtype}")
-    numbers = np.array(array.astype(float).filled(np.nan))
-    numbers.flags.writeable = False
-    return numbers
+    return arguments.table(f"Sampled: {name}", given)
 
 
 def _axis(name: str, given: object) -> NDArray[np.float64]:

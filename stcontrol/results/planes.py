@@ -18,6 +18,8 @@ from ..mesh.functions import components_of, is_facetwise
 from ..ranks import together
 from .fields import Patch, at_corners, straddling
 
+_ALONG = 1e-6  # Of Ω. A wall that is flat in single precision is this near to its plane.
+
 
 class Plane(NamedTuple):
     """The points of a body that have this `position` along an `axis`."""
@@ -63,18 +65,28 @@ def checked_times(domain: Domain, times: object) -> list[float]:
 
 @_for_vectors
 def cut(
-    domain: Domain, functions: Sequence[fd.Function], t: object, plane: Plane | None = None
+    domain: Domain,
+    functions: Sequence[fd.Function],
+    t: object,
+    plane: Plane | None = None,
+    is_along: bool = False,
 ) -> Patch:
     """Return Ω at time t, or its part in a plane. On a face, DG0 takes the later cell's value.
 
-    For fields on the wall it is the wall at that time.
+    For fields on the wall it is the wall at that time: where it crosses the plane, or else where it
+    `is_along` that.
     """
     time, (points, corners, values_in) = checked_time(domain, t), simplices_of(domain, functions)
     moment = Plane(domain.dimension, time)
     cells = straddling(_heights(domain, points, moment) > 0, corners)
     places, values = points[corners[cells]], [values_in(f, cells) for f in functions]
     for each in filter(None, (moment, plane)):
-        rows, places, values = _section(places, _heights(domain, places, each), values)
+        heights = _heights(domain, places, each)
+        if is_along and each is plane:
+            rows = np.flatnonzero(np.abs(heights).max(axis=1) <= _ALONG * domain.lengths[each.axis])
+            places, values = places[rows], [k[rows] for k in values]
+        else:
+            rows, places, values = _section(places, heights, values)
         places, cells = np.delete(places, each.axis, axis=2), cells[rows]
     return Patch.joined(domain, places, cells, values)
 

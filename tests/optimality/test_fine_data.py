@@ -6,13 +6,11 @@ from dataclasses import replace
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import bent, floats, rod, solve, values
+from cases import bent, floats, solve, values
 from hypothesis import given
-from hypothesis import strategies as st
 from kinds import mesh_for
 
 import stcontrol as stc
-from stcontrol.mesh import means
 from stcontrol.mesh.domain import Domain
 from stcontrol.mesh.pointwise import Formula
 
@@ -55,28 +53,6 @@ def test_so_does_one_that_is_measured_or_a_function():
         assert heat(shape, bent(8)) == pytest.approx(1, rel=0.01)
 
 
-def test_a_source_that_the_rule_misses_comes_with_a_warning():
-    problem = replace(INSULATED, source=lambda x, t: narrow(0.513)(x))
-    with pytest.warns(RuntimeWarning, match="does not resolve source"):
-        solve(problem, mesh_for("time"))
-    solve(problem, stc.box_mesh((200, 8), (1,)))
-
-
-@pytest.mark.ranks
-@pytest.mark.parametrize("name", ["observation_region", "control_region"])
-def test_a_part_of_a_region_that_holds_no_centre_comes_with_a_warning(name):
-    def problem(width):
-        def region(x, t):
-            return fd.Or(x[0] < 0.3, abs(x[0] - 0.75) < fd.Constant(width))
-
-        return replace(INSULATED, **{name: region})
-
-    mesh = stc.cylinder_mesh(fd.UnitIntervalMesh(8), 1, [0, 0.1, 0.5, 1])
-    with pytest.warns(RuntimeWarning, match=rf"A part of {name} is lost.* near .*0\.[67]"):
-        solve(problem(0.01), mesh)
-    solve(problem(0.1), mesh)
-
-
 def halves(left, right):
     return lambda x, t: fd.conditional(x[0] < 0.5, fd.Constant(left), fd.Constant(right))
 
@@ -109,17 +85,6 @@ def test_a_bound_may_be_infinite_in_places(folder):
         solve(replace(problem, bounds=(0, lambda x, t: fd.sqrt(x[0] - 0.5))), mesh)
 
 
-@given(st.sampled_from([2, 3, 4]), st.integers(1, 9), st.integers(0, 2**32))
-def test_each_lattice_gives_quadratics_their_mean(corners, order, seed):
-    rule, matrix = (
-        means._lattice(corners, order),
-        np.random.default_rng(seed).random((corners,) * 2),
-    )
-    exact = (matrix.sum() + matrix.trace()) / (corners * (corners + 1))
-    assert np.einsum("qi,ij,qj->q", rule[:, 1:], matrix, rule[:, 1:]).mean() == pytest.approx(exact)
-    assert rule.min() > 0
-
-
 def test_formulas_have_the_values_that_firedrake_gives_them():
     mesh, a, b = bent(3, fd.COMM_SELF), fd.Constant(0.5), fd.Constant([1.0, 2.0])
     x, t = place = fd.SpatialCoordinate(mesh)
@@ -139,11 +104,3 @@ def test_formulas_have_the_values_that_firedrake_gives_them():
         assert formula(values(centres).T, {})[0] == pytest.approx(expected)
 
     check()
-
-
-@pytest.mark.ranks
-def test_a_region_that_reaches_a_little_past_a_level_has_no_lost_part():
-    solve(rod(control_region=lambda x, t: t < 0.53), stc.box_mesh(8, (1,)))
-    with pytest.warns(RuntimeWarning, match="part of control_region is lost"):
-        apart = rod(control_region=lambda x, t: fd.Or(t < 0.25, abs(t - 0.765) < 0.015))
-        solve(apart, stc.box_mesh(8, (1,)))

@@ -30,13 +30,16 @@ _TYPES = {
     "prism": r"(?:[A-Z]*C|Q)3D(6|15)",
 }
 _BEAMS = re.compile(r"(?:B|PIPE)[23]([123])[A-Z]*")
-_WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING.|DASHPOT.|CONN[23]D2|D?GAP.*")
+_WITHOUT_EXTENT = re.compile(
+    r"MASS|ROTARYI|HEATCAP|SPRING.|DASHPOT.|CONN[23]D2|D?GAP.*|DCOUP[23]D|JOINT.*|ITS.*|DRAG[23]D"
+)
 _FACES: dict[str, dict[str, tuple[int, ...]]] = {
     "tetra": {"S1": (0, 1, 2), "S2": (0, 1, 3), "S3": (1, 2, 3), "S4": (0, 2, 3)},
     "triangle": {f"{k}{i + 1}": (i, (i + 1) % 3) for k in "SE" for i in range(3)},
     "line": {"S1": (0,), "S2": (1,), "END1": (0,), "END2": (1,)},
 }
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYSTEM")
+_GENERATORS: tuple[str, ...] = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
+_GENERATORS += ("SYMMETRICMODELGENERATION",)
 _SIMPLICES = "vertex", "line", "triangle", "tetra"
 
 Label = tuple[str, int]
@@ -82,13 +85,15 @@ class _Model:
         self.scope = self.top = _Scope()
         self._warn, self._parts, self._instances = warn, dict[str, _Scope](), {"": self.top}
         self._moves: dict[str, list[list[str]]] = {}
+        self._has_quadrilaterals = False
         self._spelt: dict[str, str] = {}
         self._sections: list[tuple[_Scope, str, str]] = []
 
     def read(self, keyword: Keyword) -> None:
         """Take in one keyword with its lines."""
         name, options, scope = keyword.name, keyword.options, self.scope
-        if (name in _GENERATORS and keyword.rows) or options.get("SYSTEM", "R").upper() != "R":
+        is_turned = name == "NODE" and options.get("SYSTEM", "R").upper() != "R"
+        if name in _GENERATORS or is_turned or (name == "SYSTEM" and keyword.rows):
             raise InputError(
                 f"its {keyword} computes nodes or elements. Write the file from Abaqus/CAE, "
                 "which lists them."
@@ -138,6 +143,8 @@ class _Model:
         for marker, (name, members) in enumerate(self._groups(scopes, cells).items()):
             blocks += (own_blocks := _blocks(members, marker))
             names |= {(dimension_of(block.kind), name): marker for block in own_blocks}
+        if self._has_quadrilaterals:
+            blocks.append(Elements("quadrilateral", np.zeros((1, 4), dtype=int), np.array([NONE])))
         return Contents(np.concatenate(points), blocks, names)
 
     def _groups(
@@ -191,6 +198,10 @@ class _Model:
         if "AX" in name:
             self._warn("it has axisymmetric elements, and is read as a plane mesh")
         kind, nodes = _type(name)
+        if kind == "quadrilateral":
+            self._has_quadrilaterals = True
+            yield from ((int(row[0]), ()) for row in keyword.rows)
+            return
         numbers = [int(k) for row in keyword.rows for k in row if k]
         rows = keyword.rows if _BEAMS.fullmatch(name) else None  # A beam may list one more node.
         if rows is None and len(numbers) % (1 + nodes):
@@ -243,7 +254,6 @@ def _type(name: str) -> tuple[str, int]:
         return "line", 2 + (beam[1] == "2")
     for kind, pattern in _TYPES.items():
         if found := re.fullmatch(f"{pattern}(?:[A-Z]+5?)?", name):
-            dimension_of(kind)
             return kind, int(found[1])
     raise InputError(f"it has elements of the type {name}, which is no triangle or tetrahedron")
 

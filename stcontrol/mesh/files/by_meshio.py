@@ -30,7 +30,10 @@ def formats() -> dict[str, str]:
 
 def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) -> Contents:
     """Return what a file of this format holds."""
+    from unittest import mock
+
     import meshio
+    from meshio.vtk import _vtk_42, _vtk_51
 
     # meshio.read would end the process on a bad file. Its readers raise all kinds of errors.
     try:
@@ -40,6 +43,8 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
             redirect_stdout(remarks),
             np.errstate(all="ignore"),
             _source(path, format_name) as source,
+            # Its reader of version 5.1 takes `int` for 64 bits, and lacks most other types.
+            mock.patch.dict(_vtk_51.vtk_to_numpy_dtype_name, _vtk_42.vtk_to_numpy_dtype_name),
         ):
             mesh = getattr(meshio, format_name).read(source)
     except ImportError as error:
@@ -70,7 +75,7 @@ def read_by_meshio(path: Path, format_name: str, warn: Callable[[str], None]) ->
         elements = [Elements(b.kind, b.nodes, np.full(len(b.nodes), NONE)) for b in elements]
         for marker, (name, parts) in enumerate(mesh.cell_sets.items()):
             for block, rows in zip(mesh.cells, parts, strict=False):
-                if rows is not None and len(rows):
+                if rows is not None and len(rows) and not block.type.startswith("quad"):
                     nodes = block.data[np.asarray(rows, dtype=int)]
                     elements.append(Elements(block.type, nodes, np.full(len(nodes), marker)))
                     names[dimension_of(block.type), name] = marker

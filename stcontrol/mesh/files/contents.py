@@ -65,10 +65,19 @@ def named(contents: Contents, names: Iterable[tuple[int, str, int]]) -> Contents
     for (dimension, name), markers in groups.items():
         numbers[dimension, name] = marker = next(spare) if len(markers) > 1 else min(markers)
         for block in contents.elements if len(markers) > 1 else ():
-            if dimension_of(block.kind) == dimension:
+            if block.kind != "quad" and dimension_of(block.kind) == dimension:
                 nodes = block.nodes[np.isin(block.markers, list(markers))]
                 elements.append(Elements(block.kind, nodes, np.full(len(nodes), marker)))
     return replace(contents, elements=elements, names=numbers)
+
+
+def without_shells(contents: Contents, warn: Callable[[str], None]) -> Contents:
+    """Drop the quadrilaterals beside tetrahedra, which are shells and no part of the body."""
+    kept = [k for k in contents.elements if not k.kind.startswith("quad")]
+    if len(kept) == len(contents.elements) or not any(k.kind.startswith("tetra") for k in kept):
+        return contents
+    warn("its quadrilateral shells are left out, and the tetrahedra are read")
+    return replace(contents, elements=kept)
 
 
 def without_signs(contents: Contents, warn: Callable[[str], None]) -> Contents:

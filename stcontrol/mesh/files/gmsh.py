@@ -4,7 +4,6 @@ meshio reads them too. But it fails on a file in which only some entities have a
 keeps one group for each, and allocates whatever a header asks for.
 """
 
-import codecs
 import re
 from collections.abc import Iterator
 from contextlib import suppress
@@ -40,6 +39,7 @@ _NEEDED_IF_THERE = ("ParametricNodes", "Periodic")
 _ONE_PIECE = (
     "it is one piece of a partitioned mesh. Save the whole with Mesh.PartitionSplitMeshFiles = 0."
 )
+_SAYS_BINARY = re.compile(rb"\$MeshFormat\s+\S+\s+1\s")
 _OPENING = re.compile(rb"\$(\w+)[ \t]*(?:\r?\n|\r|\Z)")
 _NAME = re.compile(r'(\d)\s+-?(\d+)\s+"(.*)"')
 
@@ -110,8 +110,8 @@ def _contents(
 
 
 def _sections(data: bytes) -> dict[str, bytes]:
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
+    if not _SAYS_BINARY.search(data):
+        data = decoded(data).encode()
     sections: dict[str, bytes] = {}
     if (at := data.find(b"$MeshFormat")) < 0:
         if data.lstrip().startswith(b"$NOD"):

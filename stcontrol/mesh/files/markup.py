@@ -1,6 +1,6 @@
 """What the formats in text and in XML have in common."""
 
-import codecs
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,18 +8,16 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from ...errors import InputError
+
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 
 
 def decoded(data: bytes) -> str:
     """Return the text, as an editor on any system may have saved it."""
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", errors="replace")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    return str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best() or "")
 
 
 def parsed(text: bytes, root_tag: str) -> ElementTree.Element:

@@ -13,13 +13,15 @@ from .markers import NONE
 from .markup import decoded
 
 _KINDS = {"PO": "vertex", "SE": "line", "TR": "triangle", "TE": "tetra", "T1": "tetra"}
+_KINDS |= {"QU": "quad"}
 
 
-def read_med(path: Path, warn: Callable[[str], None]) -> Contents:
-    """Return the file's one mesh. Its groups are numbered from 0, in the order of their names."""
+def read_med(path: Path, warn: Callable[[str], None], name: str | None = None) -> Contents:
+    """Return the mesh of this name, or the only one. Its groups are numbered from 0, by name."""
     with open_hdf5(path) as file:
-        if len(meshes := list(file.get("ENS_MAA", ()))) != 1:
-            raise InputError(f"it holds the meshes {meshes}. Export exactly one.")
+        every = list(file.get("ENS_MAA", ()))
+        if len(meshes := [k for k in every if name in (None, k.strip())]) != 1:
+            raise InputError(f"it holds the meshes {every}. Choose one with name=.")
         mesh = file["ENS_MAA"][meshes[0]]
         if "NOE" not in mesh:
             if len(mesh) > 1:
@@ -32,11 +34,11 @@ def read_med(path: Path, warn: Callable[[str], None]) -> Contents:
         return Contents(points, blocks)
     elements = [Elements(k.kind, k.nodes, np.full(len(k.nodes), NONE)) for k in blocks]
     names = {}
-    for marker, name in enumerate(sorted(groups)):
-        for block in blocks:
-            if len(nodes := block.nodes[np.isin(block.markers, groups[name])]):
+    for marker, group in enumerate(sorted(groups)):
+        for block in (k for k in blocks if k.kind != "quad"):
+            if len(nodes := block.nodes[np.isin(block.markers, groups[group])]):
                 elements.append(Elements(block.kind, nodes, np.full(len(nodes), marker)))
-                names[dimension_of(block.kind), name] = marker
+                names[dimension_of(block.kind), group] = marker
     return Contents(points, elements, names)
 
 

@@ -19,8 +19,9 @@ from ..capacity import check_capacity
 from ..parallel.scatter import scatter
 from . import by_meshio
 from .abaqus import read_abaqus
-from .contents import Contents, simplices_of, with_facets, without_signs
+from .contents import Contents, simplices_of, with_facets, without_shells, without_signs
 from .dolfin import read_dolfin
+from .exodus import read_exodus
 from .gmsh import read_gmsh
 from .med import read_med
 from .netgen import read_netgen
@@ -37,6 +38,7 @@ _READERS = {
     **dict.fromkeys((".vol", ".vol.gz"), read_netgen),
     ".inp": read_abaqus,
     ".med": read_med,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), read_exodus),
 }
 
 
@@ -44,6 +46,7 @@ def read_mesh(
     path: str | os.PathLike[str],
     *,
     facets: str | os.PathLike[str] | None = None,
+    name: str | None = None,
     comm: MPI.Comm = fd.COMM_WORLD,
     progress: bool = True,
 ) -> fd.MeshGeometry:
@@ -53,6 +56,7 @@ def read_mesh(
 
     Args:
         facets: A second file, whose wall markers replace those of the first.
+        name: That of the mesh, in a .med file that holds several.
         comm: The ranks that share the mesh.
         progress: Whether to announce a large mesh.
 
@@ -60,7 +64,7 @@ def read_mesh(
         InputError: The file is no such mesh. The message names it and the cause.
     """
     comm = checked_comm(comm)
-    mesh = read_simplices(path, comm, has_time=True, facets=facets)
+    mesh = read_simplices(path, comm, has_time=True, facets=facets, name=name)
     cells, corners = comm.bcast(mesh and mesh.cells.shape)
     check_capacity(os.fspath(path), cells, corners - 2, comm)
     with building(cells, comm, progress):
@@ -68,18 +72,21 @@ def read_mesh(
 
 
 def read_simplices(
-    path: object, comm: MPI.Comm, *, has_time: bool, facets: object = None
+    path: object, comm: MPI.Comm, *, has_time: bool, facets: object = None, name: str | None = None
 ) -> Simplices | None:
     """Return the file's mesh on the first rank. Errors and warnings reach all ranks.
 
     The others need not see the file. But one that names another, and sees it, must find the same.
     """
-    with together(comm):
+    with together(comm) as same:
+        same["name"] = name
         names = [_name("path", path)] + ([] if facets is None else [_name("facets", facets)])
     is_other = names != comm.bcast(names) and all(map(os.path.exists, names))
     remarks: list[str] = []
     with together(comm):
-        mesh = _read(names, remarks, has_time=has_time) if comm.rank == 0 or is_other else None
+        mesh = (
+            _read(names, name, remarks, has_time=has_time) if comm.rank == 0 or is_other else None
+        )
     if any(comm.allgather(is_other)):
         own = mesh and _digest(mesh)
         first = comm.bcast((own, names))
@@ -103,9 +110,9 @@ def _digest(mesh: Simplices) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
-def _read(names: list[str], remarks: list[str], *, has_time: bool) -> Simplices:
+def _read(names: list[str], chosen: str | None, remarks: list[str], *, has_time: bool) -> Simplices:
     with _about(names[0], remarks) as remark:
-        mesh = simplices_of(_contents(Path(names[0]), remark), remark)
+        mesh = simplices_of(_contents(Path(names[0]), remark, chosen), remark)
         if has_time and mesh.points.shape[1] == 1:
             raise InputError(
                 "it holds lines and no triangles or tetrahedra. If they are a mesh of Ω, pass "
@@ -153,7 +160,7 @@ def _without_filling(mesh: Simplices, surface: Indices) -> Simplices:
     return replace(mesh, facet_groups={m: facets for m, facets in groups.items() if len(facets)})
 
 
-def _contents(path: Path, warn: Callable[[str], None]) -> Contents:
+def _contents(path: Path, warn: Callable[[str], None], name: str | None = None) -> Contents:
     try:
         if path.exists() and not path.is_file():
             raise InputError("cannot read it: it is a folder or a device, not a file")
@@ -161,7 +168,12 @@ def _contents(path: Path, warn: Callable[[str], None]) -> Contents:
             start = file.read(4096)
         if not start or (start.isspace() and len(start) < 4096):
             raise InputError("the file is empty")
-        return without_signs(_by_format(path, start, warn), warn)
+        if name is not None and path.suffix.lower() != ".med":
+            raise InputError(
+                f"name={name!r} has no meaning for it: only a .med file names its meshes"
+            )
+        found = _by_format(path, start, warn) if name is None else read_med(path, warn, name)
+        return without_signs(without_shells(found, warn), warn)
     except InputError:
         raise
     except BlockingIOError:

@@ -82,6 +82,7 @@ def cylinder_mesh(
     steps: int | Sequence[float],
     *,
     facets: str | os.PathLike[str] | None = None,
+    name: str | None = None,
     comm: MPI.Comm | None = None,
     progress: bool = True,
 ) -> fd.MeshGeometry:
@@ -91,6 +92,7 @@ def cylinder_mesh(
         spatial_mesh: A Firedrake mesh of simplices, or a file as for `read_mesh`.
         steps: A number of equal steps, or the times from 0 to `final_time`, or the steps' lengths.
         facets: A second file with the wall markers, if `spatial_mesh` is a file.
+        name: That of the mesh, in a .med file that holds several.
         comm: The ranks that share the mesh: those of `spatial_mesh`, or for a file COMM_WORLD.
         progress: Whether to announce a large mesh.
     """
@@ -107,9 +109,11 @@ def cylinder_mesh(
             raise InputError("comm: spatial_mesh lies on other ranks. Build it with this comm.")
         if facets is not None and not is_file:
             raise InputError("facets: a second file needs a spatial_mesh that is a file too")
+        if name is not None and not is_file:
+            raise InputError("name: it needs a spatial_mesh that is a file")
     comm = shared
     if is_file:
-        bases = [read_simplices(spatial_mesh, comm, has_time=False, facets=facets)]
+        bases = [read_simplices(spatial_mesh, comm, has_time=False, facets=facets, name=name)]
     else:
         bases = _gathered_levels(spatial_mesh)
     cells, corners = comm.bcast(bases[-1] and bases[-1].cells.shape)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse
 
 from ...errors import InputError
+from ...integration.averages import alike
 from ...mesh.arrays.simplices import Indices
 from ...mesh.capacity import usable_memory
 from ...mesh.domain import Domain
@@ -21,11 +22,11 @@ from ...mesh.slabs import overlaps, step_ends, time_levels
 from ...problem.controls import Actuators
 from ...problem.data import Kind
 from ..component import Component
-from ..fine_data import Probe, cells_of, unresolved
+from ..lumping import depends_on_time
 from ..measured import Flags
-from ..mesh_data import MeshData, checked_values
+from ..mesh_data import MeshData
+from ..probe import Probe
 from ..unknowns import Array
-from .facets import Facets
 from .grouping import Grouping
 from .operator import LocalOperator, Shares, SpreadOperator
 
@@ -54,8 +55,7 @@ class Amplitudes(SpreadOperator):
 
     def __init__(self, actuators: Actuators, component: Component, carrier: LocalOperator) -> None:
         data = component.datum
-        region = component.part.control_region
-        within = None if region is None else carrier.region("control_region", region)
+        within = None if carrier.within is None else carrier.region()
         domain = self.domain = data.domain
         self.carrier, self._data, self.space = carrier, data, carrier.space
         self.times = _interval_ends(actuators.steps, domain)
@@ -63,18 +63,17 @@ class Amplitudes(SpreadOperator):
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)
         self.measures = np.repeat(np.diff(self.times), self.shape[1])[self._owned]
-        self._shapes, rows, self._unresolved = _shapes(actuators, data, carrier)
+        self._shapes, rows = _shapes(actuators, data, carrier)
         self._intervals = [
             _Interval(cells, shares if within is None else shares * within[cells], rows[cells])
-            for cells, shares in overlaps(domain, self.times, carrier.vertices)
+            for cells, shares in overlaps(domain, self.times, carrier.loaded)
         ]
         self._sizes = self._weighed(carrier.measures, np.abs(self._shapes))
         if not self._sizes.any(axis=0).all():
             raise InputError(
                 f"Actuators shapes[{self._sizes.any(axis=0).argmin()}] is zero in "
                 f"every {'facet of its wall' if actuators.walls else 'cell of this mesh'}"
-                f"{' within control_region' * (within is not None)}, or far "
-                "narrower than they are"
+                f"{' within control_region' * (within is not None)}"
             )
         self._extent = domain.comm.allreduce(carrier.measures.sum())
         self.force = float(self._sizes.sum()) * (carrier.force / self._extent)
@@ -103,7 +102,7 @@ class Amplitudes(SpreadOperator):
         """Return on each cell the mean of one actuator's amplitudes q, and its shape."""
         means, shape = np.zeros((2, len(self.carrier.measures)))
         for (cells, shares), interval, value in zip(
-            overlaps(self.domain, self.times, self.carrier.vertices),
+            overlaps(self.domain, self.times, self.carrier.loaded),
             self._intervals,
             q,
             strict=True,
@@ -119,16 +118,13 @@ class Amplitudes(SpreadOperator):
         """
         values = self.carrier.sample(name, datum, kind)
         means = self._means(values, np.abs(self._shapes))
-        if not self._data.only_centres and Probe(datum, self.domain, kind).jumps_in_space:
+        if self._data.knows_cores and Probe(datum, self.domain, kind).jumps_in_space:
             cores = self._cores()  # A region that moves may leave an interval with the tails alone.
             has_core = self._weighed(self.carrier.measures, cores).ravel() > 0
             means = np.where(has_core, self._means(values, cores), means)
         return _without_round_off(means, values, self.domain)[self._owned]
 
-    def missed(self, region: Any) -> list[str]:
-        return self._unresolved + self.carrier.missed(region)
-
-    def region(self, name: str, region: Any) -> Flags:
+    def region(self) -> Flags:
         return self._sizes.ravel()[self._owned] > 0
 
     def centres(self) -> Array:
@@ -250,30 +246,19 @@ def _without_round_off(means: Array, values: Array, domain: Domain) -> Array:
     return result
 
 
-def _shapes(
-    actuators: Actuators, data: MeshData, carrier: LocalOperator
-) -> tuple[Array, Indices, list[str]]:
-    """Return a table with a column for each shape, each owned cell's row in it, and warnings."""
-    domain, warnings = data.domain, []
-    named = {f"Actuators shapes[{j}]": shape for j, shape in enumerate(actuators.shapes)}
-    for name, shape in named.items():
-        data(name, shape, x=domain.x, **carrier.where)  # This checks it.
-    probes = [Probe(shape, domain, x=domain.x) for shape in named.values()]
-    if isinstance(carrier, Facets):
-        first: Indices = np.arange(len(carrier.measures))
-        cells, rows = carrier.simplices, first
-    else:
-        cells, first, rows = cells_of(domain, is_steady=all(probe.is_steady for probe in probes))
-    needed = 40 * len(named) * domain.comm.allreduce(len(first) + domain.owned)
+def _shapes(actuators: Actuators, data: MeshData, carrier: LocalOperator) -> tuple[Array, Indices]:
+    """Return a table with a column for each shape, and each owned cell's row in it."""
+    domain, shapes = data.domain, actuators.shapes
+    is_steady = all(Probe(shape, domain, x=domain.x).is_steady for shape in shapes)
+    if carrier.within is not None and carrier.within.indicator is not None:
+        is_steady = is_steady and not depends_on_time(carrier.within.indicator)
+    first, rows = classes = alike(carrier.supports, is_steady)
+    needed = 40 * len(shapes) * domain.comm.allreduce(len(first) + domain.owned)
     if needed >= usable_memory(domain.comm):
-        raise InputError(f"Actuators: {len(named):,} shapes on this mesh would not fit in memory")
-    table = np.empty((len(named), len(first)))
-    for (name, shape), probe, values in zip(named.items(), probes, table, strict=True):
-        if probe.may_vary_in_a_cell and not data.only_centres:
-            values[:], doubt = probe.means(cells)
-            checked_values(name, values, "scalar", domain, lambda: cells.corners.mean(axis=1))
-            warnings += unresolved(name, doubt)
-        else:
-            values[:] = carrier.sample(name, shape, x=domain.x)[first]
-        values[np.abs(values) < 1e-15 * domain.largest(values)] = 0
-    return np.ascontiguousarray(table.T), rows, warnings
+        raise InputError(f"Actuators: {len(shapes):,} shapes on this mesh would not fit in memory")
+    table = np.empty((len(shapes), len(first)))
+    with data.in_full():
+        for j, (shape, values) in enumerate(zip(shapes, table, strict=True)):
+            values[:] = carrier.sample(f"Actuators shapes[{j}]", shape, classes=classes, x=domain.x)
+            values[np.abs(values) < 1e-15 * domain.largest(values)] = 0
+    return np.ascontiguousarray(table.T), rows

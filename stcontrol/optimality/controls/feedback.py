@@ -12,6 +12,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ...backend.assembly import assembler
+from ...errors import InputError
 from ...mesh.calculus import apart, joined
 from ...mesh.functions import with_components
 from ...problem.controls import ControlKind
@@ -66,11 +67,25 @@ class Feedback:
         table = table.reshape(len(table), self._points, self._width // self._points)
         return Tangent(table[..., 0], table[..., 1], *np.dsplit(table[..., 2:], 2))
 
+    def check(self, u: Array) -> None:
+        """Raise if one of the two, or its derivative, has no value at this state."""
+        found, carrier = self.tangent(u), self._carrier
+        for name, values, slopes in zip(self.names, found[:2], found[2:], strict=True):
+            if place := carrier.place(~np.isfinite(values + slopes.sum(axis=2)).all(axis=1)):
+                raise InputError(
+                    f"{name} or its derivative evaluates to NaN or infinity near {place}, at the "
+                    "initial values, at the Dirichlet values or between them"
+                )
+
     def _values(self, u: Expr) -> list[Expr]:
-        data, where = self._components[0].datum, self._carrier.where
+        data, carrier = self._components[0].datum, self._carrier
+        on, within = carrier.supports, carrier.within and carrier.within.indicator
+
+        def by_means(name: str, law: Any) -> Expr:
+            value = data.of_the_state(name, law, u, law_variables, **carrier.where)
+            return data.averaged(data.integrated(name, value, on, within), on, u)
+
         return [
-            ufl.as_ufl(absent)
-            if law is None
-            else data.of_the_state(name, law, u, law_variables, **where)
+            ufl.as_ufl(absent) if law is None else by_means(name, law)
             for name, law, absent in zip(self.names, self._given, (1, 0), strict=True)
         ]

@@ -37,7 +37,9 @@ class FirstFacets(Facets):
         self.amplify(gain, component.transport.capacity)
 
     def integral(self, integrand: Expr) -> Form:
-        return self._component.on_face("start", integrand, fd.ds(domain=self.domain.mesh, degree=1))
+        return self._component.on_face(
+            "start", self.cover_field * integrand, fd.ds(domain=self.domain.mesh, degree=1)
+        )
 
     def product(self, integrand: Expr) -> Form:
         return self.integral(integrand) + (1 - self._mask) * integrand * fd.dx(degree=1)

@@ -144,14 +144,15 @@ def _on_pieces(costs: Costs, region: Any, operator: Operator) -> tuple[Piecewise
         number = math.inf * (2 * side - 1) if pair[side] is None else arguments.number(pair[side])
         if isinstance(pair[side], float) or (isinstance(number, float) and math.isinf(number)):
             return float(number)  # type: ignore[arg-type]
-        return operator.bound(f"bounds[{side}]", pair[side], is_upper=bool(side))
+        name = "control" if pair[0] is pair[1] else f"bounds[{side}]"  # As `simulate` gives it.
+        return operator.bound(name, pair[side], is_upper=bool(side))
 
     rho = piecewise(costs.rho, lambda k: arguments.positive("rho", k))
     mu = piecewise(costs.mu, lambda k: k if isinstance(k, float) else operator.sample("mu", k))
     lower = piecewise(costs.bounds, lambda pair: bound(pair, 0))
     upper = piecewise(costs.bounds, lambda pair: bound(pair, 1))
     if region is not None:
-        inside = operator.region("control_region", region)
+        inside = operator.region()
         lower, upper = np.where(inside, lower, 0.0), np.where(inside, upper, 0.0)
     if place := operator.place(mu < 0):
         raise InputError(f"mu is negative near {place}")

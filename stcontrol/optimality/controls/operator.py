@@ -18,6 +18,7 @@ from ufl.core.expr import Expr
 
 from ...backend.numbering import summed, with_halo
 from ...errors import InputError
+from ...integration.supports import Supports
 from ...mesh.arrays.simplices import Indices
 from ...mesh.domain import Domain
 from ...mesh.parallel.graph import global_numbers
@@ -26,6 +27,7 @@ from ...problem.data import Kind
 from ..component import Component
 from ..lumping import at_ends, lumped
 from ..measured import Flags
+from ..mesh_data import MeshData, Region
 from ..unknowns import Array
 from .grouping import Grouping, grouped
 from .penalty import Piecewise, RankOne
@@ -97,17 +99,13 @@ class Operator(ABC):
         """Put the Function that a user gets into its owned values."""
         self.write(z, nodal)
 
-    def region(self, name: str, region: Any) -> Flags:
-        """Return which pieces belong to a region."""
-        self._refuse(name)
+    def region(self) -> Flags:
+        """Return which pieces reach into the control's region."""
+        self._refuse("control_region")
 
     def grouping(self, sparsity: str) -> Grouping:
         """Return the groups that "space" or "time" switches off together."""
         self._refuse(f"sparsity={sparsity!r}")
-
-    def missed(self, region: Any) -> list[str]:
-        """Return a warning for each datum of B, or region, that the mesh cannot resolve."""
-        return []
 
     def table(self, z: Array) -> Array:
         """Return the values of all pieces on all ranks, with a row for each interval."""
@@ -230,6 +228,8 @@ class LocalOperator(Carried):
 
     `gain` is the factor of z on each, as far as that does not depend on u. Forms see `gain_field`,
     which is the user's gain times the `scale`. A datum is evaluated with the options `where`.
+    A piece is the part of one of the `supports` that lies `within` the control's region. One that
+    lies outside keeps its whole measure, and its bounds hold it at zero.
     """
 
     vertices: Indices
@@ -237,6 +237,11 @@ class LocalOperator(Carried):
     gain_field: Expr = 1
     scale: Expr = 1
     where: dict[str, Any]
+    data: MeshData
+    supports: Supports
+    within: Region | None = None
+    cover: Piecewise = 1.0
+    cover_field: Expr = 1
     edges: Indices | None = None
     is_on_wall = False
 
@@ -282,9 +287,23 @@ class LocalOperator(Carried):
     def gathered(self, values: Array) -> Array:
         return values
 
-    @abstractmethod
-    def sample(self, name: str, datum: Any, kind: Kind = "scalar", **variables: Expr) -> Array:
-        """Return a datum of these variables, by default (x, t), at the centre of each piece."""
+    def confine(self, region: Region) -> None:
+        """Make each piece the part of its simplex that the region covers."""
+        self.within = region
+        if region.indicator is not None:
+            self.cover = np.where(region.shares > 0, region.shares, 1)
+            self.cover_field, self.measures = self.function(self.cover), self.cover * self.measures
+
+    def region(self) -> Flags:
+        return np.full(len(self.measures), True) if self.within is None else self.within.shares > 0
+
+    def sample(self, name: str, datum: Any, kind: Kind = "scalar", **options: Any) -> Array:
+        """Return the mean of a datum over each piece. See `MeshData.means`."""
+        within = self.within and self.within.indicator
+        return self.data.means(name, datum, self.supports, kind, within, **self.where, **options)
+
+    def centres(self) -> Array:
+        return self.supports.centres()
 
     @abstractmethod
     def shares(self, chosen: Any) -> Array:

@@ -9,8 +9,8 @@ from ...errors import InputError
 from ...mesh.parallel.rows import Sparse
 from ...mesh.slabs import place_keys, prisms
 from ...problem.data import Kind
-from ..fine_data import Probe
 from ..measured import Flags
+from ..probe import Probe
 from ..unknowns import Array
 from .grouping import Grouping
 from .operator import LocalOperator, Operator, Shares, SpreadOperator
@@ -57,13 +57,13 @@ class Columns(SpreadOperator):
         self.domain.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
         return sign * least[self._owned] + 0.0
 
-    def region(self, name: str, region: Any) -> Flags:
+    def region(self) -> Flags:
         """A column that the border cuts counts if most of it is inside."""
-        inside = self.gathered(self.carrier.region(name, region).astype(float)) > 0.5 + 1e-9
+        inside = self.gathered(self.carrier.region().astype(float)) > 0.5 + 1e-9
         if not self.domain.anywhere(inside):
             raise InputError(
-                f"{name} is empty for steady=True: it holds no place for most of the time. To act "
-                "for a while, give the control a gain that depends on t."
+                "control_region is empty for steady=True: it holds no place for most of the time. "
+                "To act for a while, give the control a gain that depends on t."
             )
         return inside
 
@@ -72,9 +72,6 @@ class Columns(SpreadOperator):
             f"sparsity={sparsity!r} has no meaning for steady=True, where mu already switches a "
             "place off for all times. Give that control sparsity='spacetime'."
         )
-
-    def missed(self, region: Any) -> list[str]:
-        return self.carrier.missed(region)
 
     def carried(self, source: Operator, z: Array) -> Array:
         return self.sample("control", source.function(z))

@@ -58,7 +58,7 @@ class WallFacets(Facets):
 
     def integral(self, integrand: Expr) -> Form:
         mesh = self.domain.mesh
-        inside = ufl.conditional(self._mask > 0, upright(mesh) * integrand, 0)
+        inside = ufl.conditional(self._mask > 0, self.cover_field * upright(mesh) * integrand, 0)
         return inside * fd.ds(domain=mesh, degree=1)
 
     def product(self, integrand: Expr) -> Form:

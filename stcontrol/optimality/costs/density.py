@@ -13,6 +13,7 @@ from ufl.core.expr import Expr
 
 from ...backend.assembly import assembler
 from ...backend.numbering import summed
+from ...integration import supports
 from ...mesh.calculus import apart, joined, upright
 from ...mesh.domain import Domain
 from ...mesh.functions import field
@@ -40,10 +41,14 @@ class Density(Cost):
         domain, self.given = self.domain, given
         self._known: dict[Expr, Derivatives] = {}
         self._vertices = _vertices(given, domain)
+        self._supports = (
+            supports.facets(domain, "end", None) if given.final else supports.cells(domain)
+        )
         if given.wall is not None:
             self.on_wall = fd.Function(domain.trace)
             chosen = marked_walls("Cost", given.wall, domain)
             self.on_wall.dat.data_wo[domain.on_surface(domain.trace, opposite=True)[chosen]] = 1
+            self._supports = supports.Supports.of_facets(domain, "wall", chosen)
         self._state, self._step = fd.Function(self.space), fd.Function(self.space)
         curvatures = (k for row in self.at(self._state).hessian[0] for k in row)
         self.is_quadratic = not any(self._state in extract_coefficients(k) for k in curvatures)
@@ -53,10 +58,7 @@ class Density(Cost):
     def at(self, u: Expr) -> Derivatives:
         """Return f with its derivatives."""
         if u not in self._known:
-            whole = joined([c.offset + k for c, k in zip(self.components, apart(u), strict=True)])
-            self._known[u] = _derivatives(
-                self.given, self.components[0].datum, whole, self._vertices
-            )
+            self._known[u] = self._derivatives(u, self._supports)
         return self._known[u]
 
     def value(self, u: Expr) -> Form:
@@ -105,7 +107,7 @@ class Density(Cost):
         """The mean modulus of f″ at the offset and at the targets, or else further out."""
         domain, count = self.domain, len(self.components)
         masses = self._assembled(self._integral(sum(apart(fd.TestFunction(self.space)))))
-        hessian = self.at(self._state).hessian[0]
+        (hessian,) = self._derivatives(self._state, None).hessian
         diagonal = ufl.as_vector([abs(hessian[a][a]) for a in range(count)])
         target = np.column_stack([c.nodal_target for c in self.components])
         reach = [
@@ -125,6 +127,10 @@ class Density(Cost):
             if sums.any():
                 break
         return np.asarray(sums / 2 / domain.volume)
+
+    def _derivatives(self, u: Expr, on: supports.Supports | None) -> Derivatives:
+        whole = joined([c.offset + k for c, k in zip(self.components, apart(u), strict=True)])
+        return _derivatives(self.given, self.components[0].datum, whole, self._vertices, on)
 
     def _integral(self, integrand: Expr) -> Form:
         c = self.components[0]
@@ -181,11 +187,15 @@ def _vertices(given: costs.Cost, domain: Domain) -> Flags:
     return domain.facets("end")[1] if given.final else np.ones(domain.owned, dtype=bool)
 
 
-def _derivatives(given: costs.Cost, data: MeshData, u: Expr, needed: Flags) -> Derivatives:
+def _derivatives(
+    given: costs.Cost, data: MeshData, u: Expr, needed: Flags, on: supports.Supports | None = None
+) -> Derivatives:
+    """Return them for integrals `on` some simplices, or else for values at points."""
+
     def density(w: Expr) -> list[Expr]:
-        return [
-            data.of_the_state("Cost density", given.density, w, reaction_variables, needed=needed)
-        ]
+        name = "Cost density"
+        value = data.of_the_state(name, given.density, w, reaction_variables, needed=needed)
+        return [value if on is None else data.integrated(name, value, on)]
 
     return Derivatives.of(density, u)
 

@@ -44,6 +44,12 @@ def rule(sensors: Sensors, numbers: Indices, starts: Array, ends: Array) -> Rule
     return Rule(spans, times, values, weight / 2, weight * (yy - y**2 - rise**2))
 
 
+def lone_readings(values: Array) -> Any:
+    """Return which readings have none in the rows beside them."""
+    is_known = np.pad(~np.isnan(values), [(1, 1), (0, 0)])
+    return is_known[1:-1] & ~is_known[:-2] & ~is_known[2:]
+
+
 class _Moments:
     """The integrals of 1, t, t², y, t y and y² over the times that count, from the first on.
 
@@ -58,11 +64,29 @@ class _Moments:
         self.levels = known.sum(axis=0) / np.maximum(is_known.sum(axis=0), 1)
         self._counts = is_known[1:] & is_known[:-1]
         self._values = np.where(is_known, known - self.levels, 0)
+        if (is_alone := lone_readings(sensors.values)).any():
+            self._hold(is_alone)
         times, values = self._times[:, None], self._values
         self._sums = np.zeros((6, *values.shape))
         whole = _integrals(times[:-1], times[1:], values[:-1], values[1:], self._counts)
         for own, sums in zip(whole, self._sums, strict=True):
             np.cumsum(own, axis=0, out=sums[1:])
+
+    def _hold(self, is_alone: Any) -> None:
+        """Cut each span at its middle, where a lone reading begins or ends."""
+
+        def with_middles(rows: Array, before: Array, after: Array) -> Array:
+            triples = np.stack([rows[:-1], before, after], axis=1)
+            return np.concatenate([triples.reshape(-1, *rows.shape[1:]), rows[-1:]])
+
+        times, values, counts = self._times, self._values, self._counts
+        self._times = with_middles(times, *[(times[1:] + times[:-1]) / 2] * 2)
+        sides = (
+            np.where(counts, (values[1:] + values[:-1]) / 2, k) for k in (values[:-1], values[1:])
+        )
+        self._values = with_middles(values, *sides)
+        spans = counts | is_alone[:-1], np.zeros_like(counts), counts | is_alone[1:]
+        self._counts = np.stack(spans, axis=1).reshape(-1, counts.shape[1])
 
     def up_to(self, numbers: Indices, times: Array) -> Array:
         """Return the six for these sensors, up to these times."""

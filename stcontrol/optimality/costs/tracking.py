@@ -47,7 +47,7 @@ class Misfit(Cost):
 
     def value(self, u: Expr) -> Form:
         error = self._own(u) - self._target
-        return self.product(error / 2, error, of_data=True)
+        return self.product(error / 2, error, of_data=True) + self._unfitted(0.5)
 
     def derivative(self, u: Expr, q: Expr) -> Form:
         return self.product(self._own(u), self._own(q))
@@ -85,10 +85,17 @@ class Misfit(Cost):
         domain, target = self.domain, self._target
         # The hats sum to one, so a second test function collects the square in the same pass.
         first, second = fd.TestFunction(with_components(domain.p1, WIDTH))
-        rows = assembled(self.product(target, first + target * second, of_data=True), domain)
+        form = self.product(target, first + target * second, of_data=True)
+        rows = assembled(form + self._unfitted(second), domain)
         load, squares = np.broadcast_to(rows.T, (WIDTH, domain.owned))
         load = domain.finite(self.name + self.component.index, np.array(load))
         return load, float(domain.comm.allreduce(squares.sum())) / 2
+
+    def _unfitted(self, weight: Expr) -> Form:
+        """Return the square of what the target's linear fit leaves, which no state can follow."""
+        if (deviation := self.component.deviations.get(self.name)) is None:
+            return Form([])
+        return self.product(deviation, weight * deviation, of_data=True)
 
     def _own(self, value: Expr) -> Expr:
         return apart(value)[self.index]

@@ -1,0 +1,81 @@
+"""One value for each simplex: the mean of an expression, by the rule that the forms have for data."""
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+
+from ..chunks import chunks
+from ..mesh.arrays.simplices import Array
+from ..mesh.pointwise import Formula
+from ..mesh.slabs import columns_of_cells
+from ..problem.expressions import is_cellwise
+from .pieces import Pieces
+from .replacement import Integrator, mean_values
+from .supports import Classes, Supports
+
+# Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
+# order of a cell's vertices, and so would make results depend on the number of MPI ranks.
+DEGREE = 5
+_ON_PENTATOPES = 4  # That is symmetric too, exact for a cubic reaction, and has 20 nodes for 30.
+
+
+def degree_for(corners: int) -> int:
+    """Return the degree of the rule for data, on simplices with so many corners."""
+    return _ON_PENTATOPES if corners == 5 else DEGREE
+
+
+def alike(on: Supports, is_steady: bool) -> Classes:
+    """Return the simplices that have equal means."""
+    if is_steady and on.face is None:
+        return Classes(*columns_of_cells(on.domain))
+    return Classes(*[np.arange(len(on.corners))] * 2)
+
+
+def averages(
+    integrator: Integrator,
+    name: str,
+    value: Expr,
+    on: Supports,
+    within: Expr | None = None,
+    classes: Classes | None = None,
+) -> Array:
+    """Return the mean `within` a region: on each simplex, or on the first of some `classes`."""
+    formula = Formula(value)
+    if formula.functions or not (formula.is_pointwise and on.domain.is_straight()):
+        values = assembled_means(integrator.replaced(name, value, on, within), on)
+        return values if classes is None else values[classes.first]
+    first, rows = classes or alike(on, on.domain.dimension not in formula.axes)
+    values = np.empty(len(first))
+    for own in chunks(len(first)):
+        corners = np.pad(
+            on.points[on.corners[first[own]]].transpose(2, 0, 1), [(0, 0), (0, 0), (0, 1)]
+        )
+        pieces = Pieces(corners, values[own], first[own], on.corners.shape[1])
+        shares, weights = pieces.rule(degree_for(pieces.corners))
+        (found,) = formula.at(formula.results, points := pieces.at(weights), {})
+        found = np.broadcast_to(found, points.shape[1:])
+        with np.errstate(all="ignore"):  # A constant stays what it is, to the last bit.
+            values[own] = found[:, 0] + (found - found[:, :1]) @ shares
+    if fine := integrator.found(name, value, on, within):
+        values[rows[fine.chosen]] = mean_values(fine, on)
+    return values if classes else values[rows]
+
+
+def assembled_means(value: Expr, on: Supports, degree: int | None = None) -> Array:
+    """Return the means by a kernel."""
+    mesh, degree = on.domain.mesh, degree or degree_for(on.corners.shape[1])
+    if isinstance(value, fd.Function) and value.function_space() == on.space:
+        return np.array(value.dat.data_ro[slice(None) if on.face is None else on.nodes])
+    if on.face is None:
+        centres = fd.Function(on.space).interpolate(value)
+        if is_cellwise(value) or degree == 1:
+            return np.array(centres.dat.data_ro)
+        form = (value - centres) * fd.TestFunction(on.space) * fd.dx(domain=mesh, degree=degree)
+        return np.asarray(centres.dat.data_ro + fd.assemble(form).dat.data_ro / on.measures)
+    is_chosen, v = on.function(slice(None), 1.0) > 0, fd.TestFunction(on.space)
+    sums, areas = (
+        fd.assemble(ufl.conditional(is_chosen, k * v, 0) * fd.ds(domain=mesh, degree=degree))
+        for k in (value + fd.Constant(0), fd.Constant(1))
+    )
+    return np.asarray(sums.dat.data_ro[on.nodes] / areas.dat.data_ro[on.nodes])

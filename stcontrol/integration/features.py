@@ -1,0 +1,338 @@
+"""Where a formula may change faster than a rule of degree 5 can follow.
+
+Only its nonlinear functions can make it do so: a `Switch` where its argument changes sign, and a
+`Bend` where its argument changes by much. Those arguments are smooth where the formula is not, once
+the functions within them are resolved. So a few of their values on a piece show a feature, however
+thin it is. Measured data have `Knots`, between which they are nearly linear.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import firedrake as fd
+import numpy as np
+from ufl import classes
+
+from ..mesh.arrays.simplices import Array
+from ..mesh.domain import Domain
+from ..mesh.pointwise import OPERATIONS, Formula, Given
+from .pieces import Pieces, Stencil
+
+# The rule misses under 0.3 % of exp(g), if g has at most these first and second differences.
+_FIRST, _SECOND = 6.01, 3.01
+# How much faster than exp a function changes, and beyond which argument it is flat or a tail.
+_BENDS: dict[type, tuple[float, float]] = {
+    classes.Exp: (1, 16),
+    **dict.fromkeys([classes.Sinh, classes.Cosh], (2.5, 16)),
+    **dict.fromkeys([classes.Tanh, classes.Erf], (2.5, 8)),
+    **dict.fromkeys([classes.Sin, classes.Cos, classes.BesselJ], (1.5, math.inf)),
+}
+_SWITCHES: dict[type, Callable[[Array, Array], Array]] = {
+    **dict.fromkeys([classes.LT, classes.LE], lambda g, _: g < 0),
+    **dict.fromkeys([classes.GT, classes.GE], lambda g, _: g > 0),
+    classes.Abs: lambda g, _: np.abs(g),
+    classes.MinValue: lambda g, b: b + np.minimum(g, 0),
+    classes.MaxValue: lambda g, b: b + np.maximum(g, 0),
+}
+_COMPARISONS = classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, classes.NE
+_EXACT_POWER = 5
+# A border counts as flat if its second difference is this share of its first. A ball then has its
+# volume to 0.3 %.
+_FLAT = 0.0201
+# A border within this share of a piece's corner passes through it, as single precision has it.
+_TOUCHING = 2e-5
+
+
+class Measured(NamedTuple):
+    """A datum with values `at` any points, that varies along these `axes` and has `knots` on each.
+
+    One that `is_searched` costs much for each point, and all ranks must ask it together.
+    """
+
+    at: Callable[[Array], Array]
+    axes: int
+    knots: list[Array]
+    is_searched: bool
+
+
+class Datum:
+    """A formula whose Functions are `measured`."""
+
+    def __init__(
+        self, formula: Formula, measured: Mapping[fd.Function, Measured], domain: Domain
+    ) -> None:
+        self.formula, self.domain = formula, domain
+        self.measured = {k: measured[k] for k in formula.functions}
+        self.is_searched = any(k.is_searched for k in self.measured.values())
+
+    def axes(self, steps: tuple[int, ...]) -> set[int]:
+        """Return the coordinates on which these steps depend."""
+        own = [self.formula.steps[k] for k in steps]
+        counts = (self.measured[k].axes for step in own for k in step.functions)
+        return set(range(max(counts, default=0))).union(*(step.axes for step in own))
+
+    @property
+    def kind(self) -> tuple[bool, bool]:
+        """Whether it varies in space, and in time."""
+        axes, d = self.axes(self.formula.results), self.domain.dimension
+        return bool(axes - {d}), d in axes
+
+    def at(self, steps: tuple[int, ...], points: Array, given: Given) -> list[Array]:
+        """Return their values at an array of points, whose first axis is that of Q."""
+        flat, given = points.reshape(len(points), points[0].size), dict(given)
+        for k, own in self.measured.items():
+            if any(k in self.formula.steps[step].functions for step in steps):
+                given[k] = own.at(flat)
+        values = self.formula.at(steps, flat, given)
+        return [np.broadcast_to(k, flat.shape[1]).reshape(points.shape[1:]) for k in values]
+
+    def features(self) -> Iterator["Feature"]:
+        """Yield each, after those within it."""
+        for own in self.measured.values():
+            yield from (Knots(self, axis, k) for axis, k in enumerate(own.knots) if len(k))
+        depths: list[int] = []
+        for number, step in enumerate(self.formula.steps):
+            depths.append(max((depths[k] for k in step.operands), default=0))
+            if any(self.measured[k].is_searched for k in step.functions):
+                continue
+            if step.operands and (found := self._feature(number)) and found.axes:
+                found.depth = depths[number] = depths[number] + 1
+                yield found
+
+    def _feature(self, number: int) -> "Feature | None":
+        kind, operands = self.formula.steps[number][:2]
+        if kind in _SWITCHES:
+            return Switch(self, operands, number)
+        if kind in _BENDS:
+            rate, reach = _BENDS[kind]
+            return Bend(self, operands[-1:], lambda g: rate * g, (-rate * reach, rate * reach))
+        if kind is classes.Atan:
+            return Bend(self, operands, lambda g: 2 * np.arcsinh(g))
+        if kind is classes.Division:
+            return Pole(self, operands[1:], lambda g: 2 * np.log(np.abs(g)))
+        if kind is not classes.Power:
+            return None
+        if self.axes(operands[1:]):
+            return Bend(self, operands, lambda a, b: b * np.log(a), (-16, 16))
+        (power,) = self.formula.at(operands[1:], (), {})
+        if power < 0:
+            return Pole(self, operands[:1], lambda g: 2 * power * np.log(np.abs(g)))
+        if power <= _EXACT_POWER:
+            return None
+        rate = power / Bend(self, operands[:1], np.abs).scale()
+        return Bend(self, operands[:1], lambda g: rate * g)
+
+
+class Feature(ABC):
+    """It varies along `axes`, and has so many others within it: its `depth`."""
+
+    depth = 0
+
+    def __init__(self, datum: Datum, axes: set[int]) -> None:
+        self._datum, self.axes, d = datum, axes, datum.domain.dimension
+        self.in_space, self.in_time = bool(axes - {d}), d in axes
+
+    @abstractmethod
+    def roughness(self, pieces: Pieces) -> Array:
+        """Return for each piece a number that is above 1 if the rule would miss this feature."""
+
+    def may_show(self, least: float) -> bool:
+        """Return false if a quick look finds no cell with so much roughness."""
+        return True
+
+    def _moves_corners(self, pieces: Pieces) -> bool:
+        return self.in_space or not pieces.has_span
+
+
+class Knots(Feature):
+    """Planes across one axis, at which measured data bend."""
+
+    def __init__(self, datum: Datum, axis: int, knots: Array) -> None:
+        super().__init__(datum, {axis})
+        self._axis, self._knots = axis, knots
+
+    def roughness(self, pieces: Pieces) -> Array:
+        return np.where(self.distances(pieces).any(axis=1), np.inf, 0)
+
+    def distances(self, pieces: Pieces) -> Array:
+        """Return in each piece's rows how far they lie from a knot within it, or zeros."""
+        rows, k = pieces.rows[self._axis], pieces.corners
+        own = slice(k) if self._moves_corners(pieces) else slice(k, None)
+        places = rows[:, own] + rows[:, k if own.stop else 0, None]
+        low, high = places.min(axis=1), places.max(axis=1)
+        slack = _TOUCHING * (high - low)
+        first, last = (np.searchsorted(self._knots, end) for end in (low + slack, high - slack))
+        # The roundest number among those is the same for neighbours, and halves what is left.
+        bits = np.maximum(np.frexp(first ^ last)[1] - 1, 0)
+        knots = self._knots[(last >> bits << bits) - 1]
+        distances = np.zeros_like(rows)
+        distances[:, own] = (places - knots[:, None]) * (last > first)[:, None]
+        return distances
+
+
+class OfAnArgument(Feature):
+    """A function whose `argument` follows from the values of some steps."""
+
+    def __init__(
+        self,
+        datum: Datum,
+        steps: tuple[int, ...],
+        argument: Callable[..., Array],
+        window: tuple[float, float] = (-math.inf, math.inf),
+    ) -> None:
+        super().__init__(datum, datum.axes(steps))
+        self._steps, self._argument, self._window = steps, argument, window
+
+    def roughness(self, pieces: Pieces) -> Array:
+        return np.asarray(self.along_edges(pieces, {})[0].max(axis=1, initial=0))
+
+    def along_edges(self, pieces: Pieces, columns: "Columns") -> tuple[Array, Stencil]:
+        """Return the roughness along each line of a stencil."""
+        stencil = pieces.stencil(self._moves_corners(pieces), self.in_time)
+        return self._judged(*self._differences(pieces, stencil, columns)), stencil
+
+    def may_show(self, least: float) -> bool:
+        """Look at a grid with the steps of the largest cell, around this rank's vertices."""
+        domain = self._datum.domain
+        points = domain.unbroken.vertices()
+        steps = [domain.longest_space_step()] * domain.dimension + [domain.longest_time_step()]
+        low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else [domain.lower] * 2
+        counts = np.maximum(np.ceil((high - low) / steps - 1e-6), 2).astype(int) + 1
+        if domain.anywhere(bool(self._datum.measured) or counts.prod() > 8 * len(points) + 1e4):
+            return True
+        ticks = (a + h * np.arange(n) for a, h, n in zip(low, steps, counts, strict=True))
+        with np.errstate(all="ignore"):
+            values = self._argument(*self._datum.formula.at(self._steps, np.ix_(*ticks), {}))
+            slopes = {axis: np.diff(values, axis=axis) for axis in self.axes}
+            first = sum(np.abs(k).max() for k in slopes.values())
+            roots = (np.abs(np.diff(k, axis=axis)).max() ** 0.5 for axis, k in slopes.items())
+            second = (sum(roots) / 2) ** 2
+            is_far = values.min() - 4 * second > self._window[1]  # That allows for a cone's tip.
+            is_far |= values.max() + 4 * second < self._window[0]
+            return domain.anywhere(not (is_far or self._bound(first, second) < least))
+
+    def scale(self) -> float:
+        """Return about the largest modulus of the argument in Q."""
+        domain = self._datum.domain
+        grid = np.array(np.meshgrid(*np.linspace(domain.lower, domain.upper, 5).T, indexing="ij"))
+        with np.errstate(all="ignore"):
+            values = np.abs(self._argument(*self._datum.at(self._steps, grid, {})))
+        return float(values.max(initial=0, where=np.isfinite(values))) or 1.0
+
+    def _bound(self, first: Any, second: Any) -> Any:
+        """Return the roughness for these differences."""
+        return np.maximum(first / _FIRST, np.sqrt(second / _SECOND))
+
+    def _judged(self, values: Array, first: Array, second: Array) -> Array:
+        return np.where(self._reaches(values, second)[:, None], self._bound(first, second), 0)
+
+    def _reaches(self, values: Array, second: Array) -> Any:
+        """Return on which pieces the argument may lie within its window."""
+        bend = second.max(axis=1, initial=0)
+        low, high = np.fmin.reduce(values, 1) - bend, np.fmax.reduce(values, 1) + bend
+        return (high > self._window[0]) & (low < self._window[1])
+
+    @np.errstate(all="ignore")
+    def _differences(
+        self, pieces: Pieces, stencil: Stencil, columns: "Columns"
+    ) -> tuple[Array, Array, Array]:
+        values = self._argument(
+            *on_a_stencil(self._datum, self._steps, pieces, stencil[0], columns)
+        )
+        a, middle, b = (values[:, k] for k in stencil.lines.T)
+        first, second = np.abs(a - middle) + np.abs(b - middle), np.abs(a + b - 2 * middle)
+        return values, *(np.nan_to_num(k, posinf=0) for k in (first, second))  # type: ignore[return-value]
+
+
+class Bend(OfAnArgument):
+    """A smooth function. Its argument is scaled to change it as fast as exp's does."""
+
+
+class Pole(Bend):
+    """A quotient, whose argument is a logarithm. Where that is linear, it is another's `Bend`."""
+
+    def _bound(self, first: Any, second: Any) -> Any:
+        return super()._bound(0, second)
+
+
+class Switch(OfAnArgument):
+    """A comparison, a modulus, a minimum or a maximum, which is the step with this `number`."""
+
+    def __init__(self, datum: Datum, operands: tuple[int, ...], number: int) -> None:
+        super().__init__(datum, operands, lambda a, b=0: a - b, (0, 0))
+        self.number, self._operation = number, _SWITCHES[datum.formula.steps[number].kind]
+        domain = datum.domain
+        digits = np.max(np.maximum(-domain.lower, domain.upper) / domain.lengths)
+        self._noise = 1e-13 * digits * self.scale() if self.axes else 0.0
+
+    def roughness(self, pieces: Pieces) -> Array:
+        values, is_near, is_bent = self.on_rows(pieces, {})
+        is_crossed = (values.min(axis=1) < 0) & (values.max(axis=1) > 0)
+        if self.in_space and self.in_time and pieces.has_span:
+            is_crossed = is_near
+        return np.where(is_crossed | is_bent, np.inf, 0)
+
+    def on_rows(self, pieces: Pieces, columns: "Columns") -> tuple[Array, Any, Any]:
+        """Return the argument in the rows, where it may vanish, and where it is then not linear."""
+        stencil = pieces.stencil(self._moves_corners(pieces), self.in_time)
+        values, first, second = self._differences(pieces, stencil, columns)
+        slack = _TOUCHING * first.max(axis=1, initial=0)[:, None] + self._noise
+        values = np.where(np.abs(values) > slack, values, 0)
+        second = np.where(second > self._noise, second, 0)
+        is_near, rows = self._reaches(values, second), np.zeros(pieces.rows.shape[1:])
+        rows[:, stencil.edges] = values[:, stencil.lines[:, ::2]]
+        return rows, is_near, is_near & second.any(axis=1)
+
+    def operation(self, linear: Array) -> Callable[..., Array]:
+        """Return its function of the operands, with this argument wherever that is not NaN."""
+        return lambda a, b=0: self._operation(np.where(np.isnan(linear), a - b, linear), b)
+
+    def _bound(self, first: Any, second: Any) -> Any:
+        return math.inf
+
+    def _judged(self, values: Array, first: Array, second: Array) -> Array:
+        second = np.where(second > self._noise, second, 0)
+        allowed = _FLAT * first.max(axis=1, keepdims=True, initial=0) + self._noise
+        return np.asarray(self._reaches(values, second)[:, None] * second / allowed)
+
+
+Columns = Mapping[Switch, int]
+"""The curved switches that have been cut, each with the column that has its linear argument.
+
+Their borders are those cuts. So two borders that lie close together keep their distance.
+"""
+
+
+def on_pieces(
+    datum: Datum, steps: tuple[int, ...], pieces: Pieces, weights: Array, columns: Columns
+) -> list[Array]:
+    """Return the values of some steps, as pieces × points."""
+    return datum.at(steps, *_points(datum, pieces, weights, columns))
+
+
+def on_a_stencil(
+    datum: Datum, steps: tuple[int, ...], pieces: Pieces, weights: Array, columns: Columns
+) -> list[Array]:
+    """Do so on pieces within which nothing jumps. A border would put their corners in doubt."""
+    weights = np.vstack([weights, pieces.rule(1)[1]])
+    points, given = _points(datum, pieces, weights, columns)
+
+    def at_the_centre(operation: Callable[..., Any], *operands: Any) -> Any:
+        if not np.ndim(holds := operation(*operands)):
+            return holds
+        return np.repeat(holds[len(weights) - 1 :: len(weights)], len(weights))
+
+    for number, step in enumerate(datum.formula.steps):
+        if step.kind in _COMPARISONS:
+            given[number] = partial(at_the_centre, given.get(number, OPERATIONS[step.kind]))
+    return [k[:, :-1] for k in datum.at(steps, points, given)]
+
+
+def _points(
+    datum: Datum, pieces: Pieces, weights: Array, columns: Columns
+) -> tuple[Array, dict[int, Any]]:
+    given = {k.number: k.operation(pieces.at(weights, i).ravel()) for k, i in columns.items()}
+    return pieces.at(weights, slice(datum.domain.dimension + 1)), given

@@ -1,0 +1,140 @@
+"""The moments of a datum, on the simplices where it has a feature."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mesh.arrays.simplices import Array, Indices
+from .features import Datum, Feature, on_pieces
+from .pieces import Pieces
+from .resolution import Resolution, planes
+from .supports import Supports, classes_of
+
+# So many pieces take a few seconds for a formula, and for a search in a mesh. Each simplex may have
+# its share of those, and in any case enough for a pulse in time.
+_OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**20, 2**15, 16
+_IN_MEMORY = 2**18
+_AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
+_DEGREES, _DEGREES_OF_A_SEARCH = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
+
+
+class Moments(NamedTuple):
+    """Those of a function f and a weight χ, on some simplices. f is measured from its `level`.
+
+    `weight` and `first` are the means of χ and χ f against each hat of the ordered corners, and in
+    the last column against the share of the step. `second` is the mean of χ f².
+    """
+
+    level: Array
+    weight: Array
+    first: Array
+    second: Array
+
+    def shares(self, apexes: Indices | None) -> tuple[Array, Array]:
+        """Return the mean of χ, and that of f with the weight χ: under a hat, or plainly."""
+        weight, first = (
+            k[:, :-1].mean(axis=1) if apexes is None else k[np.arange(len(k)), apexes]
+            for k in (self.weight, self.first)
+        )
+        shares = weight * (self.weight.shape[1] - 1)
+        shares = np.where(shares > 1 - 1e-12, 1, shares)
+        return shares, self.level + first / np.where(weight > 0, weight, 1)
+
+
+def rough(supports: Supports, features: Sequence[Feature], least: float = 1) -> Indices | None:
+    """Return the simplices on which a feature has so much roughness, or None if no rank has any."""
+    flags = np.zeros(len(supports.corners), dtype=bool)
+    for feature in features:
+        if not feature.in_space and (slabs := supports.slabs()) is not None:
+            if not np.any(feature.roughness(slabs) > least):
+                continue
+        elif not feature.may_show(least):
+            continue
+        kind = feature.in_space, feature.in_time
+        first, rows = supports.classes(*kind)
+        found = [feature.roughness(supports.pieces(k, *kind)) for k in _batches(first, _AT_ONCE)]
+        flags |= (np.concatenate(found) > least)[rows]
+    return np.flatnonzero(flags) if supports.domain.anywhere(flags) else None
+
+
+def moments(
+    datum: Datum, features: Sequence[Feature], supports: Supports, chosen: Indices
+) -> tuple[Moments, float]:
+    """Return those of a datum's two results, f and χ, and by what share ∫ χ f is in doubt."""
+    first, rows = classes_of(supports.classes(*datum.kind).rows[chosen])
+    whole = supports.pieces(chosen[first], *datum.kind)
+    found, errors = integrated(datum, features, whole, budget(datum, supports, len(chosen)))
+    measures = np.bincount(rows, supports.measures[chosen], len(first))
+    errors, sizes = measures * errors, measures * np.abs(np.multiply(*found.shares(None)))
+    sums = np.nan_to_num([errors.sum(), errors @ errors, sizes.sum()])
+    error, square, size = supports.domain.comm.allreduce(sums)
+    doubt = float((abs(error) + square**0.5) / size) if size else 0.0
+    return Moments(*(k[rows] for k in found)), doubt
+
+
+def budget(datum: Datum, supports: Supports, chosen: int) -> int:
+    """Return into how many pieces a class may be refined, if a rank has so many rough simplices."""
+    count, (in_space, in_time) = supports.domain.comm.allreduce(chosen), datum.kind
+    if supports.levels is not None and (supports.are_upright or not in_space):
+        steps = len(supports.levels) - 1  # Ranks share classes, so those are not counted.
+        count /= (1 if in_time else steps) * (supports.corners.shape[1] - 1)
+        count = count if in_space else steps
+    share = (_OF_A_SEARCH if datum.is_searched else _OF_A_FORMULA) / max(count, 4)
+    return max(2 ** int(np.log2(max(share, 1))), 1 if datum.is_searched else _FEWEST)
+
+
+def integrated(
+    datum: Datum, features: Sequence[Feature], whole: Pieces, most: int
+) -> tuple[Moments, Array]:
+    """Return the moments on each, and an error of the mean of χ f where `most` pieces are few."""
+    count = len(whole.shares)
+    for row in *range(whole.corners), -1:  # The hats, and the share of the step.
+        column = np.zeros(whole.rows.shape[1:])
+        column[:, row] = 1 if row >= 0 or whole.has_span else 0.5
+        whole = whole.carrying(column)
+    tables, features = [], [*planes(datum, features), *features] if whole.corners > 2 else features
+    for own in _batches(np.arange(count), count if datum.is_searched else _IN_MEMORY // most):
+        resolution = Resolution(whole.of(own)._replace(owners=np.arange(len(own))), most)
+        resolution.resolve(features)
+        tables.append(_by_the_rule(datum, resolution, whole.corners + 1))
+    level, second, errors, *columns = np.hstack(tables)
+    return Moments(level, *np.hsplit(np.transpose(columns), 2), second), errors
+
+
+@np.errstate(all="ignore")
+def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
+    """Return as rows the `level`, `second`, the errors, and the columns of `weight` and `first`."""
+    pieces, count, axes = (
+        resolution.pieces,
+        len(resolution.is_cut_short),
+        datum.domain.dimension + 1,
+    )
+    degree, lower = _DEGREES_OF_A_SEARCH if datum.is_searched else _DEGREES
+
+    def values(own: Pieces, degree: int) -> tuple[Array, Array]:
+        shares, weights = own.rule(degree)
+        f, chi = on_pieces(datum, datum.formula.results, own, weights, resolution.columns)
+        return np.where(chi, f, 0), chi * shares
+
+    table, has_level = np.zeros((3 + 2 * hats, count)), np.zeros(count, dtype=bool)
+    every = np.arange(len(pieces.shares))
+    for own in map(pieces.of, _batches(every, len(every) if datum.is_searched else _AT_ONCE)):
+        f, chi = values(own, degree)
+        is_new = ~has_level[own.owners] & (chi[:, 0] > 0) & np.isfinite(f[:, 0])
+        table[0, own.owners[is_new]], has_level[own.owners[is_new]] = f[is_new, 0], True
+        has_level[own.owners[chi.any(axis=1)]] = True
+        rises, errors = f - table[0, own.owners, None], np.zeros(len(f))
+        if (is_unsure := resolution.is_cut_short[own.owners]).any() or datum.is_searched:
+            errors[is_unsure] = np.sum(f * chi, axis=1)[is_unsure]
+            errors[is_unsure] -= np.multiply(*values(own.of(is_unsure), lower)).sum(axis=1)
+        sums, carried = [np.sum(chi * rises**2, axis=1), errors], own.rows[axes : axes + hats]
+        for weighted in chi, chi * rises:
+            sums += list(np.einsum("hpr,pr->hp", carried, weighted @ own.rule(degree)[1]))
+        table[1:] += [np.bincount(own.owners, own.shares * k, count) for k in sums]
+    return table
+
+
+def _batches(numbers: Indices, size: int) -> list[Indices]:
+    """Return at least one."""
+    return np.array_split(numbers, max(-(-len(numbers) // max(size, 1)), 1))

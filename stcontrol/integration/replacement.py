@@ -1,0 +1,264 @@
+"""Put the means of data into UFL, on the simplices where a rule would miss them.
+
+A datum is each largest part of an expression that holds only coordinates, numbers and measured
+data. So a coefficient beside u is replaced just as the same formula is in a source or a gain, and
+terms that balance still do. Smooth data stay as they are.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import firedrake as fd
+import numpy as np
+import ufl
+from numpy.typing import NDArray
+from ufl import classes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..mesh.arrays.simplices import Array, Indices
+from ..mesh.domain import Domain
+from ..mesh.pointwise import Formula
+from .features import Bend, Datum, Feature, Measured
+from .means import Moments, moments, rough
+from .supports import Supports
+
+Flags = NDArray[np.bool_]
+Fit = Literal["mean", "plain mean", "linear", "linear and spread"]
+"""What stands for a datum. The last is the best linear function, plus how far that is off."""
+
+# An integral that is in doubt by more than this share gets a warning.
+_OFF = 0.02
+
+
+class Found(NamedTuple):
+    """The `moments` of a datum that is of this `kind`, on the `chosen` simplices."""
+
+    chosen: Indices
+    moments: Moments
+    kind: tuple[bool, bool]
+
+
+class Integrator:
+    """Integrates each datum of a problem once. `doubts` has a warning for those that are too fine.
+
+    `measured` has the Functions that stand for measured data. One that `is_hasty` cuts at jumps and
+    leaves the rest, which is enough for a mesh that only gives a start.
+    """
+
+    def __init__(
+        self, domain: Domain, measured: Mapping[fd.Function, Measured], *, is_hasty: bool = False
+    ) -> None:
+        self._domain, self._measured, self.is_hasty = domain, measured, is_hasty
+        self._found: dict[Hashable, Any] = {}
+        self.doubts: dict[str, str] = {}
+
+    def is_data(self, terminal: Expr) -> bool:
+        """Return whether a datum may hold it."""
+        return isinstance(terminal, classes.SpatialCoordinate) or terminal in self._measured
+
+    def datum(self, *values: Expr) -> tuple[Datum, list[Feature]] | None:
+        """Return scalars as one Datum with its features, unless they hold more than data."""
+        formula = Formula(*values)
+        if not formula.is_pointwise or not all(map(self.is_data, formula.functions)):
+            return None
+        datum = Datum(formula, self._measured, self._domain)
+        if self.is_hasty and datum.is_searched:
+            return datum, []
+        return datum, [k for k in datum.features() if not (self.is_hasty and isinstance(k, Bend))]
+
+    def once(self, work: Callable[[], Any], *key: Hashable) -> Any:
+        """Return the result of some work, which is done at the first call with this key."""
+        if key not in self._found:
+            self._found[key] = work()
+        return self._found[key]
+
+    def found(
+        self, name: str, value: Expr, on: Supports, within: Expr | None = None, least: float = 1
+    ) -> Found | None:
+        """Integrate a scalar where it is rough, or where the indicator of a region is."""
+        if within is not None and self.datum(within) is None:
+            within = None
+        if (own := self.datum(value, ufl.as_ufl(1) if within is None else within)) is None:
+            return None
+        datum, features = own
+
+        def work() -> Found | None:
+            if not features or (chosen := rough(on, features, least)) is None:
+                return None
+            found, doubt = moments(datum, features, on, chosen)
+            self.doubt(name, doubt)
+            return Found(chosen, found, datum.kind)
+
+        return self.once(work, datum.formula.signature, on, least, self.is_hasty)  # type: ignore[no-any-return]
+
+    def doubt(self, name: str, share: float) -> None:
+        """Note that so much of an integral is in doubt."""
+        if share > _OFF:
+            self.doubts[name] = (
+                f"{name} has finer features than can be integrated on this mesh: its integral may "
+                f"be off by {share:.0%}. Use smaller cells where it changes."
+            )
+
+    def replaced(
+        self,
+        name: str,
+        value: Expr,
+        on: Supports,
+        within: Expr | None = None,
+        fit: Fit = "mean",
+        least: float = 1,
+    ) -> Expr:
+        """Return an expression with a `fit` of each of its data, `within` a region."""
+
+        def change(datum: Expr) -> Expr:
+            if (found := self.found(name, datum, on, within, least)) is None:
+                return datum
+            is_fit, fitted = self.once(partial(_fitted, found, on, fit), id(found), fit)
+            return ufl.conditional(is_fit > 0, fitted, datum)
+
+        def mixed(condition: Expr, *sides: Expr) -> Expr | None:
+            """A cell that a border cuts has a share of each side, with that side's own means."""
+            inside = ufl.conditional(condition, 1.0, 0.0)
+            whole = 1 if within is None else within
+            if (share := self.replaced(name, inside, on, within, _means(fit))) == inside:
+                return None
+            first, last = (
+                self.replaced(name, side, on, whole * own, _means(fit))
+                for side, own in zip(sides, (inside, 1 - inside), strict=True)
+            )
+            spread = ufl.sqrt(share * (1 - share)) * (fit == "linear and spread")
+            both = last + (share + spread) * (first - last)
+            return ufl.conditional(share >= 1, first, ufl.conditional(share <= 0, last, both))
+
+        return with_each_datum(value, self.is_data, change, mixed)
+
+    def is_rough(self, name: str, value: Expr, on: Supports, least: float = 1) -> Flags:
+        """Return on which simplices a datum in an expression is replaced."""
+        flags = np.zeros(len(on.corners), dtype=bool)
+
+        def note(datum: Expr) -> Expr:
+            if found := self.found(name, datum, on, None, least):
+                flags[found.chosen] = True
+            return datum
+
+        def note_the_border(condition: Expr, *_: Expr) -> None:
+            note(ufl.conditional(condition, 1.0, 0.0))
+
+        with_each_datum(value, self.is_data, note, note_the_border)
+        return flags
+
+
+def with_each_datum(
+    value: Expr,
+    is_data: Callable[[Expr], bool],
+    change: Callable[[Expr], Expr],
+    mixed: Callable[..., Expr | None] = lambda *_: None,
+) -> Expr:
+    """Change each largest scalar part that holds some terminals of data, and else only numbers.
+
+    A choice between other parts whose condition is such a datum may be `mixed`.
+    """
+    has_data, has_more = dict[Expr, bool](), dict[Expr, bool]()
+    for node in unique_post_traversal(value):
+        is_number = isinstance(node, classes.ConstantValue | classes.MultiIndex | classes.Label)
+        is_leaf = not (node.ufl_operands or is_number)
+        has_data[node] = is_data(node) if is_leaf else any(has_data[k] for k in node.ufl_operands)
+        has_more[node] = (is_leaf and not has_data[node]) or any(
+            map(has_more.get, node.ufl_operands)
+        )
+
+    def is_datum(node: Expr) -> bool:
+        is_value = not (isinstance(node, classes.Condition) or node.ufl_free_indices)
+        return is_value and has_data[node] and not has_more[node]
+
+    new, waiting = dict[Expr, Expr](), [value]
+    while waiting:
+        if (node := waiting.pop()) in new or not has_data[node]:
+            continue
+        new[node], operands = node, node.ufl_operands
+        if is_datum(node):
+            new[node] = entrywise(change, node)
+        elif isinstance(node, classes.Product) and not node.ufl_free_indices:
+            factors = list(_factors(node))
+            data = [k for k in factors if is_datum(k)]
+            if len(data) > 1 and (own := change(whole := math.prod(data))) != whole:
+                others = math.prod(k for k in factors if not is_datum(k))
+                new[node] = own * with_each_datum(others, is_data, change, mixed)
+        elif isinstance(node, classes.Conditional) and not has_more[operands[0]]:
+            new[node] = node if (both := mixed(*operands)) is None else both
+        if new[node] == node and not (is_datum(node) or isinstance(node, classes.Derivative)):
+            waiting += operands
+    changed = {old: k for old, k in new.items() if k != old}
+    return ufl.replace(value, changed) if changed else value
+
+
+def entrywise(change: Callable[[Expr], Expr], value: Expr) -> Expr:
+    """Return a scalar, a vector or a matrix with each entry changed."""
+    if not value.ufl_shape:
+        return change(value)
+    old = [value[index] for index in np.ndindex(value.ufl_shape)]
+    entries = np.empty(len(old), dtype=object)
+    for i, entry in enumerate(old):
+        entries[i] = change(entry)
+    is_same = all(a is b for a, b in zip(entries, old, strict=True))
+    return value if is_same else ufl.as_tensor(entries.reshape(value.ufl_shape).tolist())
+
+
+def mean_values(found: Found, on: Supports, fit: Fit = "mean") -> Array:
+    """Return the mean on each of the chosen simplices."""
+    has_apex = fit == "mean" and on.are_upright and found.kind[0]
+    return found.moments.shares(on.apexes(found.chosen) if has_apex else None)[1]
+
+
+def _means(fit: Fit) -> Fit:
+    return "plain mean" if fit == "plain mean" else "mean"
+
+
+def _factors(product: Expr) -> Iterator[Expr]:
+    waiting = [product]
+    while waiting:
+        if isinstance(node := waiting.pop(), classes.Product):
+            waiting += node.ufl_operands
+        else:
+            yield node
+
+
+@np.errstate(all="ignore")
+def _fitted(found: Found, on: Supports, fit: Fit) -> tuple[fd.Function, Expr]:
+    """Return where the fit holds, and the fit. A datum that is NaN stays, to be named as such."""
+    if fit in ("mean", "plain mean"):
+        table = mean_values(found, on, fit)[:, None]
+    else:
+        table, variance = _linear(found, on)
+        table[:, 0] += np.sqrt(np.maximum(variance, 0)) * (fit == "linear and spread")
+    is_finite = np.isfinite(table).all(axis=1)
+    fitted = on.function(found.chosen[is_finite], table[is_finite])
+    if fitted.ufl_shape:
+        place = ufl.SpatialCoordinate(on.domain.mesh) - fd.Constant(on.domain.lower)
+        fitted = fitted[0] + sum(a * b for a, b in zip(list(fitted)[1:], place, strict=True))
+    return on.function(found.chosen[is_finite], 1.0), fitted
+
+
+def _linear(found: Found, on: Supports) -> tuple[Array, Array]:
+    """Return the projection's value at Q's first corner and its gradient, and the variance left.
+
+    On a simplex that a region cuts, that is the mean over the part within.
+    """
+    pieces, domain, own = on.pieces(found.chosen, *found.kind), on.domain, found.moments
+    count, (shares, means) = pieces.corners, own.shares(None)
+    is_whole, means = shares == 1, means - own.level
+    hats = np.where(is_whole[:, None], own.first[:, :-1], means[:, None] / count)
+    at_corners = count * ((count + 1) * hats - means[:, None])
+    rise = 12 * (own.first[:, -1] - means / 2) * (is_whole & pieces.has_span)
+    variance = own.second / np.where(shares > 0, shares, 1)
+    variance -= np.sum(at_corners * hats, axis=1) + rise**2 / 12
+    corners = (pieces.rows[..., :count].transpose(1, 2, 0) - domain.lower) / domain.lengths
+    inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
+    slopes = np.einsum("nak,nk->na", inverse, at_corners[:, 1:] - at_corners[:, :1])
+    if pieces.has_span:
+        slopes[:, -1] = rise * domain.lengths[-1] / pieces.rows[-1, :, -1]
+    first = own.level + at_corners[:, 0] - rise / 2 - np.sum(slopes * corners[:, 0], axis=1)
+    return np.column_stack([first, slopes / domain.lengths]), variance
