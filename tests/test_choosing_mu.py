@@ -41,7 +41,9 @@ def test_a_path_equals_separate_solves_in_fewer_steps_and_one_set_up(monkeypatch
     mesh, mus = line(48), np.geomspace(2e-2, 1e-3, 6)[[2, 0, 1, 5, 4, 3]]
     separate = [solve(rod(mu=mu), mesh) for mu in mus]
     systems, build = [], System.__init__
-    monkeypatch.setattr(System, "__init__", lambda *given: systems.append(build(*given)))
+    monkeypatch.setattr(
+        System, "__init__", lambda *given, **more: systems.append(build(*given, **more))
+    )
     together = path(rod(), mesh, mus)
     assert [s.parameters["mu"] for s in together] == list(mus) and len(systems) == 4
     for one, other in zip(together, separate, strict=True):

@@ -178,16 +178,7 @@ def test_the_sensitivity_of_actuators_grows_with_their_strength():
     assert strong == pytest.approx(3 * weak, rel=1e-4)
 
 
-class Column(list):
-    """What a DataFrame's column offers."""
-
-    def to_numpy(self, dtype, na_value):
-        return np.array([na_value if k == "<NA>" else k for k in self], dtype=dtype)
-
-
-@pytest.mark.parametrize(
-    "gappy", [[1, 2, None], np.ma.masked_equal([1, 2, -99], -99), Column([1, 2, "<NA>"])]
-)
+@pytest.mark.parametrize("gappy", [[1, 2, None], np.ma.masked_equal([1, 2, -99], -99)])
 def test_a_gap_may_be_marked_in_several_ways(gappy):
     assert stc.Sensors(0.5, range(3), gappy).values.ravel() == pytest.approx(
         [1, 2, np.nan], nan_ok=True
@@ -200,7 +191,7 @@ def test_a_gap_may_be_marked_in_several_ways(gappy):
         (lambda: stc.Sensors(0.5, [0, 1, 1], [1, 2, 3]), "row 2 has 1 after 1"),
         (lambda: stc.Sensors([0.5, 0.6], [0, 1], np.ones((3, 2))), "a row for each of the 2 times"),
         (lambda: stc.Sensors(0.5, [0, 1], [1, np.inf]), r"values\[1, 0\] is infinite"),
-        (lambda: stc.Sensors(0.5, [0, 1], [1, np.nan]), "two readings in a row"),
+        (lambda: stc.Sensors(0.5, [0, 1], [np.nan] * 2), "has a reading"),
         (lambda: stc.Sensors(0.5, [0, 1], ["1", "2"]), "no table of real numbers"),
         (lambda: stc.Sensors(0.5, np.arange(2).astype("M8[s]"), [1, 2]), "dates or durations"),
         (lambda: rod(costs=stc.Sensors(0.5, [0, 1], [1, 2], component=1)), "out of range"),

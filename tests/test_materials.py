@@ -180,7 +180,7 @@ def test_each_material_sees_only_its_own_law_and_they_adapt_and_resume(tmp_path)
         ({"capacity": lambda x, t: 0.5 - t}, "capacity is not positive near x = "),
         (
             {"capacity": lambda u: 0.2 - u},
-            "not positive near x = .* at u = 0.3, which is the initial",
+            "capacity is -0.1 at the initial value near x = .* not positive",
         ),
         (
             {"diffusion": lambda u: 0.5 - u, "boundary": stc.Dirichlet(0.7)},

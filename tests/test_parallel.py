@@ -68,3 +68,25 @@ vector.incRef() if PETSc.COMM_WORLD.rank == 0 else vector.destroy()
 
 def test_all_ranks_end_although_one_keeps_an_object(run_python):
     assert run_python("-c", LEAK, ranks=2).returncode == 0
+
+
+TWO_NODES = """
+import os, shutil, signal, sys
+from mpi4py import MPI
+
+rank = MPI.COMM_WORLD.rank
+os.environ["PYOP2_CACHE_DIR"] = folder = f"{sys.argv[1]}/{rank}"
+if rank and sys.argv[2] == "cold":
+    shutil.rmtree(folder)
+import firedrake as fd, pyop2.mpi, stcontrol as stc
+
+pyop2.mpi.create_split_comm = lambda comm: comm.Split(comm.rank)
+signal.alarm(120)  # It ends a rank that waits.
+stc.solve(stc.Problem(target=1, rho=1), stc.box_mesh(4, (1,)), progress=False)
+"""
+
+
+def test_nodes_whose_caches_of_kernels_differ_do_not_wait_for_each_other(run_python, tmp_path):
+    for second in "warm", "cold":
+        run = run_python("-c", TWO_NODES, tmp_path, second, ranks=2)
+        assert run.returncode == 0, run.stderr

@@ -1,8 +1,8 @@
 """Data oscillation: what the discrete problem misses of the data within its cells.
 
-Regions, μ, bounds and shapes count by their means, and so do sources where they are rough. That keeps
-their integrals, but not where in a cell they lie, and no residual of the discrete data shows
-it. Measured data are only known as they are carried over.
+Regions, μ and shapes count by their means, and so do sources where they are rough. That keeps their
+integrals, but not where in a cell they lie. Bounds are taken at centres. No residual of the
+discrete data shows those errors. Measured data are only known as they are carried over.
 """
 
 from collections.abc import Callable, Iterator

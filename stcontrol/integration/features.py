@@ -28,7 +28,6 @@ _BENDS: dict[type, tuple[float, float]] = {
     classes.Exp: (1, 16),
     **dict.fromkeys([classes.Sinh, classes.Cosh], (2.5, 16)),
     **dict.fromkeys([classes.Tanh, classes.Erf], (2.5, 8)),
-    **dict.fromkeys([classes.Sin, classes.Cos, classes.BesselJ], (1.5, math.inf)),
 }
 _SWITCHES: dict[type, Callable[[Array, Array], Array]] = {
     **dict.fromkeys([classes.LT, classes.LE], lambda g, _: g < 0),
@@ -41,7 +40,9 @@ _COMPARISONS = classes.LT, classes.LE, classes.GT, classes.GE, classes.EQ, class
 _EXACT_POWER = 5
 # A border counts as flat if its second difference is this share of its first. A ball then has its
 # volume to 0.3 %.
-_FLAT = 0.0201
+_FLAT = 0.101
+# The rule can follow a kink whose argument changes in a cell by this share of the values' range.
+_KINK = 0.301
 # A border within this share of a piece's corner passes through it, as single precision has it.
 _TOUCHING = 2e-5
 
@@ -80,14 +81,33 @@ class Datum:
         axes, d = self.axes(self.formula.results), self.domain.dimension
         return bool(axes - {d}), d in axes
 
-    def at(self, steps: tuple[int, ...], points: Array, given: Given) -> list[Array]:
-        """Return their values at an array of points, whose first axis is that of Q."""
+    def at(
+        self, steps: tuple[int, ...], points: Array, given: Given, beside: Array | None = None
+    ) -> list[Array]:
+        """Return their values at an array of axes × points. Measured data may be taken `beside`."""
         flat, given = points.reshape(len(points), points[0].size), dict(given)
         for k, own in self.measured.items():
             if any(k in self.formula.steps[step].functions for step in steps):
-                given[k] = own.at(flat)
+                given[k] = own.at(flat if beside is None else beside.reshape(flat.shape))
         values = self.formula.at(steps, flat, given)
         return [np.broadcast_to(k, flat.shape[1]).reshape(points.shape[1:]) for k in values]
+
+    def roots(self, steps: tuple[int, ...]) -> list[int]:
+        """Return the square roots that these steps need, as far as they vary."""
+        formula = self.formula
+
+        def is_root(kind: type, operands: tuple[int, ...]) -> bool:
+            is_power = kind is classes.Power and not self.axes(operands[1:])
+            return kind is classes.Sqrt or (is_power and formula.at(operands[1:], (), {})[0] == 0.5)
+
+        return [
+            k for k, _ in formula.plan(steps) if self.axes((k,)) and is_root(*formula.steps[k][:2])
+        ]
+
+    def on_a_grid(self, steps: tuple[int, ...]) -> list[Array]:
+        """Return their values at a few points all over Q."""
+        ticks = np.linspace(self.domain.lower, self.domain.upper, 7).T
+        return self.at(steps, np.array(np.meshgrid(*ticks, indexing="ij")), {})
 
     def features(self) -> Iterator["Feature"]:
         """Yield each, after those within it."""
@@ -109,6 +129,8 @@ class Datum:
         if kind in _BENDS:
             rate, reach = _BENDS[kind]
             return Bend(self, operands[-1:], lambda g: rate * g, (-rate * reach, rate * reach))
+        if kind in (classes.Sin, classes.Cos, classes.BesselJ):
+            return Wave(self, operands[-1:], lambda g: 1.5 * g)
         if kind is classes.Atan:
             return Bend(self, operands, lambda g: 2 * np.arcsinh(g))
         if kind is classes.Division:
@@ -155,22 +177,30 @@ class Knots(Feature):
         self._axis, self._knots = axis, knots
 
     def roughness(self, pieces: Pieces) -> Array:
-        return np.where(self.distances(pieces).any(axis=1), np.inf, 0)
+        """Two knots at one end are a jump there, which the values at the vertices would blur."""
+        places, _, slack = self._places(pieces)
+        ends = np.searchsorted(self._knots, [places.T - slack, places.T + slack])
+        has_jump = np.any(ends[1] - ends[0] > 1, axis=0)
+        return np.where(self.distances(pieces).any(axis=1) | has_jump, np.inf, 0)
 
     def distances(self, pieces: Pieces) -> Array:
         """Return in each piece's rows how far they lie from a knot within it, or zeros."""
-        rows, k = pieces.rows[self._axis], pieces.corners
-        own = slice(k) if self._moves_corners(pieces) else slice(k, None)
-        places = rows[:, own] + rows[:, k if own.stop else 0, None]
+        places, own, slack = self._places(pieces)
         low, high = places.min(axis=1), places.max(axis=1)
-        slack = _TOUCHING * (high - low)
         first, last = (np.searchsorted(self._knots, end) for end in (low + slack, high - slack))
         # The roundest number among those is the same for neighbours, and halves what is left.
         bits = np.maximum(np.frexp(first ^ last)[1] - 1, 0)
         knots = self._knots[(last >> bits << bits) - 1]
-        distances = np.zeros_like(rows)
+        distances = np.zeros(pieces.rows.shape[1:])
         distances[:, own] = (places - knots[:, None]) * (last > first)[:, None]
         return distances
+
+    def _places(self, pieces: Pieces) -> tuple[Array, slice, Array]:
+        """Return the coordinate in the rows along which it varies, those rows, and a tolerance."""
+        rows, k = pieces.rows[self._axis], pieces.corners
+        own = slice(k) if self._moves_corners(pieces) else slice(k, None)
+        places = rows[:, own] + rows[:, k if own.stop else 0, None]
+        return places, own, _TOUCHING * np.ptp(places, axis=1)
 
 
 class OfAnArgument(Feature):
@@ -192,7 +222,8 @@ class OfAnArgument(Feature):
     def along_edges(self, pieces: Pieces, columns: "Columns") -> tuple[Array, Stencil]:
         """Return the roughness along each line of a stencil."""
         stencil = pieces.stencil(self._moves_corners(pieces), self.in_time)
-        return self._judged(*self._differences(pieces, stencil, columns)), stencil
+        values, first, second = self._differences(pieces, stencil, columns)
+        return self._reaches(values, second)[:, None] * self._bound(first, second), stencil
 
     def may_show(self, least: float) -> bool:
         """Look at a grid with the steps of the largest cell, around this rank's vertices."""
@@ -216,18 +247,13 @@ class OfAnArgument(Feature):
 
     def scale(self) -> float:
         """Return about the largest modulus of the argument in Q."""
-        domain = self._datum.domain
-        grid = np.array(np.meshgrid(*np.linspace(domain.lower, domain.upper, 5).T, indexing="ij"))
         with np.errstate(all="ignore"):
-            values = np.abs(self._argument(*self._datum.at(self._steps, grid, {})))
+            values = np.abs(self._argument(*self._datum.on_a_grid(self._steps)))
         return float(values.max(initial=0, where=np.isfinite(values))) or 1.0
 
     def _bound(self, first: Any, second: Any) -> Any:
         """Return the roughness for these differences."""
         return np.maximum(first / _FIRST, np.sqrt(second / _SECOND))
-
-    def _judged(self, values: Array, first: Array, second: Array) -> Array:
-        return np.where(self._reaches(values, second)[:, None], self._bound(first, second), 0)
 
     def _reaches(self, values: Array, second: Array) -> Any:
         """Return on which pieces the argument may lie within its window."""
@@ -251,11 +277,31 @@ class Bend(OfAnArgument):
     """A smooth function. Its argument is scaled to change it as fast as exp's does."""
 
 
+class Wave(Bend):
+    """A periodic function. While the rule follows it, values at the vertices have no bias."""
+
+    def roughness(self, pieces: Pieces) -> Array:
+        found = super().roughness(pieces)
+        return np.where(found > 1, found, 0)
+
+
 class Pole(Bend):
     """A quotient, whose argument is a logarithm. Where that is linear, it is another's `Bend`."""
 
     def _bound(self, first: Any, second: Any) -> Any:
         return super()._bound(0, second)
+
+
+class Linear(NamedTuple):
+    """An argument in the pieces' `rows`, with its largest `change` along an edge.
+
+    It may vanish on those that are `is_near`. On some of those it `is_bent`.
+    """
+
+    rows: Array
+    change: Array
+    is_near: Any
+    is_bent: Any
 
 
 class Switch(OfAnArgument):
@@ -267,36 +313,55 @@ class Switch(OfAnArgument):
         domain = datum.domain
         digits = np.max(np.maximum(-domain.lower, domain.upper) / domain.lengths)
         self._noise = 1e-13 * digits * self.scale() if self.axes else 0.0
+        self._roots = [OfAnArgument(datum, (k,), np.abs) for k in datum.roots(operands)]
+        self._harmless = 0.0
+        if self.axes and datum.formula.steps[number].kind not in _COMPARISONS:
+            (values,) = datum.on_a_grid((number,))
+            self._harmless = _KINK * np.ptp(
+                values[np.isfinite(values)] if np.isfinite(values).any() else 0
+            )
 
     def roughness(self, pieces: Pieces) -> Array:
-        values, is_near, is_bent = self.on_rows(pieces, {})
-        is_crossed = (values.min(axis=1) < 0) & (values.max(axis=1) > 0)
+        found = self.on_rows(pieces, {})
+        is_crossed = (found.rows.min(axis=1) < 0) & (found.rows.max(axis=1) > 0)
         if self.in_space and self.in_time and pieces.has_span:
-            is_crossed = is_near
-        return np.where(is_crossed | is_bent, np.inf, 0)
+            is_crossed = found.is_near
+        return np.where((is_crossed | found.is_bent) & (found.change > self._harmless), np.inf, 0)
 
-    def on_rows(self, pieces: Pieces, columns: "Columns") -> tuple[Array, Any, Any]:
-        """Return the argument in the rows, where it may vanish, and where it is then not linear."""
+    def along_edges(self, pieces: Pieces, columns: "Columns") -> tuple[Array, Stencil]:
+        """A root, such as a distance, is like a quadratic only on pieces far from its tip."""
         stencil = pieces.stencil(self._moves_corners(pieces), self.in_time)
         values, first, second = self._differences(pieces, stencil, columns)
-        slack = _TOUCHING * first.max(axis=1, initial=0)[:, None] + self._noise
-        values = np.where(np.abs(values) > slack, values, 0)
         second = np.where(second > self._noise, second, 0)
+        roughness = second / (_FLAT * first.max(axis=1, keepdims=True, initial=0) + self._noise)
+        for root in self._roots:
+            sizes, changes, _ = root._differences(pieces, stencil, columns)
+            roughness = np.fmax(
+                roughness, changes / (sizes.max(axis=1, keepdims=True) + self._noise)
+            )
+        return (self._reaches(values, second) & second.any(axis=1))[:, None] * roughness, stencil
+
+    def on_rows(self, pieces: Pieces, columns: "Columns") -> Linear:
+        """Return the linear function that stands for the argument on each piece."""
+        stencil = pieces.stencil(self._moves_corners(pieces), self.in_time)
+        values, first, second = self._differences(pieces, stencil, columns)
+        change = first.max(axis=1, initial=0)
+        a, middle, b = (values[:, k] for k in stencil.lines.T)
+        count, second = len(np.unique(stencil.edges)), np.where(second > self._noise, second, 0)
+        # With this shift it has the mean of a quadratic, so that chords do not shrink a ball.
+        sags = np.where(second > 0, 2 * middle - a - b, 0)
+        shift = 2 * sags.sum(axis=1, keepdims=True) / max(count * (count + 1), 1)
+        values = np.where(np.abs(values) > _TOUCHING * change[:, None] + self._noise, values, 0)
         is_near, rows = self._reaches(values, second), np.zeros(pieces.rows.shape[1:])
-        rows[:, stencil.edges] = values[:, stencil.lines[:, ::2]]
-        return rows, is_near, is_near & second.any(axis=1)
+        rows[:, stencil.edges] = (values + shift)[:, stencil.lines[:, ::2]]
+        return Linear(rows, change, is_near, is_near & second.any(axis=1))
 
     def operation(self, linear: Array) -> Callable[..., Array]:
         """Return its function of the operands, with this argument wherever that is not NaN."""
         return lambda a, b=0: self._operation(np.where(np.isnan(linear), a - b, linear), b)
 
     def _bound(self, first: Any, second: Any) -> Any:
-        return math.inf
-
-    def _judged(self, values: Array, first: Array, second: Array) -> Array:
-        second = np.where(second > self._noise, second, 0)
-        allowed = _FLAT * first.max(axis=1, keepdims=True, initial=0) + self._noise
-        return np.asarray(self._reaches(values, second)[:, None] * second / allowed)
+        return math.inf if not first <= self._harmless else 0
 
 
 Columns = Mapping[Switch, int]
@@ -328,7 +393,8 @@ def on_a_stencil(
     for number, step in enumerate(datum.formula.steps):
         if step.kind in _COMPARISONS:
             given[number] = partial(at_the_centre, given.get(number, OPERATIONS[step.kind]))
-    return [k[:, :-1] for k in datum.at(steps, points, given)]
+    beside = points + 10 * _TOUCHING * (points[..., -1:] - points) if datum.measured else None
+    return [k[:, :-1] for k in datum.at(steps, points, given, beside)]
 
 
 def _points(

@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
 from .features import Datum, Feature
-from .means import budget, integrated, rough
+from .means import Moments, budget, rough, tabulated
 from .pieces import Pieces
 from .replacement import Integrator
 from .supports import Supports, classes_of
@@ -80,7 +80,7 @@ def _edge_averaged(
     def means(value: Expr, pieces: Pieces) -> Array:
         found = integrator.datum(value, ufl.as_ufl(1))
         assert found is not None
-        return integrated(*found, pieces, most)[0].shares(None)[1]
+        return Moments.of(tabulated(*found, pieces, most)).shares(None)[1]
 
     diagonal = [law[a, a] for a in range(d)] if law.ufl_shape else [law]
     centres = whole.at(whole.rule(1)[1])

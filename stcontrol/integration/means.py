@@ -11,10 +11,19 @@ from .pieces import Pieces
 from .resolution import Resolution, planes
 from .supports import Supports, classes_of
 
-# So many pieces take a few seconds for a formula, and for a search in a mesh. Each simplex may have
+# So many pieces take about a second for a formula, and for a search in a mesh. Each simplex may have
 # its share of those, and in any case enough for a pulse in time.
-_OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**20, 2**15, 16
+_OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**18, 2**15, 16
 _IN_MEMORY = 2**18
+# An integral is in doubt if it may be off by this share, or if a whole feature may lie hidden
+# between the points of a piece, as it may with this roughness.
+_OFF, _HIDDEN = 0.02, 5
+_PASSES = (
+    (0, 1),
+    (0, 1),
+    (_HIDDEN, 4),
+)  # The roughness that each takes up, and its times the budget.
+# Pentatopes go without the last, which would take them a minute and mostly not suffice.
 _AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
 _DEGREES, _DEGREES_OF_A_SEARCH = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
 
@@ -30,6 +39,12 @@ class Moments(NamedTuple):
     weight: Array
     first: Array
     second: Array
+
+    @classmethod
+    def of(cls, table: Array) -> "Moments":
+        """Return those in the rows of a table that is `tabulated`."""
+        weight, first = np.hsplit(table[2:-2].T, 2)
+        return cls(table[0], weight, first, table[1])
 
     def shares(self, apexes: Indices | None) -> tuple[Array, Array]:
         """Return the mean of χ, and that of f with the weight χ: under a hat, or plainly."""
@@ -60,17 +75,27 @@ def rough(supports: Supports, features: Sequence[Feature], least: float = 1) -> 
 
 def moments(
     datum: Datum, features: Sequence[Feature], supports: Supports, chosen: Indices
-) -> tuple[Moments, float]:
-    """Return those of a datum's two results, f and χ, and by what share ∫ χ f is in doubt."""
+) -> tuple[Moments, bool]:
+    """Return those of a datum's two results, f and χ, and whether ∫ χ f is in doubt.
+
+    The simplices that need more pieces than their share get those that the others have left.
+    """
     first, rows = classes_of(supports.classes(*datum.kind).rows[chosen])
     whole = supports.pieces(chosen[first], *datum.kind)
-    found, errors = integrated(datum, features, whole, budget(datum, supports, len(chosen)))
+    table = tabulated(datum, features, whole, most := budget(datum, supports, len(chosen)))
+    for least, factor in () if datum.is_searched else _PASSES[: 2 if whole.corners > 4 else None]:
+        is_open = table[-1] > least
+        more = factor * budget(datum, supports, int(is_open[rows].sum()))
+        if more > most and supports.domain.anywhere(is_open):
+            table[:, is_open] = tabulated(datum, features, whole.of(is_open), most := more)
+    found, (errors, left) = Moments.of(table), table[-2:]
     measures = np.bincount(rows, supports.measures[chosen], len(first))
     errors, sizes = measures * errors, measures * np.abs(np.multiply(*found.shares(None)))
-    sums = np.nan_to_num([errors.sum(), errors @ errors, sizes.sum()])
-    error, square, size = supports.domain.comm.allreduce(sums)
-    doubt = float((abs(error) + square**0.5) / size) if size else 0.0
-    return Moments(*(k[rows] for k in found)), doubt
+    sums = np.nan_to_num([errors.sum(), errors @ errors, sizes.sum(), np.sum(left > _HIDDEN)])
+    error, square, size, hidden = supports.domain.comm.allreduce(sums)
+    return Moments(*(k[rows] for k in found)), bool(
+        hidden or abs(error) + square**0.5 > _OFF * size
+    )
 
 
 def budget(datum: Datum, supports: Supports, chosen: int) -> int:
@@ -84,10 +109,8 @@ def budget(datum: Datum, supports: Supports, chosen: int) -> int:
     return max(2 ** int(np.log2(max(share, 1))), 1 if datum.is_searched else _FEWEST)
 
 
-def integrated(
-    datum: Datum, features: Sequence[Feature], whole: Pieces, most: int
-) -> tuple[Moments, Array]:
-    """Return the moments on each, and an error of the mean of χ f where `most` pieces are few."""
+def tabulated(datum: Datum, features: Sequence[Feature], whole: Pieces, most: int) -> Array:
+    """Return rows for `Moments.of`, then an error of the mean of χ f, and the roughness left."""
     count = len(whole.shares)
     for row in *range(whole.corners), -1:  # The hats, and the share of the step.
         column = np.zeros(whole.rows.shape[1:])
@@ -98,16 +121,15 @@ def integrated(
         resolution = Resolution(whole.of(own)._replace(owners=np.arange(len(own))), most)
         resolution.resolve(features)
         tables.append(_by_the_rule(datum, resolution, whole.corners + 1))
-    level, second, errors, *columns = np.hstack(tables)
-    return Moments(level, *np.hsplit(np.transpose(columns), 2), second), errors
+    return np.hstack(tables)
 
 
 @np.errstate(all="ignore")
 def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
-    """Return as rows the `level`, `second`, the errors, and the columns of `weight` and `first`."""
+    """Return the table of some owners."""
     pieces, count, axes = (
         resolution.pieces,
-        len(resolution.is_cut_short),
+        len(resolution.left),
         datum.domain.dimension + 1,
     )
     degree, lower = _DEGREES_OF_A_SEARCH if datum.is_searched else _DEGREES
@@ -125,14 +147,14 @@ def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
         table[0, own.owners[is_new]], has_level[own.owners[is_new]] = f[is_new, 0], True
         has_level[own.owners[chi.any(axis=1)]] = True
         rises, errors = f - table[0, own.owners, None], np.zeros(len(f))
-        if (is_unsure := resolution.is_cut_short[own.owners]).any() or datum.is_searched:
+        if (is_unsure := resolution.left[own.owners] > 0).any() or datum.is_searched:
             errors[is_unsure] = np.sum(f * chi, axis=1)[is_unsure]
             errors[is_unsure] -= np.multiply(*values(own.of(is_unsure), lower)).sum(axis=1)
-        sums, carried = [np.sum(chi * rises**2, axis=1), errors], own.rows[axes : axes + hats]
+        sums, carried = [np.sum(chi * rises**2, axis=1)], own.rows[axes : axes + hats]
         for weighted in chi, chi * rises:
             sums += list(np.einsum("hpr,pr->hp", carried, weighted @ own.rule(degree)[1]))
-        table[1:] += [np.bincount(own.owners, own.shares * k, count) for k in sums]
-    return table
+        table[1:] += [np.bincount(own.owners, own.shares * k, count) for k in (*sums, errors)]
+    return np.vstack([table, resolution.left])
 
 
 def _batches(numbers: Indices, size: int) -> list[Indices]:

@@ -29,9 +29,6 @@ Flags = NDArray[np.bool_]
 Fit = Literal["mean", "plain mean", "linear", "linear and spread"]
 """What stands for a datum. The last is the best linear function, plus how far that is off."""
 
-# An integral that is in doubt by more than this share gets a warning.
-_OFF = 0.02
-
 
 class Found(NamedTuple):
     """The `moments` of a datum that is of this `kind`, on the `chosen` simplices."""
@@ -88,19 +85,15 @@ class Integrator:
         def work() -> Found | None:
             if not features or (chosen := rough(on, features, least)) is None:
                 return None
-            found, doubt = moments(datum, features, on, chosen)
-            self.doubt(name, doubt)
+            found, is_in_doubt = moments(datum, features, on, chosen)
+            if is_in_doubt:
+                self.doubts[name] = (
+                    f"{name} has finer features than can be integrated on this mesh, so its "
+                    "integral may be wrong. Use smaller cells where it changes."
+                )
             return Found(chosen, found, datum.kind)
 
         return self.once(work, datum.formula.signature, on, least, self.is_hasty)  # type: ignore[no-any-return]
-
-    def doubt(self, name: str, share: float) -> None:
-        """Note that so much of an integral is in doubt."""
-        if share > _OFF:
-            self.doubts[name] = (
-                f"{name} has finer features than can be integrated on this mesh: its integral may "
-                f"be off by {share:.0%}. Use smaller cells where it changes."
-            )
 
     def replaced(
         self,

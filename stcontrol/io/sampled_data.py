@@ -14,8 +14,8 @@ from ufl.core.expr import Expr
 from ..integration.averages import assembled_means
 from ..integration.supports import Classes, Supports
 from ..mesh.arrays.simplices import Array
-from ..optimality.measured import Flags, on_grid
-from ..optimality.mesh_data import MeshData, Region, checked_values
+from ..optimality.measured import Flags
+from ..optimality.mesh_data import MeshData, Region
 from ..problem.data import Kind
 from ..problem.sampled import Sampled
 
@@ -50,12 +50,7 @@ class AtCentres(MeshData):
         classes: Classes | None = None,
         **options: Any,
     ) -> Array:
-        value = self(name, datum, kind=kind, **options)
-        if isinstance(datum, Sampled):
-            values = on_grid(datum, on.centres()[:, : len(datum.axes)])
-        else:
-            values = assembled_means(value, on, 1)
-        values = checked_values(name, values, kind, self.domain, on.centres)
+        values = self.at_centres(name, datum, on, kind, **options)
         return values if classes is None else values[classes.first]
 
     def _covered(self, name: str, region: Any, on: Supports, options: dict[str, Any]) -> Region:

@@ -20,6 +20,8 @@ from ..backend.versions import options_manager
 from ..mesh.arrays.simplices import Array
 from ..mesh.parallel.rows import Sparse, delivered, own_rows, packed
 
+_NO_MEMORY = -5, -7, -13  # MUMPS's codes for that. It gives the same on all ranks.
+
 
 class Factor:
     """A matrix with a row for each owned vertex, of which only the `kept` ones count."""
@@ -142,6 +144,12 @@ class Direct:
         self._options.set_from_options(self._ksp)
         self._vectors = whole.createVecs()
         whole.destroy()
+        with self._options.inserted_options():
+            self._ksp.setUp()
+        pc = self._ksp.getPC()
+        is_mumps = pc.getFactorSolverType() == "mumps"
+        if is_mumps and pc.getFactorMatrix().getMumpsInfog(1) in _NO_MEMORY:
+            raise MemoryError("MUMPS could not allocate its factors")
 
     def apply(self, _: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         """PETSc calls this."""

@@ -114,7 +114,7 @@ class Formula:
     def at(self, wanted: Sequence[int], points: Any, given: Given) -> list[Any]:
         """Return the values of some steps. The coordinates in `points` need only broadcast."""
         values: dict[int, Any] = {}
-        for number, spent in self._plan(tuple(wanted)):
+        for number, spent in self.plan(tuple(wanted)):
             step = self.steps[number]
             if step.operands:
                 operation = given.get(number, OPERATIONS[step.kind])
@@ -158,7 +158,7 @@ class Formula:
         self.is_pointwise &= isinstance(leaf, fd.Function)
         return Step(fd.Function, (), leaf, index, functions=frozenset([leaf]))
 
-    def _plan(self, wanted: tuple[int, ...]) -> list[tuple[int, list[int]]]:
+    def plan(self, wanted: tuple[int, ...]) -> list[tuple[int, list[int]]]:
         """Return the steps that these need, each with those whose last use it is."""
         if wanted not in self._plans:
             needed, plan = set(wanted), []

@@ -30,7 +30,7 @@ from ..problem.expressions import is_cellwise, with_numbers_apart, without_overf
 from ..problem.materials import ByMaterial
 from ..problem.sampled import Sampled
 from .lumping import on_prisms
-from .measured import Flags, carried, source_of
+from .measured import Flags, carried, on_grid, source_of
 
 _SLIVER = 1e-9  # A smaller share of a cell is round-off.
 
@@ -170,13 +170,26 @@ class MeshData:
         classes: Classes | None = None,
         **options: Any,
     ) -> Array:
-        """Return the mean of a datum on each simplex. See `averages`, and a call's `options`."""
-        value = self(name, datum, kind=kind, **options)
-        values = averages(self.integrator, name, value, on, within, classes)
-        if kind == "bound" and self.domain.anywhere(is_mixed := np.abs(values) > data.INFINITE):
-            values = np.where(is_mixed, assembled_means(value, on, 1), values)
+        """Return the mean of a datum on each simplex. See `averages`, and a call's `options`.
+
+        A bound is taken at the centre, since a large part of it would swamp the rest.
+        """
+        if kind == "bound":
+            return self.at_centres(name, datum, on, kind, **options)
+        values = averages(self.integrator, name, self(name, datum, **options), on, within, classes)
         chosen = slice(None) if classes is None else classes.first
         return checked_values(name, values, kind, self.domain, lambda: on.centres()[chosen])
+
+    def at_centres(
+        self, name: str, datum: Any, on: Supports, kind: data.Kind = "scalar", **options: Any
+    ) -> Array:
+        """Return its value at the centre of each."""
+        value = self(name, datum, kind=kind, **options)
+        if isinstance(datum, Sampled):  # Its values at the vertices would blur a step.
+            values = on_grid(datum, on.centres()[:, : len(datum.axes)])
+        else:
+            values = assembled_means(value, on, 1)
+        return checked_values(name, values, kind, self.domain, on.centres)
 
     def indicator(self, name: str, region: Any) -> Expr:
         """Return 1 where a function of (x, t) gives a true condition, and 0 elsewhere."""

@@ -123,6 +123,9 @@ class System:
             for part in k.control.operator.parts:
                 if part.feedback is not None:
                     part.feedback.check(self.iterate.u)
+            has_walls = any(c.reacting_walls for c in k.components)
+            if problem.reaction is None and not (k.ranges or has_walls):
+                raise OverflowError
             raise InputError(
                 "reaction or its derivative evaluates to NaN or infinity at the initial values, at "
                 "the Dirichlet values or between them. It must be smooth for all u."

@@ -58,10 +58,10 @@ def evaluate(name: str, datum: Any, *, kind: Kind = "scalar", **variables: Expr)
         raise InputError(f"{call} raised {type(error).__name__}: {error}\n{hint}") from error
     meshes = [mesh for given in variables.values() for mesh in ufl.domain.extract_domains(given)]
     value = _expression(call, value, kind, meshes)
-    dimensions = [len(variables["x"])] if "x" in variables else _DIMENSIONS
-    check_shape(call, value.ufl_shape, kind, dimensions)
     if "u" in variables:
         check_pointwise(call, value, variables["u"])
+    dimensions = [len(variables["x"])] if "x" in variables else _DIMENSIONS
+    check_shape(call, value.ufl_shape, kind, dimensions)
     return without_own_variables(value, *variables.values())
 
 

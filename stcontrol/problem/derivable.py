@@ -89,6 +89,7 @@ def _jump(at: Callable[..., Any], sides: tuple[int, ...], result: tuple[int, ...
         ]
         low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
     before, after, first, last = (at(result, k)[0] for k in (low, high, *ends))
-    least = np.maximum(_OF_THE_VALUE * np.abs(before), _OF_THE_CHANGE * np.abs(last - first))
+    change = np.abs(before - first) + np.abs(last - after)
+    least = np.maximum(_OF_THE_VALUE * np.abs(before), _OF_THE_CHANGE * change)
     found = high[np.abs(after - before) > least]
     return float(found[0] * (abs(found[0]) > _SIZES[0])) + 0.0 if len(found) else None

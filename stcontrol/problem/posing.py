@@ -8,6 +8,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.petsc import PETSc
 from pyadjoint import stop_annotating
 from ufl.core.expr import Expr
 
@@ -34,6 +35,7 @@ _VARIABLES: dict[str, Callable[[Any], tuple[str, ...]]] = {
     ),
     **dict.fromkeys(("initial", "terminal_target", "shapes"), lambda _: ("x",)),
 }
+_OUT_OF_MEMORY = 55  # PETSc's code for that.
 _DEEP = 50  # Python's stack holds expressions that are nested far deeper.
 
 
@@ -55,6 +57,17 @@ def posed(
         try:
             with on_compilation(log.compiling):
                 yield problem, domain, log
+        except (MemoryError, PETSc.Error) as error:
+            if getattr(error, "ierr", _OUT_OF_MEMORY) != _OUT_OF_MEMORY:
+                raise
+            raise InputError(
+                f"mesh: this problem on {domain.p1.dim():,} vertices needs more memory than there "
+                "is. Use a coarser mesh, or more memory."
+            ) from error
+        except OverflowError as error:
+            raise InputError(
+                "problem: the squares of its data overflow. Use other units."
+            ) from error
         except RecursionError:
             depths = {name: depth(k) for name, k in _evaluated(problem, domain, more).items()}
             if depths[name := max(depths, key=depths.__getitem__)] < _DEEP:

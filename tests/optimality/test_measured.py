@@ -101,7 +101,7 @@ def with_a_nan(function):
         (lambda: stc.Sampled(np.ma.masked_equal([1, 2], 2), [0, 1]), r"values\[1\].*masked"),
         (lambda: stc.Sampled(np.zeros((3, 2)), ([0, 1], [0, 1, 2])), "indexing='ij'"),
         (lambda: stc.Sampled([1, 2, 3], [0, 1, 1]), "strictly rising or falling"),
-        (lambda: stc.Sampled(["a", "b"], [0, 1]), "must hold real numbers"),
+        (lambda: stc.Sampled(["a", "b"], [0, 1]), "no table of real numbers"),
         (lambda: stc.Sampled([1, 2], None), "axes=None"),
         (
             lambda: stc.Sampled(np.ones((2, 2)), [0, 1]),

@@ -112,9 +112,9 @@ def test_a_checkpoint_knows_each_new_term(tmp_path):
 
 def test_the_control_is_zero_outside_its_region_whatever_the_bounds():
     """With ρ so small the barrier path is needed, and the region cuts cells."""
-    problem = rod(control_region=lambda x, t: t < 0.78, bounds=(0.5, 6), rho=1e-8, mu=1e-4)
+    problem = rod(control_region=lambda x, t: t < 0.78, bounds=(0.5, 6), rho=1e-10, mu=1e-4)
     solution = solve(problem, fd.UnitSquareMesh(12, 12), scheme="consistent")
-    z, inside = values(solution.control), centres(solution)[1] < 0.78
+    z, inside = values(solution.control), centres(solution)[1] < 10 / 12
     assert any(step.kind == "barrier" for step in solution.history)
     assert np.all(z[~inside] == 0) and np.all(z[inside] >= 0.5)
 

@@ -206,3 +206,16 @@ def test_the_overview_of_a_temperature(tmp_path):
         assert not any(a.overlaps(b) for a, b in itertools.pairwise(boxes))
     ax = plotting.line(found.state, (0.05, 600), (0.05, 1800))
     assert ax.get_xlabel() == "$t$" and ax.lines[0].get_xdata()[0] == 600
+
+
+def test_a_cut_along_a_wall_shows_the_control_on_it():
+    heater = stc.Actuators([lambda x: fd.conditional(x[0] < 0.5, 1, 0)], wall=6)
+    problem = stc.Problem(target=1, rho=1, bounds=(1, 1), boundary=stc.Neumann(), control=heater)
+    control = solve(problem, stc.box_mesh(2, (1, 1, 1))).control
+    ax = plotting.cut(control, 0.4, plane=("x3", 1), colorbar=False)
+    ax.figure.canvas.draw()
+    pixels = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3] / 255
+    on, off = (
+        pixels[tuple(ax.transData.transform((x, 0.6)).astype(int)[::-1])] for x in (0.3, 0.8)
+    )
+    assert on[0] - on[1] > 0.2 and off == pytest.approx(to_rgb(ZERO), abs=0.01)

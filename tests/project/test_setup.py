@@ -2,6 +2,7 @@
 
 import importlib.util
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -187,3 +188,10 @@ def test_each_kind_of_processor_has_its_own_kernels(tmp_path, monkeypatch):
     assert folder("avx2") == folder("avx2", speed=3000) != folder("avx2 avx512f")
     os.environ["PYOP2_CACHE_DIR"] = "the user's"
     assert folder("avx2") == "the user's"
+
+
+def test_the_manual_says_that_the_tests_pass_only_on_the_release_that_they_run_on():
+    manual = (ROOT / "docs" / "installation.md").read_text(encoding="utf-8")
+    (claimed,) = re.findall(r"The tests pass with Firedrake (\d+\.\d+)", manual)
+    default = re.search(r"RELEASE=([\d.]+)", (ROOT / "scripts" / "versions.sh").read_text("utf-8"))
+    assert claimed == default[1]

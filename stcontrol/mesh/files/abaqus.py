@@ -171,7 +171,7 @@ class _Model:
                     members = found.setdefault(name, {}).setdefault(key, [])
                     if kind == "surfaces":
                         for labels, side in items:
-                            members += _faces(corners(key, labels), side, cells)
+                            members += _faces(list(filter(None, corners(key, labels))), side, cells)
                     else:
                         members += corners(key, items)
         spelt = self._spelt

@@ -1,6 +1,5 @@
 """What the formats in text and in XML have in common."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,16 +7,15 @@ from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
-from charset_normalizer import from_bytes
 
 from ...errors import InputError
-
-_ENCODINGS = ["utf_8", "utf_16", "cp1252"]
 
 
 def decoded(data: bytes) -> str:
     """Return the text, as an editor on any system may have saved it."""
-    return str(from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf).best() or "")
+    from bs4 import UnicodeDammit  # Here, since it takes a while to load.
+
+    return UnicodeDammit(data, user_encodings=["utf-8", "cp1252", "latin-1"]).unicode_markup or ""
 
 
 def parsed(text: bytes, root_tag: str) -> ElementTree.Element:

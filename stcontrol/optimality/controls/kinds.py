@@ -144,8 +144,9 @@ def _on_pieces(costs: Costs, region: Any, operator: Operator) -> tuple[Piecewise
         number = math.inf * (2 * side - 1) if pair[side] is None else arguments.number(pair[side])
         if isinstance(pair[side], float) or (isinstance(number, float) and math.isinf(number)):
             return float(number)  # type: ignore[arg-type]
-        name = "control" if pair[0] is pair[1] else f"bounds[{side}]"  # As `simulate` gives it.
-        return operator.bound(name, pair[side], is_upper=bool(side))
+        if pair[0] == pair[1]:  # That is a given control, which acts by its means.
+            return operator.sample("control", pair[side])
+        return operator.bound(f"bounds[{side}]", pair[side], is_upper=bool(side))
 
     rho = piecewise(costs.rho, lambda k: arguments.positive("rho", k))
     mu = piecewise(costs.mu, lambda k: k if isinstance(k, float) else operator.sample("mu", k))
