@@ -44,7 +44,7 @@ def table(name: str, value: Any) -> NDArray[np.float64]:
             is_missing = [
                 not isinstance(k, bool | np.bool_) and (k != k) is k for k in array.data.flat
             ]
-            array = np.ma.where(np.reshape(is_missing, array.shape), None, array)
+            array = np.ma.where(np.reshape(is_missing, array.shape), np.nan, array)
         found = np.array(array.astype(float).filled(np.nan))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is no table of real numbers: {error}") from None

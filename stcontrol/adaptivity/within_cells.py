@@ -17,6 +17,8 @@ from ufl import Form
 from ufl.core.expr import Expr
 
 from .. import arguments
+from ..integration.averages import assembled_means
+from ..integration.supports import Supports
 from ..mesh.calculus import apart
 from ..mesh.functions import field
 from ..optimality.component import Component
@@ -65,7 +67,9 @@ def oscillations(system: System) -> Iterator[Oscillation]:
             yield Oscillation(i, between_rules, cost, c.source, load, cost)
         if part.target is not None and _is_formula(part.observation_region):
             inside = c.datum.indicator("observation_region", part.observation_region)
-            load = (inside * field(domain.dg0, c.target_weight) - c.observed) * error
+            load = (
+                (inside - _mean(inside, c.datum.cells)) * field(domain.dg0, c.target_weight) * error
+            )
             yield Oscillation(i, lambda f: f * fine, load * error / 2, 0, load, inside)
     for number, placed in enumerate(control.operator.parts):
         i, pieces, kind = placed.component, placed.operator, controls(k.problem)[placed.number]
@@ -76,7 +80,7 @@ def oscillations(system: System) -> Iterator[Oscillation]:
             integral = partial(_by_rule, pieces.carrier, fine.metadata())
             if getattr(pieces.carrier, "sets_the_value", False):  # The wall's flux counts those.
                 continue
-            for shape, force in _of_shapes(kind, c, pieces, z, integral):
+            for shape, force in _of_shapes(kind, c, pieces, z):
                 direction = fd.Constant(0) if kind.walls else shape
                 yield Oscillation(i, integral, force * (gain * p + h), gain * force, 0, direction)
             if kind.steps is None and len(pieces.times) > 2:
@@ -108,27 +112,31 @@ def _by_rule(pieces: LocalOperator, rule: dict[str, int], integrand: Expr) -> Fo
     return Form([k.reconstruct(metadata=rule) for k in form.integrals()])
 
 
+def _mean(value: Expr, on: Supports) -> fd.Function:
+    """Return the means by the fine rule, whose error must cancel: the solver's are exact."""
+    degree = _FINE_DEGREES[on.domain.dimension - 1]
+    return on.function(slice(None), assembled_means(value, on, degree))
+
+
+def _inside(c: Component, pieces: LocalOperator) -> Expr:
+    """Return 1 within the control's region."""
+    if _is_formula(region := c.part.control_region):
+        return c.datum.indicator("control_region", region)
+    return 1 if region is None else pieces.function(pieces.cover * pieces.region())
+
+
 def _of_shapes(
-    actuators: Actuators,
-    c: Component,
-    pieces: Amplitudes,
-    z: Array,
-    integral: Callable[[Expr], Form],
+    actuators: Actuators, c: Component, pieces: Amplitudes, z: Array
 ) -> Iterator[tuple[Expr, Expr]]:
     """Yield each shape, and the force that its means over the cells miss."""
-    data, domain, region = c.datum, c.domain, c.part.control_region
     carrier = pieces.carrier
-    mask = carrier.function(carrier.cover * carrier.region())
-    inside = data.indicator("control_region", region) if _is_formula(region) else mask
     for j, (shape, q) in enumerate(zip(actuators.shapes, pieces.table(z).T, strict=True)):
-        if q.any() and (_is_formula(shape) or _is_formula(region)):
-            amplitude, taken = map(carrier.function, pieces.on_cells(j, q))
-            true = taken
-            if _is_formula(shape):  # The mean is exact, so the rule's error in it must cancel.
-                true = data("shape", shape, x=domain.x, **carrier.where)
-                sums = fd.assemble(integral(true * fd.TestFunction(carrier.space))).dat.data_ro
-                taken = carrier.function(carrier.collect(sums) * carrier.cover / carrier.measures)
-            yield inside * true, amplitude * (inside * true - mask * taken)
+        if q.any() and (_is_formula(shape) or _is_formula(c.part.control_region)):
+            amplitude, true = map(carrier.function, pieces.on_cells(j, q))
+            if _is_formula(shape):
+                true = c.datum("shape", shape, x=c.domain.x, **carrier.where)
+            true = true * _inside(c, carrier)
+            yield true, amplitude * (true - _mean(true, carrier.supports))
 
 
 def _between_steps(pieces: Amplitudes, z: Array) -> Expr:
@@ -156,8 +164,9 @@ def _formula(
     def value(datum: Any, kind: Kind = "scalar") -> Expr:
         if isinstance(datum, float):
             return fd.Constant(datum)
-        if exact and _is_formula(datum):
-            return c.datum("control", datum, kind=kind, **options)
+        if _is_formula(datum) and (exact or kind != "bound"):
+            true = c.datum("control", datum, kind=kind, **options)
+            return true if exact else _mean(true, pieces.supports)
         return pieces.function(capped(pieces.sample("control", datum, kind)))
 
     rho, mu, gain = fd.Constant(arguments.number(costs.rho)), value(costs.mu), factor * value(gain)
@@ -168,8 +177,8 @@ def _formula(
     for bound, clip in zip(costs.bounds, (ufl.max_value, ufl.min_value), strict=True):
         if bound is not None and not (isinstance(bound, float) and np.isinf(bound)):
             z = clip(z, value(bound, "bound"))
-    if exact and _is_formula(region):
-        z *= c.datum.indicator("control_region", region)
-    elif region is not None:
-        z *= pieces.function(pieces.cover * pieces.region())
-    return (rho / 2 * z + p) * z + (mu * abs(z) if shrinkage is None else shrinkage.cost), gain * z
+    inside = _inside(c, pieces)
+    if _is_formula(region) and not exact:
+        inside = _mean(inside, pieces.supports)
+    cost = inside * ((rho / 2 * z + p) * z + mu * abs(z))
+    return cost + (0 if shrinkage is None else shrinkage.cost), inside * gain * z

@@ -1,4 +1,4 @@
-"""One value for each simplex: the mean of an expression, by the rule that the forms have for data."""
+"""The mean of an expression on each simplex, by the rule that the forms have for data."""
 
 import firedrake as fd
 import numpy as np

@@ -12,13 +12,12 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
-import firedrake as fd
 import numpy as np
 from ufl import classes
 
 from ..mesh.arrays.simplices import Array
-from ..mesh.domain import Domain
-from ..mesh.pointwise import OPERATIONS, Formula, Given
+from ..mesh.pointwise import OPERATIONS
+from .datum import Datum
 from .pieces import Pieces, Stencil
 
 # The rule misses under 0.3 % of exp(g), if g has at most these first and second differences.
@@ -45,107 +44,6 @@ _FLAT = 0.101
 _KINK = 0.301
 # A border within this share of a piece's corner passes through it, as single precision has it.
 _TOUCHING = 2e-5
-
-
-class Measured(NamedTuple):
-    """A datum with values `at` any points, that varies along these `axes` and has `knots` on each.
-
-    One that `is_searched` costs much for each point, and all ranks must ask it together.
-    """
-
-    at: Callable[[Array], Array]
-    axes: int
-    knots: list[Array]
-    is_searched: bool
-
-
-class Datum:
-    """A formula whose Functions are `measured`."""
-
-    def __init__(
-        self, formula: Formula, measured: Mapping[fd.Function, Measured], domain: Domain
-    ) -> None:
-        self.formula, self.domain = formula, domain
-        self.measured = {k: measured[k] for k in formula.functions}
-        self.is_searched = any(k.is_searched for k in self.measured.values())
-
-    def axes(self, steps: tuple[int, ...]) -> set[int]:
-        """Return the coordinates on which these steps depend."""
-        own = [self.formula.steps[k] for k in steps]
-        counts = (self.measured[k].axes for step in own for k in step.functions)
-        return set(range(max(counts, default=0))).union(*(step.axes for step in own))
-
-    @property
-    def kind(self) -> tuple[bool, bool]:
-        """Whether it varies in space, and in time."""
-        axes, d = self.axes(self.formula.results), self.domain.dimension
-        return bool(axes - {d}), d in axes
-
-    def at(
-        self, steps: tuple[int, ...], points: Array, given: Given, beside: Array | None = None
-    ) -> list[Array]:
-        """Return their values at an array of axes × points. Measured data may be taken `beside`."""
-        flat, given = points.reshape(len(points), points[0].size), dict(given)
-        for k, own in self.measured.items():
-            if any(k in self.formula.steps[step].functions for step in steps):
-                given[k] = own.at(flat if beside is None else beside.reshape(flat.shape))
-        values = self.formula.at(steps, flat, given)
-        return [np.broadcast_to(k, flat.shape[1]).reshape(points.shape[1:]) for k in values]
-
-    def roots(self, steps: tuple[int, ...]) -> list[int]:
-        """Return the square roots that these steps need, as far as they vary."""
-        formula = self.formula
-
-        def is_root(kind: type, operands: tuple[int, ...]) -> bool:
-            is_power = kind is classes.Power and not self.axes(operands[1:])
-            return kind is classes.Sqrt or (is_power and formula.at(operands[1:], (), {})[0] == 0.5)
-
-        return [
-            k for k, _ in formula.plan(steps) if self.axes((k,)) and is_root(*formula.steps[k][:2])
-        ]
-
-    def on_a_grid(self, steps: tuple[int, ...]) -> list[Array]:
-        """Return their values at a few points all over Q."""
-        ticks = np.linspace(self.domain.lower, self.domain.upper, 7).T
-        return self.at(steps, np.array(np.meshgrid(*ticks, indexing="ij")), {})
-
-    def features(self) -> Iterator["Feature"]:
-        """Yield each, after those within it."""
-        for own in self.measured.values():
-            yield from (Knots(self, axis, k) for axis, k in enumerate(own.knots) if len(k))
-        depths: list[int] = []
-        for number, step in enumerate(self.formula.steps):
-            depths.append(max((depths[k] for k in step.operands), default=0))
-            if any(self.measured[k].is_searched for k in step.functions):
-                continue
-            if step.operands and (found := self._feature(number)) and found.axes:
-                found.depth = depths[number] = depths[number] + 1
-                yield found
-
-    def _feature(self, number: int) -> "Feature | None":
-        kind, operands = self.formula.steps[number][:2]
-        if kind in _SWITCHES:
-            return Switch(self, operands, number)
-        if kind in _BENDS:
-            rate, reach = _BENDS[kind]
-            return Bend(self, operands[-1:], lambda g: rate * g, (-rate * reach, rate * reach))
-        if kind in (classes.Sin, classes.Cos, classes.BesselJ):
-            return Wave(self, operands[-1:], lambda g: 1.5 * g)
-        if kind is classes.Atan:
-            return Bend(self, operands, lambda g: 2 * np.arcsinh(g))
-        if kind is classes.Division:
-            return Pole(self, operands[1:], lambda g: 2 * np.log(np.abs(g)))
-        if kind is not classes.Power:
-            return None
-        if self.axes(operands[1:]):
-            return Bend(self, operands, lambda a, b: b * np.log(a), (-16, 16))
-        (power,) = self.formula.at(operands[1:], (), {})
-        if power < 0:
-            return Pole(self, operands[:1], lambda g: 2 * power * np.log(np.abs(g)))
-        if power <= _EXACT_POWER:
-            return None
-        rate = power / Bend(self, operands[:1], np.abs).scale()
-        return Bend(self, operands[:1], lambda g: rate * g)
 
 
 class Feature(ABC):
@@ -362,6 +260,46 @@ class Switch(OfAnArgument):
 
     def _bound(self, first: Any, second: Any) -> Any:
         return math.inf if not first <= self._harmless else 0
+
+
+def features_of(datum: Datum) -> Iterator[Feature]:
+    """Yield each, after those within it."""
+    for own in datum.measured.values():
+        yield from (Knots(datum, axis, k) for axis, k in enumerate(own.knots) if len(k))
+    depths: list[int] = []
+    for number, step in enumerate(datum.formula.steps):
+        depths.append(max((depths[k] for k in step.operands), default=0))
+        if any(datum.measured[k].is_searched for k in step.functions):
+            continue
+        if step.operands and (found := _feature(datum, number)) and found.axes:
+            found.depth = depths[number] = depths[number] + 1
+            yield found
+
+
+def _feature(datum: Datum, number: int) -> Feature | None:
+    kind, operands = datum.formula.steps[number][:2]
+    if kind in _SWITCHES:
+        return Switch(datum, operands, number)
+    if kind in _BENDS:
+        rate, reach = _BENDS[kind]
+        return Bend(datum, operands[-1:], lambda g: rate * g, (-rate * reach, rate * reach))
+    if kind in (classes.Sin, classes.Cos, classes.BesselJ):
+        return Wave(datum, operands[-1:], lambda g: 1.5 * g)
+    if kind is classes.Atan:
+        return Bend(datum, operands, lambda g: 2 * np.arcsinh(g))
+    if kind is classes.Division:
+        return Pole(datum, operands[1:], lambda g: 2 * np.log(np.abs(g)))
+    if kind is not classes.Power:
+        return None
+    if datum.axes(operands[1:]):
+        return Bend(datum, operands, lambda a, b: b * np.log(a), (-16, 16))
+    (power,) = datum.formula.at(operands[1:], (), {})
+    if power < 0:
+        return Pole(datum, operands[:1], lambda g: 2 * power * np.log(np.abs(g)))
+    if power <= _EXACT_POWER:
+        return None
+    rate = power / Bend(datum, operands[:1], np.abs).scale()
+    return Bend(datum, operands[:1], lambda g: rate * g)
 
 
 Columns = Mapping[Switch, int]

@@ -16,7 +16,8 @@ from ufl.core.expr import Expr
 
 from ..errors import InputError
 from ..mesh.arrays.simplices import Array, Indices
-from .features import Datum, Feature
+from .datum import Datum
+from .features import Feature
 from .means import Moments, budget, rough, tabulated
 from .pieces import Pieces
 from .replacement import Integrator

@@ -6,24 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ..mesh.arrays.simplices import Array, Indices
-from .features import Datum, Feature, on_pieces
+from .datum import Datum
+from .features import Feature, on_pieces
 from .pieces import Pieces
 from .resolution import Resolution, planes
 from .supports import Supports, classes_of
 
-# So many pieces take about a second for a formula, and for a search in a mesh. Each simplex may have
-# its share of those, and in any case enough for a pulse in time.
+# So many pieces take about a second for a formula, and for a search in a mesh. Each simplex may
+# have its share of those, and in any case enough for a pulse in time.
 _OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**18, 2**15, 16
 _IN_MEMORY = 2**18
 # An integral is in doubt if it may be off by this share, or if a whole feature may lie hidden
 # between the points of a piece, as it may with this roughness.
 _OFF, _HIDDEN = 0.02, 5
-_PASSES = (
-    (0, 1),
-    (0, 1),
-    (_HIDDEN, 4),
-)  # The roughness that each takes up, and its times the budget.
-# Pentatopes go without the last, which would take them a minute and mostly not suffice.
+# The roughness that each further pass takes up, and its factor of the budget. Pentatopes go without
+# the last, which would take them a minute and mostly not suffice.
+_PASSES = (0, 1), (0, 1), (_HIDDEN, 4)
 _AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
 _DEGREES, _DEGREES_OF_A_SEARCH = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
 

@@ -23,7 +23,7 @@ class Pieces(NamedTuple):
     """Each is the sum of a simplex and a span of time, and has a share of one of the `owners`.
 
     `rows` is columns × pieces × rows: first the simplex's `corners`, and then one or both ends of
-    the span. The first columns are coordinates. Further ones are carried along, as linear functions.
+    the span. The first columns are coordinates. Further ones are linear functions, carried along.
     """
 
     rows: Array

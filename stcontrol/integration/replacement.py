@@ -21,7 +21,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
-from .features import Bend, Datum, Feature, Measured
+from .datum import Datum, Measured
+from .features import Bend, Feature, features_of
 from .means import Moments, moments, rough
 from .supports import Supports
 
@@ -64,7 +65,7 @@ class Integrator:
         datum = Datum(formula, self._measured, self._domain)
         if self.is_hasty and datum.is_searched:
             return datum, []
-        return datum, [k for k in datum.features() if not (self.is_hasty and isinstance(k, Bend))]
+        return datum, [k for k in features_of(datum) if not (self.is_hasty and isinstance(k, Bend))]
 
     def once(self, work: Callable[[], Any], *key: Hashable) -> Any:
         """Return the result of some work, which is done at the first call with this key."""
@@ -93,7 +94,7 @@ class Integrator:
                 )
             return Found(chosen, found, datum.kind)
 
-        return self.once(work, datum.formula.signature, on, least, self.is_hasty)  # type: ignore[no-any-return]
+        return self.once(work, datum.formula.signature, on, least, self.is_hasty)
 
     def replaced(
         self,

@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .features import Datum, Feature, Knots, OfAnArgument, Switch
+from .datum import Datum
+from .features import Feature, Knots, OfAnArgument, Switch
 from .pieces import Pieces, joined
 
 _REFINED = 0.6  # A bend's pieces have this roughness at most, and so an error of 0.01 %.
@@ -16,7 +17,7 @@ _BY_CUTS = 256  # A cut ends a feature for good, so cuts may make so many times 
 
 
 class Resolution:
-    """The `pieces` of some owners. One that has `most` is refined no further, with some roughness `left`.
+    """The `pieces` of some owners. One that has `most` keeps the roughness that is `left`.
 
     `columns` has the curved switches, each with the column of its linear argument.
     """

@@ -1,8 +1,9 @@
 """The simplices over which a datum is averaged, and which of them are alike for it.
 
-A simplex of a cylinder has one edge along time, over its `apex`. The scheme "causal" lumps it to that
+A simplex of a cylinder has one edge along time, over its apex. The scheme "causal" lumps it to that
 edge, so its mean is taken over the whole prism, with the apex's hat as the weight. That has the
-simplex's own distribution in space, and all of its step in time. So a pulse heats all vertices alike.
+simplex's own distribution in space, and all of its step in time. So a pulse heats all vertices
+alike.
 """
 
 import math
@@ -98,7 +99,7 @@ class Supports:
         return self._classes[in_space, in_time]
 
     def pieces(self, chosen: Indices, in_space: bool, in_time: bool) -> Pieces:
-        """Return the `chosen` ones as such a datum sees them, each with corners in a fixed order."""
+        """Return the `chosen` ones as such a datum sees them, with `ordered` corners."""
         corners, span = self.ordered(chosen), np.zeros((len(chosen), 1 + in_time))
         if self.levels is not None and (self.are_upright or not in_space):
             corners, slabs = corners[:, : None if in_space else 1], self._slabs[chosen]
@@ -119,7 +120,7 @@ class Supports:
         return Pieces(rows, np.ones(count), np.arange(count), 1)
 
     def ordered(self, chosen: Indices) -> Array:
-        """Return their corners in an order that no numbering sways: once for each place, if upright."""
+        """Return their corners in an order that no numbering sways. An apex comes once."""
         corners = self.points[self._kept(chosen)]
         return np.take_along_axis(corners, self._order(corners)[..., None], axis=1)
 

@@ -1,7 +1,8 @@
 """The identities in the checkpoints of earlier releases.
 
-That of 0.1.0 and 0.2.0 has no `identity_version`. It probes equations whose state is measured from zero and whose actuators are taken at the cells'
-centres, with the sizes that those releases gave the components. None of this may change.
+That of 0.1.0 and 0.2.0 has no `identity_version`. It probes equations whose state is measured from
+zero and whose actuators are taken at the cells' centres, with the sizes that those releases gave
+the components. None of this may change.
 """
 
 from dataclasses import replace

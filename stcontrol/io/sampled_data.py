@@ -1,7 +1,7 @@
 """Data as the releases up to 0.3.0 took them, for the identities in their checkpoints.
 
-Forms took data at the points of their rules. Regions, gains, μ and bounds counted by their values at
-the centres. None of this may change.
+Forms took data at the points of their rules. Regions, gains, μ and bounds counted by their values
+at the centres. None of this may change.
 """
 
 from collections.abc import Iterator
@@ -55,8 +55,8 @@ class AtCentres(MeshData):
 
     def _covered(self, name: str, region: Any, on: Supports, options: dict[str, Any]) -> Region:
         if isinstance(region, Expr | Sampled):
-            return Region(1.0 * (self.means(name, region, on, **options) > 0.5))
-        return Region(1.0 * (assembled_means(self.indicator(name, region), on, 1) > 0.5))
+            return Region((self.means(name, region, on, **options) > 0.5).astype(float))
+        return Region((assembled_means(self.indicator(name, region), on, 1) > 0.5).astype(float))
 
 
 class WithShapes(AtCentres):

@@ -58,7 +58,7 @@ Given = Mapping[Any, Any]
 
 
 class Step(NamedTuple):
-    """An operation on the values of earlier steps, or else the entry `index` of a `leaf`.
+    """An operation on the values of earlier steps, or else an `entry` of a `leaf`.
 
     It depends on the coordinates in `axes`, and on the `functions`.
     """
@@ -66,7 +66,7 @@ class Step(NamedTuple):
     kind: type
     operands: tuple[int, ...] = ()
     leaf: Any = None
-    index: tuple[int, ...] = ()
+    entry: tuple[int, ...] = ()
     axes: frozenset[int] = frozenset()
     functions: frozenset[fd.Function] = frozenset()
 
@@ -122,9 +122,9 @@ class Formula:
             elif step.kind is float:
                 values[number] = _number(step)
             elif step.kind is classes.SpatialCoordinate:
-                values[number] = points[step.index[0]]
+                values[number] = points[step.entry[0]]
             else:
-                values[number] = given[step.leaf][step.index]
+                values[number] = given[step.leaf][step.entry]
             for operand in spent:
                 del values[operand]
         return [values[k] for k in wanted]
@@ -173,5 +173,5 @@ class Formula:
 def _number(step: Step) -> np.float64:
     """Return its present value, as a number of NumPy: Python's own would raise on 1 / 0."""
     if isinstance(step.leaf, fd.Constant):
-        return np.float64(np.reshape(step.leaf.dat.data_ro, step.leaf.ufl_shape)[step.index])
+        return np.float64(np.reshape(step.leaf.dat.data_ro, step.leaf.ufl_shape)[step.entry])
     return np.float64(float(step.leaf))

@@ -52,7 +52,7 @@ class Component:
     `dx` and `ds` are exact for products of two P1 functions. `dx_data` and `ds_data` serve data.
     `observed` is χ, with the values `is_observed` on the cells. Without diffusion there are no
     `walls`, but there may be `inlets`.
-    A Dirichlet wall on which one of its `controls` acts holds by a Robin term, whose α is the `penalty`.
+    A Dirichlet wall on which one of its `controls` acts holds by a Robin term, with α = `penalty`.
     `aims` are what further costs ask of u, and count as its targets do.
     `Coefficients` sets `dx_reaction`, `drift` and `viscosity`. `index` follows the name of a datum.
     `transport` has the laws at the `start`: the initial state of all components, at every time.

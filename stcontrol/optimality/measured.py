@@ -12,7 +12,7 @@ from ..backend.numbering import cell_nodes, with_halo
 from ..backend.options import without_mesh_options
 from ..backend.versions import IGNORE_MISSING, attribute, coordinate_count, finished
 from ..errors import InputError
-from ..integration.features import Measured
+from ..integration.datum import Measured
 from ..integration.knots import knots_of_a_function, knots_of_a_grid
 from ..mesh.arrays.simplices import Array, single_slack
 from ..mesh.domain import Domain

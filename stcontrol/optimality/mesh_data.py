@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from ..errors import InputError
 from ..integration import supports
 from ..integration.averages import assembled_means, averages
-from ..integration.features import Measured
+from ..integration.datum import Measured
 from ..integration.layers import conducting
 from ..integration.replacement import Fit, Integrator, with_each_datum
 from ..integration.supports import Classes, Supports
@@ -201,7 +201,7 @@ class MeshData:
         """Return a region that is no list of markers, or a list on the cells. It is not empty."""
         if isinstance(region, tuple):
             inside = self._by_markers(lambda mesh: marked_cells(name, mesh, region)) > 0.5
-            found = Region(1.0 * inside)
+            found = Region(inside.astype(float))
         else:
             found = self._covered(name, region, on, options)
         if not self.domain.anywhere(found.shares > 0):

@@ -23,7 +23,7 @@ class Transport:
 
     Those that are `of_the_state` are taken at `state`, which has its offsets. `fixed` has the
     others. `least` is a conductivity κ, and `diffusivity` is κ/c, which sets the time scales.
-    It `has_cellwise_capacity` if a control sets the first state, whose heat has one value on a facet.
+    It `has_cellwise_capacity` if a control sets the first state, facet by facet.
     """
 
     def __init__(

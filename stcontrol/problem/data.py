@@ -131,9 +131,7 @@ def checked(
             continue
         if "u" in variables and not may_jump:
             others = {key: symbols[key] for key in variables[1:]}
-            check_continuous(
-                name, lambda u, k=others: evaluate(name, datum, u=u, **k), mesh, components
-            )  # type: ignore[misc]
+            check_continuous(name, partial(_at_a_state, name, datum, others), mesh, components)
         return datum
     # An error that only comes of trying the wrong d is not the user's.
     raise min(errors, key=lambda k: _is_miscounted(k.__cause__))
@@ -246,6 +244,10 @@ def check_shape(name: str, shape: tuple[int, ...], kind: Kind, dimensions: Seque
             f"{name} has shape {shape} and must be a scalar. "
             "x is a vector also for d = 1: write x[0]."
         )
+
+
+def _at_a_state(name: str, datum: Any, others: Mapping[str, Any], u: Expr) -> Expr:
+    return evaluate(name, datum, u=u, **others)
 
 
 def _is_function(datum: object) -> bool:

@@ -87,11 +87,15 @@ def test_data_that_jump_within_cells_count(name):
 
 
 def test_the_border_of_a_region_is_seen_where_no_residual_shows_it():
-    """With no control u = 0 is exact, and J is half the region's size. Its border is at 0.25."""
+    """With no control u = 0 is exact. A cut cell counts by its share, wherever in it that lies."""
     problem = rod(target=1, bounds=(0, 0), observation_region=lambda x, t: x[0] < 0.28)
-    first, *_, last = adapt(problem, line(), goal="objective", tolerance=1e-4).levels
-    assert first.estimate == pytest.approx(abs(first.objective - 0.14), rel=0.3)
-    assert last.objective == pytest.approx(0.14, abs=2e-4)
+    (only,) = adapt(problem, line(), goal="objective", tolerance=1e-9).levels
+    assert only.objective == pytest.approx(0.14, rel=1e-8)
+    ramp = stc.Sampled([0, 1], [[0, 1]])
+    problem = problem.replace(initial=ramp, boundary=stc.Dirichlet(ramp), reaction=None, target=0)
+    first, *_, last = adapt(problem, line(), goal="objective", tolerance=1e-6).levels
+    assert first.estimate == pytest.approx(abs(first.objective - 0.28**3 / 6), rel=0.3)
+    assert last.objective == pytest.approx(0.28**3 / 6, abs=2e-6)
 
 
 @pytest.mark.two_ranks

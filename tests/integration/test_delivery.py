@@ -6,7 +6,7 @@ from functools import cache, partial
 import firedrake as fd
 import numpy as np
 import pytest
-from cases import on_ranks, values, without_levels
+from cases import assert_as_alone, checked, on_ranks, solve, values, without_levels
 from cylinders import at_an_end
 
 import stcontrol as stc
@@ -20,9 +20,9 @@ STEPS = 5
 
 
 @cache
-def body(d, levels=True):
+def body(d, levels=True, comm=fd.COMM_WORLD):
     """A box whose inner vertices are moved, alike at all times."""
-    mesh = stc.box_mesh((CELLS[d],) * d + (STEPS,), (L,) * d, T)
+    mesh = stc.box_mesh((CELLS[d],) * d + (STEPS,), (L,) * d, T, comm=comm)
     x = mesh.coordinates.dat.data[:, :-1]
     waves = np.sin(x @ (np.arange(1, d * d + 1).reshape(d, d) * 211))
     x += 0.2 * L / CELLS[d] * waves * np.all((x > 1e-9) & (x < L - 1e-9), axis=1)[:, None]
@@ -285,6 +285,25 @@ def test_a_thin_layer_keeps_its_resistance(d):
             behind = np.concatenate(mesh.comm.allgather(values(u)[(t == T) & (x > L - 1e-9)]))
             resistance = 100 / 10 / (behind.mean() - 300) - 1 / 10
             assert resistance == pytest.approx(width / 1e-2 + (L - width) / 100, rel=0.02)
+
+
+@pytest.mark.parametrize("d", on_ranks([1, 2], three=[1]))
+def test_the_adjoint_is_exact_with_such_data_and_no_partition_sways_j(d):
+    a, b = pulse(0, 0.052, 0.001), pulse(-1, 31, 2, "bell")
+    problem = posed(
+        diffusion=lambda x, t: 40 / (1 + a(x)),
+        reaction=lambda u, x, t: 1e2 * b(x, t) * (u - 300) ** 3,
+        target=lambda x, t: 301 + a(x) / 20 + b(x, t) / 10,
+        observation_region=lambda x, t: x[0] + L * t / T > 0.047,
+        control_region=lambda x, t: abs(x[0] - 0.04) < 0.023,
+        rho=1e-12,
+        mu=1e-8,
+    )
+    found = solve(problem, body(d), rtol=1e-9)
+    assert 0 < found.support < 1
+    assert_as_alone(found, lambda: solve(problem, body(d, comm=fd.COMM_SELF), rtol=1e-9))
+    report = checked(problem, body(d), "derivatives", "control formula")
+    assert report.passed, report
 
 
 def test_a_thin_foil_conducts_along_itself():

@@ -95,7 +95,8 @@ def test_running_out_of_memory_is_said_so(error):
 
 SHORT_OF_MEMORY = """
 import resource, firedrake as fd, stcontrol as stc
-problem = stc.Problem(target=lambda x, t: fd.sin(3 * x[0] * t), rho=1e-3, control=stc.CellControl(steady=True))
+steady = stc.CellControl(steady=True)
+problem = stc.Problem(target=lambda x, t: fd.sin(3 * x[0] * t), rho=1e-3, control=steady)
 stc.solve(problem, stc.box_mesh(3, (1, 1, 1)), progress=False)
 mesh = stc.box_mesh(14, (1, 1, 1), progress=False)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()

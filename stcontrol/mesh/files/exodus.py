@@ -42,7 +42,7 @@ def read_exodus(path: Path, warn: Callable[[str], None]) -> Contents:
             blocks.append(Elements(kind, nodes, np.full(len(nodes), marker)))
             has_faces.append("SHELL" in own)
             names += [(dimension_of(kind), name, marker)] if name and kind != "quad" else []
-        sides = []
+        sides: list[tuple[Any, ...]] = []
         for place, marker, name in _groups(file, "ss"):
             if f"elem_ss{place}" in file:
                 lists = (np.array(file[f"{k}_ss{place}"][:], dtype=int) for k in ("elem", "side"))
