@@ -131,7 +131,7 @@ def test_two_controls_on_disjoint_regions_are_one_on_both():
     def half(side):
         return lambda x, t: fd.conditional(side * (x[0] - 0.5) > 0, 1, 0)
 
-    mesh, walls = bent(), rod(boundary=stc.Robin(1, 0.3))
+    mesh, walls = stc.box_mesh(8, (1,)), rod(boundary=stc.Robin(1, 0.3))
     for problem, apart, together in (
         (rod(), [stc.CellControl(half(k)) for k in (-1, 1)], None),
         (walls, [stc.WallControl(1), stc.WallControl(2)], stc.WallControl([1, 2])),

@@ -11,7 +11,7 @@ from ..mesh.pointwise import Formula
 from ..mesh.slabs import columns_of_cells
 from ..problem.expressions import is_cellwise
 from .pieces import Pieces
-from .replacement import Integrator, mean_values
+from .replacement import Integrator
 from .supports import Classes, Supports
 
 # Firedrake's rules of degree 1, 2 and 5 are symmetric on tetrahedra. The others depend on the
@@ -58,7 +58,7 @@ def averages(
         with np.errstate(all="ignore"):  # A constant stays what it is, to the last bit.
             values[own] = found[:, 0] + (found - found[:, :1]) @ shares
     if fine := integrator.found(name, value, on, within):
-        values[rows[fine.chosen]] = mean_values(fine, on)
+        values[rows[fine.chosen]] = fine.means()
     return values if classes else values[rows]
 
 

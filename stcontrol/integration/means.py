@@ -99,7 +99,7 @@ def moments(
 def budget(datum: Datum, supports: Supports, chosen: int) -> int:
     """Return into how many pieces a class may be refined, if a rank has so many rough simplices."""
     count, (in_space, in_time) = supports.domain.comm.allreduce(chosen), datum.kind
-    if supports.levels is not None and (supports.are_upright or not in_space):
+    if supports.levels is not None and supports.has_spans(in_space):
         steps = len(supports.levels) - 1  # Ranks share classes, so those are not counted.
         count /= (1 if in_time else steps) * (supports.corners.shape[1] - 1)
         count = count if in_space else steps

@@ -8,7 +8,7 @@ terms that balance still do. Smooth data stay as they are.
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,25 +18,15 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
 from .datum import Datum, Measured
 from .features import Bend, Feature, features_of
-from .means import Moments, moments, rough
+from .fits import Fit, Found
+from .means import moments, rough
 from .supports import Supports
 
 Flags = NDArray[np.bool_]
-Fit = Literal["mean", "plain mean", "linear", "linear and spread"]
-"""What stands for a datum. The last is the best linear function, plus how far that is off."""
-
-
-class Found(NamedTuple):
-    """The `moments` of a datum that is of this `kind`, on the `chosen` simplices."""
-
-    chosen: Indices
-    moments: Moments
-    kind: tuple[bool, bool]
 
 
 class Integrator:
@@ -92,7 +82,7 @@ class Integrator:
                     f"{name} has finer features than can be integrated on this mesh, so its "
                     "integral may be wrong. Use smaller cells where it changes."
                 )
-            return Found(chosen, found, datum.kind)
+            return Found(on, chosen, found, datum.kind)
 
         return self.once(work, datum.formula.signature, on, least, self.is_hasty)
 
@@ -110,7 +100,7 @@ class Integrator:
         def change(datum: Expr) -> Expr:
             if (found := self.found(name, datum, on, within, least)) is None:
                 return datum
-            is_fit, fitted = self.once(partial(_fitted, found, on, fit), id(found), fit)
+            is_fit, fitted = self.once(partial(found.fitted, fit), id(found), fit)
             return ufl.conditional(is_fit > 0, fitted, datum)
 
         def mixed(condition: Expr, *sides: Expr) -> Expr | None:
@@ -201,12 +191,6 @@ def entrywise(change: Callable[[Expr], Expr], value: Expr) -> Expr:
     return value if is_same else ufl.as_tensor(entries.reshape(value.ufl_shape).tolist())
 
 
-def mean_values(found: Found, on: Supports, fit: Fit = "mean") -> Array:
-    """Return the mean on each of the chosen simplices."""
-    has_apex = fit == "mean" and on.are_upright and found.kind[0]
-    return found.moments.shares(on.apexes(found.chosen) if has_apex else None)[1]
-
-
 def _means(fit: Fit) -> Fit:
     return "plain mean" if fit == "plain mean" else "mean"
 
@@ -218,41 +202,3 @@ def _factors(product: Expr) -> Iterator[Expr]:
             waiting += node.ufl_operands
         else:
             yield node
-
-
-@np.errstate(all="ignore")
-def _fitted(found: Found, on: Supports, fit: Fit) -> tuple[fd.Function, Expr]:
-    """Return where the fit holds, and the fit. A datum that is NaN stays, to be named as such."""
-    if fit in ("mean", "plain mean"):
-        table = mean_values(found, on, fit)[:, None]
-    else:
-        table, variance = _linear(found, on)
-        table[:, 0] += np.sqrt(np.maximum(variance, 0)) * (fit == "linear and spread")
-    is_finite = np.isfinite(table).all(axis=1)
-    fitted = on.function(found.chosen[is_finite], table[is_finite])
-    if fitted.ufl_shape:
-        place = ufl.SpatialCoordinate(on.domain.mesh) - fd.Constant(on.domain.lower)
-        fitted = fitted[0] + sum(a * b for a, b in zip(list(fitted)[1:], place, strict=True))
-    return on.function(found.chosen[is_finite], 1.0), fitted
-
-
-def _linear(found: Found, on: Supports) -> tuple[Array, Array]:
-    """Return the projection's value at Q's first corner and its gradient, and the variance left.
-
-    On a simplex that a region cuts, that is the mean over the part within.
-    """
-    pieces, domain, own = on.pieces(found.chosen, *found.kind), on.domain, found.moments
-    count, (shares, means) = pieces.corners, own.shares(None)
-    is_whole, means = shares == 1, means - own.level
-    hats = np.where(is_whole[:, None], own.first[:, :-1], means[:, None] / count)
-    at_corners = count * ((count + 1) * hats - means[:, None])
-    rise = 12 * (own.first[:, -1] - means / 2) * (is_whole & pieces.has_span)
-    variance = own.second / np.where(shares > 0, shares, 1)
-    variance -= np.sum(at_corners * hats, axis=1) + rise**2 / 12
-    corners = (pieces.rows[..., :count].transpose(1, 2, 0) - domain.lower) / domain.lengths
-    inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
-    slopes = np.einsum("nak,nk->na", inverse, at_corners[:, 1:] - at_corners[:, :1])
-    if pieces.has_span:
-        slopes[:, -1] = rise * domain.lengths[-1] / pieces.rows[-1, :, -1]
-    first = own.level + at_corners[:, 0] - rise / 2 - np.sum(slopes * corners[:, 0], axis=1)
-    return np.column_stack([first, slopes / domain.lengths]), variance

@@ -89,22 +89,31 @@ class Supports:
         """Whether each has an edge along time, on all ranks."""
         return self.levels is not None and not self.domain.anywhere(self._apexes < 0)
 
+    def has_spans(self, in_space: bool) -> bool:
+        """Return whether each counts as a simplex of Ω times a step, for a datum that varies so."""
+        return self.levels is not None and (not in_space or self.are_upright)
+
+    def spans(self, chosen: Indices) -> tuple[Array, Array]:
+        """Return when those steps begin, and their lengths."""
+        assert self.levels is not None
+        return self.levels[self._slabs[chosen]], np.diff(self.levels)[self._slabs[chosen]]
+
     def classes(self, in_space: bool, in_time: bool) -> Classes:
         """Return those on which a datum that varies so has equal moments."""
         if (in_space, in_time) not in self._classes:
-            keys = np.arange(len(self.corners))
-            if self.levels is not None and (self.are_upright or not in_space):
-                keys = in_space * self._columns * len(self.levels) + in_time * self._slabs
+            keys: Any = np.arange(len(self.corners))
+            if self.has_spans(in_space):
+                columns = self._columns if in_space else 0
+                keys = columns * (int(self._slabs.max(initial=0)) + 1) + in_time * self._slabs
             self._classes[in_space, in_time] = classes_of(keys)
         return self._classes[in_space, in_time]
 
     def pieces(self, chosen: Indices, in_space: bool, in_time: bool) -> Pieces:
         """Return the `chosen` ones as such a datum sees them, with `ordered` corners."""
         corners, span = self.ordered(chosen), np.zeros((len(chosen), 1 + in_time))
-        if self.levels is not None and (self.are_upright or not in_space):
-            corners, slabs = corners[:, : None if in_space else 1], self._slabs[chosen]
-            corners[..., -1] = self.levels[slabs, None]
-            span[:, -1] = in_time * np.diff(self.levels)[slabs]
+        if self.has_spans(in_space):
+            corners, (starts, steps) = corners[:, : None if in_space else 1], self.spans(chosen)
+            corners[..., -1], span[:, -1] = starts[:, None], in_time * steps
         else:
             span = span[:, :1]
         rows = np.pad(corners.transpose(2, 0, 1), [(0, 0), (0, 0), (0, span.shape[1])])

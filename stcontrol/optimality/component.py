@@ -16,7 +16,7 @@ from ..backend.numbering import summed
 from ..errors import InputError
 from ..integration import supports
 from ..integration.averages import DEGREE, degree_for
-from ..integration.replacement import Fit
+from ..integration.fits import Fit
 from ..mesh.broken import Broken
 from ..mesh.calculus import apart, joined, time_derivative, upright
 from ..mesh.domain import Face

@@ -16,8 +16,9 @@ from ..errors import InputError
 from ..integration import supports
 from ..integration.averages import assembled_means, averages
 from ..integration.datum import Measured
+from ..integration.fits import Fit
 from ..integration.layers import conducting
-from ..integration.replacement import Fit, Integrator, with_each_datum
+from ..integration.replacement import Integrator, with_each_datum
 from ..integration.supports import Classes, Supports
 from ..mesh.arrays.simplices import Array
 from ..mesh.domain import Domain
