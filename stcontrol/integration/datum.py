@@ -19,7 +19,7 @@ class Measured(NamedTuple):
     """
 
     at: Callable[[Array], Array]
-    axes: int
+    axes: set[int]
     knots: list[Array]
     is_searched: bool
 
@@ -37,8 +37,8 @@ class Datum:
     def axes(self, steps: tuple[int, ...]) -> set[int]:
         """Return the coordinates on which these steps depend."""
         own = [self.formula.steps[k] for k in steps]
-        counts = (self.measured[k].axes for step in own for k in step.functions)
-        return set(range(max(counts, default=0))).union(*(step.axes for step in own))
+        measured = (self.measured[k].axes for step in own for k in step.functions)
+        return set[int]().union(*measured, *(step.axes for step in own))
 
     @property
     def kind(self) -> tuple[bool, bool]:

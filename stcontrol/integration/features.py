@@ -265,7 +265,8 @@ class Switch(OfAnArgument):
 def features_of(datum: Datum) -> Iterator[Feature]:
     """Yield each, after those within it."""
     for own in datum.measured.values():
-        yield from (Knots(datum, axis, k) for axis, k in enumerate(own.knots) if len(k))
+        knots = list(enumerate(own.knots))[::-1]  # Time first, whose cuts make the fewest pieces.
+        yield from (Knots(datum, axis, k) for axis, k in knots if len(k))
     depths: list[int] = []
     for number, step in enumerate(datum.formula.steps):
         depths.append(max((depths[k] for k in step.operands), default=0))

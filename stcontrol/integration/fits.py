@@ -71,8 +71,8 @@ class Found(NamedTuple):
         at_corners, rise, variance = self._projection()
         corners = pieces.rows[..., : pieces.corners].transpose(1, 2, 0)
         corners = (corners - domain.lower) / domain.lengths
-        inverse = np.linalg.pinv(corners[:, 1:] - corners[:, :1])
-        slopes = np.einsum("nak,nk->na", inverse, at_corners[:, 1:] - at_corners[:, :1])
+        edges, rises = (k[:, 1:] - k[:, :1] for k in (corners, at_corners[..., None]))
+        slopes = np.sum(edges * np.linalg.solve(edges @ edges.transpose(0, 2, 1), rises), axis=1)
         if pieces.has_span:
             slopes[:, -1] = rise * domain.lengths[-1] / pieces.rows[-1, :, -1]
         first = at_corners[:, 0] - rise / 2 - np.sum(slopes * corners[:, 0], axis=1)

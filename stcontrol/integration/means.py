@@ -15,6 +15,7 @@ from .supports import Supports, classes_of
 # So many pieces take about a second for a formula, and for a search in a mesh. Each simplex may
 # have its share of those, and in any case enough for a pulse in time.
 _OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**18, 2**15, 16
+_FEWEST_OF_SAMPLES = 2  # Noise makes every simplex rough, and averages out over many.
 _IN_MEMORY = 2**18
 # An integral is in doubt if it may be off by this share, or if a whole feature may lie hidden
 # between the points of a piece, as it may with this roughness.
@@ -23,7 +24,7 @@ _OFF, _HIDDEN = 0.02, 5
 # the last, which would take them a minute and mostly not suffice.
 _PASSES = (0, 1), (0, 1), (_HIDDEN, 4)
 _AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
-_DEGREES, _DEGREES_OF_A_SEARCH = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
+_DEGREES, _DEGREES_OF_SAMPLES = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
 
 
 class Moments(NamedTuple):
@@ -103,8 +104,9 @@ def budget(datum: Datum, supports: Supports, chosen: int) -> int:
         steps = len(supports.levels) - 1  # Ranks share classes, so those are not counted.
         count /= (1 if in_time else steps) * (supports.corners.shape[1] - 1)
         count = count if in_space else steps
+    fewest = _FEWEST_OF_SAMPLES if datum.measured else _FEWEST
     share = (_OF_A_SEARCH if datum.is_searched else _OF_A_FORMULA) / max(count, 4)
-    return max(2 ** int(np.log2(max(share, 1))), 1 if datum.is_searched else _FEWEST)
+    return max(2 ** int(np.log2(max(share, 1))), 1 if datum.is_searched else fewest)
 
 
 def tabulated(datum: Datum, features: Sequence[Feature], whole: Pieces, most: int) -> Array:
@@ -130,7 +132,7 @@ def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
         len(resolution.left),
         datum.domain.dimension + 1,
     )
-    degree, lower = _DEGREES_OF_A_SEARCH if datum.is_searched else _DEGREES
+    degree, lower = _DEGREES_OF_SAMPLES if datum.measured else _DEGREES
 
     def values(own: Pieces, degree: int) -> tuple[Array, Array]:
         shares, weights = own.rule(degree)

@@ -114,7 +114,8 @@ def source_of(datum: fd.Function | Sampled, value: Expr, domain: Domain) -> Meas
 
     if isinstance(datum, Sampled):
         axes, knots = len(datum.axes), knots_of_a_grid(capped(datum.values), datum.axes, domain)
-        return Measured(lambda k: points_last(on_grid(datum, k[:axes].T)), axes, knots, False)
+        varying = {k for k in range(axes) if np.ptp(capped(datum.values), axis=k).any()}
+        return Measured(lambda k: points_last(on_grid(datum, k[:axes].T)), varying, knots, False)
     mesh = datum.function_space().mesh()
     if mesh is domain.mesh or mesh.extruded:
         return None
@@ -122,7 +123,10 @@ def source_of(datum: fd.Function | Sampled, value: Expr, domain: Domain) -> Meas
     function.dat.data[:] = capped(function.dat.data_ro)
     axes, knots = coordinate_count(mesh), knots_of_a_function(function, domain)
     return Measured(
-        lambda k: points_last(_searched(function, k[:axes].T, domain)), axes, knots, True
+        lambda k: points_last(_searched(function, k[:axes].T, domain)),
+        set(range(axes)),
+        knots,
+        True,
     )
 
 

@@ -16,7 +16,6 @@ from ..errors import InputError
 from ..integration import supports
 from ..integration.averages import assembled_means, averages
 from ..integration.datum import Measured
-from ..integration.fits import Fit
 from ..integration.layers import conducting
 from ..integration.replacement import Integrator, with_each_datum
 from ..integration.supports import Classes, Supports
@@ -115,17 +114,9 @@ class MeshData:
             return self._by_material(name, datum, kind, needed, variables)
         return self(name, datum, kind=kind, needed=needed, on_facets=on_facets, **variables(datum))
 
-    def integrated(
-        self,
-        name: str,
-        value: Expr,
-        on: Supports,
-        within: Expr | None = None,
-        fit: Fit = "mean",
-        least: float = 1,
-    ) -> Expr:
-        """Return an expression whose integrals by the rule for data are those of this one."""
-        return self.integrator.replaced(name, value, on, within, fit, least)
+    def integrated(self, name: str, value: Expr, *where: Any, **how: Any) -> Expr:
+        """Return an expression that the rule for data integrates. See `Integrator.replaced`."""
+        return self.integrator.replaced(name, value, *where, **how)
 
     @contextmanager
     def in_full(self) -> Iterator[None]:

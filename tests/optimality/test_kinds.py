@@ -207,18 +207,18 @@ def test_the_costs_of_a_wall_control_are_over_its_wall():
     problem, mesh = posed("wall", control_region=lambda x, t: t < 0.7), mesh_for("wall")
     found, (_, t) = solve(problem, mesh), fd.SpatialCoordinate(mesh)
     z, ds = found.control, fd.ds((1, 2), degree=1)
-    cost = fd.assemble(
-        (problem.rho / 2 * z**2 + problem.mu * abs(z)) * abs(fd.FacetNormal(mesh)[0]) * ds
-    )
-    assert found.objective == pytest.approx(found.tracking_error**2 / 2 + cost, rel=1e-12)
-    assert fd.assemble(fd.conditional(t > 0.7, abs(z), 0) * ds) == 0 < cost
+    upright = abs(fd.FacetNormal(mesh)[0])
+    share = fd.max_value(fd.min_value(0.5 + (0.7 - t) / (upright * fd.FacetArea(mesh)), 1), 0)
+    cost = fd.assemble((problem.rho / 2 * z**2 + problem.mu * abs(z)) * share * upright * ds)
+    assert found.objective == pytest.approx(found.tracking_error**2 / 2 + cost, rel=1e-9)
+    assert fd.assemble(fd.conditional(share > 0, 0, abs(z)) * ds) == 0 < cost
     (graph,) = stc.plotting.line(z, (0, 0), (0, 1)).lines
     assert np.trapezoid(graph.get_ydata(), graph.get_xdata()) == pytest.approx(
         fd.assemble(z * fd.ds(1))
     )
     functional = stc.verification.reduced_functional(problem, mesh)
     assert functional(z) == pytest.approx(
-        found.objective - problem.mu * fd.assemble(abs(z) * abs(fd.FacetNormal(mesh)[0]) * ds),
+        found.objective - problem.mu * fd.assemble(abs(z) * share * upright * ds),
         rel=1e-4,
     )
 
