@@ -212,8 +212,8 @@ class Switch(OfAnArgument):
         digits = np.max(np.maximum(-domain.lower, domain.upper) / domain.lengths)
         self._noise = 1e-13 * digits * self.scale() if self.axes else 0.0
         self._roots = [OfAnArgument(datum, (k,), np.abs) for k in datum.roots(operands)]
-        self._harmless = 0.0
-        if self.axes and datum.formula.steps[number].kind not in _COMPARISONS:
+        self.is_kink, self._harmless = datum.formula.steps[number].kind not in _COMPARISONS, 0.0
+        if self.axes and self.is_kink:
             (values,) = datum.on_a_grid((number,))
             self._harmless = _KINK * np.ptp(
                 values[np.isfinite(values)] if np.isfinite(values).any() else 0

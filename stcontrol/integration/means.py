@@ -16,6 +16,7 @@ from .supports import Supports, classes_of
 # have its share of those, and in any case enough for a pulse in time.
 _OF_A_FORMULA, _OF_A_SEARCH, _FEWEST = 2**18, 2**15, 16
 _FEWEST_OF_SAMPLES = 2  # Noise makes every simplex rough, and averages out over many.
+_NEGLIGIBLE = 0.005  # Of a datum's integral. Its formula then serves better than its means.
 _IN_MEMORY = 2**18
 # An integral is in doubt if it may be off by this share, or if a whole feature may lie hidden
 # between the points of a piece, as it may with this roughness.
@@ -95,6 +96,19 @@ def moments(
     return Moments(*(k[rows] for k in found)), bool(
         hidden or abs(error) + square**0.5 > _OFF * size
     )
+
+
+def suits_the_rule(datum: Datum, supports: Supports, chosen: Indices, true: Moments) -> bool:
+    """Return whether a plain rule has the integral of a datum with kinks, as if it were smooth."""
+    first, rows = classes_of(supports.classes(*datum.kind).rows[chosen])
+    plain = Moments.of(tabulated(datum, [], supports.pieces(chosen[first], *datum.kind), 1))
+    errors = (plain.shares(None)[1][rows] - true.shares(None)[1]) * supports.measures[chosen]
+    # Errors of both signs cancel by chance, so a quarter of their moduli counts too.
+    sums = [errors.sum(), np.abs(errors).sum(), supports.measures.sum()]
+    error, moduli, measure = supports.domain.comm.allreduce(np.array(sums))
+    (values,) = datum.on_a_grid(datum.formula.results[:1])
+    size = measure * np.mean(np.abs(values - np.median(values)))
+    return bool(abs(error) + moduli / 4 < _NEGLIGIBLE * size)
 
 
 def budget(datum: Datum, supports: Supports, chosen: int) -> int:

@@ -21,9 +21,9 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
 from .datum import Datum, Measured
-from .features import Bend, Feature, features_of
+from .features import Bend, Feature, Switch, features_of
 from .fits import Fit, Found
-from .means import moments, rough
+from .means import moments, rough, suits_the_rule
 from .supports import Supports
 
 Flags = NDArray[np.bool_]
@@ -77,6 +77,9 @@ class Integrator:
             if not features or (chosen := rough(on, features, least)) is None:
                 return None
             found, is_in_doubt = moments(datum, features, on, chosen)
+            has_kinks_alone = least == 1 and not datum.measured and _are_kinks(on, features)
+            if has_kinks_alone and suits_the_rule(datum, on, chosen, found):
+                return None
             if is_in_doubt:
                 self.doubts[name] = (
                     f"{name} has finer features than can be integrated on this mesh, so its "
@@ -189,6 +192,12 @@ def entrywise(change: Callable[[Expr], Expr], value: Expr) -> Expr:
         entries[i] = change(entry)
     is_same = all(a is b for a, b in zip(entries, old, strict=True))
     return value if is_same else ufl.as_tensor(entries.reshape(value.ufl_shape).tolist())
+
+
+def _are_kinks(on: Supports, features: list[Feature]) -> bool:
+    """Return whether kinks are all that is rough."""
+    others = [k for k in features if not (isinstance(k, Switch) and k.is_kink)]
+    return len(others) < len(features) and rough(on, others) is None
 
 
 def _means(fit: Fit) -> Fit:

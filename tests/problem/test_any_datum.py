@@ -75,10 +75,11 @@ FUNCTIONS = {
 @pytest.mark.parametrize("kind", FUNCTIONS)
 def test_any_scalar_function_is_a_datum_on_its_own_mesh_and_on_others(kind):
     domain = Domain.of(mesh := bent())
-    exact = MeshData(domain).at_centres("mu", lambda x, t: 1 + 2 * x[0] - 3 * t)
+    data = MeshData(domain)
+    exact = data.at_centres("mu", lambda x, t: 1 + 2 * x[0] - 3 * t, data.cells)
     for source in (mesh, stc.box_mesh(4, (1,)), bent(3, fd.COMM_SELF)):
         datum = rod(target=FUNCTIONS[kind](source)).target
-        assert MeshData(domain).at_centres("mu", datum) == pytest.approx(exact, abs=1e-8)
+        assert data.means("mu", datum, data.cells) == pytest.approx(exact, abs=1e-8)
 
 
 @pytest.mark.ranks
