@@ -66,7 +66,7 @@ def assembled_means(value: Expr, on: Supports, degree: int | None = None) -> Arr
     """Return the means by a kernel."""
     mesh, degree = on.domain.mesh, degree or degree_for(on.corners.shape[1])
     if isinstance(value, fd.Function) and value.function_space() == on.space:
-        return np.array(value.dat.data_ro[slice(None) if on.face is None else on.nodes])
+        return np.array(value.dat.data_ro[on.nodes])
     if on.face is None:
         centres = fd.Function(on.space).interpolate(value)
         if is_cellwise(value) or degree == 1:

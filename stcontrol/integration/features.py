@@ -16,8 +16,10 @@ import numpy as np
 from ufl import classes
 
 from ..mesh.arrays.simplices import Array
+from ..mesh.domain import Domain, once_per_mesh
 from ..mesh.pointwise import OPERATIONS
 from .datum import Datum
+from .knots import longest_steps
 from .pieces import Pieces, Stencil
 
 # The rule misses under 0.3 % of exp(g), if g has at most these first and second differences.
@@ -124,15 +126,10 @@ class OfAnArgument(Feature):
         return self._reaches(values, second)[:, None] * self._bound(first, second), stencil
 
     def may_show(self, least: float) -> bool:
-        """Look at a grid with the steps of the largest cell, around this rank's vertices."""
+        """Look at a grid with the steps of the largest cell."""
         domain = self._datum.domain
-        points = domain.unbroken.vertices()
-        steps = [domain.longest_space_step()] * domain.dimension + [domain.longest_time_step()]
-        low, high = (points.min(axis=0), points.max(axis=0)) if len(points) else [domain.lower] * 2
-        counts = np.maximum(np.ceil((high - low) / steps - 1e-6), 2).astype(int) + 1
-        if domain.anywhere(bool(self._datum.measured) or counts.prod() > 8 * len(points) + 1e4):
+        if self._datum.measured or (ticks := _grid(domain.unbroken)) is None:
             return True
-        ticks = (a + h * np.arange(n) for a, h, n in zip(low, steps, counts, strict=True))
         with np.errstate(all="ignore"):
             values = self._argument(*self._datum.formula.at(self._steps, np.ix_(*ticks), {}))
             slopes = {axis: np.diff(values, axis=axis) for axis in self.axes}
@@ -260,6 +257,16 @@ class Switch(OfAnArgument):
 
     def _bound(self, first: Any, second: Any) -> Any:
         return math.inf if not first <= self._harmless else 0
+
+
+@once_per_mesh
+def _grid(domain: Domain) -> list[Array] | None:
+    """Return ticks around this rank's vertices, unless far more points than those lie on them."""
+    points, ticks = domain.vertices() if len(domain.vertices()) else domain.lower[None], []
+    for along, step in zip(points.T, longest_steps(domain), strict=True):
+        count = max(math.ceil(np.ptp(along) / step - 1e-6), 2) + 1
+        ticks.append(along.min() + step * np.arange(count))
+    return None if domain.anywhere(math.prod(map(len, ticks)) > 8 * len(points) + 1e4) else ticks
 
 
 def features_of(datum: Datum) -> Iterator[Feature]:

@@ -16,7 +16,7 @@ _SMOOTH, _BETWEEN_KNOTS = 0.02, 0.002
 def knots_of_a_grid(values: Array, axes: tuple[Array, ...], domain: Domain) -> list[Array]:
     """Return those on each axis of an array of samples."""
     found, size = [], np.ptp(values) or 1.0
-    for axis, (ticks, step) in enumerate(zip(axes, _steps(domain), strict=False)):
+    for axis, (ticks, step) in enumerate(zip(axes, longest_steps(domain), strict=False)):
         order = np.argsort(ticks)
         ticks, lines = ticks[order], np.moveaxis(values, axis, 0).reshape(len(ticks), -1)[order]
         slopes = np.diff(lines / size, axis=0) / np.diff(ticks)[:, None]
@@ -45,11 +45,14 @@ def knots_of_a_function(function: fd.Function, domain: Domain) -> list[Array]:
         np.minimum.at(least, corners, low[:, None])
         np.maximum.at(most, corners, high[:, None])
         low, high = least[corners].min(axis=1), most[corners].max(axis=1)
-    shares = (np.ptp(points[corners], axis=1) / _steps(domain)[: points.shape[1]]).min(axis=1)
+    shares = (np.ptp(points[corners], axis=1) / longest_steps(domain)[: points.shape[1]]).min(
+        axis=1
+    )
     is_steep = high - low > shares * (ends[:, 1].max() - ends[:, 0].min()) / 2
     own = [np.unique(k) for k in points[corners[is_steep].ravel()].T]
     return [np.unique(np.concatenate(k)) for k in zip(*mesh.comm.allgather(own), strict=True)]
 
 
-def _steps(domain: Domain) -> Array:
+def longest_steps(domain: Domain) -> Array:
+    """Return for each axis a length that no cell exceeds."""
     return np.array([domain.longest_space_step()] * domain.dimension + [domain.longest_time_step()])

@@ -14,9 +14,9 @@ import firedrake as fd
 import numpy as np
 
 from ..mesh.arrays.simplices import Array, Indices, distinct
-from ..mesh.broken import has_levels
+from ..mesh.broken import levels_of
 from ..mesh.domain import Domain, Face, once_per_mesh
-from ..mesh.slabs import place_keys, time_levels
+from ..mesh.slabs import place_keys
 from .pieces import Pieces
 
 
@@ -30,7 +30,7 @@ class Classes(NamedTuple):
 class Supports:
     """Owned simplices with these `corners` among the `points`, and these `measures`.
 
-    With a `face` they are outer facets, which have these `nodes` in their `space`.
+    With a `face` they are the `chosen` ones of the outer facets.
     """
 
     def __init__(
@@ -39,11 +39,11 @@ class Supports:
         points: Array,
         corners: Indices,
         measures: Array,
-        nodes: Any = None,
+        chosen: Any = None,
         face: Face | None = None,
     ) -> None:
         self.domain, self.points, self.corners = domain.unbroken, points, corners
-        self.measures, self.nodes, self.face = measures, nodes, face
+        self.measures, self._chosen, self.face = measures, chosen, face
         self._classes: dict[tuple[bool, bool], Classes] = {}
 
     @classmethod
@@ -55,13 +55,19 @@ class Supports:
         else:
             measures = np.abs(np.linalg.det((corners[:, 1:] - corners[:, :1])[..., :-1]))
         numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
-        nodes = domain.on_surface(domain.trace, opposite=True)[chosen]
-        return cls(domain, corners.reshape(-1, corners.shape[2]), numbers, measures, nodes, face)
+        return cls(domain, corners.reshape(-1, corners.shape[2]), numbers, measures, chosen, face)
 
     @property
     def space(self) -> Any:
         """That of the Functions with one value on each."""
         return self.domain.dg0 if self.face is None else self.domain.trace
+
+    @cached_property
+    def nodes(self) -> Any:
+        """Theirs in that space."""
+        if self.face is None:
+            return slice(None)
+        return self.domain.on_surface(self.domain.trace, opposite=True)[self._chosen]
 
     def centres(self) -> Array:
         """Return the nudged centre of each."""
@@ -82,7 +88,7 @@ class Supports:
     def levels(self) -> Array | None:
         """The times, if each lies between one and the next."""
         is_flat = self.face in ("start", "end")
-        return None if is_flat or not has_levels(self.domain) else time_levels(self.domain)
+        return None if is_flat else levels_of(self.domain)
 
     @cached_property
     def are_upright(self) -> bool:

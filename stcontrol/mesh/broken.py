@@ -26,13 +26,18 @@ from .slabs import time_levels
 BEFORE, AFTER = SIDES = range(2)
 
 
-@once_per_mesh
 def has_levels(domain: Domain) -> bool:
     """Return whether Q is a stack of slabs with straight cells, each on the whole of the last."""
-    if not domain.is_straight() or time_levels(domain) is None:
-        return False
+    return levels_of(domain) is not None
+
+
+@once_per_mesh
+def levels_of(domain: Domain) -> Array | None:
+    """Return the times of such a stack, or else None."""
+    if not domain.is_straight() or (levels := time_levels(domain)) is None:
+        return None
     durations = np.ptp(domain.surface_corners()[domain.surface("wall"), :, -1], axis=1)
-    return not domain.anywhere(durations <= domain.slack)
+    return None if domain.anywhere(durations <= domain.slack) else levels
 
 
 @once_per_mesh
@@ -53,7 +58,7 @@ class Broken(Domain):
     def __init__(self, domain: Domain) -> None:
         vars(self).update(vars(domain), _kept={})
         self._unbroken = domain
-        self.levels: Array = np.asarray(time_levels(domain))
+        self.levels: Array = np.asarray(levels_of(domain))
         level = np.searchsorted(self.levels, domain.vertices()[:, -1], side="right") - 1
         level = level.astype(PETSc.IntType)
         self._number(level)

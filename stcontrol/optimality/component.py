@@ -40,6 +40,7 @@ from .walls import Penalised, Wall, find_walls, with_controlled_values
 _ON_THE_WAY = 3  # Gauss's rule of so many nodes has the degree 5 of that for data.
 # A value at the vertices follows a datum up to this roughness: a bell with σ of one cell.
 _AT_VERTICES = 0.3
+_OF_THE_HEAT = 0.008  # Initial values stay if they miss less of it, as those of a front do.
 # That of a Dirichlet wall with a control. u misses its value by about the inverse share.
 _BIOT = 1e7
 # The polygon of a round wall lets in about this share of a flow along it.
@@ -248,23 +249,27 @@ class Component:
     def first_values(self) -> Array:
         """u₀ less the offset at the nodes of the first level, and zero at all others.
 
-        That is its value at the vertex. One that is rough, or has no value there, gives its mean
-        under the hat, which keeps the heat. In "causal" so does one that jumps.
+        That is its value at the vertex. One that has no value there gives its mean under the hat,
+        which keeps the heat. So does a rough one whose values would not, and in "causal" a jump.
         """
         domain, is_first = self.domain, self.domain.facets("start")[1]
         values = np.where(is_first, self.nodal_initial, 0)
         is_rough = self._beside_features("initial", self._given_initial, "start", None, self._least)
-        is_rough |= ~np.isfinite(values)
+        takes_means = ~np.isfinite(values)
         if self.is_causal and Probe(self.part.initial, domain, x=domain.x).jumps_in_space:
-            is_rough = is_first
-        if domain.anywhere(is_rough):
+            takes_means = is_first
+        if domain.anywhere(takes_means | is_rough):
             weight = self.transport.capacity * fd.TestFunction(domain.p1)
             heat, mass = (
                 assembled(self.on_face("start", k * weight, self.ds_data), domain)
                 for k in (self.initial + self.offset, 1)
             )
-            means = heat / np.where(is_first, mass, 1) - self.nodal_offset
-            values = np.where(is_rough, means, values)
+            means = np.where(is_first, heat / np.where(is_first, mass, 1) - self.nodal_offset, 0)
+            values = np.where(takes_means, means, values)
+            low, high = offset.span(domain, [Known.of(is_first, means)])
+            sums = np.array([is_rough * (values - means), means - low, high - means]) @ mass
+            error, *sizes = domain.comm.allreduce(sums)
+            values = np.where(is_rough & (abs(error) > _OF_THE_HEAT * min(sizes)), means, values)
         return domain.finite(f"initial{self.index}", values)
 
     def tested(self, v: Expr) -> Expr:

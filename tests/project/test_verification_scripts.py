@@ -44,7 +44,7 @@ def test_the_papers_gap_shrinks_with_the_mesh(tmp_path, monkeypatch):
     status, document = run(paper_gap, tmp_path, "--n", "4", "8")
     assert (status, document["passed"]) == (0, None)
     gaps = [row["transposed"] for row in document["results"]["moving target"]]
-    assert gaps == pytest.approx([0.470, 0.253], abs=1e-3)
+    assert gaps == pytest.approx([0.480, 0.253], abs=1e-3)
 
 
 def test_the_convergence_script(tmp_path, monkeypatch):
