@@ -14,13 +14,13 @@ from .mesh.domain import Domain
 from .mesh.functions import components_of, is_facetwise
 from .optimality.coefficients import Coefficients
 from .optimality.pins import AUTO, check_scheme, first_scheme
+from .optimality.probe import has_varying_data
 from .optimality.result import values_of
 from .optimality.system import System
 from .optimality.unknowns import Array, Unknowns
 from .problem import data
 from .problem.components import Each, entry, shared
 from .problem.controls import Actuators, CellControl, ControlKind, InitialControl, WallControl
-from .problem.data import takes_the_place
 from .problem.posing import posed
 from .problem.problem import Problem, controls, has_state_bounds, unconstrained, with_own
 from .ranks import together, warn
@@ -192,7 +192,9 @@ def _on_simplices(
     if not isinstance(kind, Actuators):
         return kind, control
     plain = WallControl(kind.walls, kind.gain) if kind.walls else CellControl(kind.gain)
-    if isinstance(gain := kind.gain, float) and takes_the_place(problem.reaction):
+    if isinstance(gain := kind.gain, float) and has_varying_data(
+        problem.reaction, domain, problem.components
+    ):
         plain = replace(
             plain, gain=fd.Constant(gain)
         )  # So the data keep the means that shapes ask.

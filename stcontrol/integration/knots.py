@@ -45,9 +45,8 @@ def knots_of_a_function(function: fd.Function, domain: Domain) -> list[Array]:
         np.minimum.at(least, corners, low[:, None])
         np.maximum.at(most, corners, high[:, None])
         low, high = least[corners].min(axis=1), most[corners].max(axis=1)
-    shares = (np.ptp(points[corners], axis=1) / longest_steps(domain)[: points.shape[1]]).min(
-        axis=1
-    )
+    steps = longest_steps(domain)[: points.shape[1]]
+    shares = (np.ptp(points[corners], axis=1) / steps).min(axis=1)
     is_steep = high - low > shares * (ends[:, 1].max() - ends[:, 0].min()) / 2
     own = [np.unique(k) for k in points[corners[is_steep].ravel()].T]
     return [np.unique(np.concatenate(k)) for k in zip(*mesh.comm.allgather(own), strict=True)]

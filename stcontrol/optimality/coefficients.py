@@ -18,7 +18,7 @@ from ..mesh.functions import field, with_components
 from ..problem.components import about, reaction_entries
 from ..problem.controls import Actuators, ControlKind
 from ..problem.costs import Cost
-from ..problem.data import takes_the_place, takes_the_state
+from ..problem.data import takes_the_state
 from ..problem.expressions import Derivatives, is_cellwise
 from ..problem.problem import Part, Problem, controls, parts
 from . import offset, upwind
@@ -29,6 +29,7 @@ from .costs.objective import Objective
 from .laws import Expansion, Laws
 from .lumping import is_lumped
 from .mesh_data import MeshData
+from .probe import has_varying_data
 from .ranges import Ranges
 from .sizes import component_sizes
 from .stored_heat import StoredHeat
@@ -75,8 +76,8 @@ class Coefficients:
         densities = [cost for cost in problem.costs if isinstance(cost, Cost)]
         first = _initial_state(parts(problem), data) if has_laws or densities else None
         start, leads = first if has_laws else None, [list(aims(k, data, first)) for k in densities]
-        has_means = not is_lumped(domain) and takes_the_place(problem.reaction)
-        has_means = has_means and any(map(_varies_in_cells, controls(problem)))
+        has_means = not is_lumped(domain) and any(map(_varies_in_cells, controls(problem)))
+        has_means = has_means and has_varying_data(problem.reaction, domain, count)
         for c, part in enumerate(parts(problem)):
             with about(c, count):
                 own_aims = [k[c] for k in leads if domain.anywhere(k[c].where)]

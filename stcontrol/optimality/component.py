@@ -172,7 +172,7 @@ class Component:
         on, has_means = self.datum.cells, self._has_cell_means
         if wall is not None:
             on = supports.facets(self.domain, "wall", wall.marker)
-            has_means = self._has_facet_means and wall.has_varying_exchange
+            has_means = self._has_facet_means and wall.has_varying_exchange(self.domain)
         value = self.datum.integrated(name, value, on)
         return self.datum.averaged(value, on, u) if has_means else value
 

@@ -2,15 +2,20 @@
 
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
+from .. import arguments
 from ..backend.versions import coordinate_count
+from ..mesh.calculus import joined
 from ..mesh.domain import Domain
 from ..mesh.pointwise import Formula
 from ..problem import data
-from ..problem.materials import ByMaterial
+from ..problem.components import reaction_entries
+from ..problem.expressions import is_cellwise
+from ..problem.materials import ByMaterial, leaves
 from ..problem.sampled import Sampled
 from .mesh_data import MeshData
 
@@ -52,3 +57,15 @@ class Probe:
         # A line through two samples is no step, however few they are.
         kinks = (np.abs(np.diff(k, axis=i)).max(initial=0) for i, k in enumerate(steps))
         return bool(max(kinks) > np.ptp(values) / 4)
+
+
+def has_varying_data(reaction: Any, domain: Domain, count: int = 1) -> bool:
+    """Return whether a reaction of so many components holds a datum that varies within a cell."""
+    u = joined([ufl.variable(fd.Constant(1)) for _ in range(count)])
+    symbols = {"u": u, "x": domain.x, "t": domain.t}
+    every = (k for own in reaction_entries(reaction, count) for k in leaves(own) if k is not None)
+    values = (
+        data.evaluate("reaction", k, **{key: symbols[key] for key in data.reaction_variables(k)})
+        for k in every
+    )
+    return not all(is_cellwise(k) or arguments.is_constant(k) for k in values)

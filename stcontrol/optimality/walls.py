@@ -16,7 +16,8 @@ from ..mesh.arrays.simplices import distinct
 from ..mesh.domain import END_FACES, Domain
 from ..mesh.markers import listed, marker_names
 from ..problem.conditions import Boundary, Condition, Dirichlet, Robin
-from ..problem.data import Datum, takes_the_place
+from ..problem.data import Datum
+from .probe import has_varying_data
 
 
 @dataclass(frozen=True)
@@ -32,14 +33,11 @@ class Wall:
         """How a message refers to this part."""
         return "boundary" if self.marker is None else f"boundary[{self.marker}]"
 
-    @property
-    def has_varying_exchange(self) -> bool:
-        """Whether what multiplies u in its condition may vary along it."""
-        alpha, reaction = (
-            getattr(self.condition, "alpha", 0),
-            getattr(self.condition, "reaction", None),
-        )
-        return not arguments.is_constant(alpha) or takes_the_place(reaction)
+    def has_varying_exchange(self, domain: Domain) -> bool:
+        """Return whether what multiplies u in its condition may vary along it."""
+        is_number = isinstance(alpha := getattr(self.condition, "alpha", 0.0), float)
+        varies = has_varying_data(getattr(self.condition, "reaction", None), domain)
+        return varies or not (is_number or arguments.is_constant(alpha))
 
     @property
     def has_value(self) -> bool:

@@ -157,11 +157,6 @@ def takes_the_state(law: object) -> bool:
     return any(map(_takes_the_state, leaves(law)))
 
 
-def takes_the_place(reaction: object) -> bool:
-    """Return whether a reaction is a function of (u, x, t), in any material."""
-    return any(len(reaction_variables(k)) > 1 for k in leaves(reaction))
-
-
 def law_variables(law: object) -> tuple[str, ...]:
     """Return the names of the arguments of a coefficient that may depend on the state."""
     return reaction_variables(law) if _takes_the_state(law) else ("x", "t")

@@ -301,7 +301,9 @@ def test_the_adjoint_is_exact_with_such_data_and_no_partition_sways_j(d):
     )
     found = solve(problem, body(d), rtol=1e-9)
     assert 0 < found.support < 1
-    assert_as_alone(found, lambda: solve(problem, body(d, comm=fd.COMM_SELF), rtol=1e-9))
+    assert_as_alone(
+        found, lambda: solve(problem, body.__wrapped__(d, comm=fd.COMM_SELF), rtol=1e-9)
+    )
     report = checked(problem, body(d), "derivatives", "control formula")
     assert report.passed, report
 

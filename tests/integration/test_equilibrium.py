@@ -112,3 +112,24 @@ def test_it_stays_on_a_mesh_without_levels(name, scheme):
     mesh = without_levels(body("plate"))
     for k in coefficients(NAMES.index(name))[1::2]:
         assert drift(name, mesh, k, scheme=scheme) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore:.*(inaccurate|spurious)")
+@pytest.mark.parametrize("scheme", ["causal", "consistent"])
+def test_it_stays_with_a_coefficient_that_is_measured(scheme):
+    mesh = body("rod")
+    own = fd.Function(fd.FunctionSpace(mesh, "P", 2))
+    own.interpolate(1e4 * coefficients(0)[1](fd.SpatialCoordinate(mesh), fd.Constant(0)))
+    line = fd.Function(fd.FunctionSpace(fd.IntervalMesh(299, 0.2), "P", 1))
+    line.interpolate(
+        1e4 * (2 + fd.sin(900 * fd.SpatialCoordinate(line.function_space().mesh())[0]))
+    )
+    samples = 100 * (2 + np.sin(np.linspace(0, 70, 300)))
+    plain = stc.Problem(capacity=4e6, initial=300, boundary=stc.Neumann(), target=300, rho=1)
+    series = stc.Sampled(np.tile(samples, (2, 1)), [[0, 0.2], np.linspace(0, T, 300)])
+    for changes in (
+        *({"reaction": lambda u, k=k: k * u, "control": stc.CellControl(k)} for k in (own, line)),
+        {"boundary": stc.Robin(series), "control": stc.WallControl([1, 2], series)},
+    ):
+        u = stc.simulate(plain.replace(**changes), mesh, 300, scheme=scheme, progress=False)
+        assert extremes(u) == pytest.approx((300, 300), abs=1e-9)
