@@ -8,6 +8,7 @@ import firedrake as fd
 import front_sweep
 import numpy as np
 import pytest
+import robustness
 from cases import solve, without_levels
 from fronts import MOVING, SCHLOEGL
 from jitter import jitter
@@ -191,3 +192,15 @@ def test_quick_part_of_the_sweep(seed):
     free = front_sweep.attempt(front, units, is_free=True, scheme=ending.solution.scheme)
     assert ending.solution.converged and ending.steps <= 50 and free.steps <= 5
     assert ending.solution.objective <= free.solution.objective * (1 + 1e-4)
+
+
+@pytest.mark.slow
+def test_a_coarse_start_is_kept_although_its_adjoint_is_huge():
+    found = solve(PUBLISHED["Invasion"].problem, PUBLISHED["Invasion"].mesh())
+    assert found.objective == pytest.approx(46.88, rel=1e-3) and len(found.history) <= 20
+
+
+def test_steps_longer_than_the_reaction_still_end_at_a_true_state():
+    case = robustness.SWEEPS["kinds"].draw(122).in_random_units(122)
+    with pytest.warns(RuntimeWarning, match="too coarse in time"):
+        assert len(solve(case.problem, case.mesh).history) <= 60
