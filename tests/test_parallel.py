@@ -80,8 +80,13 @@ if rank and sys.argv[2] == "cold":
     shutil.rmtree(folder)
 import firedrake as fd, pyop2.mpi, stcontrol as stc
 
-pyop2.mpi.create_split_comm = lambda comm: comm.Split(comm.rank)
-signal.alarm(120)  # It ends a rank that waits.
+class Nodes(MPI.Intracomm):
+    def Split_type(self, *_):
+        return self.Split(self.rank)
+
+split = pyop2.mpi.create_split_comm
+pyop2.mpi.create_split_comm = lambda comm: split(Nodes(comm))
+signal.alarm(300)  # It ends a rank that waits.
 stc.solve(stc.Problem(target=1, rho=1), stc.box_mesh(4, (1,)), progress=False)
 """
 

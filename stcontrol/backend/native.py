@@ -16,6 +16,7 @@ from pyop2 import compilation
 
 from . import pentatope
 from .lean import is_built_here
+from .world import prepare_compiling
 
 INDEX = PETSc.IntType
 
@@ -33,6 +34,7 @@ class Library:
         lines = [f"#define {name} {value}" for name, value in {**defined, "INDEX": index}.items()]
         texts = (k.read_text(encoding="utf-8") for k in (*headers, path))
         code = "\n".join(["#include <stdint.h>", *lines, *texts])
+        prepare_compiling(comm, self)
         self._library = compilation.load(
             code, "c", ("-Wno-psabi", "-Wno-unused"), ("-lm",), comm=comm
         )

@@ -5,7 +5,6 @@ an object on it. Which objects Python has freed by then is chance, so one rank c
 """
 
 from functools import cache
-from typing import Any
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -18,14 +17,14 @@ def hold_world(comm: MPI.Comm) -> None:
         _hold()
 
 
-def prepare_compiling(mesh: Any) -> None:
-    """Let PyOP2 sort the mesh's ranks by their nodes now, while all of them are here.
+def prepare_compiling(comm: MPI.Comm, user: object) -> None:
+    """Let PyOP2 sort the ranks by their nodes now, while all of them are here.
 
     It would do so at the first kernel that is not on the disk. Nodes whose caches differ would then
     wait for each other for ever.
     """
-    if mesh.comm.size > 1 and hasattr(mpi, "compilation_comm"):
-        mpi.compilation_comm(mpi.internal_comm(mesh.comm, mesh), mesh)
+    if comm.size > 1 and hasattr(mpi, "compilation_comm"):
+        mpi.compilation_comm(mpi.internal_comm(comm, user), user)
 
 
 @cache

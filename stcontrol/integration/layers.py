@@ -90,10 +90,9 @@ def _edge_averaged(
     tried = (
         values.reshape(*values.shape[:2], d, d) if law.ufl_shape else values[..., None] * np.eye(d)
     )
-    best = np.nan_to_num(np.linalg.det(tried) * (1 - 1e-6 * np.arange(tried.shape[1]))).argmax(
-        axis=1
-    )
-    matrices = tried[np.arange(len(tried)), best]
+    # The best conductor is the one that the edges scale down. The factor breaks ties.
+    conduction = np.linalg.det(tried) * (1 - 1e-6 * np.arange(tried.shape[1]))
+    matrices = tried[np.arange(len(tried)), np.nan_to_num(conduction).argmax(axis=1)]
     if cells.are_upright:
         pairs = np.array(list(itertools.combinations(range(d + 1), 2)))
         along = np.column_stack([means(1 / k, _edges(whole, pairs)) for k in diagonal])
@@ -110,9 +109,9 @@ def _edge_averaged(
     if d > 1 and not law.ufl_shape:  # No edge may run within a thin layer that conducts well.
         sizes += np.maximum(means(law, whole) - values[:, 1:, 0].max(axis=1), 0)[:, None]
     matrices = np.einsum("nak,nk,nbk->nab", axes, sizes, axes)[rows]
-    return cells.function(chosen, 1.0), cells.function(
-        chosen, matrices[:, 0] if d == 1 and not law.ufl_shape else matrices
-    )
+    is_scalar = d == 1 and not law.ufl_shape
+    fitted = cells.function(chosen, matrices[:, 0] if is_scalar else matrices)
+    return cells.function(chosen, 1.0), fitted
 
 
 def _edges(whole: Pieces, pairs: Indices) -> Pieces:

@@ -93,9 +93,8 @@ def moments(
     errors, sizes = measures * errors, measures * np.abs(np.multiply(*found.shares(None)))
     sums = np.nan_to_num([errors.sum(), errors @ errors, sizes.sum(), np.sum(left > _HIDDEN)])
     error, square, size, hidden = supports.domain.comm.allreduce(sums)
-    return Moments(*(k[rows] for k in found)), bool(
-        hidden or abs(error) + square**0.5 > _OFF * size
-    )
+    is_in_doubt = bool(hidden or abs(error) + square**0.5 > _OFF * size)
+    return Moments(*(k[rows] for k in found)), is_in_doubt
 
 
 def suits_the_rule(datum: Datum, supports: Supports, chosen: Indices, true: Moments) -> bool:
@@ -141,11 +140,7 @@ def tabulated(datum: Datum, features: Sequence[Feature], whole: Pieces, most: in
 @np.errstate(all="ignore")
 def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
     """Return the table of some owners."""
-    pieces, count, axes = (
-        resolution.pieces,
-        len(resolution.left),
-        datum.domain.dimension + 1,
-    )
+    pieces, count, axes = resolution.pieces, len(resolution.left), datum.domain.dimension + 1
     degree, lower = _DEGREES_OF_SAMPLES if datum.measured else _DEGREES
 
     def values(own: Pieces, degree: int) -> tuple[Array, Array]:

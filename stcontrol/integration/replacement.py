@@ -153,9 +153,8 @@ def with_each_datum(
         is_number = isinstance(node, classes.ConstantValue | classes.MultiIndex | classes.Label)
         is_leaf = not (node.ufl_operands or is_number)
         has_data[node] = is_data(node) if is_leaf else any(has_data[k] for k in node.ufl_operands)
-        has_more[node] = (is_leaf and not has_data[node]) or any(
-            map(has_more.get, node.ufl_operands)
-        )
+        is_foreign = is_leaf and not has_data[node]
+        has_more[node] = is_foreign or any(has_more[k] for k in node.ufl_operands)
 
     def is_datum(node: Expr) -> bool:
         is_value = not (isinstance(node, classes.Condition) or node.ufl_free_indices)

@@ -67,7 +67,7 @@ class Domain:
         self.mesh = mesh
         self.comm = mesh.comm
         hold_world(self.comm)
-        prepare_compiling(mesh)
+        prepare_compiling(self.comm, mesh)
         self.x, self.t = split_coordinates(mesh)
         self.dimension = len(self.x)
         self.p1 = fd.FunctionSpace(mesh, "P", 1)
