@@ -192,12 +192,11 @@ def _on_simplices(
     if not isinstance(kind, Actuators):
         return kind, control
     plain = WallControl(kind.walls, kind.gain) if kind.walls else CellControl(kind.gain)
-    if isinstance(gain := kind.gain, float) and has_varying_data(
+    if isinstance(kind.gain, float) and has_varying_data(
         problem.reaction, domain, problem.components
     ):
-        plain = replace(
-            plain, gain=fd.Constant(gain)
-        )  # So the data keep the means that shapes ask.
+        # With a gain that is no number, the data keep the means that they have beside shapes.
+        plain = replace(plain, gain=fd.Constant(kind.gain))
     if isinstance(control, fd.Function) and not arguments.is_constant(control):
         return plain, control
     shape = (len(kind.shapes), count)[: 1 + (count > 1)]

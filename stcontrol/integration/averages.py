@@ -8,7 +8,6 @@ from ufl.core.expr import Expr
 from ..chunks import chunks
 from ..mesh.arrays.simplices import Array
 from ..mesh.pointwise import Formula
-from ..mesh.slabs import columns_of_cells
 from ..problem.expressions import is_cellwise
 from .pieces import Pieces
 from .replacement import Integrator
@@ -25,13 +24,6 @@ def degree_for(corners: int) -> int:
     return _ON_PENTATOPES if corners == 5 else DEGREE
 
 
-def alike(on: Supports, is_steady: bool) -> Classes:
-    """Return the simplices that have equal means."""
-    if is_steady and on.face is None:
-        return Classes(*columns_of_cells(on.domain))
-    return Classes(*[np.arange(len(on.corners))] * 2)
-
-
 def averages(
     integrator: Integrator,
     name: str,
@@ -45,7 +37,7 @@ def averages(
     if formula.functions or not (formula.is_pointwise and on.domain.is_straight()):
         values = assembled_means(integrator.replaced(name, value, on, within), on)
         return values if classes is None else values[classes.first]
-    first, rows = classes or alike(on, on.domain.dimension not in formula.axes)
+    first, rows = classes or on.alike(is_steady=on.domain.dimension not in formula.axes)
     values = np.empty(len(first))
     for own in chunks(len(first)):
         corners = np.pad(

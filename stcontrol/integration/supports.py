@@ -114,6 +114,12 @@ class Supports:
             self._classes[in_space, in_time] = classes_of(keys)
         return self._classes[in_space, in_time]
 
+    def alike(self, *, is_steady: bool) -> Classes:
+        """Return the classes with equal means by a rule: for a steady datum, equal places in Ω."""
+        if is_steady and self.face is None:
+            return self._over_equal_places
+        return Classes(*[np.arange(len(self.corners))] * 2)
+
     def pieces(self, chosen: Indices, in_space: bool, in_time: bool) -> Pieces:
         """Return the `chosen` ones as such a datum sees them, with `ordered` corners."""
         corners, span = self.ordered(chosen), np.zeros((len(chosen), 1 + in_time))
@@ -174,11 +180,18 @@ class Supports:
             found[places[i] == places[j]] = i
         return found
 
+    def _place_sums(self) -> Indices:
+        """A sum of random numbers tells sets of places apart, in whichever order they come."""
+        return np.asarray(sum(self._places[k] for k in self.corners.T))
+
+    @cached_property
+    def _over_equal_places(self) -> Classes:
+        return classes_of(self._place_sums())
+
     @cached_property
     def _columns(self) -> Indices:
-        """A sum of random numbers tells sets of places apart, in whichever order they come."""
         twice = self._places[self.corners[np.arange(len(self.corners)), self._apexes]]
-        return classes_of(sum(self._places[k] for k in self.corners.T) - twice).rows.astype(int)
+        return classes_of(self._place_sums() - twice).rows.astype(int)
 
     @cached_property
     def _slabs(self) -> Indices:

@@ -66,21 +66,6 @@ def prisms(domain: Domain, simplices: Indices) -> tuple[Indices, int] | None:
     return (numbers, total) if is_whole else None
 
 
-@once_per_mesh
-def columns_of_cells(domain: Domain) -> tuple[Indices, Indices]:
-    """Return one owned cell for each set of corners in space, and which of those each cell has."""
-    points, cells = domain.geometry()
-    places = place_keys(domain, points)
-    # A sum of random numbers tells the sets apart, in whichever order their corners come.
-    tags = np.random.default_rng(0).integers(2**60, size=len(known := distinct(places)))
-    tags = tags[np.searchsorted(known, places)]
-    keys = np.asarray(sum(tags[corner] for corner in cells.T))
-    rows = np.searchsorted(known := distinct(keys), keys).astype(np.int32)
-    first = np.empty(len(known), dtype=np.int32)
-    first[rows[::-1]] = np.arange(len(rows), dtype=np.int32)[::-1]
-    return first, rows
-
-
 def place_keys(domain: Domain, points: Array) -> Indices:
     """Return a number for each point that depends on its x alone."""
     shares = (points - domain.lower)[:, :-1] / domain.lengths[:-1]

@@ -30,7 +30,7 @@ from ..problem.problem import Part
 from . import lumping, offset, upwind, viscosity
 from .laws import Laws, outflow, within_range
 from .measured import Flags
-from .mesh_data import MeshData, Region, assembled
+from .mesh_data import MeshData, assembled
 from .offset import Known
 from .probe import Probe
 from .transport import Transport
@@ -107,18 +107,18 @@ class Component:
         self.initial = self._end_datum("initial", part.initial, "start")
         self.target = data("target", 0 if part.target is None else part.target)
         self.source = self.in_forms("source", data("source", part.source))
-        region = Region(np.ones(1))
+        within = None
         self.is_observed: Any = float(part.target is not None)
         self.observed: Expr = 1 if self.is_observed else fd.Constant(0)
         self.target_weight: Any = 1.0
         if part.observation_region is not None and part.target is not None:
-            region = data.region("observation_region", part.observation_region, data.cells)
-            self.is_observed = region.shares
+            region = part.observation_region
+            self.is_observed, within = data.region("observation_region", region, data.cells)
         if part.target is not None and not (
             isinstance(part.target_weight, float) and part.target_weight == 1
         ):
             self.target_weight = data.means(
-                "target_weight", part.target_weight, data.cells, within=region.indicator
+                "target_weight", part.target_weight, data.cells, within=within
             )
             if place := domain.place(self.target_weight < 0, domain.centres()):
                 raise InputError(f"target_weight is negative near {place}")
@@ -144,7 +144,7 @@ class Component:
         self.initial = data.integrated("initial", self.initial, first, None, "linear", self._least)
         self.initial = self.initial - self.offset
         if part.target is not None:
-            self.target = self._fitted("target", self.target, data.cells, region.indicator)
+            self.target = self._fitted("target", self.target, data.cells, within)
         if self.terminal_target is not None:
             last = supports.facets(domain, "end", None)
             self.terminal_target = self._fitted("terminal_target", self.terminal_target, last)

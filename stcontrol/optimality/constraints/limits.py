@@ -98,10 +98,7 @@ def _at_vertices(c: Component, name: str, bound: Any, sign: int) -> Array:
 def _pieces(c: Component, name: str, bound: Any) -> Iterator[tuple[str, Any, Any]]:
     if isinstance(bound, ByMaterial):
         for material, own in bound.items():
-            yield (
-                f"{name}[{material!r}]",
-                own,
-                c.datum.region(name, (material,), c.datum.cells).shares > 0,
-            )
+            cells = c.datum.region(name, (material,), c.datum.cells).shares > 0
+            yield f"{name}[{material!r}]", own, cells
     elif bound is not None:
         yield name, bound, True

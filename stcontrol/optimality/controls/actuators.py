@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse
 
 from ...errors import InputError
-from ...integration.averages import alike
 from ...mesh.arrays.simplices import Indices
 from ...mesh.capacity import usable_memory
 from ...mesh.domain import Domain
@@ -252,7 +251,7 @@ def _shapes(actuators: Actuators, data: MeshData, carrier: LocalOperator) -> tup
     is_steady = all(Probe(shape, domain, x=domain.x).is_steady for shape in shapes)
     if carrier.within is not None and carrier.within.indicator is not None:
         is_steady = is_steady and not depends_on_time(carrier.within.indicator)
-    first, rows = classes = alike(carrier.supports, is_steady)
+    first, rows = classes = carrier.supports.alike(is_steady=is_steady)
     needed = 40 * len(shapes) * domain.comm.allreduce(len(first) + domain.owned)
     if needed >= usable_memory(domain.comm):
         raise InputError(f"Actuators: {len(shapes):,} shapes on this mesh would not fit in memory")

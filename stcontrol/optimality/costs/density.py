@@ -45,10 +45,9 @@ class Density(Cost):
             supports.facets(domain, "end", None) if given.final else supports.cells(domain)
         )
         if given.wall is not None:
-            self.on_wall = fd.Function(domain.trace)
             chosen = marked_walls("Cost", given.wall, domain)
-            self.on_wall.dat.data_wo[domain.on_surface(domain.trace, opposite=True)[chosen]] = 1
             self._supports = supports.Supports.of_facets(domain, "wall", chosen)
+            self.on_wall = self._supports.function(slice(None), 1.0)
         self._state, self._step = fd.Function(self.space), fd.Function(self.space)
         curvatures = (k for row in self.at(self._state).hessian[0] for k in row)
         self.is_quadratic = not any(self._state in extract_coefficients(k) for k in curvatures)
