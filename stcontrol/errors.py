@@ -26,3 +26,7 @@ class ConvergenceError(RuntimeError):
 
 class InfeasibleError(ConvergenceError):
     """No admissible control keeps the state within its bounds. `best` has the least violation."""
+
+
+class LinearFailure(ArithmeticError):
+    """A step of Newton's method was not found. It never reaches a user."""

@@ -37,6 +37,7 @@ from .newton.true_states import least_true_state
 from .optimality.causes import suspicions
 from .optimality.coefficients import CAUSAL
 from .optimality.constraints.budget import Budget
+from .optimality.controls.few import Schedule
 from .optimality.controls.joined import needs_layers
 from .optimality.controls.penalty import Linearised
 from .optimality.guess import Guess
@@ -159,11 +160,10 @@ class Solver:
                 ),
                 *levels_within(below, longest),
             ]
-            most = most_vertices(system)
             coarse = [
                 (k.vertices, partial(self.coarse_newton, k))
                 for k in levels
-                if known < k.vertices < most
+                if known < k.vertices
             ]
             if coarse or not has_begun:
                 found = climb(coarse, start, log, partial(self._keep_level, file))
@@ -265,7 +265,10 @@ def trusted_steps(system: System) -> Steps:
     """Return the longest steps of a level that resolves the laws, and the speed of the fronts.
 
     A given control needs no level in "causal", or for fronts, since marching finds its state.
+    Nor does a problem that is one quadratic program.
     """
+    if system.is_a_program:
+        return 0, 0
     if (system.is_causal or system.has_fronts) and not system.control.penalty.count_free():
         return 0, 0
     share = 1 / system.sharpness if system.sharpness > SETTINGS.sharp else math.inf
@@ -279,19 +282,6 @@ def trusted_steps(system: System) -> Steps:
 def fewest_vertices(system: System) -> float:
     """Return how far a mesh may be thinned out. That would break up the groups of its cells."""
     return math.inf if needs_layers(system.control) else 0
-
-
-def most_vertices(system: System) -> float:
-    """Return the size of the largest level that is worth its cost.
-
-    For a linear problem in a few amplitudes, a start saves a step or two. With a small ρ it saves
-    none, since the error of p̄ then decides the sets.
-    """
-    if system.bounds is not None:
-        return math.inf
-    if any(k.operator.times is None for k in system.control.operator.parts) or not system.is_linear:
-        return math.inf
-    return SETTINGS.cheap_level * system.domain.unbroken.p1.dim()
 
 
 def _resumed(file: Checkpoint, newton: Newton[System]) -> Nodal | None:
@@ -338,4 +328,10 @@ def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> N
         else source.at_nodes(guess.multiplier.dat.data_ro).flatten()
     )
     budget = Budget(math.inf, guess.parameters.get("budget_multiplier", 0.0))
-    return Guess(source, values, False, density, budget)
+    schedules = [
+        Schedule(k.times, table)
+        for k in guess.controls
+        if k.amplitudes is not None
+        for table in np.moveaxis(np.atleast_3d(k.amplitudes), 2, 0)
+    ]
+    return Guess(source, values, False, density, budget, schedules)

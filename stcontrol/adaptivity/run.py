@@ -307,10 +307,8 @@ class Run:
             if guess.density is None
             else np.column_stack([guess.values, guess.density])
         )
-        values, budget = (
-            both.reshape(-1, both.shape[1] * self.system.problem.components),
-            guess.budget,
-        )
+        values = both.reshape(-1, both.shape[1] * self.system.problem.components)
+        small = guess.budget, guess.schedules
         del guess
         self._before = self.solution.objective + self._found.change
         del self.solution, self.system, self._squares
@@ -323,7 +321,7 @@ class Run:
         with self._timed("transfer"):
             both = self._refiner.carry(values).reshape(-1, both.shape[1])
             density = both[:, WIDTH] if both.shape[1] > WIDTH else None
-            return Guess(self._refiner.domain, both[:, :WIDTH], False, density, budget)
+            return Guess(self._refiner.domain, both[:, :WIDTH], False, density, *small)
 
     def _solve(
         self,

@@ -16,6 +16,7 @@ PHASES = (
     "Galerkin",
     "factors",
     "GMRES",
+    "slabs",
     "line search",
     "result",
 )

@@ -2,5 +2,5 @@
 
 `solver.LinearSolver` is GMRES with the `multigrid` of `coarsening` and `smoothing`, or what a
 user's `options` ask. `recycling` serves several right sides.
-Terms of `low_rank` stand beside the matrix, and `woodbury` eliminates them where they are few.
+Terms of `low_rank` stand beside the matrix. With few unknowns, `slabs` gives their `responses`.
 """

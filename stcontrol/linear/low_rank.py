@@ -57,7 +57,6 @@ class Factor:
 class LowRank:
     """left · weights · weightsᵀ · rightᵀ, in one `row` and one `column` of the blocks.
 
-    One that `is_lasting` has the same two factors in each matrix, and only other weights.
     `more_left` and `more_right` are their parts in other rows and columns. No smoother sees those.
     """
 
@@ -67,7 +66,6 @@ class LowRank:
     right: Factor
     weights: Sparse
     comm: MPI.Comm
-    is_lasting: bool = False
     more_left: Sequence[tuple[int, Factor]] = ()
     more_right: Sequence[tuple[int, Factor]] = ()
 

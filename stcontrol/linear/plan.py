@@ -43,8 +43,7 @@ class Facts:
     `excess` is h²/κΔt, by which ∂t outweighs diffusion. `spread` is √(κT)/h for the largest κ: how
     many cells diffusion crosses in all of the time. A mesh `has_levels` unless it is small, and
     `is_stretched` if it is a plane of unequal cells whose factors fit in memory. `room` is the
-    bytes that a vertex of a scalar problem could take. It `has_few_unknowns` if terms of low rank
-    with lasting factors are all that the control adds.
+    bytes that a vertex of a scalar problem could take.
     """
 
     dimension: int
@@ -54,7 +53,6 @@ class Facts:
     has_levels: bool = True
     is_stretched: bool = False
     room: float = math.inf
-    has_few_unknowns: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,16 +62,12 @@ class Plan:
     A multigrid has the levels of `fill` of its smoother: on the finest level, and on the others.
     A plan with one `fill` is that smoother alone.
     One that `may_lag` tries the last matrix's levels first. A `rescue` costs much time and memory.
-    One that `eliminates` keeps the terms of low rank off its levels, by Woodbury's formula.
-    The one before `is_trial`, and ends once that would be cheaper.
     """
 
     options: dict[str, Any]
     fill: tuple[int, ...] = ()
     may_lag: bool = False
     is_rescue: bool = False
-    eliminates: bool = False
-    is_trial: bool = False
 
     @property
     def has_levels(self) -> bool:
@@ -103,10 +97,7 @@ def plans(facts: Facts, parameters: Mapping[str, Any]) -> list[Plan]:
         most = _MOST_ITERATIONS if is_last else table[fill[0]][1]
         basis = {"ksp_gmres_restart": _LONG_BASIS} if is_last and fill[0] == max(table) else {}
         tries.append(Plan(with_defaults({**basis, **parameters}, most), fill, may_lag=True))
-    if facts.has_few_unknowns and facts.dimension > 1:
-        eliminating = (replace(k, eliminates=True) for k in tries)
-        tries = [replace(tries[0], is_trial=True), *eliminating, tries[-1]]
-    elif facts.dimension > 1 and facts.spread < GRID_RATIO and not _names_levels(parameters):
+    if facts.dimension > 1 and facts.spread < GRID_RATIO and not _names_levels(parameters):
         # No error is smooth on a coarser level's cells.
         alone = {"pc_type": "python", **parameters}
         tries.insert(0, Plan(with_defaults(alone, _ALONE_ITERATIONS), fills[0][:1], may_lag=True))

@@ -15,24 +15,18 @@ from ..backend.phases import phase
 from ..backend.versions import options_manager
 from ..mesh.capacity import factorisation_fits, usable_memory
 from ..mesh.domain import Domain
-from ..mesh.parallel.graph import forget_large_graph, vertex_graph
+from ..mesh.parallel.graph import forget_large_graph
 from ..ranks import together
-from .blocks import copied, with_pattern
 from .coarsening import COARSEST_VERTICES
 from .low_rank import Direct, LowRank, Sum
 from .multigrid import Hierarchy, hierarchy, is_stretched_plane
 from .options import blaming, checked_options
 from .plan import Facts, Plan, has_own_smoother, plans, smoother_options, with_defaults
 from .recycling import Recycler
-from .reduced import Reduced, decoupled
 from .smoothing import Smoothers
-from .woodbury import Bounded, Elimination, Woodbury, has_room, used_columns
 
 # New levels and factors cost about as much as this many iterations.
 _LAGGED_ITERATIONS = 8
-# A response costs as much as an iteration, and may serve this many solves. No trial is shorter than
-# the second number, which a sound multigrid stays below.
-_SOLVES_A_RESPONSE, _SHORTEST_TRIAL = 25, 15
 _RECYCLED = 25  # Later right sides may add so many directions to a full Krylov space.
 _NEED_AIJ = ("gamg", "hypre", "ml", "fieldsplit", "hmg", "cp", "deflation", "eisenstat")
 
@@ -79,7 +73,6 @@ class LinearSolver:
         self._terms: Sequence[LowRank] = ()
         self._shells: dict[int, PETSc.Mat] = {}
         self._direct: Direct | None = None
-        self._woodbury: Elimination | None = None
         self._recycler: Recycler | None = None
         self._is_set_up = False  # Whether the levels are those of the last matrix.
 
@@ -94,30 +87,21 @@ class LinearSolver:
         recurs: bool = False,
         insist: bool = True,
         terms: Sequence[LowRank] = (),
-        weight: float = 1,
-        bounded: Bounded | None = None,
     ) -> LinearResult:
         """Solve with the matrix plus `terms`. A plan that fails gives way to the next, for good.
 
         Without `insist`, d = 2 does without a rescue. For a matrix that is `similar` to the last,
         the last one's levels are tried first. The `same` one keeps them, and its Krylov space
-        too if it was said that it `recurs`. The second row of each pair has been
-        multiplied by `weight`. One that is `bounded` has the curvature of bounds on the state.
+        too if it was said that it `recurs`.
         """
         if bool(terms) != bool(self._terms):
             self.close()
         self._terms = terms
         self._plans = self._plans or self._planned(matrix.getBlockSize() // 2)
         plan = self._plans[0]
-        attempt: Callable[..., LinearResult]
-        if plan.eliminates:
-            kind = Reduced if bounded and self._fits_states(terms) else Woodbury
-            lag = isinstance(self._woodbury, kind)
-            attempt = partial(self._eliminate, weight=weight, kind=kind, bounded=bounded)
-        else:
-            same &= self._is_set_up
-            lag = similar and not same and self._ksp is not None and plan.may_lag
-            attempt = partial(self._solve, same=same, recurs=recurs)
+        same &= self._is_set_up
+        lag = similar and not same and self._ksp is not None and plan.may_lag
+        attempt = partial(self._solve, same=same, recurs=recurs)
         result = attempt(matrix, right, rtol, lag=lag)
         if lag and result.failure:
             result = attempt(matrix, right, rtol).after(result)
@@ -135,39 +119,23 @@ class LinearSolver:
             self._say(f"  multigrid failed ({result.failure}), so MUMPS takes over on this mesh")
         self.close()
         del self._plans[0]
-        later = self.solve(
-            matrix,
-            right,
-            rtol,
-            recurs=recurs,
-            insist=insist,
-            terms=terms,
-            weight=weight,
-            bounded=bounded,
-        )
+        later = self.solve(matrix, right, rtol, recurs=recurs, insist=insist, terms=terms)
         return later.after(result)
 
     def close(self) -> None:
         """Free the factors and the levels."""
         levels = *self._coarse, self._smoothers, *self._shells.values()
-        if self._woodbury is not None:
-            self._woodbury.free()
         for petsc_object in (self._direct, self._ksp, self._unblocked, *levels):
             if petsc_object is not None:
                 petsc_object.destroy()
         self._ksp, self._hierarchy, self._direct, self._terms = None, None, None, ()
         self._coarse, self._smoothers, self._shells = [], None, {}
-        self._woodbury, self._recycler, self._is_set_up = None, None, False
+        self._recycler, self._is_set_up = None, False
         PETSc.garbage_cleanup(self._domain.comm)
 
     def _fits(self, components: int) -> bool:
         domain = self._domain
         return factorisation_fits(domain.p1.dim(), domain.dimension, domain.comm, components)
-
-    def _fits_states(self, terms: Sequence[LowRank]) -> bool:
-        """Return whether a state for each column fits twice, as it must while they are added to."""
-        columns = sum(k.weights.shape[0] for k in terms)
-        return 16 * columns < self._facts.room * self._facts.components
 
     def _planned(self, components: int) -> list[Plan]:
         """Gather the facts. The levels are built only for a plan that would use them."""
@@ -181,7 +149,6 @@ class LinearSolver:
             has_levels=domain.p1.dim() > COARSEST_VERTICES,
             is_stretched=is_stretched_plane(domain) and self._fits(components),
             room=usable_memory(domain.comm) / (domain.p1.dim() * components**2),
-            has_few_unknowns=bool(self._terms) and all(k.is_lasting for k in self._terms),
         )
         found = plans(self._facts, self._parameters)
         if found[0].has_levels and hierarchy(domain) is None:
@@ -205,50 +172,7 @@ class LinearSolver:
                 self._hierarchy.coarsen(matrix, self._coarse)
             self._set_operators(ksp, matrix, self._terms, lag)
             self._is_set_up, self._recycler = not lag, self._own_method(ksp, recurs)
-        most = _LAGGED_ITERATIONS if lag else math.inf
-        if self._plans[0].is_trial and has_room(self._terms):
-            worth = len(used_columns(self._terms)) // _SOLVES_A_RESPONSE
-            most = min(most, max(worth, _SHORTEST_TRIAL))
-        return self._iterate(ksp, matrix, right, rtol, most)
-
-    def _eliminate(
-        self,
-        matrix: PETSc.Mat,
-        right: NDArray[np.float64],
-        rtol: float,
-        *,
-        weight: float,
-        kind: type[Elimination],
-        bounded: Bounded | None,
-        lag: bool = False,
-    ) -> LinearResult:
-        """Solve by this kind. It may `lag` for as long as new responses would take."""
-        if not has_room(terms := self._terms):
-            return LinearResult(0 * right, 0, "too many free unknowns")
-        if not lag:
-            self.close()
-            ksp = self._ksp = self._create(matrix.getBlockSize())
-            self._terms = terms
-            room = with_pattern(
-                vertex_graph(self._domain), matrix.getBlockSize(), self._domain.comm
-            )
-            own = copied(matrix, room)
-            own = decoupled(own, matrix) if kind is Reduced else own
-            self._woodbury = kind(own, weight, ksp, self._plans[0].options)
-            assert self._hierarchy is not None
-            self._hierarchy.coarsen(self._woodbury.matrix, self._coarse)
-            self._set_operators(ksp, self._woodbury.matrix, (), lag=False)
-        assert self._woodbury is not None and self._ksp is not None
-        with blaming(self._parameters, self._ksp), self._options.inserted_options():
-            self._ksp.setUp()
-            is_ready = self._woodbury.take(matrix, terms, weight, bounded)
-        if not is_ready:
-            self.close()
-            return LinearResult(0 * right, 0, "a response has not converged")
-        worth = len(used_columns(terms)) * (2 if kind is Reduced else 0.5)
-        most = max(worth, _SHORTEST_TRIAL) if lag else math.inf
-        self._recycler = self._own_method(self._woodbury.ksp, recurs=False)
-        return self._iterate(self._woodbury.ksp, matrix, right, rtol, most)
+        return self._iterate(ksp, matrix, right, rtol, _LAGGED_ITERATIONS if lag else math.inf)
 
     def _own_method(self, ksp: PETSc.KSP, recurs: bool) -> Recycler | None:
         """Return what takes the place of PETSc's GMRES, which neither recycles nor weighs rows."""

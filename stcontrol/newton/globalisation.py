@@ -1,26 +1,26 @@
 """Reach a solution from any start.
 
-Plain Newton steps come first, which is all that a good start or a mild problem needs. A control
-with few pieces turns to an active set method when they get short. If they stall, or if fronts are
+Actuators and a budget are found by quadratic programs, in `sqp`. For all else plain Newton steps
+come first, which is all that a good start or a mild problem needs. If they stall, or if fronts are
 to be found from a cold start, a given control gets its state by `marching`, and any other problem
 goes through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
 marched state are the last resort.
 """
 
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Unknowns
 from .bounded import Infeasible, within_bounds
-from .budgeted import within_budget
 from .descent import descend
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
 from .settings import SETTINGS
+from .sqp import Sequence
 from .true_states import TrueStates, find_state
 
 
@@ -46,21 +46,46 @@ def converge(newton: Newton[Any]) -> Outcome:
             if true_states.best is not None:
                 newton.candidates.append(true_states.best)
 
+    def bounded() -> None:
+        if not newton.keeps_bounds:
+            within_bounds(newton, search)
+
+    system: System = newton.system
     newton.candidates.clear()
     try:
-        within_budget(
-            newton, lambda: None if newton.keeps_bounds else within_bounds(newton, search)
-        )
+        if not (newton.is_solved or _by_programs(newton, search)):
+            if system.budget is not None and system.control.penalty.count_free():
+                Sequence(newton, np.zeros(0, dtype=int), bounded).run()
+            else:
+                bounded()
     except Infeasible:
         return Outcome.INFEASIBLE
     except OutOfSteps:
-        newton.restart(newton.system.iterate.values)  # The barrier may have left its own control.
+        if newton.history and newton.history[-1].kind == "barrier":  # It has its own control.
+            newton.restart(system.iterate.values)
         return Outcome.OUT_OF_STEPS
     except RoundOff:
         return Outcome.ROUND_OFF
     finally:
         newton.finish()
     return Outcome.CONVERGED if newton.is_solved else Outcome.STALLED
+
+
+def _by_programs(newton: Newton[Any], search: Callable[[], None]) -> bool:
+    """Return whether quadratic programs have solved it. If they fail, go back to the start."""
+    system: System = newton.system
+    if (pieces := system.few_pieces) is None:
+        return False
+    start, is_cold = system.iterate.values, newton.is_cold
+    if Sequence(newton, pieces, search).run():
+        return True
+    newton.say("  the quadratic programs have stalled, so the amplitudes are projected")
+    newton.candidates.append(system.iterate.values)
+    if system.bounds is not None:
+        system.bounds.hold(0.0)
+    newton.restart(start)
+    newton.is_cold = is_cold
+    return False
 
 
 def _search(newton: Newton[Any], true_states: TrueStates) -> None:
@@ -78,7 +103,6 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
     elif is_sharp and not system.has_fronts:
         newton.iterate(patience=1)
     elif not system.has_fronts:
-        _by_active_sets(newton)
         newton.iterate(SETTINGS.patience, shortest=SETTINGS.warm_shortest * is_near)
     elif is_near:  # A huge adjoint makes a good start look poor, until its sets have settled.
         newton.iterate(SETTINGS.patience if is_poor else SETTINGS.front_patience)
@@ -108,28 +132,3 @@ def _search(newton: Newton[Any], true_states: TrueStates) -> None:
         find_state(newton)
         if not newton.error.excess < excess:
             newton.restart(reached)
-
-
-def _by_active_sets(newton: Newton[Any]) -> None:
-    """Take full steps until the sets stay, once plain steps get short. If they cycle, go back.
-
-    That has no guarantee, and mostly finds the sets in a few steps.
-    """
-    system: System = newton.system
-    if not newton.suits_active_sets:
-        return
-    newton.iterate(SETTINGS.sets_patience, shortest=SETTINGS.sets_shortest)
-    start = system.iterate.values
-    sets = ActiveSets(system.control.penalty, system.iterate.p_mean)
-    fewest = math.inf
-    waited = 0
-    while not newton.error.converged:
-        has_stepped = newton.step_on(sets) > 0
-        moved = sets.follow(system.iterate.p_mean)
-        if has_stepped and (newton.error.converged or not moved):
-            return
-        waited = 0 if moved < fewest else waited + 1
-        fewest = min(moved, fewest)
-        if not has_stepped or waited >= SETTINGS.sets_cycle:
-            newton.restart(start)
-            return

@@ -1,5 +1,6 @@
 """All that Newton's method knows of a system. Each array of unknowns is laid out as `Unknowns`."""
 
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
@@ -99,6 +100,8 @@ class Bounds(Protocol):
     """The constraints g ≤ 0 on the state. `optimality.constraints.state_bounds` explains these."""
 
     nodes: NDArray[np.intp]
+    signs: Array
+    masses: Array
     is_idle: bool
     is_held: bool
 
@@ -109,6 +112,8 @@ class Bounds(Protocol):
     def multipliers(self, u: Array) -> Array: ...
 
     def ranges(self, u: Array) -> Array: ...
+
+    def at_nodes(self, values: Array) -> Array: ...
 
     def integral(self, values: Any) -> float: ...
 
@@ -231,11 +236,67 @@ class System(Protocol):
     def set_budget(self, budget: Budget) -> None:
         """Add its multiplier to μ, from the next move on."""
 
+    @property
+    def stated_control(self) -> Control[Any]:
+        """The control with the problem's own μ."""
+
+    @property
+    def objective(self) -> Objective:
+        """The sum of the costs."""
+
+    @property
+    def few_pieces(self) -> NDArray[np.integer] | None:
+        """The owned pieces of y, if the problem has a dense block. The first rank has them all."""
+
+    def first_amplitudes(self) -> Array | None:
+        """Return the y of a guess, or of the last solve, if there is one."""
+
+    def hold_amplitudes(self, pieces: Any, y: Array) -> None:
+        """Give these pieces the values y in place of their projection, from the next move on."""
+
+    def release_amplitudes(self) -> None:
+        """Project them again, from the next move on."""
+
+    def without_amplitudes(self) -> AbstractContextManager[None]:
+        """Let the penalty admit no other y for a while."""
+
+    def with_gradient(self, values: Array, gradient: Array) -> Array:
+        """Return the values with the least change of p that gives y this gradient w p̄."""
+
     def residual(self) -> Array:
         """Return left minus right side, with zero in pinned rows."""
 
     def stays_linear(self, du: Array) -> bool:
         """Return whether the reaction and the laws stay near their tangents on this step."""
+
+
+class Responses(Protocol):
+    """X, the states of the few unknowns in their `sizes`. `linear.responses` explains these."""
+
+    count: int
+
+    def __call__(self, y: Array) -> Array: ...
+
+    def transposed(self, loads: Array) -> Array: ...
+
+    def rows(self, nodes: NDArray[np.intp]) -> Array: ...
+
+
+class Condensed(Protocol):
+    """Newton's matrix K for a y that is held, with the reduced `hessian` of J by y on all ranks."""
+
+    hessian: Array
+    responses: Any
+
+    @property
+    def iterations(self) -> int:
+        """Those of the last solve."""
+
+    def solve(self, right: Array, *, with_adjoint: bool = True) -> Array:
+        """Return K⁻¹ times the right side, or at least its u. It may raise `LinearFailure`."""
+
+    def free(self) -> None:
+        """Give back the memory."""
 
 
 class Linearisation(Protocol):
@@ -259,6 +320,9 @@ class Linearisation(Protocol):
         Only with `insist` may that take a costly direct solve. `again` says that the matrix is
         that of the last solve.
         """
+
+    def condensed(self, pieces: Any, kept: float, *, has_field: bool) -> Condensed:
+        """Eliminate (u, p) from the last matrix, in which this share of C is `kept`."""
 
     def free(self) -> None:
         """Give back the memory."""

@@ -5,7 +5,7 @@ With slacks s they become g + s = 0 and λ s = ν. Eliminating δs and δλ leav
     λ + δλ = λ + (ν + λ (g + δg)) / s,
 
 so each step is one of Newton's method with a quadratic cost of u. The control stays a projection.
-If kinks cut those steps short, the active set method takes them, or else the descent. Each s and
+If kinks cut those steps short, the descent takes them. Each s and
 each λ stops short of zero on its own, and ν follows their mean product down.
 """
 
@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Array
 from .descent import Descent
 from .interface import Bounds, System
@@ -106,15 +105,8 @@ class CentralPath:
 
 def along_the_path(newton: Newton[Any], bounds: Bounds) -> bool:
     """Go from the iterate towards a solution within the bounds. Return whether there may be one."""
-    path, system = CentralPath(newton, bounds), newton.system
-    has_sets = newton.suits_active_sets
-    _plain_steps(newton, path, 1 if has_sets else SETTINGS.path_patience)
-    if has_sets and not (newton.keeps_bounds or path.is_lost):
-        start = system.iterate.values
-        sets = ActiveSets(system.control.penalty, system.iterate.p_mean)
-        _plain_steps(newton, copy.copy(path), SETTINGS.path_patience, sets)
-        if not newton.keeps_bounds:
-            newton.restart(start)
+    path = CentralPath(newton, bounds)
+    _plain_steps(newton, path, SETTINGS.path_patience)
     if newton.keeps_bounds or path.is_lost:
         return not path.is_lost
     path.linearise(SETTINGS.restart_gap * path.worth)
@@ -141,22 +133,14 @@ def along_the_path(newton: Newton[Any], bounds: Bounds) -> bool:
     return not path.is_lost
 
 
-def _plain_steps(
-    newton: Newton[Any], path: CentralPath, patience: int, sets: ActiveSets | None = None
-) -> None:
-    """Take them until so many in a row are short, or many have not halved the error.
-
-    With `sets` the control is on those, and no kink shortens a step.
-    """
+def _plain_steps(newton: Newton[Any], path: CentralPath, patience: int) -> None:
+    """Take them until so many in a row are short, or many have not halved the error."""
     short = waited = 0
     best = math.inf
-    waiting = SETTINGS.sets_waiting if sets else SETTINGS.path_waiting
-    while short < patience and waited < waiting and not path.is_lost:
+    while short < patience and waited < SETTINGS.path_waiting and not path.is_lost:
         path.linearise()
-        length = newton.step_on(sets) if sets else newton.step()
+        length = newton.step()
         path.follow()
-        if sets:
-            sets.follow(newton.system.iterate.p_mean)
         if newton.keeps_bounds or not length:
             return
         short = short + 1 if length < SETTINGS.short else 0

@@ -7,10 +7,9 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from ..optimality.controls.active_sets import ActiveSets
 from ..optimality.unknowns import Array, Unknowns
 from ..progress import Step
-from .interface import Linearisation, System, norms
+from .interface import Condensed, Linearisation, System, norms
 from .settings import SETTINGS
 from .step_length import across_kinks, within_linearisation
 from .stopping import StoppingTest, Unmet
@@ -71,12 +70,6 @@ class Newton(Generic[S]):
         """Whether the equations and the state's bounds hold."""
         return self.error.converged and max(self.unmet()._replace(budget=0.0)) <= 1
 
-    @property
-    def suits_active_sets(self) -> bool:
-        """Whether `step_on` can find the control on this mesh."""
-        system = self.system
-        return system.control.suits_active_sets(system.comm.allreduce(len(system.masses)))
-
     def unmet(self) -> Unmet:
         """Judge the constraints."""
         return self.test.unmet()
@@ -91,8 +84,8 @@ class Newton(Generic[S]):
         if self.is_cold:
             self.restart(system.cold_start)
         if self._earlier is not None:
-            change = self._size(system.iterate.values - self._earlier)
-            self._is_settled = change < SETTINGS.reuse_change * self._size(self._earlier)
+            change = self.size(system.iterate.values - self._earlier)
+            self._is_settled = change < SETTINGS.reuse_change * self.size(self._earlier)
 
     def restart(self, values: Array) -> None:
         """Continue from `values`."""
@@ -156,7 +149,7 @@ class Newton(Generic[S]):
             if self.error.excess < best / 2:
                 best, waited = self.error.excess, 0
             if waited and not self.error.converged:
-                self._allow_for_round_off(direction, has_waited=waited >= 2)
+                self.allow_for_round_off(direction, has_waited=waited >= 2)
 
     def find_adjoint(self) -> None:
         """Take steps in p alone, for an exact state. An unstable one would amplify their errors."""
@@ -171,17 +164,6 @@ class Newton(Generic[S]):
         """Take one plain step, and return its length."""
         return self._step()[1]
 
-    def step_on(self, sets: ActiveSets) -> float:
-        """Take one step with the control on these sets, and return its length."""
-        system = self.system
-        control = sets.linearised(system.iterate.p_mean)
-        shift = system.control.rows(system.iterate.z - control.z)
-        system.hold(control)
-        residual = np.where(system.pinned, 0, self.residual + shift)
-        direction = self.direction(residual, SETTINGS.sets_rtol)
-        length = 0.0 if self.linear_failure else within_linearisation(system, direction, 1.0)
-        return length * self.advance(direction, length, "semismooth")
-
     def direction(
         self,
         residual: Array,
@@ -193,8 +175,7 @@ class Newton(Generic[S]):
 
         By default the curvature is kept positive far from a solution, to head for a minimum.
         """
-        if len(self.history) >= self._max_steps:
-            raise OutOfSteps
+        self.check_steps()
         damping = damping or (float(not self.is_close), 0.0)
         drift = max(self.error.weight / self._weight, self._weight / self.error.weight)
         if self._is_settled and slack is None and drift < SETTINGS.reuse_weight:
@@ -207,6 +188,17 @@ class Newton(Generic[S]):
         found = self._matrix.solve(right, rtol, insist=insist)
         direction, self._iterations, self.linear_failure = found
         return direction
+
+    def check_steps(self) -> None:
+        """Raise if no step is left."""
+        if len(self.history) >= self._max_steps:
+            raise OutOfSteps
+
+    def condensed(self, pieces: Any, kept: float, *, has_field: bool) -> Condensed:
+        """Linearise at the iterate, with this share of the curvature that has no sign."""
+        self._weight, self._is_settled = self.error.weight, False
+        self._matrix.assemble(self._weight, (1 - kept, 0.0), None)
+        return self._matrix.condensed(pieces, kept, has_field=has_field)
 
     def correction(self, defect: Array, rtol: float) -> Array | None:
         """Return the change that removes this defect of the state equation, by the last matrix."""
@@ -226,17 +218,21 @@ class Newton(Generic[S]):
             length = 0.0
             self._move_to(start)
         else:
-            size = self._size(system.iterate.values)
-            self.change = self._size(direction) / size if size else 0.0
+            size = self.size(system.iterate.values)
+            self.change = self.size(direction) / size if size else 0.0
         # The matrix stays if two more steps at the rate of this one will do.
         rate = self.error.excess / (before or 1) if kind == "semismooth" and length == 1 else 1
         is_fast = rate < SETTINGS.reuse_rate and self.error.excess * rate**2 <= 1
         is_same = system.bounds is None or system.bounds.is_held
         self._is_settled = is_fast and is_same and self.change < SETTINGS.reuse_change
-        sets = system.control.penalty.set_sizes(system.iterate.z)
-        self.history.append(Step(self.error.relative, self._iterations, length, kind, sets))
-        self._report(self)
+        self.record(length, kind, self._iterations)
         return length > 0
+
+    def record(self, length: float, kind: str, iterations: int) -> None:
+        """Note the step that has led to the iterate."""
+        sets = self.system.control.penalty.set_sizes(self.system.iterate.z)
+        self.history.append(Step(self.error.relative, iterations, length, kind, sets))
+        self._report(self)
 
     def _step(self) -> tuple[Array, float]:
         direction, length = self.direction(self.residual, self._forcing()), 0.0
@@ -257,14 +253,15 @@ class Newton(Generic[S]):
         self.residual = self.system.residual()
         self.error = self.test(self.residual)
 
-    def _size(self, values: Array) -> float:
+    def size(self, values: Array) -> float:
+        """Return the norm of their u."""
         return float(Unknowns.of(norms(values, self.system)).state)
 
-    def _allow_for_round_off(self, direction: Array, has_waited: bool) -> None:
+    def allow_for_round_off(self, direction: Array, has_waited: bool) -> None:
         """Ask no more of the residual than the digits hold, after a step that did not lower it."""
         system = self.system
         step, size = (norms(k, system) for k in (direction, system.iterate.values))
-        offset = self._size(system.origin)
+        offset = self.size(system.origin)
         if self.change <= SETTINGS.still:
             self.test.ignore_the_signal()
         is_lost = SETTINGS.large_offset * Unknowns.of(size).state < offset

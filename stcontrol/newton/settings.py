@@ -47,15 +47,28 @@ class Settings:
     coarse_steps: int = 200  # So it gets no long search.
     easy_steps: int = 3  # After a level this easy, the next saves only a step or two,
     costly_vertices: int = 20_000  # which a level this large is not worth.
-    cheap_level: float = 0.2  # The share of the vertices that a start which saves little may cost.
     front_width: float = 0.7  # Longer steps in space, in widths, give a front a wrong speed.
     front_time: float = 0.25  # So do longer ones in time, in times of the reaction.
 
-    # The active set method
-    sets_patience: int = 3  # Plain steps get so many, since they mostly suffice.
-    sets_shortest: float = 0.1  # A step that kinks cut to this length is the first of many.
-    sets_cycle: int = 4  # So many steps that move no fewer pieces are a cycle.
-    sets_rtol: float = 1e-4  # The sets are read off p̄, which the formula divides by ρ.
+    # The few unknowns
+    program_patience: int = 4  # So many small steps that are not halved are round-off.
+    program_steps: int = 100  # More are left to the descent, which finds fronts in fewer.
+    program_backtracking: float = 0.3  # A trial may cost a sweep, so the search shrinks fast.
+    program_shortest: float = 1e-4  # It then ends after eight.
+    corrected: float = 0.1  # Of the step. The error of such a correction hardly shows in J.
+    least_proximity: float = 1e-4  # Of H's diagonal. After a short step it damps weak directions.
+
+    # One quadratic program
+    program_rounds: int = 300  # Rows, signs and groups mostly settle within twenty.
+    program_tolerance: float = 1e-11  # DAQP's, for unknowns and rows that change J by its size.
+    flattest: float = 1e-10  # Of H's diagonal. DAQP takes a smaller pivot for zero.
+    new_rows: int = 40  # More in a round make the program larger, and save no round.
+    first_violation: float = 1e-2  # Of the range. It sets the price if nothing is broken yet.
+    first_price: float = 100  # Of J for that violation. Most multipliers are less.
+    price_rise: float = 100  # A few such rises span all that a control can do.
+    least_violation: float = 0.99  # One that keeps this share is about the least.
+    least_norm: float = 1e-9  # Of one that changes J by its size. A smaller group is off.
+    still_norm: float = 1e-5  # A group's last step, of its norm. Its error is the square.
 
     # Marching
     spans: tuple[int, ...] = (4, 2, 1)  # Steps in a window. Its free end spoils the second half.
@@ -139,7 +152,6 @@ class Settings:
     lift: float = 0.1  # which gets this share of a usual one and need not grow for ten steps.
     path_patience: int = 3  # So many short steps in a row call for the control's barrier.
     path_waiting: int = 12  # The error may rise for some steps, while the contact set is found.
-    sets_waiting: int = 30  # Longer while the control's sets are found too. The descent costs more.
     path_steps: int = 120  # A descent that takes more is circling.
     restart_gap: float = 1e-2  # Of J. The descent needs room at the state's bounds too.
     hopeless: float = 1e4  # A control that raises J so many times is none that anyone wants.
@@ -149,8 +161,7 @@ class Settings:
     stiffest: float = 1e13  # A larger penalty leaves J no digits.
 
     # The budget
-    budget_rise: float = 10  # η changes by this factor until it is bracketed.
-    budget_solves: int = 60  # Bisection alone gets to round-off in so many.
+    budget_rise: float = 10  # η changes by at most this factor in a step.
 
 
 SETTINGS = Settings()

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..mesh.transfer import Nodal
 from .constraints.budget import Budget
+from .controls.few import Schedule
 from .system import System
 from .unknowns import Array, Unknowns
 
@@ -16,12 +17,14 @@ class Guess(Nodal):
 
     density: Array | None = None
     budget: Budget | None = None
+    schedules: list[Schedule] | None = None
 
     @classmethod
     def of(cls, system: System, *, is_level: bool) -> "Guess":
         """Return the one at a system's iterate."""
         density = system.bounds.density(system.iterate.u) if system.bounds else None
-        return cls(system.domain, system.whole_values, is_level, density, system.budget)
+        schedules = system.control.operator.tables(system.iterate.z)
+        return cls(system.domain, system.whole_values, is_level, density, system.budget, schedules)
 
     def __call__(self, system: System) -> Array:
         """Give a system the multipliers, and return its unknowns."""
@@ -31,4 +34,5 @@ class Guess(Nodal):
             bounds.hold(np.maximum(bounds.signs * density[bounds.nodes], 0))
         if system.budget and self.budget:
             system.set_budget(self.budget._replace(limit=system.budget.limit))
+        system.schedules = self.schedules
         return super().__call__(system)

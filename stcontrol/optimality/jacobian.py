@@ -15,10 +15,10 @@ from ..backend.phases import phase
 from ..linear.blocks import add_entries, add_to_entry, pin
 from ..linear.low_rank import Factor, LowRank
 from ..linear.solver import LinearResult, LinearSolver
-from ..linear.woodbury import Bounded
 from ..mesh.parallel.graph import global_numbers, vertex_graph
 from ..mesh.parallel.rows import Sparse
 from . import equations
+from .condensed import ByMultigrid, BySlabs, are_slabs_best
 from .stored_heat import Block
 from .system import System, unknowns_in
 from .unknowns import WIDTH, Array, Unknowns
@@ -56,7 +56,7 @@ class Jacobian:
         self._factors: dict[int, tuple[Sparse, Factor, Factor]] = {}
         # How much `follow_sets` has changed the matrix, relative to its size on smooth functions.
         self._drift: float | None = None
-        self._bounded = Bounded(np.zeros(0), 0)
+        self._is_users = bool(parameters)
 
     def assemble(
         self, weight: float = 1, damping: tuple[float, float] = (0, 0), slack: Array | None = None
@@ -89,7 +89,7 @@ class Jacobian:
                 matrix.diagonalScale(left, right)
             if system.domain.anywhere(system.pinned):
                 pin(matrix, np.flatnonzero(system.pinned))
-            self._bounded = Bounded(np.zeros(len(system.masses)), self._bounded.version + 1)
+            self._of_the_bounds: float | Array = 0.0
             self._follow_bounds()
             self._find_terms()
         return matrix
@@ -106,7 +106,6 @@ class Jacobian:
     def solve(
         self, right: Array, rtol: float, *, insist: bool = True, again: bool = False
     ) -> LinearResult:
-        bounds = self._system.bounds
         similar = again or (self._drift is not None and self._drift < _LITTLE_DRIFT)
         found = self._solver.solve(
             self._matrix,
@@ -117,10 +116,14 @@ class Jacobian:
             recurs=self._is_relaxed,  # The descent corrects its steps.
             insist=insist,
             terms=self.terms,
-            weight=self._settings[0],
-            bounded=self._bounded if bounds and not bounds.is_held else None,
         )
         return found._replace(values=found.values * self._system.units)
+
+    def condensed(self, pieces: Any, kept: float, *, has_field: bool) -> BySlabs | ByMultigrid:
+        system, weight = self._system, self._settings[0]
+        if has_field or self._is_users or not are_slabs_best(system):
+            return ByMultigrid(system, self, weight, kept, pieces)
+        return BySlabs(system, self._matrix, weight, kept)
 
     def free(self) -> None:
         """Python would find the matrix's memory only much later."""
@@ -162,13 +165,13 @@ class Jacobian:
             return
         diagonal = system.bounds.diagonal(system.iterate.u) * system.sizes**2
         diagonal[system.pinned.any(axis=1)] = 0
-        change = self._settings[0] * (self._bounded.diagonal - diagonal)
+        change = self._settings[0] * (self._of_the_bounds - diagonal)
         if not system.domain.anywhere(change != 0):
             return
         for c in range(self._count):
             column, row = self._slots(c)
             add_to_entry(self._matrix, row, column, change[c :: self._count])
-        self._bounded = self._bounded._replace(diagonal=diagonal)
+        self._of_the_bounds = diagonal
 
     def _new_assembler(self) -> MatrixAssembler:
         system = self._system
@@ -261,9 +264,9 @@ class Jacobian:
                 )
                 lefts.append((slots.adjoint, Factor(weight * scale * rows, free.adjoint)))
                 rights.append((slots.state, Factor(scale * rows, free.state)))
-            is_lasting, scaled = not (part.is_local or part.varies), weights / self._forces[c]
+            scaled = weights / self._forces[c]
             self.terms.append(
-                LowRank(row, column, left, right, scaled, system.comm, is_lasting, lefts, rights)
+                LowRank(row, column, left, right, scaled, system.comm, lefts, rights)
             )
 
     def _free(self, component: int) -> Unknowns:

@@ -1,6 +1,7 @@
 """The discrete optimality system on one mesh, as Newton's method sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from .. import arguments
 from ..backend.assembly import assembler
 from ..backend.phases import phase
 from ..errors import InputError
+from ..mesh.arrays.simplices import Indices
 from ..mesh.calculus import joined
 from ..mesh.domain import Domain
 from ..mesh.functions import with_components
@@ -28,6 +30,7 @@ from .constraints.limits import within_limits
 from .constraints.state_bounds import StateBounds
 from .controls.barrier import Barrier, barrier_for
 from .controls.control import Control
+from .controls.few import MOST_UNKNOWNS, Schedule, least_change, resampled
 from .controls.joined import weight_of
 from .controls.penalty import Linearised, Penalty
 from .costs.objective import Objective
@@ -61,6 +64,8 @@ class System:
 
     _pull_of_the_bounds: float | Array = 0.0
     budget: Budget | None
+    _held: tuple[Indices, Array] | None = None
+    schedules: list[Schedule] | None = None
 
     def __init__(
         self,
@@ -271,7 +276,56 @@ class System:
         self.unknowns.dat.data_wo[:] = values.reshape(-1, self.space.block_size)
         self.control = self.control.at(values)
         p_mean = self.control.p_mean(Unknowns.of(values).adjoint)
-        self.iterate = Iterate(values, p_mean, self.control.penalty.linearised(p_mean))
+        control = self.control.penalty.linearised(p_mean)
+        self.iterate = Iterate(values, p_mean, control.held(*self._held) if self._held else control)
+
+    @property
+    def few_pieces(self) -> Indices | None:
+        operator, penalty = self.control.operator, self.control.penalty
+        if not self.is_variational or not any(k.operator.times is not None for k in operator.parts):
+            return None
+        pieces = operator.few_pieces
+        others = penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free()
+        is_many = self.comm.allreduce(len(pieces)) > MOST_UNKNOWNS
+        return None if is_many or others == penalty.count_free() or (others and self.bounds) else pieces
+
+    @property
+    def is_a_program(self) -> bool:
+        """Whether it is linear, with quadratic costs and no unknowns but y."""
+        pieces, penalty = self.few_pieces, self.control.penalty
+        if pieces is None or penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free():
+            return False
+        return self.is_linear and self.objective.is_quadratic
+
+    def first_amplitudes(self) -> Array | None:
+        parts = [k.operator for k in self.control.operator.parts if k.operator.times is not None]
+        return resampled(self.schedules, parts)
+
+    def hold_amplitudes(self, pieces: Indices, y: Array) -> None:
+        self._held = pieces, y[: len(pieces)]
+
+    def release_amplitudes(self) -> None:
+        self._held, at = None, self.iterate
+        self.schedules = self.control.operator.tables(at.z)
+        self.hold(self.control.penalty.linearised(at.p_mean)._replace(z=at.z))
+
+    @contextmanager
+    def without_amplitudes(self) -> Iterator[None]:
+        assert self._held is not None
+        penalty, (pieces, y) = self.control.penalty, self._held
+        self.set_penalty(penalty.fixed_at(y, pieces) if self.comm.allreduce(len(y)) else penalty)
+        try:
+            yield
+        finally:
+            self.set_penalty(penalty)
+
+    def with_gradient(self, values: Array, gradient: Array) -> Array:
+        assert self._held is not None
+        control, (u, p) = self.control.at(values), Unknowns.of(values)
+        has = self.comm.bcast((control.penalty.measures * control.p_mean(p))[self._held[0]])
+        loads, _ = control.operator.few_columns()
+        change = least_change(loads, ~Unknowns.of(self.pinned).adjoint, gradient - has, self.comm)
+        return Unknowns(u, p + change).array()
 
     def barrier(self, margin: float) -> Barrier:
         return barrier_for(self.control, margin)

@@ -9,11 +9,10 @@ from ..unknowns import Array
 
 
 class Budget(NamedTuple):
-    """B with its `multiplier`. `elasticity` is −d log ‖z‖₁ / d log multiplier."""
+    """B with its `multiplier`."""
 
     limit: float
     multiplier: float = 0.0
-    elasticity: float = 0.5  # It is only a first guess.
 
     @classmethod
     def checked(cls, limit: float, penalty: Penalty) -> "Budget":

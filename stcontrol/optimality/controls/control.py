@@ -8,7 +8,6 @@ import numpy as np
 from mpi4py import MPI
 
 from ..unknowns import Array, Unknowns
-from .directional import Directional
 from .penalty import Penalty, Piecewise
 
 
@@ -98,13 +97,6 @@ class Control(Generic[B]):
     def imitating(self, force: Array) -> Array:
         """Return a control whose force is about the one with these values at the nodes."""
         return self.operator.means(force) / (self.operator.strength**2 * self.operator.density)
-
-    def suits_active_sets(self, nodes: int) -> bool:
-        """Return whether `ActiveSets` can find this control on a mesh of so many nodes.
-
-        With more pieces than nodes, many patterns load no node. The sets then cycle.
-        """
-        return not isinstance(self.penalty, Directional) and 0 < self.penalty.count_free() < nodes
 
 
 def _plus(values: Array, more: Piecewise) -> Array:

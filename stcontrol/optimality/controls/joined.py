@@ -9,18 +9,21 @@ from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
+import scipy.sparse
 from ufl import Form
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ...backend.numbering import summed, with_halo
 from ...errors import InputError
+from ...mesh.arrays.simplices import Indices
 from ...mesh.calculus import apart, joined
 from ...mesh.functions import field, with_components
 from ...mesh.parallel.rows import Sparse
 from ..unknowns import Array, Unknowns
 from .control import Control
 from .feedback import Feedback
+from .few import Schedule
 from .operator import LocalOperator, typical
 from .penalty import Linearised, Piecewise, RankOne
 
@@ -167,15 +170,29 @@ class Joined:
                 groups = groups.of(k.pieces)
                 numbers, extents = groups.numbers - k.groups.start, groups.extents[k.groups]
                 own = RankOne(vector[k.pieces], replace(groups, numbers=numbers, extents=extents))
-            if (weights := part.low_rank(control.slope[k.pieces], own)) is None:
-                continue
-            if now is None:
-                yield Factors(k, part.basis(own), weights, [])
-                continue
-            basis = part.basis(own, partial(_scaled, now.gain, part.carrier.shares))
-            even = partial(_even, part.carrier.loaded.shape[1])
-            more = [part.basis(own, partial(_scaled, slopes, even)) for slopes in now.slopes]
-            yield Factors(k, basis, weights, more)
+            weights = part.low_rank(control.slope[k.pieces], own)
+            if weights is not None and (part.times is None or weights.count_nonzero()):
+                yield Factors(k, _basis(part, now, own), weights, _by_state(part, now, own))
+
+    @property
+    def few_pieces(self) -> Indices:
+        """The amplitudes of all actuators, as far as this rank owns them."""
+        flags = self.join([float(k.operator.times is not None) for k in self.parts])
+        return np.flatnonzero(np.broadcast_to(flags, len(self.measures)))
+
+    def few_columns(self, *, with_mixed: bool = False) -> tuple[Sparse, Sparse | None]:
+        """Return the owned rows of B for those, and of Cᵀ if that is wanted and not zero."""
+        pairs = zip(self.parts, self._present, strict=True)
+        pairs = [(k, now) for k, now in pairs if k.operator.times is not None]
+        units = np.eye(self._count)[:, :, None]
+        loads = [_at_nodes(_basis(k.operator, now, None), units[k.component]) for k, now in pairs]
+        if not (with_mixed and self.varies):
+            return _side_by_side(loads), None
+        mixed = [
+            sum(map(_at_nodes, _by_state(k.operator, now, None), units), 0 * load)
+            for (k, now), load in zip(pairs, loads, strict=True)
+        ]
+        return _side_by_side(loads), _side_by_side(mixed)
 
     @property
     def changes_all_entries(self) -> bool:
@@ -219,6 +236,11 @@ class Joined:
         """Return the `schedule` of each part that has one."""
         tables = (part.schedule(own) for _, part, own in self.each(z))
         return [table for table in tables if table is not None]
+
+    def tables(self, z: Array) -> list[Schedule]:
+        """Return the amplitudes of each part that has any."""
+        pairs = ((part, own) for _, part, own in self.each(z) if part.times is not None)
+        return [Schedule(part.times, part.table(own)) for part, own in pairs]
 
     def deviations(self, u: Array, p: Array, *, with_cost: bool = True) -> list[Array]:
         """Return the `deviations` of all pieces. Those of a part repeat, to be as many as all."""
@@ -291,6 +313,26 @@ def weight_of(control: MeshControl, sizes: Array) -> float:
             share = operator.domain.comm.allreduce(np.sum(k.operator.measures / rho))
             weights.append(float(np.sum((slopes * sizes) ** 2) * share / operator.domain.volume))
     return sum(weights)
+
+
+def _basis(part: Any, now: _Present | None, rank_one: RankOne | None) -> Sparse:
+    return part.basis(rank_one, now and partial(_scaled, now.gain, part.carrier.shares))
+
+
+def _by_state(part: Any, now: _Present | None, rank_one: RankOne | None) -> list[Sparse]:
+    if now is None:
+        return []
+    even = partial(_even, part.carrier.loaded.shape[1])
+    return [part.basis(rank_one, partial(_scaled, slopes, even)) for slopes in now.slopes]
+
+
+def _at_nodes(rows: Sparse, unit: Array) -> Sparse:
+    """Return rows for the nodes, given those of one component at the vertices."""
+    return rows if len(unit) == 1 else Sparse(scipy.sparse.kron(rows, unit))
+
+
+def _side_by_side(parts: list[Sparse]) -> Sparse:
+    return parts[0] if len(parts) == 1 else Sparse(scipy.sparse.hstack(parts))
 
 
 def _as_one(functions: list[fd.Function]) -> Expr:

@@ -8,7 +8,7 @@ where the slope is 1/ρ on the inactive sets and zero elsewhere.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -44,6 +44,15 @@ class Linearised(NamedTuple):
             return self.slope * dp_mean
         vector, groups = self.rank_one
         return self.slope * dp_mean + vector * groups.sums(vector * dp_mean)[groups.numbers]
+
+    def held(self, pieces: Any, values: Array) -> "Linearised":
+        """Return the control that has these values on some pieces, whatever p̄ is."""
+        z, slope, rank_one = np.array(self.z), np.array(self.slope), self.rank_one
+        z[pieces], slope[pieces] = values, 0
+        if rank_one is not None:
+            rank_one = rank_one._replace(vector=np.array(rank_one.vector))
+            rank_one.vector[pieces] = 0
+        return Linearised(z, slope, rank_one)
 
 
 @dataclass(frozen=True)
@@ -127,9 +136,11 @@ class Penalty:
         """Return the admissible control of least size."""
         return np.clip(0 * self.measures, *self.bounds)
 
-    def fixed_at(self: _Penalty, z: Array) -> _Penalty:
-        """Return the penalty that admits this control alone."""
-        return replace(self, bounds=(z, z))
+    def fixed_at(self: _Penalty, z: Array, pieces: Any = slice(None)) -> _Penalty:
+        """Return the penalty that admits only these values, on some pieces or on all."""
+        lower, upper = (np.full(len(self.measures), k) for k in self.bounds)
+        lower[pieces] = upper[pieces] = z
+        return replace(self, bounds=(lower, upper))
 
     def count_free(self) -> int:
         """Return on how many pieces the bounds differ, over all ranks."""

@@ -1,0 +1,302 @@
+"""Newton's method in (u, p, y), where each step finds the few unknowns y by a quadratic program.
+
+That is sequential quadratic programming. After a step the state, and a control on the cells, are
+corrected for the new y, so that J plus a price for the violation judges it. Such a control enters
+a budget by its spending, which is one more unknown. Beside it the state's bounds are left to
+`correct`, since they may be active at any number of nodes.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import LinearFailure
+from ..optimality.constraints.budget import spent
+from ..optimality.controls.few import Few
+from ..optimality.unknowns import Array, Unknowns
+from .bounded import Infeasible
+from .interface import Condensed, System
+from .iteration import Newton, RoundOff
+from .quadratic import Limits, Program, Proposal
+from .settings import SETTINGS
+from .true_states import state_for
+
+
+class Point(NamedTuple):
+    """The `values` of u and p, y, the density λ of the state's bounds, and the budget's η."""
+
+    values: Array
+    y: Array
+    density: Array
+    eta: float
+
+    def towards(self, other: "Point", share: float) -> "Point":
+        """Return a point on the way to another."""
+        if share == 1:
+            return other
+        return Point(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+
+
+class Merit(NamedTuple):
+    """J of a true state, with its largest violation and by how much it overspends."""
+
+    objective: float
+    violation: float
+    overspent: float
+
+
+class Sequence:
+    """The steps on one mesh. y has these `pieces`, and `correct` solves for all else."""
+
+    def __init__(self, newton: Newton[Any], pieces: Any, correct: Callable[[], None]) -> None:
+        system: System = newton.system
+        self._newton, self._system, self._pieces, self._correct = newton, system, pieces, correct
+        self._few = few = Few.of(system.stated_control.penalty, pieces)
+        self._has_field = system.control.penalty.count_free() > np.sum(few.lower < few.upper)
+        self._is_linear = system.is_linear and not self._has_field
+        self._is_quadratic = self._is_linear and system.lagrangian.is_quadratic
+        self._bounds = None if self._has_field else system.bounds
+        self._model: Condensed | None = None
+        self._merits: deque[Merit] = deque(maxlen=SETTINGS.memory)
+        self._proximity, self._size = 0.0, math.inf
+        self._aim = system.budget and system.budget.limit * (1 - newton.test.rtol)
+
+    def run(self) -> bool:
+        """Return whether it has reached a solution. Afterwards the control is a projection again."""
+        system, newton = self._system, self._newton
+        y = system.first_amplitudes() if len(self._few.measures) else None
+        if y is None:  # A small ρ makes the projection of a rough p̄ useless.
+            is_near = not newton.is_cold and newton.error.relative < SETTINGS.far
+            y = is_near * self._shared(system.iterate.z)
+        self._move_to(self._point(np.clip(y, self._few.lower, self._few.upper)))
+        try:
+            with suppress(LinearFailure):
+                return self._steps()
+            return False
+        finally:
+            self._forget_the_model()
+            system.release_amplitudes()
+
+    def _steps(self) -> bool:
+        newton = self._newton
+        if not self._is_quadratic:
+            if (first := self._corrected(is_first=True)) is None:
+                return False
+            self._merits.append(first)
+        if self._has_field and not len(self._few.measures) and newton.is_solved:
+            return True
+        best, waited = math.inf, 0
+        for _ in range(SETTINGS.program_steps):
+            newton.check_steps()
+            is_fresh, before = self._model is None, self._size
+            length, is_solved = self._step()
+            if is_solved or (not length and is_fresh):
+                return is_solved
+            is_fast = length == 1 and self._size < SETTINGS.reuse_rate * before
+            if not (self._is_quadratic or (is_fast and newton.change < SETTINGS.far)):
+                self._forget_the_model()
+            is_better = self._size < best / 2 or newton.change > SETTINGS.noisy_step
+            best, waited = min(best, self._size), 0 if is_better else waited + 1
+            if waited >= SETTINGS.program_patience:
+                break
+        if newton.change <= SETTINGS.still:
+            raise RoundOff
+        return False
+
+    def _step(self) -> tuple[float, bool]:
+        """Take one step. Return its length, and whether it has ended at a solution."""
+        newton, system = self._newton, self._system
+        start = self._point(self._shared(system.iterate.z))
+        found, end = self._proposal(start)
+        self._size = newton.size(end.values - start.values)
+        newton.change = self._size / (newton.size(end.values) or 1)
+        newton.is_cold = False
+        self._move_to(end, found.gradient[: len(end.y)])
+        is_solved = newton.is_solved and end.eta == found.budget
+        if not is_solved and newton.change <= SETTINGS.still:
+            newton.allow_for_round_off(end.values - start.values, has_waited=False)
+            is_solved = newton.is_solved
+        length = 1.0 if is_solved or self._is_quadratic else self._search(start, end, found)
+        newton.record(length, "semismooth", self._linearised().iterations)
+        if found.is_infeasible:
+            left = self._merit(system.iterate.u).violation if self._is_linear else self._merits[-1][1]
+            if self._is_linear or found.violation > SETTINGS.least_violation * left:
+                raise Infeasible
+        rise = SETTINGS.sigma_rise
+        self._proximity = (
+            self._proximity / rise
+            if length == 1
+            else max(rise * self._proximity, SETTINGS.least_proximity)
+        )
+        return length, is_solved
+
+    def _proposal(self, start: Point) -> tuple[Proposal, Point]:
+        """Return the solution of the quadratic program, and the point to which it leads."""
+        newton, system, bounds, few = self._newton, self._system, self._bounds, self._few
+        model, control, right = self._linearised(), system.control, -newton.residual
+        y, gradient, hessian, limits = start.y, 0 * start.y, model.hessian, None
+        if len(y):
+            first = model.solve(right)
+            means = system.iterate.p_mean + control.change(first, self._kept)
+            gradient = few.measures * self._shared(means)
+        if self._proximity:
+            own = np.abs(np.diag(hessian)) + few.rho * few.measures
+            hessian = hessian + np.diag(self._proximity * own)
+        if bounds is not None:
+            loads = bounds.masses * start.density
+            if not bounds.is_idle:
+                pull = system.sizes * bounds.at_nodes(bounds.signs * loads)
+                gradient = gradient - model.responses.transposed(pull)
+            u = system.iterate.u + Unknowns.of(first).state
+            ranges = bounds.ranges(u)
+            scales = bounds.signs * np.broadcast_to(system.sizes, len(u))[bounds.nodes] / ranges
+            given = bounds.excess(u) / ranges, scales, bounds.nodes, loads
+            limits = Limits.of(model.responses, *given, newton.test.violation)
+        if shares_the_budget := self._has_field and system.budget is not None:
+            answer, coupling, spending, slope = self._by_the_price(model, start)
+            few, y = few.with_spending(), np.append(y, spending)
+            gradient, coupling = np.append(gradient, -start.eta), np.append(coupling, -1)
+            hessian = np.pad(hessian, (0, 1)) + np.outer(coupling, coupling) / slope
+        program = Program(few, y, gradient, hessian, system.magnitude, limits, self._aim)
+        found = program.solve(start.eta)
+
+        y, density, eta = found.y[: len(start.y)], start.density, found.budget
+        change = 0 * system.iterate.z
+        change[self._pieces] = (y - start.y)[: len(self._pieces)]
+        right = right + control.rows(change) * Unknowns(1, self._kept).array()
+        if bounds is not None and not found.is_infeasible:
+            density = found.limits / (ranges * bounds.masses)
+            pull = bounds.at_nodes(bounds.signs * bounds.masses * (density - start.density))
+            Unknowns.of(right).adjoint[:] += pull
+        if found.is_infeasible:
+            eta = start.eta
+        direction = model.solve(right) if len(y) else 0
+        if shares_the_budget:
+            direction = direction + (eta - start.eta) * answer
+        return found, Point(start.values + direction, y, density, eta)
+
+    def _by_the_price(self, model: Condensed, start: Point) -> tuple[Array, Array, float, float]:
+        """Return how (u, p) and y's gradient follow η, the field's spending, and how that falls.
+
+        The spending is nearer to a power of η than to a line, so the slope is that of the secant
+        to where this power meets the budget.
+        """
+        system, at = self._system, self._system.iterate
+        control, penalty = system.control, system.control.penalty
+        signs = penalty.subgradient(at.p_mean, at.z)
+        change = -at.control.response(signs)
+        answer = model.solve(control.rows(change))
+        means = control.change(answer)
+        slope = -penalty.inner(signs, change - at.control.response(means))
+        total, rise = spent(penalty, at.z), SETTINGS.budget_rise
+        spending, miss = total - self._few.spending(start.y).sum(), total - self._aim
+        # J's mean gain for a unit of z, times the share that is too much.
+        guess = max(system.scale, system.magnitude) / (total or self._aim) * abs(miss) / self._aim
+        if not start.eta:
+            wanted = max(miss / slope if slope > 0 else 0, min(guess, guess * self._aim / total) / rise) if miss > 0 else 0
+        elif slope > 0 and total:
+            power = math.log(total / self._aim) * total / (slope * start.eta)
+            wanted = start.eta * math.exp(np.clip(power, -math.log(rise), math.log(rise)))
+        else:
+            wanted = start.eta * (rise if miss > 0 else 1 / rise)
+        if wanted != start.eta and abs(miss) > SETTINGS.far * self._aim or slope <= 0:
+            slope = abs(miss / (wanted - start.eta)) if wanted != start.eta else self._aim / guess
+        return answer, self._few.measures * self._shared(means), max(spending, 0), slope
+
+    def _search(self, start: Point, end: Point, found: Proposal) -> float:
+        """Backtrack until the merit is below the largest of its last values."""
+        price = 2 * self._system.comm.allreduce(found.limits.sum())
+        prices, now = np.array([1, price, 2 * max(start.eta, end.eta)]), self._merits[-1]
+        gain = -found.rise + price * (now.violation - found.violation) + prices[2] * now.overspent
+        allowed = max(prices @ k for k in self._merits)
+        allowed += self._newton.test.rtol * self._system.magnitude
+        length = 1.0
+        while length >= SETTINGS.program_shortest:
+            merit = self._corrected(length)
+            if merit and prices @ merit <= allowed - SETTINGS.armijo * length * max(gain, 0):
+                self._merits.append(merit)
+                return length
+            length *= SETTINGS.program_backtracking
+            self._move_to(start.towards(end, length))
+        self._move_to(start)
+        return 0.0
+
+    def _corrected(self, length: float = 1, *, is_first: bool = False) -> Merit | None:
+        """Bring the state near that of y, and return the merit of that, if there is one.
+
+        The model's matrix serves for as long as its corrections shrink.
+        """
+        newton, system = self._newton, self._system
+        if not self._has_field:
+            last = length * self._size
+            if is_first:
+                last = math.inf if self._is_linear else newton.size(system.iterate.values) * SETTINGS.reuse_change
+            enough = SETTINGS.corrected * last
+            with suppress(LinearFailure):
+                while last and math.isfinite(newton.error.excess):
+                    change = self._linearised().solve(-newton.residual, with_adjoint=False)
+                    if (size := newton.size(change)) <= enough:
+                        return self._merit(system.iterate.u + Unknowns.of(change).state)
+                    if not size < (1 if last == length * self._size else 0.5) * last:
+                        break
+                    newton.refresh(system.iterate.values + system.restrained(change))
+                    last = size
+        if is_first:
+            self._forget_the_model()
+        if system.is_causal and not self._has_field:
+            u, time, end = state_for(system, system.iterate.z)
+            newton.refresh(Unknowns(u, system.iterate.p).array())
+            return self._merit(u) if time == end else None
+        with system.without_amplitudes(), suppress(RoundOff):
+            newton.is_cold &= is_first
+            self._correct()
+        is_found = newton.keeps_bounds if self._has_field else newton.error.converged
+        return self._merit(system.iterate.u) if is_found else None
+
+    def _merit(self, u: Array) -> Merit:
+        system, z, violation, overspent = self._system, self._system.iterate.z, 0.0, 0.0
+        control = system.stated_control.at(Unknowns(u, 0.0).array())
+        if (bounds := self._bounds) is not None:
+            shares = bounds.excess(u) / bounds.ranges(u)
+            violation = max(system.comm.allgather(shares.max(initial=0)))
+        if self._aim:
+            overspent = max(spent(control.penalty, z) - self._aim, 0)
+        return Merit(system.objective.value_at(u) + control.cost(z), violation, overspent)
+
+    def _linearised(self) -> Condensed:
+        if self._model is None:
+            newton = self._newton
+            self._kept = float(self._is_quadratic or (newton.is_close and not newton.is_cold))
+            self._model = newton.condensed(self._pieces, self._kept, has_field=self._has_field)
+        return self._model
+
+    def _forget_the_model(self) -> None:
+        if self._model is not None:
+            self._model.free()
+        self._model = None
+
+    def _point(self, y: Array) -> Point:
+        system, bounds = self._system, self._bounds
+        density = np.zeros(0) if bounds is None else bounds.multipliers(system.iterate.u)
+        eta = system.budget.multiplier if system.budget else 0.0
+        return Point(system.iterate.values, y, density, eta)
+
+    def _move_to(self, point: Point, gradient: Array | None = None) -> None:
+        """With the model's `gradient` by y, p is nudged to have that. Then y is its projection."""
+        system, values = self._system, point.values
+        system.hold_amplitudes(self._pieces, point.y)
+        if self._bounds is not None:
+            self._bounds.hold(point.density)
+        if system.budget is not None:
+            system.set_budget(system.budget._replace(multiplier=point.eta))
+        if gradient is not None and len(gradient):
+            values = system.with_gradient(values, gradient)
+        self._newton.refresh(values)
+
+    def _shared(self, values: Array) -> Array:
+        """Return on all ranks those of y's pieces."""
+        return np.asarray(self._system.comm.bcast(values[self._pieces]))

@@ -1,0 +1,109 @@
+"""Newton's system with (u, p) eliminated, so that the few unknowns y are left.
+
+    K (δu, δp) = right + (B, C) δy,      w δp̄ = Bᵀδp + Cᵀδu = … + H δy
+
+`newton.interface.Condensed` explains what both kinds offer. Without a control on the cells K is
+triangular: a state solve with A, and an adjoint solve with Aᵀ whose load has the curvature W.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from firedrake.petsc import PETSc
+
+from ..backend.phases import phase
+from ..errors import LinearFailure
+from ..linear.responses import Given, Responses, responses_to
+from ..linear.slabs import Sweeps, cut, factors_fit
+from ..mesh.broken import Broken
+from ..mesh.parallel.rows import Sparse, own_rows
+from .system import System
+from .unknowns import WIDTH, Array, Unknowns
+
+# Later steps mend the error of a solve, each by about this factor.
+_RTOL = 1e-6
+
+
+def are_slabs_best(system: System) -> bool:
+    """Return whether the mesh has slabs, or is so small that it may count as one."""
+    domain = system.domain
+    nodes = domain.p1.dim() * system.problem.components
+    return system.is_causal or factors_fit(nodes, domain.dimension + 1, 1, domain.comm)
+
+
+class BySlabs:
+    """A triangular K, given its `matrix` with the adjoint's rows times `weight`. The share that is `kept` of C counts."""
+
+    @phase("slabs")
+    def __init__(self, system: System, matrix: PETSc.Mat, weight: float, kept: float) -> None:
+        self._system, domain = system, system.domain
+        count, layers = system.problem.components, np.zeros(domain.owned)
+        steps, axes = 1, domain.dimension + 1
+        if isinstance(domain, Broken):
+            layers, steps, axes = domain.layer[: domain.owned], len(domain.levels) - 1, axes - 1
+        self._starts = starts = count * np.searchsorted(layers, 2 * np.arange(steps + 1))
+        rows = own_rows(matrix)[:, ::WIDTH]
+        state, adjoint = (rows[i::WIDTH] for i in range(WIDTH))
+        del rows
+        free = ~Unknowns.of(system.pinned).state
+        self._curvatures = cut(adjoint / -weight, starts, domain.comm).diagonal
+        self._sweeps = Sweeps(cut(state, starts, domain.comm), axes)
+        loads, mixed = system.control.operator.few_columns(with_mixed=bool(kept))
+        loads = _scaled(loads, free / system.forces)
+        self.responses: Responses = responses_to(loads, self._sweeps, starts)
+        mixed = None if mixed is None else _scaled(mixed, kept * free * system.sizes)
+        self.hessian = self.responses.hessian(self._curvatures, mixed)
+
+    @property
+    def iterations(self) -> int:
+        return self._sweeps.iterations
+
+    @phase("slabs")
+    def solve(self, right: Array, *, with_adjoint: bool = True) -> Array:
+        system = self._system
+        scaled = Unknowns.of(np.where(system.pinned, 0, right / system.equation_units))
+        state, adjoint = (np.split(k[None], self._starts[1:-1], axis=1) for k in scaled)
+        du, dp = list(self._sweeps.forward(state)), 0.0
+        if with_adjoint:
+            loads = [g + w(u) for g, w, u in zip(adjoint, self._curvatures, du, strict=True)]
+            dp = np.hstack(self._sweeps.backward(loads))[0]
+        return np.asarray(Unknowns(np.hstack(du)[0], dp).array() * system.units)
+
+    def free(self) -> None:
+        self._sweeps.free()
+
+
+class ByMultigrid:
+    """Any K, by its own solver. Each unknown costs a solve."""
+
+    def __init__(self, system: System, jacobian: Any, weight: float, kept: float, pieces: Any) -> None:
+        self._jacobian, self._is_set_up, self.iterations = jacobian, False, 0
+        control, comm = system.control, system.comm
+        count = comm.allreduce(len(pieces))
+        states, rows = np.empty((count, len(system.pinned))), []
+        self._pinned, self._weight = system.pinned, weight
+        for j, state in enumerate(states):
+            unit = np.zeros(len(control.penalty.measures))
+            unit[pieces[j : j + 1]] = 1
+            found = self.solve(control.rows(unit) * Unknowns(1, kept).array())
+            state[:] = Unknowns.of(found).state / system.sizes
+            rows.append((control.penalty.measures * control.change(found, kept))[pieces])
+        self.responses: Responses = Given(states, comm)
+        hessian = np.reshape(comm.bcast(rows), (count, count))
+        self.hessian = (hessian + hessian.T) / 2
+
+    def solve(self, right: Array, *, with_adjoint: bool = True) -> Array:
+        right = np.where(self._pinned, 0, right) * Unknowns(1, self._weight).array()
+        found = self._jacobian.solve(right, _RTOL, again=self._is_set_up)
+        if found.failure:
+            raise LinearFailure(found.failure)
+        self._is_set_up, self.iterations = True, found.iterations
+        return found.values
+
+    def free(self) -> None:
+        """The matrix is Newton's."""
+
+
+def _scaled(rows: Sparse, factors: Array) -> Sparse:
+    return Sparse(scipy.sparse.diags_array(factors * 1.0) @ rows)
