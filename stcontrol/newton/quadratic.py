@@ -5,7 +5,7 @@
 
 DAQP solves it by a dual active set method, in rounds. Each round adds rows of X that are broken.
 |y| is linear within an orthant, and an unknown that presses against zero by more than μ changes its
-sign. The norm of a group is expanded as by Chan, Golub and Mulet's primal–dual Newton method.
+sign. The norm of a group is expanded to second order, anew in each round.
 The price ν of the violation s rises until s vanishes, or until it has stopped falling.
 """
 
@@ -25,6 +25,7 @@ from ..optimality.unknowns import Array
 from .interface import Responses
 from .settings import SETTINGS
 
+_SYMMETRIC = 1e-9  # Beyond that H is the paper's, and the program a variational inequality.
 _ENDLESS = 1e30  # DAQP's infinity.
 
 
@@ -90,7 +91,8 @@ class Program:
         self._limits = limits
         self._rows, self._excess = np.zeros((0, len(start))), np.zeros(0)
         self._owners, self._numbers = np.zeros((2, 0), dtype=int)
-        self._multipliers = np.zeros(len(start) + 2)
+        self._multipliers = np.zeros(0)
+        self._of_the_rows = np.zeros(0)
         curvatures = np.abs(np.diag(hessian)) + few.rho * few.measures
         self._worth = worth or float(np.max(gradient**2 / curvatures, initial=0))
         self._first_violation = 1.0
@@ -106,16 +108,20 @@ class Program:
 
     def solve(self, eta: float = 0.0) -> Proposal:
         """Return the solution, given a guess of the budget's multiplier."""
-        few, limits, y, last = self._few, self._limits, self._start, np.inf
+        few, limits, last = self._few, self._limits, np.inf
         self._hessian = self._convex()
-        signs = few.first_signs(y, self._gradient, has_budget=self._budget is not None)
-        groups = _Groups(few, y, self._sizes, has_budget=self._budget is not None)
+        signs = few.first_signs(self._start, self._gradient, has_budget=self._budget is not None)
+        groups = self._groups_near(self._start, eta)
         for _ in range(SETTINGS.program_rounds):
-            y, violation, eta, pressures = self._round(signs, groups, eta)
+            y, violation, eta, pressures = self._round(signs, groups)
             is_flipped = few.wrong_signs(y, signs, pressures, eta)
             signs = np.where(is_flipped, -signs, signs)
+            before, groups = groups, self._groups_near(y, eta)
+            moves = few.norms(groups.point - before.point) + few.norms(groups.point - y)
+            has_moved = (few.groups >= 0) & (moves > SETTINGS.still_norm * few.norms(y))
+            has_moved &= (few.mu > 0) | (self._budget is not None)
             has_rows = limits is not None and self._add(self._broken(y, violation))
-            if not groups.follow(y) or is_flipped.any() or has_rows:
+            if has_moved.any() or is_flipped.any() or has_rows:
                 continue
             if limits is None or violation <= limits.tolerance:
                 return self._proposal(y, eta, violation, is_infeasible=False)
@@ -126,22 +132,29 @@ class Program:
             self._price, last = SETTINGS.price_rise * self._price, violation
         raise LinearFailure("too many rounds of the quadratic program")
 
-    def _round(self, signs: Array, groups: "_Groups", eta: float) -> tuple[Array, float, float, Array]:
+    def _groups_near(self, y: Array, eta: float) -> "_Groups":
+        """Expand the norms after a proximal gradient step, which switches groups on and off."""
+        few = self._few
+        if (few.groups >= 0).any():
+            gradient = self._proposal(y, eta, 0.0, is_infeasible=False).gradient
+            y = few.proximal(y, gradient, np.abs(self._hessian).sum(axis=1), eta)
+        return _Groups.at(few, y, eta)
+
+    def _round(self, signs: Array, groups: "_Groups") -> tuple[Array, float, float, Array]:
         """Return y, s, the budget's multiplier, and how hard y presses against its bounds."""
         few, start, count = self._few, self._start, len(self._start)
         lower, upper = few.within(signs, groups.is_off)
-        curvature, slopes, spent = groups.expansion(eta)
-        slopes += signs * few.measures
-        hessian = self._hessian + curvature
+        slopes = groups.slopes + signs * few.measures
+        hessian = self._hessian + groups.curvature
         hessian[np.diag_indices(count)] += few.rho * few.measures
         linear = self._gradient + few.rho * few.measures * start + few.mu * slopes
-        linear += curvature @ (start - groups.y) if groups.count else 0
-        spent += slopes @ start
-        room = np.inf if self._budget is None else self._budget - spent
-        rows = np.block([[slopes, 0], [self._rows, -np.ones((len(self._rows), 1))]])
+        linear += np.dot(groups.curvature, start)
+        own = np.vstack([slopes, -groups.rows])
+        room = np.append(self._budget or np.inf, np.zeros(len(groups.rows))) - own @ start
+        rows = np.block([[own, 0 * own[:, :1]], [self._rows, -np.ones((len(self._rows), 1))]])
         bounds = (
             np.concatenate([lower - start, [0], np.full(len(rows), -np.inf)]),
-            np.concatenate([upper - start, [np.inf, room], -self._excess]),
+            np.concatenate([upper - start, [np.inf], room, -self._excess]),
         )
         whole = scipy.linalg.block_diag(hessian, self._price / self._first_violation)
         given = whole / self._worth, np.append(linear, self._price) / self._worth, rows, bounds
@@ -150,13 +163,13 @@ class Program:
         if found is None:
             raise LinearFailure("a quadratic program that has no solution")
         step, self._multipliers = found[0], found[1] * self._worth
-        pressures = self._multipliers[:count]
+        pressures, self._of_the_rows = self._multipliers[:count], self._multipliers[count + 1 + len(own) :]
         y = np.where(pressures > 0, upper, np.where(pressures < 0, lower, start + step[:count]))
         violation = 0.0 if self._multipliers[count] else max(step[count], 0)
         return np.clip(y, lower, upper) + 0.0, violation, self._multipliers[count + 1], pressures
 
     def _proposal(self, y: Array, eta: float, violation: float, is_infeasible: bool) -> Proposal:
-        step, own = y - self._start, self._multipliers[len(y) + 2 :]
+        step, own = y - self._start, self._of_the_rows
         change = self._hessian @ step
         multipliers = np.zeros(0 if self._limits is None else len(self._limits.excess))
         is_mine = self._owners == self._comm.rank
@@ -183,6 +196,7 @@ class Program:
         old = self._rows, self._excess, self._owners, self._numbers
         new = map(np.concatenate, zip(old, *parts, strict=True))
         self._rows, self._excess, self._owners, self._numbers = new
+        self._of_the_rows = np.pad(self._of_the_rows, (0, len(self._rows) - len(old[0])))
         return True
 
     def _largest(self, values: Array) -> float:
@@ -194,7 +208,7 @@ class Program:
         The change spares the directions that keep the active constraints, as far as it can.
         """
         few, scales = self._few, np.outer(self._sizes, self._sizes) / self._worth
-        own = np.diag(few.rho * few.measures)
+        own = np.diag(few.rho * few.measures) + (self._hessian.T - self._hessian) / 2
         matrix = (self._hessian + own) * scales
         if _is_definite(matrix, SETTINGS.flattest):
             return self._hessian
@@ -212,60 +226,30 @@ class Program:
         return np.asarray(matrix / scales - own)
 
 
-class _Groups:
-    """The norms r of the groups, expanded at `y`. Each has a dual direction, within the unit ball.
+class _Groups(NamedTuple):
+    """The norms r of the groups, expanded at a `point`. Those that vanish there are held off.
 
-    A group that has shrunk to nothing `is_off` in a last round, so that it is exactly zero.
+    An expansion holds in a half-space, and each of those is one of the `rows`.
     """
 
-    def __init__(self, few: Few, y: Array, sizes: Array, *, has_budget: bool) -> None:
-        self._few, self.y, self.is_off = few, y, np.zeros(len(y), dtype=bool)
-        self._is_grouped = (few.groups >= 0) & ((few.mu > 0) | has_budget) & (few.lower < few.upper)
-        self._is_grouped = np.isin(few.groups, few.groups[self._is_grouped])
-        self.count = int(self._is_grouped.sum())
-        self._is_same = (few.groups[:, None] == few.groups) & self._is_grouped if self.count else 0
-        self._roots = np.sqrt(few.measures) * self._is_grouped
-        self._least = SETTINGS.least_norm * self._norms(sizes)
-        # A group at zero begins with a wide parabola, so that its direction is found in one round.
-        self._radii = np.where(self._norms(y) > 0, self._norms(y), self._norms(sizes))
-        self._dual = self._roots * y / self._radii
+    point: Array
+    is_off: NDArray[np.bool_]
+    slopes: Array
+    curvature: Any
+    rows: Array
 
-    def expansion(self, eta: float) -> tuple[Any, Array, float]:
-        """Return the curvature of the term with μ + η, the gradient of the norm, and its rest."""
-        few = self._few
-        if not self.count:
-            return 0.0, 0 * self.y, 0.0
-        unit = self._roots * self.y / self._radii
-        along = np.outer(self._dual, unit * (self._radii > self._least))
-        curvature = self._is_same * (np.eye(len(unit)) - (along + along.T) / 2)
-        weights = self._roots * np.sqrt((few.mu + eta) * few.extents / self._radii)
-        slopes = few.extents * self._roots * unit
-        return curvature * np.outer(weights, weights), slopes, 0.0
-
-    def follow(self, y: Array) -> bool:
-        """Move to y, and return whether the expansion was right there."""
-        if not self.count:
-            return True
-        roots, radii = self._roots, self._radii
-        step, unit = roots * (y - self.y), roots * self.y / radii * (radii > self._least)
-        dual = (roots * y - self._dual * (self._is_same @ (unit * step))) / radii
-        self._dual = dual / np.maximum(np.sqrt(self._is_same @ dual**2), 1)
-        norms = self._norms(y)
-        is_small = norms <= self._least
-        is_still = np.sqrt(self._is_same @ step**2) <= SETTINGS.still_norm * norms
-        is_settled = np.where(is_small, radii <= self._least, is_still)[self._is_grouped].all()
-        self.y, self._radii = y, np.maximum(norms, self._least)
-        if self.is_off.any() or not (is_small & (y != 0)).any():
-            return bool(is_settled)
-        if is_settled:
-            self.is_off = is_small & self._is_grouped
-        return False
-
-    def _norms(self, y: Array) -> Array:
-        """Return for each unknown that of its group, or 1 if it has none."""
-        if not self.count:
-            return np.ones(len(y))
-        return np.where(self._is_grouped, np.sqrt(self._is_same @ (self._roots * y) ** 2), 1)
+    @classmethod
+    def at(cls, few: Few, point: Array, eta: float) -> "_Groups":
+        """Return them with the curvature of the term with μ + η."""
+        norms, has_price = few.norms(point), (few.groups >= 0) & (few.mu + eta > 0)
+        radii = np.where((few.groups >= 0) & (norms > 0), norms, np.inf)
+        units = few.measures * point / radii
+        rows = (np.unique(few.groups[few.groups >= 0])[:, None] == few.groups) * units
+        roots = np.sqrt((few.mu + eta) * few.extents / radii)
+        curvature = 0.0
+        if roots.any():
+            curvature = np.diag(few.measures * roots**2) - (rows * roots).T @ (rows * roots)
+        return cls(point, has_price & (norms == 0), few.extents * units, curvature, rows * has_price)
 
 
 def _worst_of_runs(values: Array, numbers: NDArray[np.intp], most: int) -> NDArray[np.intp]:
@@ -284,6 +268,7 @@ def _solved(
     lower, upper = (np.clip(k / scales, -_ENDLESS, _ENDLESS) for k in bounds)
     given = hessian * np.outer(sizes, sizes), linear * sizes, rows / scales[len(sizes) :, None]
     options = {"primal_tol": SETTINGS.program_tolerance, "iter_limit": 100 * len(scales)}
+    options["is_avi"] = np.abs(given[0] - given[0].T).max() > _SYMMETRIC
     for start in ({"dual_start": np.sign(guess)}, {})[0 if guess.any() else 1 :]:
         sense = np.zeros(len(scales), dtype=np.intc)
         x, _, flag, info = daqp.solve(*given, upper, lower, sense, **options, **start)

@@ -67,7 +67,6 @@ class Settings:
     first_price: float = 100  # Of J for that violation. Most multipliers are less.
     price_rise: float = 100  # A few such rises span all that a control can do.
     least_violation: float = 0.99  # One that keeps this share is about the least.
-    least_norm: float = 1e-9  # Of one that changes J by its size. A smaller group is off.
     still_norm: float = 1e-5  # A group's last step, of its norm. Its error is the square.
 
     # Marching

@@ -83,10 +83,8 @@ class Sequence:
 
     def _steps(self) -> bool:
         newton = self._newton
-        if not self._is_quadratic:
-            if (first := self._corrected(is_first=True)) is None:
-                return False
-            self._merits.append(first)
+        if (newton.is_cold or self._has_field) and not self._has_first_merit():
+            return False
         if self._has_field and not len(self._few.measures) and newton.is_solved:
             return True
         best, waited = math.inf, 0
@@ -94,8 +92,10 @@ class Sequence:
             newton.check_steps()
             is_fresh, before = self._model is None, self._size
             length, is_solved = self._step()
-            if is_solved or (not length and is_fresh):
+            if is_solved or (not length and is_fresh and self._merits):
                 return is_solved
+            if not (self._merits or self._has_first_merit()):
+                return False
             is_fast = length == 1 and self._size < SETTINGS.reuse_rate * before
             if not (self._is_quadratic or (is_fast and newton.change < SETTINGS.far)):
                 self._forget_the_model()
@@ -106,6 +106,14 @@ class Sequence:
         if newton.change <= SETTINGS.still:
             raise RoundOff
         return False
+
+    def _has_first_merit(self) -> bool:
+        """Find the state of the first y. A start from another mesh may take a step before that."""
+        if self._is_quadratic:
+            return True
+        merit = self._by_chords(math.inf) if self._is_linear else self._by_solving()
+        self._merits.extend([merit] if merit else [])
+        return merit is not None
 
     def _step(self) -> tuple[float, bool]:
         """Take one step. Return its length, and whether it has ended at a solution."""
@@ -122,10 +130,8 @@ class Sequence:
             is_solved = newton.is_solved
         length = 1.0 if is_solved or self._is_quadratic else self._search(start, end, found)
         newton.record(length, "semismooth", self._linearised().iterations)
-        if found.is_infeasible:
-            left = self._merit(system.iterate.u).violation if self._is_linear else self._merits[-1][1]
-            if self._is_linear or found.violation > SETTINGS.least_violation * left:
-                raise Infeasible
+        if found.is_infeasible and (self._is_linear or self._is_least(found.violation)):
+            raise Infeasible
         rise = SETTINGS.sigma_rise
         self._proximity = (
             self._proximity / rise
@@ -133,6 +139,12 @@ class Sequence:
             else max(rise * self._proximity, SETTINGS.least_proximity)
         )
         return length, is_solved
+
+    def _is_least(self, violation: float) -> bool:
+        """Return whether the last two true states have about the violation that a program left."""
+        last = [k.violation for k in self._merits][-2:]
+        pairs = ((violation, k) for k in last)
+        return len(last) > 1 and all(min(k) > SETTINGS.least_violation * max(k) for k in pairs)
 
     def _proposal(self, start: Point) -> tuple[Proposal, Point]:
         """Return the solution of the quadratic program, and the point to which it leads."""
@@ -209,14 +221,20 @@ class Sequence:
 
     def _search(self, start: Point, end: Point, found: Proposal) -> float:
         """Backtrack until the merit is below the largest of its last values."""
+        if not self._merits:
+            merit = self._newton.change < SETTINGS.reuse_change and self._by_chords(self._size)
+            self._merits.append(merit) if merit else self._move_to(start)
+            return float(bool(merit))
         price = 2 * self._system.comm.allreduce(found.limits.sum())
         prices, now = np.array([1, price, 2 * max(start.eta, end.eta)]), self._merits[-1]
         gain = -found.rise + price * (now.violation - found.violation) + prices[2] * now.overspent
         allowed = max(prices @ k for k in self._merits)
         allowed += self._newton.test.rtol * self._system.magnitude
+        if not self._system.is_variational:  # Its solution is no minimum of J.
+            allowed += SETTINGS.far * self._system.magnitude
         length = 1.0
         while length >= SETTINGS.program_shortest:
-            merit = self._corrected(length)
+            merit = self._by_chords(length * self._size) or self._by_solving()
             if merit and prices @ merit <= allowed - SETTINGS.armijo * length * max(gain, 0):
                 self._merits.append(merit)
                 return length
@@ -225,34 +243,28 @@ class Sequence:
         self._move_to(start)
         return 0.0
 
-    def _corrected(self, length: float = 1, *, is_first: bool = False) -> Merit | None:
-        """Bring the state near that of y, and return the merit of that, if there is one.
+    def _by_chords(self, step: float) -> Merit | None:
+        """Correct the state after a step of this size, for as long as the model's matrix serves."""
+        newton, system, most = self._newton, self._system, step
+        with suppress(LinearFailure):
+            while not self._has_field and math.isfinite(newton.error.excess):
+                change = self._linearised().solve(-newton.residual, with_adjoint=False)
+                if (size := newton.size(change)) <= SETTINGS.corrected * step or newton.error.converged:
+                    return self._merit(system.iterate.u + Unknowns.of(change).state)
+                if not size < most:
+                    break
+                newton.refresh(system.iterate.values + system.restrained(change))
+                most = size / 2
+        return None
 
-        The model's matrix serves for as long as its corrections shrink.
-        """
+    def _by_solving(self) -> Merit | None:
+        """Solve for the state of y, and for a control on the cells."""
         newton, system = self._newton, self._system
-        if not self._has_field:
-            last = length * self._size
-            if is_first:
-                last = math.inf if self._is_linear else newton.size(system.iterate.values) * SETTINGS.reuse_change
-            enough = SETTINGS.corrected * last
-            with suppress(LinearFailure):
-                while last and math.isfinite(newton.error.excess):
-                    change = self._linearised().solve(-newton.residual, with_adjoint=False)
-                    if (size := newton.size(change)) <= enough:
-                        return self._merit(system.iterate.u + Unknowns.of(change).state)
-                    if not size < (1 if last == length * self._size else 0.5) * last:
-                        break
-                    newton.refresh(system.iterate.values + system.restrained(change))
-                    last = size
-        if is_first:
-            self._forget_the_model()
         if system.is_causal and not self._has_field:
-            u, time, end = state_for(system, system.iterate.z)
+            u, time, last = state_for(system, system.iterate.z)
             newton.refresh(Unknowns(u, system.iterate.p).array())
-            return self._merit(u) if time == end else None
+            return self._merit(u) if time == last else None
         with system.without_amplitudes(), suppress(RoundOff):
-            newton.is_cold &= is_first
             self._correct()
         is_found = newton.keeps_bounds if self._has_field else newton.error.converged
         return self._merit(system.iterate.u) if is_found else None

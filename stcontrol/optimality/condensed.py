@@ -43,17 +43,28 @@ class BySlabs:
         if isinstance(domain, Broken):
             layers, steps, axes = domain.layer[: domain.owned], len(domain.levels) - 1, axes - 1
         self._starts = starts = count * np.searchsorted(layers, 2 * np.arange(steps + 1))
-        rows = own_rows(matrix)[:, ::WIDTH]
+        rows = own_rows(matrix)
         state, adjoint = (rows[i::WIDTH] for i in range(WIDTH))
         del rows
-        free = ~Unknowns.of(system.pinned).state
-        self._curvatures = cut(adjoint / -weight, starts, domain.comm).diagonal
-        self._sweeps = Sweeps(cut(state, starts, domain.comm), axes)
+        self._curvatures = cut(adjoint[:, ::WIDTH] / -weight, starts, domain.comm).diagonal
+        self._sweeps = Sweeps(cut(state[:, ::WIDTH], starts, domain.comm), axes)
+        self._backward, free = self._sweeps.backward, Unknowns.of(~system.pinned)
         loads, mixed = system.control.operator.few_columns(with_mixed=bool(kept))
-        loads = _scaled(loads, free / system.forces)
-        self.responses: Responses = responses_to(loads, self._sweeps, starts)
-        mixed = None if mixed is None else _scaled(mixed, kept * free * system.sizes)
-        self.hessian = self.responses.hessian(self._curvatures, mixed)
+        given = _scaled(loads, free.state / system.forces)
+        self.responses: Responses = responses_to(given, self._sweeps, starts)
+        mixed = None if mixed is None else _scaled(mixed, kept * system.sizes + 0 * free.state)
+        self._own: Sweeps | None = None
+        if system.is_variational:
+            self.hessian = self.responses.hessian(self._curvatures, mixed)
+            return
+        # The paper's adjoint is no transpose, so it has its own factors, and H is not symmetric.
+        own = self._own = Sweeps(cut(adjoint[:, 1::WIDTH] / weight, starts, domain.comm), axes)
+        self._backward = lambda rights: list(own.forward(rights))
+        states = self.responses.rows(np.arange(starts[-1])).T
+        direct = np.zeros(loads.shape) if mixed is None else mixed.toarray()
+        (adjoints,) = self._backward([self._curvatures[0](states) + free.adjoint * direct.T])
+        shares = _scaled(loads, free.adjoint / system.forces).T @ adjoints.T + direct.T @ states.T
+        self.hessian = domain.comm.allreduce(shares)
 
     @property
     def iterations(self) -> int:
@@ -67,11 +78,12 @@ class BySlabs:
         du, dp = list(self._sweeps.forward(state)), 0.0
         if with_adjoint:
             loads = [g + w(u) for g, w, u in zip(adjoint, self._curvatures, du, strict=True)]
-            dp = np.hstack(self._sweeps.backward(loads))[0]
+            dp = np.hstack(self._backward(loads))[0]
         return np.asarray(Unknowns(np.hstack(du)[0], dp).array() * system.units)
 
     def free(self) -> None:
-        self._sweeps.free()
+        for sweeps in filter(None, (self._sweeps, self._own)):
+            sweeps.free()
 
 
 class ByMultigrid:
@@ -91,7 +103,7 @@ class ByMultigrid:
             rows.append((control.penalty.measures * control.change(found, kept))[pieces])
         self.responses: Responses = Given(states, comm)
         hessian = np.reshape(comm.bcast(rows), (count, count))
-        self.hessian = (hessian + hessian.T) / 2
+        self.hessian = (hessian + hessian.T) / 2 if system.is_variational else hessian.T
 
     def solve(self, right: Array, *, with_adjoint: bool = True) -> Array:
         right = np.where(self._pinned, 0, right) * Unknowns(1, self._weight).array()

@@ -282,7 +282,7 @@ class System:
     @property
     def few_pieces(self) -> Indices | None:
         operator, penalty = self.control.operator, self.control.penalty
-        if not self.is_variational or not any(k.operator.times is not None for k in operator.parts):
+        if not any(k.operator.times is not None for k in operator.parts):
             return None
         pieces = operator.few_pieces
         others = penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free()

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from ..unknowns import Array
 from .directional import Directional
+from .groups import Groups
 from .penalty import Penalty
 
 MOST_UNKNOWNS = 4_000
@@ -89,10 +90,28 @@ class Few:
 
     def spending(self, y: Array) -> Array:
         """Return each unknown's share of the norm that μ multiplies."""
-        squares = self.measures * y**2
-        norms = np.sqrt(np.bincount(self.groups + 1, squares))[self.groups + 1]
-        grouped = self.extents * squares / np.where(norms > 0, norms, 1)
+        norms = self.norms(y)
+        grouped = self.extents * self.measures * y**2 / np.where(norms > 0, norms, 1)
         return np.where(self.groups < 0, self.measures * np.abs(y), grouped)
+
+    def norms(self, y: Array) -> Array:
+        """Return for each unknown r of its group."""
+        return np.sqrt(np.bincount(self.groups + 1, self.measures * y**2))[self.groups + 1]
+
+    def proximal(self, y: Array, gradient: Array, curvatures: Array, eta: float) -> Array:
+        """Return the minimum of the penalty with μ + η, plus a parabola around y.
+
+        That has this gradient, and in each group the largest of these curvatures.
+        """
+        numbers, most = self.groups + 1, np.zeros(self.groups.max() + 2)
+        np.maximum.at(most, numbers, curvatures / self.measures)
+        extents = np.zeros(len(most))
+        extents[numbers] = self.extents**2
+        groups = Groups(MPI.COMM_SELF, numbers, self.measures, extents)
+        data = self.measures, self.rho + most[numbers], self.mu + eta, (self.lower, self.upper)
+        with np.errstate(invalid="ignore"):  # Some numbers have no group.
+            penalty = Directional(MPI.COMM_SELF, *data, groups)
+            return penalty.project(gradient / self.measures - most[numbers] * y)
 
     def is_held(self, y: Array) -> NDArray[np.bool_]:
         """Return which unknowns lie at a kink."""
