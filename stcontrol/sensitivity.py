@@ -14,6 +14,7 @@ import numpy as np
 from .errors import ConvergenceError, InputError
 from .fixed_control import at_rest
 from .mesh.broken import Broken
+from .mesh.slabs import mixed
 from .optimality.controls.directional import Directional
 from .optimality.controls.penalty import Linearised
 from .optimality.jacobian import Jacobian
@@ -122,17 +123,9 @@ class _Observations:
             keys = np.column_stack([keys, domain.layer[self._seen // count]])
         state = np.zeros(len(keys), dtype=np.uint64)
         for column in keys.astype(np.uint64).T:
-            state = _mixed(state + column)
+            state = mixed(state + column)
         while True:
-            yield np.where((state := _mixed(state)) >> np.uint64(63), 1.0, -1.0)
-
-
-def _mixed(state: Any) -> Any:
-    """Return the next numbers of the generator SplitMix64."""
-    state = state + np.uint64(0x9E3779B97F4A7C15)
-    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
-        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
-    return state ^ state >> np.uint64(31)
+            yield np.where((state := mixed(state)) >> np.uint64(63), 1.0, -1.0)
 
 
 def _as_mu_sees_them(system: System, norms: Array) -> Array:

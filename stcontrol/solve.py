@@ -14,6 +14,7 @@ from .problem.posing import posed
 from .problem.problem import Problem
 from .progress import Callback
 from .ranks import together
+from .repeated.program import solve_repeated
 from .results.solution import Solution
 from .solver import Solver, checked_start
 
@@ -57,6 +58,11 @@ def solve(
             same["refinements"] = refinements
         solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
         start = checked_start(initial_guess, problem, domain)
+        is_plain = solver.is_causal and not (checkpoint or refinements or solver.parameters)
+        if is_plain and max_iterations:
+            found = solve_repeated(problem, domain, log, rtol, is_one_of_many=start is not None)
+            if found is not None:
+                return found
         file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
         with resumable(file, log):
             earlier = initial_guess.parameters if initial_guess else None

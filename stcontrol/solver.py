@@ -98,6 +98,11 @@ class Solver:
         """Whether it solves in "consistent", and may turn to its `upwinded` twin."""
         return self._is_open and self._scheme in ("consistent", "upwind")
 
+    @property
+    def is_causal(self) -> bool:
+        """Whether it solves in "causal"."""
+        return self._scheme == CAUSAL
+
     def upwinded(self) -> "Solver":
         """Return the solver to which "auto" turns."""
         twin = copy.copy(self)

@@ -16,7 +16,7 @@ import numpy as np
 from ..mesh.arrays.simplices import Array, Indices, distinct
 from ..mesh.broken import levels_of
 from ..mesh.domain import Domain, Face, once_per_mesh
-from ..mesh.slabs import place_keys
+from ..mesh.slabs import place_tags
 from .pieces import Pieces
 
 
@@ -168,9 +168,7 @@ class Supports:
     @cached_property
     def _places(self) -> Indices:
         """A random number for each point, which depends on its x alone."""
-        keys = place_keys(self.domain, self.points)
-        tags = np.random.default_rng(0).integers(2**60, size=len(known := distinct(keys)))
-        return np.asarray(tags[np.searchsorted(known, keys)])
+        return place_tags(self.domain, self.points)
 
     @cached_property
     def _apexes(self) -> Indices:

@@ -22,8 +22,10 @@ from .plan import MUMPS
 
 # Of a row's sum. Equal steps differ by their round-off, and so do zeros that a rule leaves.
 _ALIKE, _ZERO = 1e-11, 1e-14
-# By the axes that a slab spans: the most nodes whose factors cost less than iterating does.
-_MOST_NODES = {1: math.inf, 2: math.inf, 3: 150_000, 4: 12_000}
+# By the axes that a slab spans, the work of nested dissection for a node grows with this power of
+# the nodes. In its units an iterative solve costs the second number.
+_GROWTH, _ITERATED = {1: 0, 2: 0.5, 3: 1, 4: 1.25}, 400
+_MORE_SOLVES = 4  # Those of a step that are no responses.
 _DIRECT = {"ksp_type": "preonly", **MUMPS, "mat_mumps_icntl_14": 50}
 _ITERATIVE = {
     "ksp_type": "gmres",
@@ -82,10 +84,9 @@ def cut(rows: Sparse, starts: Indices, comm: MPI.Comm) -> Cut:
         span = slice(*rows.indptr[[first, last]])
         columns, values = rows.indices[span], rows.data[span]
         lines = np.repeat(np.arange(last - first), np.diff(rows.indptr[first : last + 1]))
-        counted = np.abs(values) > _ZERO * np.bincount(lines, np.abs(values))[lines]
         parts = np.searchsorted(ends, columns, side="right")
         for source, blocks in zip(range(slab, -1, -1), found, strict=False):
-            kept = np.flatnonzero(counted & (parts % count == source))
+            kept = np.flatnonzero(parts % count == source)
             pointers = np.searchsorted(lines[kept], np.arange(last - first + 1))
             arrays = values[kept], columns[kept] + shifts[parts[kept]], pointers
             own = Sparse(arrays, shape=(last - first, counts[:, source].sum()))
@@ -95,24 +96,37 @@ def cut(rows: Sparse, starts: Indices, comm: MPI.Comm) -> Cut:
     return found
 
 
-def factors_fit(nodes: int, axes: int, count: int, comm: MPI.Comm) -> bool:
-    """Return whether so many slabs should be factorised, given the nodes and the axes of one."""
+def without_noise(rows: Sparse) -> Sparse:
+    """Drop the entries that are zero but for round-off, and return the matrix."""
+    sums = np.repeat(abs(rows) @ np.ones(rows.shape[1]), np.diff(rows.indptr))
+    rows.data[np.abs(rows.data) <= _ZERO * sums] = 0
+    rows.eliminate_zeros()
+    return rows
+
+
+def are_factors_best(nodes: int, axes: int, solves: float, count: int, comm: MPI.Comm) -> bool:
+    """Return whether so many factors fit, and cost less than iterating for each one's `solves`."""
     fill = {1: 100, 2: 100 * math.log2(nodes + 1), 3: 400 * nodes ** (1 / 3), 4: 300 * nodes**0.5}
-    return nodes <= _MOST_NODES[axes] and 2 * count * nodes * fill[axes] < usable_memory(comm)
+    is_worth = nodes ** _GROWTH[axes] <= _ITERATED * solves
+    return bool(is_worth and 2 * count * nodes * fill[axes] < usable_memory(comm))
 
 
 class Sweeps:
     """The inverse of a matrix that is `Cut`, and of its transpose. A slab spans so many `axes`.
 
-    Slabs that are alike share their factors. `iterations` counts those of the last slab's solves.
+    Slabs that are alike share their factors. So many `columns` will go through them.
+    `iterations` counts those of the last solve.
     """
 
-    def __init__(self, blocks: Cut, axes: int) -> None:
+    def __init__(self, blocks: Cut, axes: int, columns: int) -> None:
         self.blocks, self.iterations = blocks, 0
         distinct = dict.fromkeys(blocks.diagonal)
         self.comm = comm = blocks.diagonal[0].comm
         nodes = max(k.rows.shape[1] for k in distinct)
-        is_direct = factors_fit(nodes, axes, len(distinct), comm)
+        steps = len(blocks.diagonal)
+        swept = columns / 2 if len(distinct) > 1 else min(columns, max(columns / steps, 8))
+        solves = (swept + _MORE_SOLVES) * steps / len(distinct)
+        is_direct = are_factors_best(nodes, axes, solves, len(distinct), comm)
         self._options = options_manager(_DIRECT if is_direct else _ITERATIVE, "stcontrol_slab")
         self._solvers = {block: PETSc.KSP().create(comm) for block in distinct}
         with self._options.inserted_options():

@@ -22,7 +22,7 @@ from ..backend.plex import CELL_LABEL
 from ..backend.versions import REFINES_WITH_A_HALO
 from ..errors import InputError
 from ..ranks import on_first_rank
-from .arrays.simplices import Simplices
+from .arrays.simplices import Array, Simplices
 from .capacity import check_capacity
 from .domain import Domain, once_per_mesh
 from .markers import marker_names, set_names
@@ -30,7 +30,7 @@ from .parallel.gather import gather
 from .parallel.scatter import scatter
 from .refinement.subdivision import subdivided
 from .refinement.thinning import FEWEST_VERTICES, thinned, thinned_section
-from .shapes.box import Box, find_box
+from .shapes.box import Box, box_of, find_box
 from .shapes.cylinder import Cylinder, Section, cylinder_of, first_face
 from .slabs import step_ends
 
@@ -121,6 +121,21 @@ def _with_sections(domain: Domain) -> Cylinder | None:
             break
         cylinder = replace(cylinder, sections=(Section.of(thinner, comm), *cylinder.sections))
     return cylinder
+
+
+def first_slab(domain: Domain) -> tuple[Domain, Array] | None:
+    """Return a mesh of that alone, and the levels of time, if we have built Q with equal steps."""
+    shape: Box | Cylinder
+    if cylinder := cylinder_of(domain):
+        levels = np.array(cylinder.times)
+        shape = Cylinder(cylinder.sections[-1:], cylinder.times[:2])
+    elif box := box_of(domain):
+        levels = np.linspace(box.lower[-1], box.upper[-1], box.divisions[-1] + 1)
+        shape = Box(box.lower, (*box.upper[:-1], levels[1]), (*box.divisions[:-1], 1))
+    else:
+        return None
+    is_even = len(levels) > 2 and np.ptp(np.diff(levels)) <= 1e-12 * levels[-1]
+    return (_level(domain, shape), levels) if is_even else None
 
 
 def levels_within(domains: Iterable[Domain], longest: Steps) -> list[Level]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,19 @@ def place_keys(domain: Domain, points: Array) -> Indices:
     shares = (points - domain.lower)[:, :-1] / domain.lengths[:-1]
     factors = np.array([1, 2**31, _MIXER])  # The third overflows, which is as good as a hash.
     return np.asarray((shares * 1e9 + 0.37).astype(np.int64) @ factors[: shares.shape[1]])
+
+
+def place_tags(domain: Domain, points: Array) -> Indices:
+    """Return such numbers that look random, so that their sum tells sets of places apart."""
+    return np.asarray(mixed(place_keys(domain, points).view(np.uint64)).view(np.int64))
+
+
+def mixed(state: Any) -> Any:
+    """Return the next numbers of the generator SplitMix64."""
+    state = state + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        state = (state ^ state >> np.uint64(shift)) * np.uint64(factor)
+    return state ^ state >> np.uint64(31)
 
 
 def overlaps(domain: Domain, ends: Array, cells: Indices) -> Iterator[tuple[Indices, Array]]:

@@ -40,6 +40,11 @@ class Unmet(NamedTuple):
     budget: float = 0.0
 
 
+def allowed_violation(rtol: float) -> float:
+    """Return by which share of its range the state may break a bound."""
+    return SETTINGS.violation * max(rtol, SETTINGS.tightest_constraint)
+
+
 class StoppingTest:
     """The paper's test, ‖(state, adjoint/√ρ)‖ ≤ rtol × the same at the cold start, with a guard.
 
@@ -53,7 +58,7 @@ class StoppingTest:
     def __init__(self, system: System, rtol: float) -> None:
         self._system = system
         self.rtol = rtol
-        self.violation = SETTINGS.violation * max(rtol, SETTINGS.tightest_constraint)
+        self.violation = allowed_violation(rtol)
         self._root_rho = math.sqrt(system.control.effective_rho * system.peak)
         cold = residual_norms(system.cold_residual, system)
         self._reference = self._paper_norm(cold)

@@ -15,7 +15,7 @@ from firedrake.petsc import PETSc
 from ..backend.phases import phase
 from ..errors import LinearFailure
 from ..linear.responses import Given, Responses, responses_to
-from ..linear.slabs import Sweeps, cut, factors_fit
+from ..linear.slabs import Sweeps, are_factors_best, cut, without_noise
 from ..mesh.broken import Broken
 from ..mesh.parallel.rows import Sparse, own_rows
 from .system import System
@@ -23,13 +23,15 @@ from .unknowns import WIDTH, Array, Unknowns
 
 # Later steps mend the error of a solve, each by about this factor.
 _RTOL = 1e-6
+_CYCLES = 12  # A solve by the multigrid costs as much for each node as so many on a slab.
 
 
-def are_slabs_best(system: System) -> bool:
+def are_slabs_best(system: System, columns: int) -> bool:
     """Return whether the mesh has slabs, or is so small that it may count as one."""
     domain = system.domain
     nodes = domain.p1.dim() * system.problem.components
-    return system.is_causal or factors_fit(nodes, domain.dimension + 1, 1, domain.comm)
+    solves = _CYCLES * (columns + 2)
+    return system.is_causal or are_factors_best(nodes, domain.dimension + 1, solves, 1, domain.comm)
 
 
 class BySlabs:
@@ -43,27 +45,25 @@ class BySlabs:
         if isinstance(domain, Broken):
             layers, steps, axes = domain.layer[: domain.owned], len(domain.levels) - 1, axes - 1
         self._starts = starts = count * np.searchsorted(layers, 2 * np.arange(steps + 1))
-        rows = own_rows(matrix)
-        state, adjoint = (rows[i::WIDTH] for i in range(WIDTH))
-        del rows
-        self._curvatures = cut(adjoint[:, ::WIDTH] / -weight, starts, domain.comm).diagonal
-        self._sweeps = Sweeps(cut(state[:, ::WIDTH], starts, domain.comm), axes)
-        self._backward, free = self._sweeps.backward, Unknowns.of(~system.pinned)
+        state, curvature, adjoint = blocks_of(matrix, weight, has_own=not system.is_variational)
         loads, mixed = system.control.operator.few_columns(with_mixed=bool(kept))
-        given = _scaled(loads, free.state / system.forces)
+        self._curvatures = cut(curvature, starts, domain.comm).diagonal
+        self._sweeps = Sweeps(cut(state, starts, domain.comm), axes, loads.shape[1])
+        self._backward, free = self._sweeps.backward, Unknowns.of(~system.pinned)
+        given = scaled(loads, free.state / system.forces)
         self.responses: Responses = responses_to(given, self._sweeps, starts)
-        mixed = None if mixed is None else _scaled(mixed, kept * system.sizes + 0 * free.state)
+        mixed = None if mixed is None else scaled(mixed, kept * system.sizes + 0 * free.state)
         self._own: Sweeps | None = None
-        if system.is_variational:
+        if adjoint is None:
             self.hessian = self.responses.hessian(self._curvatures, mixed)
             return
         # The paper's adjoint is no transpose, so it has its own factors, and H is not symmetric.
-        own = self._own = Sweeps(cut(adjoint[:, 1::WIDTH] / weight, starts, domain.comm), axes)
+        own = self._own = Sweeps(cut(adjoint, starts, domain.comm), axes, loads.shape[1])
         self._backward = lambda rights: list(own.forward(rights))
         states = self.responses.rows(np.arange(starts[-1])).T
         direct = np.zeros(loads.shape) if mixed is None else mixed.toarray()
         (adjoints,) = self._backward([self._curvatures[0](states) + free.adjoint * direct.T])
-        shares = _scaled(loads, free.adjoint / system.forces).T @ adjoints.T + direct.T @ states.T
+        shares = scaled(loads, free.adjoint / system.forces).T @ adjoints.T + direct.T @ states.T
         self.hessian = domain.comm.allreduce(shares)
 
     @property
@@ -117,5 +117,16 @@ class ByMultigrid:
         """The matrix is Newton's."""
 
 
-def _scaled(rows: Sparse, factors: Array) -> Sparse:
+def blocks_of(
+    matrix: PETSc.Mat, weight: float, *, has_own: bool = False
+) -> tuple[Sparse, Sparse, Sparse | None]:
+    """Return the owned rows of A and of W in K, and those of an adjoint that `has_own`."""
+    rows = own_rows(matrix)
+    state, adjoint = (rows[i::WIDTH] for i in range(WIDTH))
+    own = adjoint[:, 1::WIDTH] / weight if has_own else None
+    return without_noise(state[:, ::WIDTH]), without_noise(adjoint[:, ::WIDTH] / -weight), own
+
+
+def scaled(rows: Sparse, factors: Array) -> Sparse:
+    """Return each row times its factor."""
     return Sparse(scipy.sparse.diags_array(factors * 1.0) @ rows)

@@ -121,7 +121,8 @@ class Jacobian:
 
     def condensed(self, pieces: Any, kept: float, *, has_field: bool) -> BySlabs | ByMultigrid:
         system, weight = self._system, self._settings[0]
-        if has_field or self._is_users or not are_slabs_best(system):
+        count = system.comm.allreduce(len(pieces))
+        if has_field or self._is_users or not are_slabs_best(system, count):
             return ByMultigrid(system, self, weight, kept, pieces)
         return BySlabs(system, self._matrix, weight, kept)
 

@@ -134,11 +134,17 @@ class StoredHeat:
 
     def first_state(self, load: Array) -> Array:
         """Return u at the first time, if controls add this load to the first jump."""
+        masses = self.first_masses
+        return np.asarray(self.initial + load / np.where(masses > 0, masses, 1))
+
+    @property
+    def first_masses(self) -> Array:
+        """m of the first jump at each owned node, with the capacity unless that is a law."""
         masses = np.ones((self._domain.owned, len(self.ways)))
         for column, ways in zip(masses.T, self.ways, strict=True):
             first = ways.of(ways.nodes[:, 0] < 0)
             column[:] = summed(self._domain.p1, first.nodes[:, 1:], first.shares[:, 1])
-        return np.asarray(self.initial + load / np.where(masses > 0, masses, 1).ravel())
+        return masses.ravel()
 
     def _rises(self, u: Array, slab: int | None) -> Iterator[tuple[Ways, Rises]]:
         """The last ones are kept if they took integrals, since a derivative needs them again."""

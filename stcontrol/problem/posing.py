@@ -1,7 +1,7 @@
 """The first step of every call: a problem meets a mesh, and all its ranks must mean the same."""
 
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -53,7 +53,7 @@ def posed(
             problem, log = as_it_stands(problem), Progress(domain.comm, progress, callback)
             more = {name: data.checked(name, datum, ("x", "t")) for name, datum in more.items()}
             if domain.comm.size > 1:
-                same |= {name: _summary(k) for name, k in _evaluated(problem, domain, more).items()}
+                same |= {name: _summary(k) for name, k in evaluated(problem, domain, more).items()}
         try:
             with on_compilation(log.compiling):
                 yield problem, domain, log
@@ -69,7 +69,7 @@ def posed(
                 "problem: the squares of its data overflow. Use other units."
             ) from error
         except RecursionError:
-            depths = {name: depth(k) for name, k in _evaluated(problem, domain, more).items()}
+            depths = {name: depth(k) for name, k in evaluated(problem, domain, more).items()}
             if depths[name := max(depths, key=depths.__getitem__)] < _DEEP:
                 raise
             raise InputError(
@@ -79,10 +79,13 @@ def posed(
             ) from None
 
 
-def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dict[str, Any]:
-    """Return all data by their names, with functions turned into UFL."""
+def evaluated(
+    problem: Problem, domain: Domain, more: Mapping[str, Any], states: Sequence[Expr] = ()
+) -> dict[str, Any]:
+    """Return all data by their names, with functions turned into UFL. u is `states`, or else t."""
     count = problem.components
-    symbols = {"u": ufl.variable(domain.t), "x": domain.x, "t": domain.t}
+    states = [ufl.variable(k) for k in states or [domain.t] * count]
+    symbols = {"u": states[0], "x": domain.x, "t": domain.t}
     given = {
         name: getattr(problem, name) for name in ("components", "controlled", "sparsity", "budget")
     }
@@ -110,7 +113,7 @@ def _evaluated(problem: Problem, domain: Domain, more: Mapping[str, Any]) -> dic
         else:
             add(label, datum, name, u)
 
-    state = joined([ufl.variable(domain.t) for _ in range(count)])
+    state = joined(states)
     for c, (part, reaction) in enumerate(
         zip(parts(problem), reaction_entries(problem.reaction, count), strict=True)
     ):

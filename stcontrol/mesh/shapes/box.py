@@ -68,10 +68,17 @@ class Box:
         domain = Domain.of(prism_mesh(kuhn_arrays(axes[:-1]), axes[-1].tolist(), comm, ends))
         volumes = np.broadcast_to(domain.lengths.prod() / self.cells, owned_cells(domain.mesh))
         domain.remember(self, find_box)
+        domain.remember(self, box_of)
         domain.remember(volumes, Domain.cell_volumes)  # That spares a kernel.
         domain.remember(float(self.steps[-1]), Domain.longest_time_step)
         domain.remember(float(self.steps[:-1].max()), Domain.longest_space_step)
         return domain
+
+
+@once_per_mesh
+def box_of(_: Domain) -> Box | None:
+    """Return the Box that has built this mesh, if one has."""
+    return None
 
 
 def box_mesh(

@@ -57,7 +57,7 @@ class Amplitudes(SpreadOperator):
         within = None if carrier.within is None else carrier.region()
         domain = self.domain = data.domain
         self.carrier, self._data, self.space = carrier, data, carrier.space
-        self.times = _interval_ends(actuators.steps, domain)
+        self.times = interval_ends(actuators.steps, domain, time_levels(domain))
         self._follows_the_mesh = actuators.steps is None
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)
@@ -200,9 +200,10 @@ class Amplitudes(SpreadOperator):
         return np.where(sizes >= _CORE * peaks, sizes, 0)
 
 
-def _interval_ends(steps: Any, domain: Domain) -> Array:
+def interval_ends(steps: Any, domain: Domain, levels: Array | None) -> Array:
+    """Return those that an Actuators' `steps` mean, on a mesh that may have levels of time."""
     if steps is None:
-        return step_ends(domain)
+        return step_ends(domain) if levels is None else levels
     first, last = domain.lower[-1], domain.upper[-1]
     count = len(steps) - 1 if isinstance(steps, tuple) else steps
     if count > _FEW_INTERVALS and count > _MOST_INTERVALS_A_STEP * (
@@ -218,13 +219,13 @@ def _interval_ends(steps: Any, domain: Domain) -> Array:
                 f"Actuators steps go from t = {steps[0]:.9g} to {steps[-1]:.9g}, and the mesh from "
                 f"{first:.9g} to {last:.9g}"
             )
-        return _snapped(np.array([first, *steps[1:-1], last]), domain)
+        return _snapped(np.array([first, *steps[1:-1], last]), domain, levels)
     return np.linspace(first, last, steps + 1)
 
 
-def _snapped(ends: Array, domain: Domain) -> Array:
+def _snapped(ends: Array, domain: Domain, levels: Array | None) -> Array:
     """Move the ends onto the mesh's levels of time, where single precision alone parts them."""
-    if (levels := time_levels(domain)) is None:
+    if levels is None:
         return ends
     nearest = _nearest(levels, ends)
     gaps = np.abs(nearest - ends)

@@ -103,15 +103,20 @@ class Few:
 
         That has this gradient, and in each group the largest of these curvatures.
         """
-        numbers, most = self.groups + 1, np.zeros(self.groups.max() + 2)
-        np.maximum.at(most, numbers, curvatures / self.measures)
-        extents = np.zeros(len(most))
-        extents[numbers] = self.extents**2
-        groups = Groups(MPI.COMM_SELF, numbers, self.measures, extents)
-        data = self.measures, self.rho + most[numbers], self.mu + eta, (self.lower, self.upper)
-        with np.errstate(invalid="ignore"):  # Some numbers have no group.
-            penalty = Directional(MPI.COMM_SELF, *data, groups)
-            return penalty.project(gradient / self.measures - most[numbers] * y)
+        most = np.zeros(self.groups.max() + 2)
+        np.maximum.at(most, self.groups + 1, curvatures / self.measures)
+        most = most[self.groups + 1]
+        penalty = replace(self, rho=self.rho + most, mu=self.mu + eta).penalty()
+        return penalty.project(gradient / self.measures - most * y)
+
+    def penalty(self) -> Penalty:
+        """Return the same, as each rank's own."""
+        data = MPI.COMM_SELF, self.measures, self.rho, self.mu, (self.lower, self.upper)
+        if (self.groups < 0).all():
+            return Penalty(*data)
+        _, firsts, numbers = np.unique(self.groups, return_index=True, return_inverse=True)
+        groups = Groups(MPI.COMM_SELF, numbers, self.measures, self.extents[firsts] ** 2)
+        return Directional(*data, groups)
 
     def is_held(self, y: Array) -> NDArray[np.bool_]:
         """Return which unknowns lie at a kink."""

@@ -30,9 +30,10 @@ class Cost(ABC):
     On arrays it has a value for each owned node. Those methods assemble the forms, unless a cost
     knows a faster way. One that `is_on_arrays` stays out of the solver's forms, which takes its
     `gradient_at` and its `matrices` instead. One that `is_distance` counts in the tracking error.
+    One that `is_final` sees the last time alone.
     """
 
-    is_on_arrays = is_quadratic = is_distance = False
+    is_on_arrays = is_quadratic = is_distance = is_final = False
 
     def __init__(self, components: Sequence[Component]) -> None:
         self.components = components

@@ -38,7 +38,7 @@ class Density(Cost):
 
     def __init__(self, given: costs.Cost, components: Sequence[Component]) -> None:
         super().__init__(components)
-        domain, self.given = self.domain, given
+        domain, self.given, self.is_final = self.domain, given, bool(given.final)
         self._known: dict[Expr, Derivatives] = {}
         self._vertices = _vertices(given, domain)
         self._supports = (

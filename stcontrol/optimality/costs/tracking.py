@@ -137,7 +137,7 @@ class TerminalTracking(Misfit):
     """w/2 ∫ (u − u_T)² over Ω at the last time."""
 
     name = "terminal_target"
-    peak = 1.0
+    peak, is_final = 1.0, True
 
     def product(self, first: Expr, second: Expr, *, of_data: bool = False) -> Form:
         c = self.component
