@@ -29,7 +29,6 @@ OFF: dict[str, Any] = {
     "far": math.inf,
     "warm_shortest": 0,
     "full_step": 0,
-    "sets_cycle": 0,
     "spans": (4,),
     "marches": 1,
     "poor_start": math.inf,

@@ -166,9 +166,7 @@ class Solver:
                 *levels_within(below, longest),
             ]
             coarse = [
-                (k.vertices, partial(self.coarse_newton, k))
-                for k in levels
-                if known < k.vertices
+                (k.vertices, partial(self.coarse_newton, k)) for k in levels if known < k.vertices
             ]
             if coarse or not has_begun:
                 found = climb(coarse, start, log, partial(self._keep_level, file))
@@ -336,7 +334,7 @@ def checked_start(guess: Solution | None, problem: Problem, domain: Domain) -> N
     schedules = [
         Schedule(k.times, table)
         for k in guess.controls
-        if k.amplitudes is not None
+        if k.times is not None and k.amplitudes is not None
         for table in np.moveaxis(np.atleast_3d(k.amplitudes), 2, 0)
     ]
     return Guess(source, values, False, density, budget, schedules)

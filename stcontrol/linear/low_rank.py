@@ -5,7 +5,7 @@ outweighs them, and a direct solver sees one more unknown for each of their colu
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, reduce
 from operator import add
 from typing import Any
@@ -17,7 +17,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
-from ..mesh.arrays.simplices import Array
+from ..mesh.arrays.simplices import Array, Indices
 from ..mesh.parallel.rows import Sparse, delivered, own_rows, packed
 
 _NO_MEMORY = -5, -7, -13  # MUMPS's codes for that. It gives the same on all ranks.
@@ -29,6 +29,7 @@ class Factor:
     def __init__(self, rows: Sparse, kept: NDArray[np.bool_] | None = None) -> None:
         self.rows, self.kept = rows, np.ones(rows.shape[0]) if kept is None else kept.astype(float)
         self._coarser: Factor | None = None
+        self._beginnings: Indices | None = None
 
     def coarser(self, interpolation: PETSc.Mat) -> "Factor":
         """Return Pᵀ times this, which is found once."""
@@ -38,6 +39,18 @@ class Factor:
             owned, comm = interpolation.local_size[1], interpolation.comm.tompi4py()
             self._coarser = Factor(delivered(local, numbers, owned, comm))
         return self._coarser
+
+    def beginnings(self, interpolation: PETSc.Mat) -> Indices:
+        """Return on all ranks for each column the first coarser vertex that is nearest to a row."""
+        if self._beginnings is None:
+            hats, rows = own_rows(interpolation), self.rows
+            nearest = abs(hats).argmax(axis=1) if hats.shape[0] else np.zeros(0)
+            self._beginnings = firsts = np.full(rows.shape[1], hats.shape[1], dtype=np.int32)
+            np.minimum.at(
+                firsts, rows.indices, np.repeat(nearest.astype(np.int32), np.diff(rows.indptr))
+            )
+            interpolation.comm.tompi4py().Allreduce(MPI.IN_PLACE, firsts, op=MPI.MIN)
+        return self._beginnings
 
     def spread(self, amounts: Array) -> Array:
         """Return the product with an amount for each column."""
@@ -94,12 +107,40 @@ class LowRank:
         return self.left.kept * (self.left.moduli @ (weights @ (weights.T @ sums)))
 
     def coarser(self, interpolation: PETSc.Mat) -> "LowRank":
-        """Return the Galerkin product."""
-        lefts, rights = (
-            [(slot, k.coarser(interpolation)) for slot, k in own] for own in self.sides
+        """Return the Galerkin product, with no more columns than that level has vertices."""
+        weights, sides = self.weights, self.sides
+        if weights.shape[0] > interpolation.size[1]:
+            merged = self._merged(interpolation)
+            weights = Sparse(scipy.sparse.eye_array(merged.shape[1]))
+            factors = {
+                k: Factor(k.rows @ merged, k.kept > 0) for k in {k for own in sides for _, k in own}
+            }
+            sides = tuple([(slot, factors[k]) for slot, k in own] for own in sides)  # type: ignore[assignment]
+        lefts, rights = ([(slot, k.coarser(interpolation)) for slot, k in own] for own in sides)
+        return LowRank(
+            self.row,
+            self.column,
+            lefts[0][1],
+            rights[0][1],
+            weights,
+            self.comm,
+            lefts[1:],
+            rights[1:],
         )
-        return replace(
-            self, left=lefts[0][1], right=rights[0][1], more_left=lefts[1:], more_right=rights[1:]
+
+    def _merged(self, interpolation: PETSc.Mat) -> Sparse:
+        """Return weights that join the columns which begin at one coarser vertex.
+
+        Those of a steady control are then nearly parallel, and their mean stands for them all.
+        """
+        firsts = self.left.beginnings(interpolation)
+        moduli = scipy.sparse.csc_array(abs(self.weights))
+        sizes = self.comm.allreduce(self.left.moduli.T @ self.left.kept) @ moduli
+        used = np.flatnonzero(sizes)
+        known, groups = np.unique(firsts[moduli.indices[moduli.indptr[used]]], return_inverse=True)
+        shares = sizes[used] / np.sqrt(np.bincount(groups, sizes[used] ** 2))[groups]
+        return Sparse(
+            self.weights @ Sparse((shares, (used, groups)), shape=(len(sizes), len(known) + 1))
         )
 
 

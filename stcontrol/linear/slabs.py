@@ -63,8 +63,8 @@ class Block:
         is_same = (rows.shape, columns) == (self.rows.shape, self._columns)
         if is_same:
             ones = np.ones(rows.shape[1])
-            is_same = np.all(abs(rows - self.rows) @ ones <= _ALIKE * (abs(rows) @ ones))
-        return bool(self.comm.allreduce(bool(is_same), op=MPI.LAND))
+            is_same = bool(np.all(abs(rows - self.rows) @ ones <= _ALIKE * (abs(rows) @ ones)))
+        return bool(self.comm.allreduce(is_same, op=MPI.LAND))
 
 
 class Cut(NamedTuple):

@@ -154,14 +154,19 @@ class Broken(Domain):
         return np.asarray(is_on_level & (is_on_level.sum(1, keepdims=True) == self.dimension + 1))
 
     @cached_property
-    def level_faces(self) -> tuple[fd.Function, fd.Function]:
-        """In DG0: (d + 1)/2 on a cell that has such a face, and its centre or else the cell's."""
+    def face_weights(self) -> fd.Function:
+        """In DG0: (d + 1)/2 on a cell that has such a face."""
+        lasts = sum(1 - self.is_after[k].view(np.int8) for k in cell_nodes(self.p1).T)
+        count = self.dimension + 1
+        return field(self.dg0, ((lasts == 1) | (lasts == count)) * count / 2)
+
+    @cached_property
+    def face_centres(self) -> fd.Function:
+        """In DG0: the centre of that face, or else the cell's."""
         (points, cells), count = self.geometry(), self.dimension + 1
-        has_face = self.on_faces.any(axis=1)
-        chosen = self.on_faces | ~has_face[:, None]
+        chosen = self.on_faces | ~self.on_faces.any(axis=1, keepdims=True)
         sums = sum(points[k] * own[:, None] for k, own in zip(cells.T, chosen.T, strict=True))
-        centres = field(self.space((count,), is_cellwise=True), sums / chosen.sum(1, keepdims=True))
-        return field(self.dg0, has_face * count / 2), centres
+        return field(self.space((count,), is_cellwise=True), sums / chosen.sum(1, keepdims=True))
 
     @cached_property
     def mesh_velocity(self) -> Array | None:

@@ -21,7 +21,7 @@ class Repetition:
         self._pairs, self._size, self._comm = pairs, size, domain.comm
 
     def __call__(self, tables: Iterable[Array], width: int, out: Array | None = None) -> Array:
-        """Return so many values for each node of Q, given those of the slab's owned nodes in turn."""
+        """Return so many values for each node of Q, given those of the slab's own in turn."""
         out = np.zeros((self._size, width)) if out is None else out.reshape(-1, width)
         for (nodes, rows), table in zip(self._pairs, tables, strict=True):
             every = np.concatenate(self._comm.allgather(table)) if self._comm.size > 1 else table
@@ -38,7 +38,9 @@ def repeated(domain: Domain, slab: Domain, kind: Kind) -> Repetition:
         ends = len(cell_nodes(slab.p1)) * np.arange(steps + 1)
         spans = [(slice(*k), slice(None)) for k in itertools.pairwise(ends)]
         return Repetition(spans, ends[-1], domain)
-    (nodes, keys, slabs), (own, own_keys, own_slabs) = (_keys(k, kind, step) for k in (domain, slab))
+    (nodes, keys, slabs), (own, own_keys, own_slabs) = (
+        _keys(k, kind, step) for k in (domain, slab)
+    )
     counts = domain.comm.allgather(_size(slab, kind))
     own = own + sum(counts[: domain.comm.rank])
     known = (np.concatenate(domain.comm.allgather(k[own_slabs == 0])) for k in (own_keys, own))
@@ -52,9 +54,9 @@ def repeated(domain: Domain, slab: Domain, kind: Kind) -> Repetition:
 
 
 def _keys(domain: Domain, kind: Kind, step: float) -> tuple[Indices, Indices, Indices]:
-    """Return the owned nodes, a number that follows from the places of their corners, and the slab."""
+    """Return the owned nodes, a number for the places of their corners, and their slabs."""
     corners = np.arange(domain.owned)[:, None] if kind == "vertices" else cell_nodes(domain.p1)
-    nodes = np.arange(len(corners))
+    nodes: Indices = np.arange(len(corners))
     if kind == "facets":
         is_wall = domain.surface("wall")
         corners = domain.on_surface(domain.p1)[is_wall]

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from .feasibility import Infeasible, rule_out
 from .interface import Bounds, System
 from .interior_point import along_the_path, stiffness
 from .iteration import Newton, OutOfSteps, RoundOff
@@ -20,16 +21,14 @@ Search = Callable[[], None]
 """Solves the system with the bounds' term as it stands, from the iterate."""
 
 
-class Infeasible(Exception):
-    """No admissible control meets the bounds. The iterate has the least violation."""
-
-
 def within_bounds(newton: Newton[Any], search: Search) -> None:
     """Run to the end, and leave the multipliers held."""
     system: System = newton.system
     if (bounds := system.bounds) is None:
         return search()
     try:
+        if newton.is_cold and system.control.penalty.count_free():
+            rule_out(newton, bounds, search)
         if bounds.is_idle or not system.control.penalty.count_free():
             bounds.hold(0.0)
             newton.refresh()
@@ -51,6 +50,7 @@ def _enforce(newton: Newton[Any], bounds: Bounds, search: Search) -> None:
             return
         bounds.hold(0.0)
         newton.restart(start)
+        rule_out(newton, bounds, search)
         newton.say("  turning to a penalty on the state's bounds")
         _by_multipliers(newton, bounds, search, has_hope)
     elif newton.error.converged and not newton.keeps_bounds:

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from ..optimality.unknowns import Unknowns
-from .bounded import Infeasible, within_bounds
+from .bounded import within_bounds
 from .descent import descend
+from .feasibility import Infeasible
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
 from .settings import SETTINGS

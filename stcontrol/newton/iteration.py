@@ -225,11 +225,12 @@ class Newton(Generic[S]):
         is_fast = rate < SETTINGS.reuse_rate and self.error.excess * rate**2 <= 1
         is_same = system.bounds is None or system.bounds.is_held
         self._is_settled = is_fast and is_same and self.change < SETTINGS.reuse_change
-        self.record(length, kind, self._iterations)
+        self.record(length, kind)
         return length > 0
 
-    def record(self, length: float, kind: str, iterations: int) -> None:
-        """Note the step that has led to the iterate."""
+    def record(self, length: float, kind: str, iterations: int | None = None) -> None:
+        """Note the step that has led to the iterate. The iterations are by default the last."""
+        iterations = self._iterations if iterations is None else iterations
         sets = self.system.control.penalty.set_sizes(self.system.iterate.z)
         self.history.append(Step(self.error.relative, iterations, length, kind, sets))
         self._report(self)

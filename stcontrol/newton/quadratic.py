@@ -97,7 +97,7 @@ class Program:
         self._worth = worth or float(np.max(gradient**2 / curvatures, initial=0))
         self._first_violation = 1.0
         if limits is not None:
-            self._add(limits.likely)
+            self._add(limits, limits.likely)
             broken = self._largest(limits.excess)
             reach = self._largest(np.abs(limits.change(curvatures**-0.5)))
             self._first_violation = max(broken, SETTINGS.first_violation)
@@ -120,7 +120,7 @@ class Program:
             moves = few.norms(groups.point - before.point) + few.norms(groups.point - y)
             has_moved = (few.groups >= 0) & (moves > SETTINGS.still_norm * few.norms(y))
             has_moved &= (few.mu > 0) | (self._budget is not None)
-            has_rows = limits is not None and self._add(self._broken(y, violation))
+            has_rows = limits is not None and self._add(limits, self._broken(limits, y, violation))
             if has_moved.any() or is_flipped.any() or has_rows:
                 continue
             if limits is None or violation <= limits.tolerance:
@@ -163,7 +163,10 @@ class Program:
         if found is None:
             raise LinearFailure("a quadratic program that has no solution")
         step, self._multipliers = found[0], found[1] * self._worth
-        pressures, self._of_the_rows = self._multipliers[:count], self._multipliers[count + 1 + len(own) :]
+        pressures, self._of_the_rows = (
+            self._multipliers[:count],
+            self._multipliers[count + 1 + len(own) :],
+        )
         y = np.where(pressures > 0, upper, np.where(pressures < 0, lower, start + step[:count]))
         violation = 0.0 if self._multipliers[count] else max(step[count], 0)
         return np.clip(y, lower, upper) + 0.0, violation, self._multipliers[count + 1], pressures
@@ -174,25 +177,27 @@ class Program:
         multipliers = np.zeros(0 if self._limits is None else len(self._limits.excess))
         is_mine = self._owners == self._comm.rank
         multipliers[self._numbers[is_mine]] = own[is_mine]
-        rise = (self._gradient + change / 2) @ step + self._few.cost(y) - self._few.cost(self._start)
+        rise = (
+            (self._gradient + change / 2) @ step + self._few.cost(y) - self._few.cost(self._start)
+        )
         gradient = self._gradient + change + own @ self._rows
-        return Proposal(y, multipliers, eta, gradient, rise, violation, is_infeasible)
+        return Proposal(y, multipliers, eta, gradient, float(rise), violation, is_infeasible)
 
-    def _broken(self, y: Array, violation: float) -> NDArray[np.intp]:
+    def _broken(self, limits: Limits, y: Array, violation: float) -> NDArray[np.intp]:
         """Return some of the limits that y breaks, and that are no rows yet."""
-        assert (limits := self._limits) is not None
         excess = limits.excess + limits.change(y - self._start) - violation
         excess[self._numbers[self._owners == self._comm.rank]] = 0
         broken = np.flatnonzero(excess > limits.tolerance)
         return _worst_of_runs(excess, broken, max(SETTINGS.new_rows, len(y) // 4))
 
-    def _add(self, numbers: NDArray[np.intp]) -> bool:
+    def _add(self, limits: Limits, numbers: NDArray[np.intp]) -> bool:
         """Add these of this rank's limits, and return whether any rank has."""
-        assert (limits := self._limits) is not None
         if not self._comm.allreduce(len(numbers)):
             return False
         owners = np.full(len(numbers), self._comm.rank)
-        parts = self._comm.allgather((limits.rows(numbers), limits.excess[numbers], owners, numbers))
+        parts = self._comm.allgather(
+            (limits.rows(numbers), limits.excess[numbers], owners, numbers)
+        )
         old = self._rows, self._excess, self._owners, self._numbers
         new = map(np.concatenate, zip(old, *parts, strict=True))
         self._rows, self._excess, self._owners, self._numbers = new
@@ -249,7 +254,9 @@ class _Groups(NamedTuple):
         curvature = 0.0
         if roots.any():
             curvature = np.diag(few.measures * roots**2) - (rows * roots).T @ (rows * roots)
-        return cls(point, has_price & (norms == 0), few.extents * units, curvature, rows * has_price)
+        return cls(
+            point, has_price & (norms == 0), few.extents * units, curvature, rows * has_price
+        )
 
 
 def _worst_of_runs(values: Array, numbers: NDArray[np.intp], most: int) -> NDArray[np.intp]:

@@ -154,6 +154,9 @@ class Settings:
     path_steps: int = 120  # A descent that takes more is circling.
     restart_gap: float = 1e-2  # Of J. The descent needs room at the state's bounds too.
     hopeless: float = 1e4  # A control that raises J so many times is none that anyone wants.
+    corner_steps: int = 4  # Frank and Wolfe's method ends in one or two, or else is slow.
+    corner_gap: float = 0.01  # Of φ. Then the violation is within half a per cent of the least.
+    hopeful: float = 3  # With so many times φ left to gain, the bounds may well be kept.
     penalty_rise: float = 10  # Newton's method follows a larger rise only with many steps.
     fast_fall: float = 0.01  # If the squared violation falls to this share, γ is large enough.
     stuck: float = 0.8  # If it keeps this share as γ rises, it is about the least.

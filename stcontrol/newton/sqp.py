@@ -2,8 +2,8 @@
 
 That is sequential quadratic programming. After a step the state, and a control on the cells, are
 corrected for the new y, so that J plus a price for the violation judges it. Such a control enters
-a budget by its spending, which is one more unknown. Beside it the state's bounds are left to
-`correct`, since they may be active at any number of nodes.
+a budget by its `spending`. Beside it the state's bounds are left to `correct`, since they may be
+active at any number of nodes.
 """
 
 import math
@@ -18,12 +18,13 @@ from ..errors import LinearFailure
 from ..optimality.constraints.budget import spent
 from ..optimality.controls.few import Few
 from ..optimality.unknowns import Array, Unknowns
-from .bounded import Infeasible
+from .feasibility import Infeasible
 from .interface import Condensed, System
 from .iteration import Newton, RoundOff
 from .quadratic import Limits, Program, Proposal
 from .settings import SETTINGS
-from .true_states import state_for
+from .spending import by_the_price
+from .true_states import finds_the_state
 
 
 class Point(NamedTuple):
@@ -38,7 +39,8 @@ class Point(NamedTuple):
         """Return a point on the way to another."""
         if share == 1:
             return other
-        return Point(*(a + share * (b - a) for a, b in zip(self, other, strict=True)))
+        pairs: Any = zip(self, other, strict=True)
+        return Point(*(a + share * (b - a) for a, b in pairs))
 
 
 class Merit(NamedTuple):
@@ -56,7 +58,7 @@ class Sequence:
         system: System = newton.system
         self._newton, self._system, self._pieces, self._correct = newton, system, pieces, correct
         self._few = few = Few.of(system.stated_control.penalty, pieces)
-        self._has_field = system.control.penalty.count_free() > np.sum(few.lower < few.upper)
+        self._has_field = system.control.penalty.count_free() > int(np.sum(few.lower < few.upper))
         self._is_linear = system.is_linear and not self._has_field
         self._is_quadratic = self._is_linear and system.lagrangian.is_quadratic
         self._bounds = None if self._has_field else system.bounds
@@ -66,7 +68,7 @@ class Sequence:
         self._aim = system.budget and system.budget.limit * (1 - newton.test.rtol)
 
     def run(self) -> bool:
-        """Return whether it has reached a solution. Afterwards the control is a projection again."""
+        """Return whether it has reached a solution. Afterwards y is a projection again."""
         system, newton = self._system, self._newton
         y = system.first_amplitudes() if len(self._few.measures) else None
         if y is None:  # A small ρ makes the projection of a rough p̄ useless.
@@ -169,9 +171,10 @@ class Sequence:
             given = bounds.excess(u) / ranges, scales, bounds.nodes, loads
             limits = Limits.of(model.responses, *given, newton.test.violation)
         if shares_the_budget := self._has_field and system.budget is not None:
-            answer, coupling, spending, slope = self._by_the_price(model, start)
-            few, y = few.with_spending(), np.append(y, spending)
-            gradient, coupling = np.append(gradient, -start.eta), np.append(coupling, -1)
+            answer, means, total, slope = by_the_price(system, model, start.eta, self._aim or 0)
+            coupling = np.append(few.measures * self._shared(means), -1)
+            few, y = few.with_spending(), np.append(y, max(total - few.spending(y).sum(), 0))
+            gradient = np.append(gradient, -start.eta)
             hessian = np.pad(hessian, (0, 1)) + np.outer(coupling, coupling) / slope
         program = Program(few, y, gradient, hessian, system.magnitude, limits, self._aim)
         found = program.solve(start.eta)
@@ -190,34 +193,6 @@ class Sequence:
         if shares_the_budget:
             direction = direction + (eta - start.eta) * answer
         return found, Point(start.values + direction, y, density, eta)
-
-    def _by_the_price(self, model: Condensed, start: Point) -> tuple[Array, Array, float, float]:
-        """Return how (u, p) and y's gradient follow η, the field's spending, and how that falls.
-
-        The spending is nearer to a power of η than to a line, so the slope is that of the secant
-        to where this power meets the budget.
-        """
-        system, at = self._system, self._system.iterate
-        control, penalty = system.control, system.control.penalty
-        signs = penalty.subgradient(at.p_mean, at.z)
-        change = -at.control.response(signs)
-        answer = model.solve(control.rows(change))
-        means = control.change(answer)
-        slope = -penalty.inner(signs, change - at.control.response(means))
-        total, rise = spent(penalty, at.z), SETTINGS.budget_rise
-        spending, miss = total - self._few.spending(start.y).sum(), total - self._aim
-        # J's mean gain for a unit of z, times the share that is too much.
-        guess = max(system.scale, system.magnitude) / (total or self._aim) * abs(miss) / self._aim
-        if not start.eta:
-            wanted = max(miss / slope if slope > 0 else 0, min(guess, guess * self._aim / total) / rise) if miss > 0 else 0
-        elif slope > 0 and total:
-            power = math.log(total / self._aim) * total / (slope * start.eta)
-            wanted = start.eta * math.exp(np.clip(power, -math.log(rise), math.log(rise)))
-        else:
-            wanted = start.eta * (rise if miss > 0 else 1 / rise)
-        if wanted != start.eta and abs(miss) > SETTINGS.far * self._aim or slope <= 0:
-            slope = abs(miss / (wanted - start.eta)) if wanted != start.eta else self._aim / guess
-        return answer, self._few.measures * self._shared(means), max(spending, 0), slope
 
     def _search(self, start: Point, end: Point, found: Proposal) -> float:
         """Backtrack until the merit is below the largest of its last values."""
@@ -249,7 +224,9 @@ class Sequence:
         with suppress(LinearFailure):
             while not self._has_field and math.isfinite(newton.error.excess):
                 change = self._linearised().solve(-newton.residual, with_adjoint=False)
-                if (size := newton.size(change)) <= SETTINGS.corrected * step or newton.error.converged:
+                if (
+                    size := newton.size(change)
+                ) <= SETTINGS.corrected * step or newton.error.converged:
                     return self._merit(system.iterate.u + Unknowns.of(change).state)
                 if not size < most:
                     break
@@ -260,13 +237,9 @@ class Sequence:
     def _by_solving(self) -> Merit | None:
         """Solve for the state of y, and for a control on the cells."""
         newton, system = self._newton, self._system
-        if system.is_causal and not self._has_field:
-            u, time, last = state_for(system, system.iterate.z)
-            newton.refresh(Unknowns(u, system.iterate.p).array())
-            return self._merit(u) if time == last else None
-        with system.without_amplitudes(), suppress(RoundOff):
-            self._correct()
-        is_found = newton.keeps_bounds if self._has_field else newton.error.converged
+        with system.without_amplitudes():
+            is_found = finds_the_state(newton, self._correct)
+        is_found &= not self._has_field or newton.keeps_bounds
         return self._merit(system.iterate.u) if is_found else None
 
     def _merit(self, u: Array) -> Merit:

@@ -67,6 +67,18 @@ def marched(newton: Newton[Any], z: Array, earlier: Array | None = None) -> Arra
     return u
 
 
+def finds_the_state(newton: Newton[Any], search: Callable[[], None]) -> bool:
+    """Return whether the iterate could be given a true state: by a sweep, or else by `search`."""
+    system: System = newton.system
+    if system.is_causal and not system.control.penalty.count_free():
+        u, time, last = state_for(system, system.iterate.z)
+        newton.refresh(Unknowns(u, system.iterate.p).array())
+        return time == last
+    with suppress(RoundOff):
+        search()
+    return newton.error.converged
+
+
 def find_state(newton: Newton[Any]) -> Array | None:
     """Run plain steps from the marched state of the control that is nearest to zero.
 

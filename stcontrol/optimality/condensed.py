@@ -35,15 +35,19 @@ def are_slabs_best(system: System, columns: int) -> bool:
 
 
 class BySlabs:
-    """A triangular K, given its `matrix` with the adjoint's rows times `weight`. The share that is `kept` of C counts."""
+    """A triangular K, whose adjoint's rows have this `weight`. A share of C is `kept`."""
 
     @phase("slabs")
     def __init__(self, system: System, matrix: PETSc.Mat, weight: float, kept: float) -> None:
         self._system, domain = system, system.domain
-        count, layers = system.problem.components, np.zeros(domain.owned)
+        count, layers = system.problem.components, np.zeros(domain.owned, dtype=int)
         steps, axes = 1, domain.dimension + 1
         if isinstance(domain, Broken):
-            layers, steps, axes = domain.layer[: domain.owned], len(domain.levels) - 1, axes - 1
+            layers, steps, axes = (
+                domain.layer[: domain.owned].astype(int),
+                len(domain.levels) - 1,
+                axes - 1,
+            )
         self._starts = starts = count * np.searchsorted(layers, 2 * np.arange(steps + 1))
         state, curvature, adjoint = blocks_of(matrix, weight, has_own=not system.is_variational)
         loads, mixed = system.control.operator.few_columns(with_mixed=bool(kept))
@@ -89,7 +93,9 @@ class BySlabs:
 class ByMultigrid:
     """Any K, by its own solver. Each unknown costs a solve."""
 
-    def __init__(self, system: System, jacobian: Any, weight: float, kept: float, pieces: Any) -> None:
+    def __init__(
+        self, system: System, jacobian: Any, weight: float, kept: float, pieces: Any
+    ) -> None:
         self._jacobian, self._is_set_up, self.iterations = jacobian, False, 0
         control, comm = system.control, system.comm
         count = comm.allreduce(len(pieces))

@@ -266,9 +266,7 @@ class Jacobian:
                 lefts.append((slots.adjoint, Factor(weight * scale * rows, free.adjoint)))
                 rights.append((slots.state, Factor(scale * rows, free.state)))
             scaled = weights / self._forces[c]
-            self.terms.append(
-                LowRank(row, column, left, right, scaled, system.comm, lefts, rights)
-            )
+            self.terms.append(LowRank(row, column, left, right, scaled, system.comm, lefts, rights))
 
     def _free(self, component: int) -> Unknowns:
         return Unknowns.of(~self._system.pinned[component :: self._count])

@@ -84,11 +84,13 @@ def on_levels(domain: Domain, value: Expr) -> Expr:
     """
     if not (isinstance(domain, Broken) and is_lumped(domain)):
         return value
-    weights, centres = domain.level_faces
+    if is_cellwise(value) and not _linear_fields(value):
+        return domain.face_weights * plain(value)
+    centres = domain.face_centres
     fields = {w: at(w, centres) for w in _linear_fields(value)}
     *x, _ = centres
     coordinates = {SpatialCoordinate(domain.mesh): ufl.as_vector([*x, domain.t])}
-    return weights * ufl.replace(plain(value), fields | coordinates)
+    return domain.face_weights * ufl.replace(plain(value), fields | coordinates)
 
 
 def on_prisms(domain: Domain, value: Expr) -> fd.Function:

@@ -287,7 +287,11 @@ class System:
         pieces = operator.few_pieces
         others = penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free()
         is_many = self.comm.allreduce(len(pieces)) > MOST_UNKNOWNS
-        return None if is_many or others == penalty.count_free() or (others and self.bounds) else pieces
+        return (
+            None
+            if is_many or others == penalty.count_free() or (others and self.bounds)
+            else pieces
+        )
 
     @property
     def is_a_program(self) -> bool:

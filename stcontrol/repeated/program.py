@@ -58,15 +58,16 @@ def solve_repeated(
     """
     kept, found = _kept(domain), None
     with suppress(InputError, LinearFailure):
-        if start := _prepared(problem, domain, kept):
-            assert kept.slabs is not None
-            found = _optimum(kept.slabs, start[0], problem, rtol)
+        if (initial := _prepared(problem, domain, kept)) is not None and kept.slabs:
+            found = _optimum(kept.slabs, initial, problem, rtol)
     slabs = kept.slabs
     if not (found and slabs and (is_one_of_many or slabs.system.space.dim() < 2 * _SMALL_SLAB)):
         kept.forget()
     if not (found and slabs):
         return None
-    step = Step(found.residual, slabs.iterations, 1.0, "semismooth", found.penalty.set_sizes(found.y))
+    step = Step(
+        found.residual, slabs.iterations, 1.0, "semismooth", found.penalty.set_sizes(found.y)
+    )
     log.mesh(1, 1, domain.p1.dim())
     log.step(domain.p1.dim(), 1, step)
     solution = solution_on(domain, problem, slabs, found, step)
@@ -75,7 +76,7 @@ def solve_repeated(
     return solution
 
 
-def _prepared(problem: Problem, domain: Domain, kept: _Kept) -> tuple[Array] | None:
+def _prepared(problem: Problem, domain: Domain, kept: _Kept) -> Array | None:
     """Let the slabs that are kept be this problem's, and return u₀ at their first level."""
     data = steady_data(problem, domain)
     if domain.anywhere(data is None) or (mesh := first_slab(domain)) is None:
@@ -95,20 +96,20 @@ def _prepared(problem: Problem, domain: Domain, kept: _Kept) -> tuple[Array] | N
     return _initial(system.coefficients.components, kept.slabs)
 
 
-def _initial(components: list[Component], slabs: Slabs) -> tuple[Array] | None:
+def _initial(components: list[Component], slabs: Slabs) -> Array:
     for c in components if slabs.system.bounds else ():
         check_datum(c, limits_of(c), "initial", c.domain.facets("start")[1], c.nodal_initial)
     values = by_node([c.first_values + c.nodal_offset for c in components])
-    return (values[: len(values) // 2],)
+    return values[: len(values) // 2]
 
 
 def _optimum(slabs: Slabs, initial: Array, problem: Problem, rtol: float) -> Optimum | None:
     """Solve the quadratic program, and then the adjoint equation."""
     system, intervals, few = slabs.system, slabs.intervals, slabs.intervals.few
-    start, budget = np.clip(0.0, few.lower, few.upper), None
-    if problem.budget is not None:
-        if few.spending(start).sum() > (budget := float(problem.budget) * (1 - rtol)):
-            return None
+    start = np.clip(0.0, few.lower, few.upper)
+    budget = None if problem.budget is None else float(problem.budget) * (1 - rtol)
+    if budget is not None and few.spending(start).sum() > budget:
+        return None
     free = slabs.free_state(initial)
 
     def state(y: Array) -> Array:
@@ -133,7 +134,8 @@ def _optimum(slabs: Slabs, initial: Array, problem: Problem, rtol: float) -> Opt
         return None
     penalty = replace(few, mu=few.mu + found.budget).penalty()
     given = found.y, slopes / few.measures, penalty, found.budget, float(prices @ found.y)
-    return Optimum(initial, *slabs.unknowns(v, p), pulls / system.sizes, *given, residual)
+    u, p = slabs.unknowns(v, p)
+    return Optimum(initial, u, p, pulls / system.sizes, *given, residual)
 
 
 def _limits(slabs: Slabs, v: Array, rtol: float) -> tuple[Limits | None, Callable[[Array], Array]]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import firedrake as fd
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.phases import phase
 from ..mesh.domain import Domain
 from ..mesh.functions import field, is_facetwise, with_components
-from ..mesh.repetition import repeated
+from ..mesh.repetition import Kind, repeated
 from ..mesh.snapshot import anchor
 from ..optimality.controls.penalty import Penalty
 from ..optimality.result import solution_of
@@ -42,7 +42,9 @@ class Optimum(NamedTuple):
 
 
 @phase("result")
-def solution_on(domain: Domain, problem: Problem, slabs: Slabs, at: Optimum, step: Step) -> Solution:
+def solution_on(
+    domain: Domain, problem: Problem, slabs: Slabs, at: Optimum, step: Step
+) -> Solution:
     """Return the Solution of the first slab's system, with the fields and numbers of all slabs."""
     system, few = slabs.system, slabs.intervals.few
     first = solution_of(system, True, at.residual, [step])
@@ -52,7 +54,7 @@ def solution_on(domain: Domain, problem: Problem, slabs: Slabs, at: Optimum, ste
     for name, function in fields.items():
         anchor(function, domain.snapshot).rename(name)
     costs = list(slabs.costs(at.u, exactly=True))
-    terms = dict(zip(system.objective.names, costs, strict=True))
+    terms: dict[str, Any] = dict(zip(system.objective.names, costs, strict=True))
     terms |= {"rho": few.measures @ (few.rho * at.y**2) / 2, "mu": few.mu @ few.spending(at.y)}
     terms |= {"linear_cost": at.linear_cost} if "linear_cost" in first.terms else {}
     shared = dict(first.parameters)
@@ -75,7 +77,9 @@ def solution_on(domain: Domain, problem: Problem, slabs: Slabs, at: Optimum, ste
     )
 
 
-def _at_the_vertices(domain: Domain, slabs: Slabs, at: Optimum) -> Iterator[tuple[str, fd.Function]]:
+def _at_the_vertices(
+    domain: Domain, slabs: Slabs, at: Optimum
+) -> Iterator[tuple[str, fd.Function]]:
     """Yield the fields in P1, as `optimality.result` has them."""
     system, k = slabs.system, slabs.system.coefficients
     slab, count = system.domain, system.problem.components
@@ -87,10 +91,15 @@ def _at_the_vertices(domain: Domain, slabs: Slabs, at: Optimum) -> Iterator[tupl
         tables[:, places] = levels.reshape(len(levels), len(places), width)
         return field(with_components(domain.p1, width), spread(iter(tables), width))
 
-    (u_after, u_before), (p_after, p_before) = (np.hsplit(own, 2) for own in (at.u + k.nodal_offset, at.p))
+    (u_after, u_before), (p_after, p_before) = (
+        np.hsplit(own, 2) for own in (at.u + k.nodal_offset, at.p)
+    )
     state = np.vstack([at.initial, u_before])
     adjoint = np.vstack([p_after, p_before[-1:]])
-    jumps = np.vstack([u_after, u_before[-1:]]) - state, adjoint - np.vstack([p_after[:1], p_before])
+    jumps = (
+        np.vstack([u_after, u_before[-1:]]) - state,
+        adjoint - np.vstack([p_after[:1], p_before]),
+    )
     target, _ = np.split(by_node([c.whole_target for c in k.components]), 2)
     yield "state", function(state)
     yield "adjoint", function(adjoint)
@@ -104,32 +113,45 @@ def _at_the_vertices(domain: Domain, slabs: Slabs, at: Optimum) -> Iterator[tupl
 
 def _controls(domain: Domain, slabs: Slabs, at: Optimum, first: Solution) -> Iterator[OneControl]:
     """Yield the result of each control."""
-    intervals, operator, measures = slabs.intervals, slabs.system.control.operator, at.penalty.measures
-    sets, subgradient = set_numbers(at.y, at.penalty.bounds), at.penalty.subgradient(at.p_mean, at.y)
+    intervals, operator, measures = (
+        slabs.intervals,
+        slabs.system.control.operator,
+        at.penalty.measures,
+    )
+    sets, subgradient = (
+        set_numbers(at.y, at.penalty.bounds),
+        at.penalty.subgradient(at.p_mean, at.y),
+    )
     numbers = np.arange(len(operator.measures))
     for number in range(len(first.controls)):
         own = [i for i, k in enumerate(operator.parts) if k.number == number]
-        times, whole = intervals.times[own[0]], slice(intervals.parts[own[0]].start, intervals.parts[own[-1]].stop)
+        times, whole = (
+            intervals.times[own[0]],
+            slice(intervals.parts[own[0]].start, intervals.parts[own[-1]].stop),
+        )
         tables = (
             [k[intervals.parts[i]].reshape(len(times) - 1, -1).astype(float) for i in own]
             for k in (at.y, sets)
         )
         schedule = Schedule(times.copy(), *(np.stack(k, -1) if own[1:] else k[0] for k in tables))
         pieces = np.unique(intervals.piece[whole])
-        shapes = [operator.functions(operator.field(1.0 * (numbers == j), "show"))[number] for j in pieces]
+        shapes = [
+            operator.functions(operator.field(1.0 * (numbers == j), "show"))[number] for j in pieces
+        ]
         fields = []
         for name, values in ("control", at.y), ("subgradient", subgradient):
             fields.append(_on_simplices(domain, shapes, intervals.by_slab(values)[:, pieces]))
             anchor(fields[-1], domain.snapshot).rename(name)
         support = float(measures[whole] @ (at.y[whole] != 0) / measures[whole].sum())
         parameters = first._several[number].parameters if first._several else {}
-        yield OneControl(*fields, None, schedule, support, parameters)
+        yield OneControl(fields[0], fields[1], None, schedule, support, parameters)
 
 
 def _on_simplices(domain: Domain, shapes: list[fd.Function], weights: Array) -> fd.Function:
     """Return the Function that is in each slab a weighted sum of some on the first."""
     like = shapes[0]
-    kind, space = ("facets", domain.trace) if is_facetwise(like) else ("cells", domain.dg0)
+    kind: Kind = "facets" if is_facetwise(like) else "cells"
+    space = domain.trace if is_facetwise(like) else domain.dg0
     spread = repeated(domain, Domain.of(like.function_space().mesh()), kind)
     width = math.prod(like.ufl_shape)
     table = np.array([k.dat.data_ro.ravel() for k in shapes])

@@ -1,6 +1,7 @@
 """The amplitudes of all intervals, given the control of one slab."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,30 +29,30 @@ class Intervals:
     parts: list[slice]
 
     @classmethod
-    def of(cls, problem: Problem, system: System, domain: Domain, levels: Array) -> "Intervals | None":
+    def of(
+        cls, problem: Problem, system: System, domain: Domain, levels: Array
+    ) -> "Intervals | None":
         """Return those on a mesh with these levels, if all intervals end at one."""
-        own, columns, times, parts = Few.of(system.control.penalty, slice(None)), [], [], []
-        groups, extents, pieces = [], [], 0
+        own, pieces = Few.of(system.control.penalty, slice(None)), 0
+        columns, extents, times, parts = list[Any](), list[Array](), list[Array](), list[slice]()
         for part in system.control.operator.parts:
-            control, count = controls(problem)[part.number], part.operator.shape[1]
-            times.append(ends := interval_ends(control.steps, domain, levels))  # type: ignore[attr-defined]
+            control: Any = controls(problem)[part.number]
+            times.append(ends := interval_ends(control.steps, domain, levels))
             slabs = np.searchsorted(levels, ends - domain.slack)
             if np.abs(levels[slabs] - ends).max() > domain.slack or not np.diff(slabs).all():
                 return None
-            interval, piece = np.indices((len(ends) - 1, count)).reshape(2, -1)
-            start, piece = parts[-1].stop if parts else 0, pieces + piece
-            parts.append(slice(start, start + len(piece)))
-            columns.append([piece, slabs[interval], slabs[interval + 1]])
+            interval, shape = np.indices((len(ends) - 1, len(control.shapes))).reshape(2, -1)
+            start, piece = parts[-1].stop if parts else 0, pieces + shape
             is_by_time = sparsity_of(problem, control) == "time"
-            first = max((k.max() + 1 for k in groups), default=0)
-            numbers = first + (interval if is_by_time else piece - pieces)
-            groups.append(np.where(own.groups[piece] < 0, -1, numbers))
+            group = np.where(own.groups[piece] < 0, -1, start + (interval if is_by_time else shape))
+            parts.append(slice(start, start + len(piece)))
+            columns.append([piece, slabs[interval], slabs[interval + 1], group])
             extents.append(np.sqrt(np.diff(ends))[interval] if is_by_time else own.extents[piece])
-            pieces += count
-        piece, first, last = np.hstack(columns)
-        few = replace(own, **{k.name: getattr(own, k.name)[piece] for k in fields(own)[1:]})
-        given = {"groups": np.concatenate(groups), "extents": np.concatenate(extents)}
-        return cls(piece, first, last, replace(few, measures=levels[last] - levels[first], **given), times, parts)
+            pieces += len(control.shapes)
+        piece, first, last, groups = np.hstack(columns)
+        few = replace(own.of_pieces(piece), groups=groups, extents=np.concatenate(extents))
+        few = replace(few, measures=levels[last] - levels[first])
+        return cls(piece, first, last, few, times, parts)
 
     def by_slab(self, y: Array) -> Array:
         """Return the control of each slab."""

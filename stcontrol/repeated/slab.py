@@ -71,7 +71,7 @@ class Slabs:
         self.responses: Any = None
 
     def free_state(self, initial: Array) -> Array:
-        """Return v for y = 0, given u₀ at the first level. The first call finds the responses too."""
+        """Return v for y = 0, given u₀. The first call finds the responses too."""
         rights = self._state_loads(initial)
         if self.responses is not None:
             return np.concatenate(list(self._sweeps.forward(rights[:, None])))
@@ -99,7 +99,7 @@ class Slabs:
 
     def adjoint(self, loads: Array) -> Array:
         """Return p for these right sides."""
-        return np.concatenate(self._sweeps.backward(loads[:, None]))
+        return np.concatenate(self._sweeps.backward(list(loads[:, None])))
 
     def means(self, p: Array) -> Array:
         """Return Bᵀp for each amplitude, on all ranks."""
@@ -140,8 +140,12 @@ class Slabs:
         assert k.stored_heat is not None
         before = np.tile((k.nodal_offset + self._cold)[half:], (self.steps, 1))
         before[0] = initial
-        rights = np.tile(-Unknowns.of(self.system.cold_residual).state / self._forces, (self.steps, 1))
-        rights[:, :half] += self._masses * (before - (k.nodal_offset + k.stored_heat.initial)[:half])
+        rights = np.tile(
+            -Unknowns.of(self.system.cold_residual).state / self._forces, (self.steps, 1)
+        )
+        rights[:, :half] += self._masses * (
+            before - (k.nodal_offset + k.stored_heat.initial)[:half]
+        )
         return rights
 
     def _final_curvature(self, count: int) -> Sparse:

@@ -64,7 +64,7 @@ class Ode:
     def __init__(self, n=20, rho=1e-3, mu=2e-3, bounds=(-4.0, 5.0), c=1.0):
         self.h, self.c, self.target = 1 / n, c, np.sin(7 * np.arange(1, n + 1) / n)
         penalty = Penalty(self.comm, np.full(n // 2, 2 / n), rho, mu, bounds)
-        self.bounds = self.budget = None
+        self.bounds = self.budget = self.few_pieces = None
         self.control, self.lagrangian = Control(Steps(self.h), penalty), self
         self.step = np.eye(n) - np.eye(n, k=-1)
         self.load = Unknowns(0.0, -self.h * self.target).array()

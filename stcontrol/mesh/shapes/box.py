@@ -15,6 +15,7 @@ from ...backend.numbering import cell_nodes, owned_cells
 from ...errors import InputError
 from ...progress import building
 from ...ranks import checked_comm, together
+from ..broken import levels_of
 from ..capacity import check_capacity
 from ..domain import Domain, once_per_mesh
 from .kuhn import kuhn_arrays
@@ -69,6 +70,7 @@ class Box:
         volumes = np.broadcast_to(domain.lengths.prod() / self.cells, owned_cells(domain.mesh))
         domain.remember(self, find_box)
         domain.remember(self, box_of)
+        domain.remember(axes[-1], levels_of)
         domain.remember(volumes, Domain.cell_volumes)  # That spares a kernel.
         domain.remember(float(self.steps[-1]), Domain.longest_time_step)
         domain.remember(float(self.steps[:-1].max()), Domain.longest_space_step)

@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...progress import building
 from ...ranks import are_same_ranks, checked_comm, large, on_first_rank, together, warn
 from ..arrays.simplices import Array, Indices, Simplices, single_slack
+from ..broken import levels_of
 from ..capacity import check_capacity
 from ..domain import Domain, once_per_mesh
 from ..files.read import read_simplices
@@ -67,6 +68,7 @@ class Cylinder:
         base = large(comm).bcast(self.sections[-1].arrays)
         domain = Domain.of(prism_mesh(base, self.times, comm))
         domain.remember(self, cylinder_of)
+        domain.remember(np.array(self.times), levels_of)
         return domain
 
 

@@ -48,7 +48,9 @@ def least_change(loads: Any, is_free: NDArray[np.bool_], wanted: Array, comm: MP
     loads = scipy.sparse.diags_array(1.0 * is_free) @ loads
     gram = comm.allreduce(loads.T @ loads)
     sizes = np.where(gram.diagonal() > 0, gram.diagonal(), 1)
-    factors = scipy.sparse.linalg.splu((gram + scipy.sparse.diags_array(_DEPENDENT * sizes)).tocsc())
+    factors = scipy.sparse.linalg.splu(
+        (gram + scipy.sparse.diags_array(_DEPENDENT * sizes)).tocsc()
+    )
     return np.asarray(loads @ factors.solve(wanted))
 
 
@@ -81,8 +83,15 @@ class Few:
     def with_spending(self) -> "Few":
         """Add an unknown that has no cost, and counts in the budget as it is."""
         last = 1.0, 0.0, 0.0, 0.0, np.inf, -1, 0.0
-        pairs = zip(fields(self)[1:], last, strict=True)
-        return replace(self, **{k.name: np.append(getattr(self, k.name), v) for k, v in pairs})
+        return Few(self.comm, *(np.append(a, b) for a, b in zip(self._arrays, last, strict=True)))
+
+    def of_pieces(self, pieces: Any) -> "Few":
+        """Return that of some of its unknowns, which may repeat."""
+        return Few(self.comm, *(k[pieces] for k in self._arrays))
+
+    @property
+    def _arrays(self) -> list[Any]:
+        return [getattr(self, k.name) for k in fields(self)[1:]]
 
     def cost(self, y: Array) -> float:
         """Return the penalty."""

@@ -182,8 +182,8 @@ class Joined:
 
     def few_columns(self, *, with_mixed: bool = False) -> tuple[Sparse, Sparse | None]:
         """Return the owned rows of B for those, and of Cᵀ if that is wanted and not zero."""
-        pairs = zip(self.parts, self._present, strict=True)
-        pairs = [(k, now) for k, now in pairs if k.operator.times is not None]
+        every = zip(self.parts, self._present, strict=True)
+        pairs = [(k, now) for k, now in every if k.operator.times is not None]
         units = np.eye(self._count)[:, :, None]
         loads = [_at_nodes(_basis(k.operator, now, None), units[k.component]) for k, now in pairs]
         if not (with_mixed and self.varies):

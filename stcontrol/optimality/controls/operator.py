@@ -32,6 +32,8 @@ from ..unknowns import Array
 from .grouping import Grouping, grouped
 from .penalty import Piecewise, RankOne
 
+_PARTS = 4  # The entries of all cells at once would take several times the memory of their sums.
+
 Shares = Callable[[Any], Array]
 """Gives for some simplices the weight of each of their vertices."""
 
@@ -352,11 +354,13 @@ class LocalOperator(Carried):
 
     def columns(self, z: Array, groups: Indices, count: int, shares: Shares) -> Sparse:
         """Return the owned rows of B z, with a column for each group of pieces."""
-        chosen = np.flatnonzero(z)
-        numbers = global_numbers(self.domain)
-        loads = (z * self.measures)[chosen, None] * shares(chosen)
-        places = self.loaded[chosen].ravel(), np.repeat(groups[chosen], loads.shape[1])
-        rows = Sparse((loads.ravel(), places), shape=(len(numbers), count))
+        numbers, every = global_numbers(self.domain), np.flatnonzero(z)
+        rows = Sparse((len(numbers), count))
+        for chosen in np.array_split(every, _PARTS):
+            loads = (z[chosen] * self.measures[chosen])[:, None] * shares(chosen)
+            columns = np.repeat(groups[chosen].astype(numbers.dtype), loads.shape[1])
+            places = self.loaded[chosen].ravel(), columns
+            rows += Sparse((loads.ravel(), places), shape=rows.shape)
         return delivered(rows, numbers, self.domain.owned, self.domain.comm)
 
     def carried(self, source: Operator, z: Array) -> Array:
