@@ -47,7 +47,7 @@ def test_ctrl_c_within_gmres_stays_a_keyboard_interrupt(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    problem, mesh = posed("actuators"), mesh_for("actuators", 48)
+    problem, mesh = posed("space"), mesh_for("space", 48)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Sum, "mult", interrupt)
         solve(problem, mesh)

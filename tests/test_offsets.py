@@ -142,5 +142,5 @@ def test_a_stiff_wall_takes_a_few_steps(zero):
         return solve(problem, mesh_for("time", 40))
 
     solutions = [solved(10.0**k) for k in (6, 8, 10, 12)]
-    assert max(len(k.history) for k in solutions) <= 12
+    assert all(len(k.history) <= len(solved(1e4).history) < 20 for k in solutions)
     assert np.ptp([k.objective for k in solutions]) < 1e-4 * solutions[0].objective

@@ -30,7 +30,7 @@ from .constraints.limits import within_limits
 from .constraints.state_bounds import StateBounds
 from .controls.barrier import Barrier, barrier_for
 from .controls.control import Control
-from .controls.few import MOST_UNKNOWNS, Schedule, least_change, resampled
+from .controls.few import Schedule, least_change, resampled
 from .controls.joined import weight_of
 from .controls.penalty import Linearised, Penalty
 from .costs.objective import Objective
@@ -47,6 +47,7 @@ from .windows import Windows
 _LONG = 2
 # A J below this share of that for the offset is as good as zero, whatever its own error.
 _NEGLIGIBLE = 1e-8
+_SAME = 1e-11  # Amplitudes so near their projection take it, as they would on a restart.
 
 
 def unknowns_in(value: Expr) -> Unknowns:
@@ -282,16 +283,11 @@ class System:
     @property
     def few_pieces(self) -> Indices | None:
         operator, penalty = self.control.operator, self.control.penalty
-        if not any(k.operator.times is not None for k in operator.parts):
+        if not operator.few:
             return None
         pieces = operator.few_pieces
         others = penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free()
-        is_many = self.comm.allreduce(len(pieces)) > MOST_UNKNOWNS
-        return (
-            None
-            if is_many or others == penalty.count_free() or (others and self.bounds)
-            else pieces
-        )
+        return None if others == penalty.count_free() or (others and self.bounds) else pieces
 
     @property
     def is_a_program(self) -> bool:
@@ -302,8 +298,8 @@ class System:
         return self.is_linear and self.objective.is_quadratic
 
     def first_amplitudes(self) -> Array | None:
-        parts = [k.operator for k in self.control.operator.parts if k.operator.times is not None]
-        return resampled(self.schedules, parts)
+        parts = [k.operator for k in self.control.operator.few]
+        return None if any(k.times is None for k in parts) else resampled(self.schedules, parts)
 
     def hold_amplitudes(self, pieces: Indices, y: Array) -> None:
         self._held = pieces, y[: len(pieces)]
@@ -311,7 +307,9 @@ class System:
     def release_amplitudes(self) -> None:
         self._held, at = None, self.iterate
         self.schedules = self.control.operator.tables(at.z)
-        self.hold(self.control.penalty.linearised(at.p_mean)._replace(z=at.z))
+        projected = self.control.penalty.linearised(at.p_mean)
+        is_same = self.domain.largest(projected.z - at.z) <= _SAME * self.domain.largest(at.z)
+        self.hold(projected if is_same else projected._replace(z=at.z))
 
     @contextmanager
     def without_amplitudes(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """The equations of one slab, which stand for those of all.
 
 The unknown v of a slab is u less the cold start of the first. With the matrix A of that, the
-masses m of the jump, and the residual r of the cold start,
+masses m of the jump, and the residual r of the cold start for q = 0,
 
     A vₛ = B qₛ − r + m (u⁻ − u₀),      Aᵀ pₛ = j′(vₛ) + λₛ + m pₛ₊₁,
 
@@ -52,6 +52,8 @@ class Slabs:
         self._free = free = ~Unknowns.of(system.pinned).state
         self._sizes, self._forces = (np.full(len(free), k) for k in (system.sizes, system.forces))
         self._cold, self._half = Unknowns.of(system.cold_start).state, len(free) // 2
+        force = free * system.control.operator.load(system.iterate.z)
+        self._rest = -(Unknowns.of(system.cold_residual).state + force) / self._forces
         jacobian = Jacobian(system, {})
         state, curvature, _ = blocks_of(jacobian.assemble(), 1.0)
         jacobian.free()
@@ -140,12 +142,9 @@ class Slabs:
         assert k.stored_heat is not None
         before = np.tile((k.nodal_offset + self._cold)[half:], (self.steps, 1))
         before[0] = initial
-        rights = np.tile(
-            -Unknowns.of(self.system.cold_residual).state / self._forces, (self.steps, 1)
-        )
-        rights[:, :half] += self._masses * (
-            before - (k.nodal_offset + k.stored_heat.initial)[:half]
-        )
+        first = (k.nodal_offset + k.stored_heat.initial)[:half]
+        rights = np.tile(self._rest, (self.steps, 1))
+        rights[:, :half] += self._masses * (before - first)
         return rights
 
     def _final_curvature(self, count: int) -> Sparse:

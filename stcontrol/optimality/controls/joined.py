@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -23,9 +23,12 @@ from ...mesh.parallel.rows import Sparse
 from ..unknowns import Array, Unknowns
 from .control import Control
 from .feedback import Feedback
-from .few import Schedule
+from .few import MOST_UNKNOWNS, Schedule
 from .operator import LocalOperator, typical
 from .penalty import Linearised, Piecewise, RankOne
+
+# Of nodes × pieces², which is the work for their Hessian. So much takes about a second.
+_CHEAP = 3e10
 
 
 class Placed(NamedTuple):
@@ -171,19 +174,28 @@ class Joined:
                 numbers, extents = groups.numbers - k.groups.start, groups.extents[k.groups]
                 own = RankOne(vector[k.pieces], replace(groups, numbers=numbers, extents=extents))
             weights = part.low_rank(control.slope[k.pieces], own)
-            if weights is not None and (part.times is None or weights.count_nonzero()):
+            if weights is not None and (k.is_local or weights.count_nonzero()):
                 yield Factors(k, _basis(part, now, own), weights, _by_state(part, now, own))
+
+    @cached_property
+    def few(self) -> list[Placed]:
+        """The parts that make the dense block: actuators, and steady controls if that is cheap."""
+        comm, actuators = self.domain.comm, [k for k in self.parts if k.operator.times is not None]
+        work = self._count * self.domain.p1.dim() * comm.allreduce(len(self.measures)) ** 2
+        found = actuators if work > _CHEAP or any(k.is_local for k in self.parts) else self.parts
+        count = comm.allreduce(sum(len(k.operator.measures) for k in found))
+        return found if count <= MOST_UNKNOWNS else []
 
     @property
     def few_pieces(self) -> Indices:
-        """The amplitudes of all actuators, as far as this rank owns them."""
-        flags = self.join([float(k.operator.times is not None) for k in self.parts])
-        return np.flatnonzero(np.broadcast_to(flags, len(self.measures)))
+        """Their pieces, as far as this rank owns them."""
+        spans = (np.arange(k.pieces.start, k.pieces.stop) for k in self.few)
+        return np.concatenate([np.zeros(0, dtype=int), *spans])
 
     def few_columns(self, *, with_mixed: bool = False) -> tuple[Sparse, Sparse | None]:
         """Return the owned rows of B for those, and of Cᵀ if that is wanted and not zero."""
         every = zip(self.parts, self._present, strict=True)
-        pairs = [(k, now) for k, now in every if k.operator.times is not None]
+        pairs = [(k, now) for k, now in every if any(k is own for own in self.few)]
         units = np.eye(self._count)[:, :, None]
         loads = [_at_nodes(_basis(k.operator, now, None), units[k.component]) for k, now in pairs]
         if not (with_mixed and self.varies):
