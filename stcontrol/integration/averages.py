@@ -5,11 +5,10 @@ import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
-from ..chunks import chunks
 from ..mesh.arrays.simplices import Array
 from ..mesh.pointwise import Formula
 from ..problem.expressions import is_cellwise
-from .pieces import Pieces
+from .pieces import AT_ONCE, at_points, batches, rule
 from .replacement import Integrator
 from .supports import Classes, Supports
 
@@ -38,19 +37,18 @@ def averages(
         values = assembled_means(integrator.replaced(name, value, on, within), on)
         return values if classes is None else values[classes.first]
     first, rows = classes or on.alike(is_steady=on.domain.dimension not in formula.axes)
-    values = np.empty(len(first))
-    for own in chunks(len(first)):
-        corners = np.pad(
-            on.points[on.corners[first[own]]].transpose(2, 0, 1), [(0, 0), (0, 0), (0, 1)]
-        )
-        pieces = Pieces(corners, values[own], first[own], on.corners.shape[1])
-        shares, weights = pieces.rule(degree_for(pieces.corners))
-        (found,) = formula.at(formula.results, points := pieces.at(weights), {})
-        found = np.broadcast_to(found, points.shape[1:])
+    values, is_open = np.empty(len(first)), np.ones(len(first), dtype=bool)
+    if fine := integrator.found(name, value, on, within):
+        values[rows[fine.chosen]], is_open[rows[fine.chosen]] = fine.means(), False
+    count, columns = on.corners.shape[1], np.ascontiguousarray(on.points.T)
+    shares, weights = rule(count, False, degree_for(count))
+    for own in batches(np.flatnonzero(is_open), AT_ONCE):
+        corners = on.corners[first[own]]
+        points = {k: at_points(columns[k].take(corners), weights[:, :-1]) for k in formula.axes}
+        (found,) = formula.at(formula.results, points, {})
+        found = np.broadcast_to(found, (len(own), len(shares)))
         with np.errstate(all="ignore"):  # A constant stays what it is, to the last bit.
             values[own] = found[:, 0] + (found - found[:, :1]) @ shares
-    if fine := integrator.found(name, value, on, within):
-        values[rows[fine.chosen]] = fine.means()
     return values if classes else values[rows]
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from ..mesh.arrays.simplices import Array, Indices
 from .datum import Datum
 from .features import Feature, on_pieces
-from .pieces import Pieces
+from .pieces import AT_ONCE, Pieces, batches
 from .resolution import Resolution, planes
 from .supports import Supports, classes_of
 
@@ -24,7 +24,6 @@ _OFF, _HIDDEN = 0.02, 5
 # The roughness that each further pass takes up, and its factor of the budget. Pentatopes go without
 # the last, which would take them a minute and mostly not suffice.
 _PASSES = (0, 1), (0, 1), (_HIDDEN, 4)
-_AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
 _DEGREES, _DEGREES_OF_SAMPLES = (5, 2), (2, 1)  # That of the rule, and one that shows its error.
 
 
@@ -67,9 +66,8 @@ def rough(supports: Supports, features: Sequence[Feature], least: float = 1) -> 
         elif not feature.may_show(least):
             continue
         kind = feature.in_space, feature.in_time
-        first, rows = supports.classes(*kind)
-        found = [feature.roughness(supports.pieces(k, *kind)) for k in _batches(first, _AT_ONCE)]
-        flags |= (np.concatenate(found) > least)[rows]
+        found = list(map(feature.roughness, supports.of_the_classes(*kind)))
+        flags |= (np.concatenate(found) > least)[supports.classes(*kind).rows]
     return np.flatnonzero(flags) if supports.domain.anywhere(flags) else None
 
 
@@ -130,7 +128,7 @@ def tabulated(datum: Datum, features: Sequence[Feature], whole: Pieces, most: in
         column[:, row] = 1 if row >= 0 or whole.has_span else 0.5
         whole = whole.carrying(column)
     tables, features = [], [*planes(datum, features), *features] if whole.corners > 2 else features
-    for own in _batches(np.arange(count), count if datum.is_searched else _IN_MEMORY // most):
+    for own in batches(np.arange(count), count if datum.is_searched else _IN_MEMORY // most):
         resolution = Resolution(whole.of(own)._replace(owners=np.arange(len(own))), most)
         resolution.resolve(features)
         tables.append(_by_the_rule(datum, resolution, whole.corners + 1))
@@ -150,7 +148,7 @@ def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
 
     table, has_level = np.zeros((3 + 2 * hats, count)), np.zeros(count, dtype=bool)
     every = np.arange(len(pieces.shares))
-    for own in map(pieces.of, _batches(every, len(every) if datum.is_searched else _AT_ONCE)):
+    for own in map(pieces.of, batches(every, len(every) if datum.is_searched else AT_ONCE)):
         f, chi = values(own, degree)
         is_new = ~has_level[own.owners] & (chi[:, 0] > 0) & np.isfinite(f[:, 0])
         table[0, own.owners[is_new]], has_level[own.owners[is_new]] = f[is_new, 0], True
@@ -164,8 +162,3 @@ def _by_the_rule(datum: Datum, resolution: Resolution, hats: int) -> Array:
             sums += list(np.einsum("hpr,pr->hp", carried, weighted @ own.rule(degree)[1]))
         table[1:] += [np.bincount(own.owners, own.shares * k, count) for k in (*sums, errors)]
     return np.vstack([table, resolution.left])
-
-
-def _batches(numbers: Indices, size: int) -> list[Indices]:
-    """Return at least one."""
-    return np.array_split(numbers, max(-(-len(numbers) // max(size, 1)), 1))

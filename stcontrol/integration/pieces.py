@@ -10,6 +10,8 @@ import numpy as np
 from ..backend.native import quadrature
 from ..mesh.arrays.simplices import Array, Indices
 
+AT_ONCE = 2**11  # So many pieces keep their points in the processor's cache.
+
 
 class Stencil(NamedTuple):
     """Points, as `weights` of a piece's rows. Each of the `lines` joins three along an `edge`."""
@@ -42,9 +44,7 @@ class Pieces(NamedTuple):
 
     def at(self, weights: Array, columns: Any = slice(None)) -> Array:
         """Return columns × pieces × points. A column that is constant stays so, to the last bit."""
-        rows = self.rows[columns]
-        first = rows[..., [0] * self.corners + [self.corners] * (1 + self.has_span)]
-        return np.asarray((rows - first) @ weights.T + first[..., :1] + first[..., -1:])
+        return at_points(self.rows[columns], weights, self.corners)
 
     def carrying(self, column: Array) -> "Pieces":
         """Return them with one more column."""
@@ -92,7 +92,22 @@ class Pieces(NamedTuple):
 
     def rule(self, degree: int) -> tuple[Array, Array]:
         """Return the shares of the points of a rule, and their weights of the rows."""
-        return _rule(self.corners, self.has_span, degree)
+        return rule(self.corners, self.has_span, degree)
+
+
+def at_points(rows: Array, weights: Array, corners: int | None = None) -> Array:
+    """Return the weighted sums over the last axis, whose first `corners` are a simplex's."""
+    rises, factors, count = np.array(rows), np.array(weights.T), rows.shape[-1]
+    for first, last in itertools.pairwise(sorted({0, corners or count, count})):
+        for row in range(first + 1, last):
+            rises[..., row] -= rises[..., first]
+        factors[first] = 1
+    return (rises.reshape(-1, count) @ factors).reshape(*rows.shape[:-1], len(weights))
+
+
+def batches(numbers: Indices, size: int) -> list[Indices]:
+    """Return at least one."""
+    return np.array_split(numbers, max(-(-len(numbers) // max(size, 1)), 1))
 
 
 def joined(parts: Sequence[Pieces]) -> Pieces:
@@ -124,7 +139,8 @@ def _stencil(corners: int, has_span: bool, in_simplex: bool, in_span: bool) -> S
 
 
 @cache
-def _rule(corners: int, has_span: bool, degree: int) -> tuple[Array, Array]:
+def rule(corners: int, has_span: bool, degree: int) -> tuple[Array, Array]:
+    """See `Pieces.rule`."""
     rules = (quadrature(k, degree) if k else np.ones((1, 2)) for k in (corners - 1, int(has_span)))
     pairs = list(itertools.product(*rules))
     shares = np.array([a[0] * b[0] for a, b in pairs])

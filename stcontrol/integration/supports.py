@@ -7,6 +7,7 @@ alike.
 """
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from ..mesh.arrays.simplices import Array, Indices, distinct
 from ..mesh.broken import levels_of
 from ..mesh.domain import Domain, Face, once_per_mesh
 from ..mesh.slabs import place_tags
-from .pieces import Pieces
+from .pieces import AT_ONCE, Pieces, batches
 
 
 class Classes(NamedTuple):
@@ -44,12 +45,13 @@ class Supports:
     ) -> None:
         self.domain, self.points, self.corners = domain.unbroken, points, corners
         self.measures, self._chosen, self.face = measures, chosen, face
+        self._steady: list[Pieces] = []
         self._classes: dict[tuple[bool, bool], Classes] = {}
 
     @classmethod
     def of_facets(cls, domain: Domain, face: Face, chosen: Any) -> "Supports":
         """Return some of the owned outer facets, which lie on this face."""
-        corners = domain.surface_corners()[chosen]
+        corners = domain.surface_corners(chosen)
         if face == "wall":
             measures = domain.wall_measures()[chosen]
         else:
@@ -113,6 +115,15 @@ class Supports:
                 keys = columns * (int(self._slabs.max(initial=0)) + 1) + in_time * self._slabs
             self._classes[in_space, in_time] = classes_of(keys)
         return self._classes[in_space, in_time]
+
+    def of_the_classes(self, in_space: bool, in_time: bool) -> Iterable[Pieces]:
+        """Return their `pieces`, in batches. Those that stand for whole columns are kept."""
+        firsts = batches(self.classes(in_space, in_time).first, AT_ONCE)
+        found = (self.pieces(k, in_space, in_time) for k in firsts)
+        if in_time or not (in_space and self.has_spans(in_space)):
+            return found
+        self._steady = self._steady or list(found)
+        return self._steady
 
     def alike(self, *, is_steady: bool) -> Classes:
         """Return the classes with equal means by a rule: for a steady datum, equal places in Ω."""

@@ -183,7 +183,10 @@ def _gram(values: Array, curvature: Block) -> Array:
     if not len(values):
         return np.zeros((0, 0))
     seen = np.flatnonzero(np.diff(curvature.rows.indptr))
-    return np.asarray(values[:, seen] @ curvature(values)[:, seen].T)
+    if curvature.comm.size > 1:
+        return np.asarray(values[:, seen] @ curvature(values)[:, seen].T)
+    own = values.T[seen]
+    return np.asarray(own.T @ (curvature.rows[seen][:, seen] @ own))
 
 
 def _first_slabs(loads: Sparse, starts: Indices, comm: MPI.Comm) -> Indices:

@@ -292,21 +292,23 @@ class Domain:
         nodes = cell_nodes(space, with_halo=True)[cells]
         return nodes[~has_corner] if opposite else nodes[has_corner].reshape(-1, self.dimension + 1)
 
-    def surface_corners(self) -> Array:
-        """Return the coordinates of the corners of each owned exterior facet."""
-        return np.asarray(self.geometry()[0][self._surface_nodes()])
+    def surface_corners(self, chosen: Any = slice(None)) -> Array:
+        """Return the coordinates of the corners of each owned exterior facet, or of some."""
+        return np.asarray(self.geometry()[0].take(self._surface_nodes()[chosen], axis=0))
 
     @once_per_mesh
     def wall_measures(self) -> Array:
         """Return the measure in ∂Ω and time of each owned exterior facet, taken as straight."""
-        corners = self.surface_corners()
+        measures = np.zeros(len(is_wall := self.surface("wall")))
+        corners = self.surface_corners(is_wall)
         edges = corners[:, 1:] - corners[:, :1]
         minors = [np.linalg.det(np.delete(edges, axis, axis=2)) for axis in range(self.dimension)]
-        return np.asarray(np.linalg.norm(minors, axis=0) / math.factorial(self.dimension))
+        measures[is_wall] = np.linalg.norm(minors, axis=0) / math.factorial(self.dimension)
+        return measures
 
     def wall_facets(self) -> tuple[Array, NDArray[np.integer], NDArray[np.integer]]:
         """Return points, the corners of the wall's owned facets, and their nodes in `trace`."""
-        corners = self.surface_corners()[is_wall := self.surface("wall")]
+        corners = self.surface_corners(is_wall := self.surface("wall"))
         numbers = np.arange(corners[..., 0].size).reshape(corners.shape[:2])
         nodes = self.on_surface(self.trace, opposite=True)[is_wall]
         return corners.reshape(-1, corners.shape[-1]), numbers, nodes
