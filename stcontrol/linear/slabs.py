@@ -27,7 +27,6 @@ _ALIKE, _ZERO = 1e-11, 1e-14
 _GROWTH, _ITERATED = {1: 0, 2: 0.5, 3: 1, 4: 1.25}, 400
 _MORE_SOLVES = 4  # Those of a step that are no responses.
 _DIRECT = {"ksp_type": "preonly", **MUMPS, "mat_mumps_icntl_14": 50}
-_DISSECTED = 5_000  # From so many nodes on, the ordering by METIS saves more than it costs.
 _ITERATIVE = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-10,
@@ -128,8 +127,7 @@ class Sweeps:
         swept = columns / 2 if len(distinct) > 1 else min(columns, max(columns / steps, 8))
         solves = (swept + _MORE_SOLVES) * steps / len(distinct)
         is_direct = are_factors_best(nodes, axes, solves, len(distinct), comm)
-        direct = _DIRECT | ({"mat_mumps_icntl_7": 5} if nodes > _DISSECTED else {})
-        self._options = options_manager(direct if is_direct else _ITERATIVE, "stcontrol_slab")
+        self._options = options_manager(_DIRECT if is_direct else _ITERATIVE, "stcontrol_slab")
         self._solvers = {block: PETSc.KSP().create(comm) for block in distinct}
         with self._options.inserted_options():
             for block, ksp in self._solvers.items():

@@ -117,7 +117,7 @@ def source_of(datum: fd.Function | Sampled, value: Expr, domain: Domain) -> Meas
         varying = {k for k in range(axes) if np.ptp(capped(datum.values), axis=k).any()}
         return Measured(lambda k: points_last(on_grid(datum, k[:axes].T)), varying, knots, False)
     mesh = datum.function_space().mesh()
-    if mesh is domain.mesh or mesh.extruded:
+    if mesh is domain.mesh or mesh.extruded or _at_equal_places(datum, domain) is not None:
         return None
     function = as_polynomials(filled(plain_copy(as_computed(datum))))
     function.dat.data[:] = capped(function.dat.data_ro)
@@ -194,6 +194,8 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
     mesh, axes = function.function_space().mesh(), points.shape[1]
     fills = attribute(mesh.ufl_cell(), "topological_dimension") == axes
     is_p1 = fills and is_lowest_order(function, "Lagrange", 1)
+    if (values := _at_equal_places(function, domain)) is not None:
+        return values
     if axes == domain.dimension:  # Most places come again at each time.
         keys = place_keys(domain, np.pad(points, [(0, 0), (0, 1)]))
         _, first, rows = np.unique(keys, return_index=True, return_inverse=True)
@@ -205,6 +207,25 @@ def _on_mesh(function: fd.Function, points: Array, domain: Domain) -> Array:
     values = interpolation(source, domain)(columns)
     values[_beyond(points, source.lower, source.upper).any(axis=1)] = np.nan
     return values
+
+
+def _at_equal_places(function: fd.Function, domain: Domain) -> Array | None:
+    """Return the values at the owned vertices, if it is P1 on a mesh of Ω that has just those."""
+    coordinates, domain = as_computed(function).function_space().mesh().coordinates, domain.unbroken
+    mesh = function.function_space().mesh()
+    if coordinate_count(mesh) != domain.dimension or mesh.extruded:
+        return None
+    if not all(is_lowest_order(k, "Lagrange", 1) for k in (function, coordinates)):
+        return None
+    if domain.anywhere(not np.array_equal(cell_nodes(function), cell_nodes(coordinates))):
+        return None
+    points = np.pad(coordinates.dat.data_ro.reshape(-1, domain.dimension), [(0, 0), (0, 1)])
+    theirs = place_keys(domain, points), function.dat.data_ro
+    keys, values = (np.concatenate(coordinates.comm.allgather(k)) for k in theirs)
+    order, ours = np.argsort(keys), place_keys(domain, domain.owned_vertices())
+    rows = order[np.minimum(np.searchsorted(keys[order], ours), len(keys) - 1)]
+    is_used = domain.comm.allreduce(np.bincount(rows, minlength=len(keys))) > 0
+    return None if domain.anywhere(keys[rows] != ours) or not is_used.all() else values[rows]
 
 
 def _beyond(points: Array, lower: Array, upper: Array) -> Flags:
