@@ -7,6 +7,7 @@ column for each node that this rank owns there.
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ _ALIKE, _ZERO = 1e-11, 1e-14
 _GROWTH, _ITERATED = {1: 0, 2: 0.5, 3: 1, 4: 1.25}, 400
 _MORE_SOLVES = 4  # Those of a step that are no responses.
 _DIRECT = {"ksp_type": "preonly", **MUMPS, "mat_mumps_icntl_14": 50}
+# On one rank, MUMPS spends more on each call than PETSc's own factors do on a plane of this size.
+_SMALL, _PETSCS = 3_000, {"ksp_type": "preonly", "pc_type": "lu"}
 _ITERATIVE = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-10,
@@ -44,9 +47,14 @@ class Block:
     def __init__(self, rows: Sparse, columns: int, comm: MPI.Comm) -> None:
         self.rows, self.comm = rows, comm
         self._columns = columns
+
+    @cached_property
+    def matrix(self) -> PETSc.Mat:
+        """The same for PETSc."""
+        rows = self.rows
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-        sizes = (rows.shape[0], None), (columns, rows.shape[1])
-        self.matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+        sizes = (rows.shape[0], None), (self._columns, rows.shape[1])
+        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
 
     def __call__(self, values: Array, *, transposed: bool = False) -> Array:
         """Return the product with each row of values."""
@@ -61,7 +69,8 @@ class Block:
     def is_like(self, rows: Sparse, columns: int) -> bool:
         """Return whether it has these rows on all ranks, but for round-off."""
         is_same = (rows.shape, columns) == (self.rows.shape, self._columns)
-        if is_same:
+        sizes = np.abs(rows.data).sum(), np.abs(self.rows.data).sum()
+        if is_same := is_same and math.isclose(*sizes, rel_tol=_ALIKE):
             ones = np.ones(rows.shape[1])
             is_same = bool(np.all(abs(rows - self.rows) @ ones <= _ALIKE * (abs(rows) @ ones)))
         return bool(self.comm.allreduce(is_same, op=MPI.LAND))
@@ -127,7 +136,10 @@ class Sweeps:
         swept = columns / 2 if len(distinct) > 1 else min(columns, max(columns / steps, 8))
         solves = (swept + _MORE_SOLVES) * steps / len(distinct)
         is_direct = are_factors_best(nodes, axes, solves, len(distinct), comm)
-        self._options = options_manager(_DIRECT if is_direct else _ITERATIVE, "stcontrol_slab")
+        direct = (
+            _PETSCS if comm.size == 1 and axes <= 2 and nodes <= _SMALL and steps > 1 else _DIRECT
+        )
+        self._options = options_manager(direct if is_direct else _ITERATIVE, "stcontrol_slab")
         self._solvers = {block: PETSc.KSP().create(comm) for block in distinct}
         with self._options.inserted_options():
             for block, ksp in self._solvers.items():

@@ -98,8 +98,9 @@ class Sequence:
                 return is_solved
             if not (self._merits or self._has_first_merit()):
                 return False
-            is_fast = length == 1 and self._size < SETTINGS.reuse_rate * before
-            if not (self._is_quadratic or (is_fast and newton.change < SETTINGS.far)):
+            is_slow = not is_fresh and self._size > SETTINGS.reuse_rate * before
+            is_stale = length < 1 or is_slow or newton.change > SETTINGS.reuse_change
+            if is_stale and not self._is_quadratic:
                 self._forget_the_model()
             is_better = self._size < best / 2 or newton.change > SETTINGS.noisy_step
             best, waited = min(best, self._size), 0 if is_better else waited + 1
