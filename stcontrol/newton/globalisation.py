@@ -1,6 +1,6 @@
 """Reach a solution from any start.
 
-Actuators and a budget are found by quadratic programs, in `sqp`. For all else plain Newton steps
+Actuators are found by quadratic programs, in `sqp`. For all else plain Newton steps
 come first, which is all that a good start or a mild problem needs. If they stall, or if fronts are
 to be found from a cold start, a given control gets its state by `marching`, and any other problem
 goes through `descent`. If that is trapped where the state equation cannot hold, plain steps from a
@@ -21,6 +21,7 @@ from .feasibility import Infeasible
 from .interface import System
 from .iteration import Newton, OutOfSteps, RoundOff
 from .settings import SETTINGS
+from .spending import within_budget
 from .sqp import Sequence
 from .true_states import TrueStates, find_state
 
@@ -47,18 +48,15 @@ def converge(newton: Newton[Any]) -> Outcome:
             if true_states.best is not None:
                 newton.candidates.append(true_states.best)
 
-    def bounded() -> None:
-        if not newton.keeps_bounds:
+    def solve() -> None:
+        is_done = newton.keeps_bounds and (newton.is_solved or system.has_field)
+        if not (is_done or _by_programs(newton, search)):
             within_bounds(newton, search)
 
     system: System = newton.system
     newton.candidates.clear()
     try:
-        if not (newton.is_solved or _by_programs(newton, search)):
-            if system.budget is not None and system.control.penalty.count_free():
-                Sequence(newton, np.zeros(0, dtype=int), bounded).run()
-            else:
-                bounded()
+        within_budget(newton, solve)
     except Infeasible:
         return Outcome.INFEASIBLE
     except OutOfSteps:

@@ -246,7 +246,14 @@ class System(Protocol):
 
     @property
     def few_pieces(self) -> NDArray[np.integer] | None:
-        """The owned pieces of y, if the problem has a dense block. The first rank has them all."""
+        """The owned pieces of y, if the problem has a dense block. The first rank has them all.
+
+        It has none if the state is bounded beside a field, where any number of bounds may be active.
+        """
+
+    @property
+    def has_field(self) -> bool:
+        """Whether it has a control that is no part of y, and not given."""
 
     def first_amplitudes(self) -> Array | None:
         """Return the y of a guess, or of the last solve, if there is one."""

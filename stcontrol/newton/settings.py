@@ -164,6 +164,8 @@ class Settings:
 
     # The budget
     budget_rise: float = 10  # η changes by at most this factor in a step.
+    budget_solves: int = 60  # Bisection alone gets to round-off in so many.
+    budget_rtol: float = 1e-4  # For a small ρ the slope is a small difference of large terms.
 
 
 SETTINGS = Settings()

@@ -1,9 +1,8 @@
 """Newton's method in (u, p, y), where each step finds the few unknowns y by a quadratic program.
 
 That is sequential quadratic programming. After a step the state, and a control on the cells, are
-corrected for the new y, so that J plus a price for the violation judges it. Such a control enters
-a budget by its `spending`. Beside it the state's bounds are left to `correct`, since they may be
-active at any number of nodes.
+corrected for the new y, so that J plus a price for the violation judges it. Beside such a
+control the budget's multiplier is held, and `spending` finds it.
 """
 
 import math
@@ -23,7 +22,6 @@ from .interface import Condensed, System
 from .iteration import Newton, RoundOff
 from .quadratic import Limits, Program, Proposal
 from .settings import SETTINGS
-from .spending import by_the_price
 from .true_states import finds_the_state
 
 
@@ -57,20 +55,24 @@ class Sequence:
     def __init__(self, newton: Newton[Any], pieces: Any, correct: Callable[[], None]) -> None:
         system: System = newton.system
         self._newton, self._system, self._pieces, self._correct = newton, system, pieces, correct
-        self._few = few = Few.of(system.stated_control.penalty, pieces)
-        self._has_field = system.control.penalty.count_free() > int(np.sum(few.lower < few.upper))
+        self._has_field = system.has_field
+        self._few = Few.of(
+            (system.control if system.has_field else system.stated_control).penalty, pieces
+        )
         self._is_linear = system.is_linear and not self._has_field
         self._is_quadratic = self._is_linear and system.lagrangian.is_quadratic
-        self._bounds = None if self._has_field else system.bounds
+        self._bounds = system.bounds
         self._model: Condensed | None = None
         self._merits: deque[Merit] = deque(maxlen=SETTINGS.memory)
         self._proximity, self._size = 0.0, math.inf
-        self._aim = system.budget and system.budget.limit * (1 - newton.test.rtol)
+        self._aim = None
+        if system.budget is not None and not self._has_field:
+            self._aim = system.budget.limit * (1 - newton.test.rtol)
 
     def run(self) -> bool:
         """Return whether it has reached a solution. Afterwards y is a projection again."""
         system, newton = self._system, self._newton
-        y = system.first_amplitudes() if len(self._few.measures) else None
+        y = system.first_amplitudes()
         if y is None:  # A small ρ makes the projection of a rough p̄ useless.
             is_near = not newton.is_cold and newton.error.relative < SETTINGS.far
             y = is_near * self._shared(system.iterate.z)
@@ -87,8 +89,6 @@ class Sequence:
         newton = self._newton
         if (newton.is_cold or self._has_field) and not self._has_first_merit():
             return False
-        if self._has_field and not len(self._few.measures) and newton.is_solved:
-            return True
         best, waited = math.inf, 0
         for _ in range(SETTINGS.program_steps):
             newton.check_steps()
@@ -110,6 +110,10 @@ class Sequence:
             raise RoundOff
         return False
 
+    @property
+    def _is_solved(self) -> bool:
+        return self._newton.keeps_bounds if self._has_field else self._newton.is_solved
+
     def _has_first_merit(self) -> bool:
         """Find the state of the first y. A start from another mesh may take a step before that."""
         if self._is_quadratic:
@@ -126,11 +130,11 @@ class Sequence:
         self._size = newton.size(end.values - start.values)
         newton.change = self._size / (newton.size(end.values) or 1)
         newton.is_cold = False
-        self._move_to(end, found.gradient[: len(end.y)])
-        is_solved = newton.is_solved and end.eta == found.budget
+        self._move_to(end, found.gradient)
+        is_solved = self._is_solved
         if not is_solved and newton.change <= SETTINGS.still:
             newton.allow_for_round_off(end.values - start.values, has_waited=False)
-            is_solved = newton.is_solved
+            is_solved = self._is_solved
         length = 1.0 if is_solved or self._is_quadratic else self._search(start, end, found)
         newton.record(length, "semismooth", self._linearised().iterations)
         if found.is_infeasible and (self._is_linear or self._is_least(found.violation)):
@@ -153,11 +157,9 @@ class Sequence:
         """Return the solution of the quadratic program, and the point to which it leads."""
         newton, system, bounds, few = self._newton, self._system, self._bounds, self._few
         model, control, right = self._linearised(), system.control, -newton.residual
-        y, gradient, hessian, limits = start.y, 0 * start.y, model.hessian, None
-        if len(y):
-            first = model.solve(right)
-            means = system.iterate.p_mean + control.change(first, self._kept)
-            gradient = few.measures * self._shared(means)
+        first, hessian, limits = model.solve(right), model.hessian, None
+        means = system.iterate.p_mean + control.change(first, self._kept)
+        gradient = few.measures * self._shared(means)
         if self._proximity:
             own = np.abs(np.diag(hessian)) + few.rho * few.measures
             hessian = hessian + np.diag(self._proximity * own)
@@ -171,16 +173,10 @@ class Sequence:
             scales = bounds.signs * np.broadcast_to(system.sizes, len(u))[bounds.nodes] / ranges
             given = bounds.excess(u) / ranges, scales, bounds.nodes, loads
             limits = Limits.of(model.responses, *given, newton.test.violation)
-        if shares_the_budget := self._has_field and system.budget is not None:
-            answer, means, total, slope = by_the_price(system, model, start.eta, self._aim or 0)
-            coupling = np.append(few.measures * self._shared(means), -1)
-            few, y = few.with_spending(), np.append(y, max(total - few.spending(y).sum(), 0))
-            gradient = np.append(gradient, -start.eta)
-            hessian = np.pad(hessian, (0, 1)) + np.outer(coupling, coupling) / slope
-        program = Program(few, y, gradient, hessian, system.magnitude, limits, self._aim)
-        found = program.solve(start.eta)
+        program = Program(few, start.y, gradient, hessian, system.magnitude, limits, self._aim)
+        found = program.solve(start.eta if self._aim else 0.0)
 
-        y, density, eta = found.y[: len(start.y)], start.density, found.budget
+        y, density, eta = found.y, start.density, found.budget
         change = 0 * system.iterate.z
         change[self._pieces] = (y - start.y)[: len(self._pieces)]
         right = right + control.rows(change) * Unknowns(1, self._kept).array()
@@ -188,12 +184,9 @@ class Sequence:
             density = found.limits / (ranges * bounds.masses)
             pull = bounds.at_nodes(bounds.signs * bounds.masses * (density - start.density))
             Unknowns.of(right).adjoint[:] += pull
-        if found.is_infeasible:
+        if found.is_infeasible or not self._aim:
             eta = start.eta
-        direction = model.solve(right) if len(y) else 0
-        if shares_the_budget:
-            direction = direction + (eta - start.eta) * answer
-        return found, Point(start.values + direction, y, density, eta)
+        return found, Point(start.values + model.solve(right), y, density, eta)
 
     def _search(self, start: Point, end: Point, found: Proposal) -> float:
         """Backtrack until the merit is below the largest of its last values."""
@@ -240,12 +233,12 @@ class Sequence:
         newton, system = self._newton, self._system
         with system.without_amplitudes():
             is_found = finds_the_state(newton, self._correct)
-        is_found &= not self._has_field or newton.keeps_bounds
         return self._merit(system.iterate.u) if is_found else None
 
     def _merit(self, u: Array) -> Merit:
         system, z, violation, overspent = self._system, self._system.iterate.z, 0.0, 0.0
-        control = system.stated_control.at(Unknowns(u, 0.0).array())
+        stated = system.control if self._has_field else system.stated_control
+        control = stated.at(Unknowns(u, 0.0).array())
         if (bounds := self._bounds) is not None:
             shares = bounds.excess(u) / bounds.ranges(u)
             violation = max(system.comm.allgather(shares.max(initial=0)))
@@ -279,7 +272,7 @@ class Sequence:
             self._bounds.hold(point.density)
         if system.budget is not None:
             system.set_budget(system.budget._replace(multiplier=point.eta))
-        if gradient is not None and len(gradient):
+        if gradient is not None:
             values = system.with_gradient(values, gradient)
         self._newton.refresh(values)
 

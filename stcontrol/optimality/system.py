@@ -281,19 +281,25 @@ class System:
         self.iterate = Iterate(values, p_mean, control.held(*self._held) if self._held else control)
 
     @property
+    def has_field(self) -> bool:
+        pieces = self.control.operator.few_pieces
+        return bool(self.control.penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free())
+
+    @property
     def few_pieces(self) -> Indices | None:
-        operator, penalty = self.control.operator, self.control.penalty
-        if not operator.few:
+        operator = self.control.operator
+        if not operator.few or (self.bounds and self.has_field):
             return None
-        pieces = operator.few_pieces
-        others = penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free()
-        return None if others == penalty.count_free() or (others and self.bounds) else pieces
+        lower, upper = (
+            np.broadcast_to(k, len(operator.measures)) for k in self.control.penalty.bounds
+        )
+        is_free = self.domain.anywhere((lower < upper)[operator.few_pieces])
+        return operator.few_pieces if is_free else None
 
     @property
     def is_a_program(self) -> bool:
         """Whether it is linear, with quadratic costs and no unknowns but y."""
-        pieces, penalty = self.few_pieces, self.control.penalty
-        if pieces is None or penalty.fixed_at(np.zeros(len(pieces)), pieces).count_free():
+        if self.few_pieces is None or self.has_field:
             return False
         return self.is_linear and self.objective.is_quadratic
 
@@ -315,7 +321,7 @@ class System:
     def without_amplitudes(self) -> Iterator[None]:
         assert self._held is not None
         penalty, (pieces, y) = self.control.penalty, self._held
-        self.set_penalty(penalty.fixed_at(y, pieces) if self.comm.allreduce(len(y)) else penalty)
+        self.set_penalty(penalty.fixed_at(y, pieces))
         try:
             yield
         finally:

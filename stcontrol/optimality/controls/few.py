@@ -80,18 +80,9 @@ class Few:
         arrays = [np.broadcast_to(k, len(penalty.measures))[pieces] for k in data]
         return cls(penalty.comm, *penalty.comm.bcast(arrays))
 
-    def with_spending(self) -> "Few":
-        """Add an unknown that has no cost, and counts in the budget as it is."""
-        last = 1.0, 0.0, 0.0, 0.0, np.inf, -1, 0.0
-        return Few(self.comm, *(np.append(a, b) for a, b in zip(self._arrays, last, strict=True)))
-
     def of_pieces(self, pieces: Any) -> "Few":
         """Return that of some of its unknowns, which may repeat."""
-        return Few(self.comm, *(k[pieces] for k in self._arrays))
-
-    @property
-    def _arrays(self) -> list[Any]:
-        return [getattr(self, k.name) for k in fields(self)[1:]]
+        return Few(self.comm, *(getattr(self, k.name)[pieces] for k in fields(self)[1:]))
 
     def cost(self, y: Array) -> float:
         """Return the penalty."""
