@@ -55,6 +55,7 @@ def converge(newton: Newton[Any]) -> Outcome:
 
     system: System = newton.system
     newton.candidates.clear()
+    newton.takes_programs = True
     try:
         within_budget(newton, solve)
     except Infeasible:
@@ -73,7 +74,7 @@ def converge(newton: Newton[Any]) -> Outcome:
 def _by_programs(newton: Newton[Any], search: Callable[[], None]) -> bool:
     """Return whether quadratic programs have solved it. If they fail, go back to the start."""
     system: System = newton.system
-    if (pieces := system.few_pieces) is None:
+    if not newton.takes_programs or (pieces := system.few_pieces) is None:
         return False
     start, is_cold = system.iterate.values, newton.is_cold
     if Sequence(newton, pieces, search).run():
@@ -83,7 +84,7 @@ def _by_programs(newton: Newton[Any], search: Callable[[], None]) -> bool:
     if system.bounds is not None:
         system.bounds.hold(0.0)
     newton.restart(start)
-    newton.is_cold = is_cold
+    newton.is_cold, newton.takes_programs = is_cold, False
     return False
 
 

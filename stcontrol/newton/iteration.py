@@ -30,6 +30,7 @@ class Newton(Generic[S]):
 
     The iterate itself lives in `system`. `report` is called after each step, and `say` with
     other news. `candidates` are iterates and true states, to turn to if no solution is found.
+    It `takes_programs` for the few unknowns until those have stalled once.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class Newton(Generic[S]):
         self.linear_failure: str | None = None
         self.candidates: list[Any] = []
         self.is_cold = False
+        self.takes_programs = True
         self._matrix = matrix
         self._max_steps = max_steps
         self._report = report

@@ -231,8 +231,12 @@ class Sequence:
     def _by_solving(self) -> Merit | None:
         """Solve for the state of y, and for a control on the cells."""
         newton, system = self._newton, self._system
+        before = len(newton.history)
         with system.without_amplitudes():
             is_found = finds_the_state(newton, self._correct)
+        kinds = {step.kind for step in newton.history[before:]}
+        if self._has_field and self._merits and "barrier" in kinds:
+            raise LinearFailure("a field whose kinks cost a descent for each y")
         return self._merit(system.iterate.u) if is_found else None
 
     def _merit(self, u: Array) -> Merit:
