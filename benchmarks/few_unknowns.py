@@ -1,134 +1,215 @@
-"""Print the figures for a control with few unknowns, a small ρ and a small observed region.
+"""Print the figures for a few heaters, and the ratios to the scripts that an expert would write.
 
-Each solve has its own process and one rank, and for d = 2 the scheme is `consistent`. The script
-exits with status 1 if a goal is missed. The largest disc takes most of the time.
+Each job has its own process and one rank, and is run once before it is timed. A time is the least
+of three, with the mesh and the results. The script exits with status 1 if a goal is missed.
 """
 
 import argparse
-import contextlib
-import io
 import json
-import re
+import resource
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from harness.goals import Goal, head, row, verdict
-from harness.launch import RELEASE, ROOT, Record, environment, export
+from harness.launch import ROOT, Record, environment, export
 
-_COLUMNS = "Vertices", "J", "Steps on all levels", "Most GMRES", "Rescues", "Solve, s"
+_RELEASE = "b1d97a9"
+_SMALL, _LARGE = 12, 34  # The n of demos/hyperthermia.py, for its mesh of Ω.
 
 
-def solved(
-    rho: float, heaters: int = 5, refinements: int = 3, steps: int = 20, d: int = 2
+def timed(work: Callable[[], Any], times: int = 3) -> Record:
+    """Return the least time, with J."""
+    seconds = []
+    for _ in range(times):
+        start = time.perf_counter()
+        objective = work()
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": min(seconds), "objective": objective}
+
+
+def limb_job(
+    n: int, steps: int = 24, intervals: int = 12, ramp: bool = False, times: int = 3
 ) -> Record:
-    """Time one solve, after one that compiles the kernels. The release can run this for d = 2."""
-    from problems.heated_tumour import DURATION, RADIUS, disc_mesh, heated_tumour
+    """Solve the limb. With a `ramp` its target rises in time."""
+    import firedrake as fd
+    import hyperthermia as demo
 
     import stcontrol as stc
 
-    def ball(size: float, steps: int) -> Any:
-        from solids import cored_ball, solid_file
+    problem = demo.problem.replace(control=stc.Actuators(demo.problem.control.shapes, intervals))
+    if ramp:
+        problem = problem.replace(target=lambda x, t: demo.WANTED + t / demo.DURATION)
 
-        with solid_file(cored_ball, size, [RADIUS] * 3) as path:
-            return stc.cylinder_mesh(path, DURATION, steps, progress=False)
+    def mesh(n: int, steps: int = steps) -> Any:
+        return stc.cylinder_mesh(_limb_file(n), demo.DURATION, steps, progress=False)
 
-    meshes = (
-        (disc_mesh(3, 8), disc_mesh(refinements, steps))
-        if d == 2
-        else (ball(0.2, 4), ball(0.066, steps))
-    )
-    scheme: Any = {"scheme": "consistent"} if d == 2 else {}
-    for weight, mesh in zip((1e-3, rho), meshes, strict=True):
-        with contextlib.redirect_stdout(io.StringIO()) as said:
-            start = time.perf_counter()
-            found = stc.solve(heated_tumour(weight, heaters), mesh, **scheme)
-    counts = list(map(int, re.findall(r"GMRES +(\d+)", said.getvalue())))
-    return {
-        "vertices": found.state.function_space().dim(),
-        "objective": found.objective,
-        "steps": len(counts),
-        "most": max(counts),
-        "rescues": said.getvalue().count("MUMPS takes over"),
-        "seconds": time.perf_counter() - start,
-    }
+    solve = partial(stc.solve, progress=False)
+    solve(problem.replace(control=demo.problem.control), mesh(_SMALL, 12))
+    before = _peak()
+    record = timed(lambda: solve(problem, mesh(n)).objective, 1)
+    record |= {"before": before, "peak": _peak()}
+    record |= timed(lambda: solve(problem, mesh(n)).objective, times - 1) if times > 1 else {}
+    plan = solve(problem, own := mesh(n)) if (steps, ramp) == (24, False) else None
+    if plan is not None:
+        space = fd.FunctionSpace(fd.Mesh(str(_limb_file(n))), "P", 1)
+        later, guess = problem.replace(initial=plan.state_at(100, space)), plan.shifted(100)
+        record["step"] = timed(lambda: solve(later, own, initial_guess=guess).objective)["seconds"]
+        record["vertices"] = plan.state.function_space().dim()
+    return record
 
 
-def measured(label: object, root: Path = ROOT, **job: object) -> Record:
-    """Print the row of a solve by the checkout at `root`."""
-    command = [sys.executable, __file__, "--job", json.dumps(job)]
+def superposition_job(n: int) -> Record:
+    """Solve the limb by the peer."""
+    import hyperthermia as demo
+    from peers import superposition
+
+    return timed(lambda: superposition.optimise(_limb_file(n), demo, 24)[0], 4)
+
+
+def rail_job() -> Record:
+    """Solve the cooled rail. The release can run this."""
+    import cooled_rail as demo
+
+    import stcontrol as stc
+
+    def mesh() -> Any:
+        return stc.cylinder_mesh(demo.section(demo.STEPS), demo.DURATION, 8 * demo.STEPS)
+
+    return timed(lambda: stc.solve(demo.problem, mesh(), progress=False).objective, 4)
+
+
+def cells_job(case: str, n: int) -> Record:
+    """Solve one of the paper's problems, and let the peer do so."""
+    from peers import proximal_gradient
+
+    import stcontrol as stc
+
+    problem, mesh = getattr(stc.examples, case)(), partial(stc.box_mesh, n, progress=False)
+    ours = timed(lambda: stc.solve(problem, mesh(), progress=False).objective, 2)
+    proximal_gradient.optimise(problem, 16, limit=0.1)
+    run = proximal_gradient.optimise(problem, n, limit=60)
+    peer = {"peer": run.seconds[run.arrival()], "least": min(run.objectives)}
+    return ours | peer | {"converged": run.converged}
+
+
+def measured(job: Callable[..., Record], root: Path = ROOT, **arguments: object) -> Record:
+    """Return the record of a job by the checkout at `root`."""
+    command = [sys.executable, __file__, "--job", json.dumps([job.__name__, arguments])]
     run = subprocess.run(command, env=environment(1, root), capture_output=True, text=True)
     if run.returncode:
-        sys.exit(f"{job} failed:\n{run.stderr[-2000:]}")
-    record = json.loads(run.stdout.splitlines()[-1])
-    vertices, objective, *work = record.values()
-    row(label, f"{vertices:,}", f"{objective:.6g}", *work)
-    return dict(record)
+        sys.exit(f"{job.__name__} {arguments} failed:\n{run.stderr[-2000:]}")
+    return dict(json.loads(run.stdout.splitlines()[-1]))
 
 
-def iterations(sizes: int) -> Iterator[Goal]:
-    """Five heaters, for three values of ρ on each mesh."""
-    head("ρ", *_COLUMNS)
-    runs = [
-        measured(f"{rho:g}", rho=rho, refinements=3 + k, steps=20 * 2**k)
-        for k in range(sizes)
-        for rho in (1e-5, 1e-7, 1e-9)
-    ]
-    yield Goal("Most GMRES iterations in a step", max(run["most"] for run in runs), "≤", 30)
-    yield Goal("Rescues by MUMPS", sum(run["rescues"] for run in runs), "≤", 0)
-
-
-def release(_: int) -> Iterator[Goal]:
-    """The same with ρ = 1e-7, beside the last release."""
-    head("Version", *_COLUMNS)
-    with tempfile.TemporaryDirectory() as folder:
-        export(RELEASE, Path(folder))
-        before, now = (
-            measured(name, root, rho=1e-7, refinements=4, steps=36)
-            for name, root in (("Release", Path(folder)), ("This", ROOT))
-        )
-    yield Goal("The release's time over ours", before["seconds"] / now["seconds"], "≥", 10)
-
-
-def heaters(_: int) -> Iterator[Goal]:
-    """More heaters, with ρ = 1e-7."""
-    head("Heaters", *_COLUMNS)
-    few, many = (measured(count, rho=1e-7, heaters=count) for count in (50, 500))
-    yield Goal("Time for 500 heaters over that for 50", many["seconds"] / few["seconds"], "≤", 10)
-
-
-def body(_: int) -> Iterator[Goal]:
-    """Five heaters in a Gmsh ball, with ρ = 1e-7 and all defaults."""
-    head("d", *_COLUMNS)
-    yield Goal(
-        "Rescues by MUMPS for d = 3", measured(3, rho=1e-7, steps=30, d=3)["rescues"], "≤", 0
+def limb() -> Iterator[Goal]:
+    """The limb with 24 steps, in `causal`, beside the peer that superposes."""
+    head(
+        "Vertices",
+        "J",
+        "Peer's J",
+        "Ours, s",
+        "Peer, s",
+        "Ratio",
+        "Predictive step, s",
+        "Peak, GiB",
     )
+    for n in _SMALL, _LARGE:
+        peer, ours = measured(superposition_job, n=n), measured(limb_job, n=n)
+        ratio, size = ours["seconds"] / peer["seconds"], f"{ours['vertices']:,}"
+        both = (k[name] for name in ("objective", "seconds") for k in (ours, peer))
+        row(size, *both, ratio, ours["step"], ours["peak"] / 2**30)
+        yield Goal(f"Our time over the peer's, on {size} vertices", ratio, "≤", 2)
+        yield Goal(
+            "A predictive step over the first solve", ours["step"] / ours["seconds"], "≤", 0.2
+        )
+    growth = (ours["peak"] - ours["before"]) / ours["vertices"] / 1000
+    yield Goal("kB a vertex, beyond the process after a small solve", growth, "≤", 1.5)
+
+
+def growth() -> Iterator[Goal]:
+    """The small limb with more steps and more amplitudes. With a ramp all of Q is assembled."""
+    head("Steps", "Amplitudes", "Steady data, s", "With a ramp, s")
+    seconds = {}
+    for steps, intervals in (24, 12), (96, 12), (120, 12), (120, 120), (400, 400):
+        job = partial(measured, limb_job, n=_SMALL, steps=steps, intervals=intervals)
+        times = 1 if steps > 120 else 2
+        seconds[steps, intervals] = [job(ramp=k, times=times)["seconds"] for k in (False, True)]
+        row(steps, 5 * intervals, *seconds[steps, intervals])
+    for i, kind in enumerate(("steady data", "a ramp")):
+        yield Goal(
+            f"4 times the steps, with {kind}", seconds[96, 12][i] / seconds[24, 12][i], "≤", 5
+        )
+        more = seconds[120, 120][i] / seconds[120, 12][i]
+        yield Goal(f"10 times the amplitudes, with {kind}", more, "≤", 10)
+
+
+def rail() -> Iterator[Goal]:
+    """The cooled rail in the default scheme, which the release has as `consistent`."""
+    head("Version", "Solve, s", "J")
+    with tempfile.TemporaryDirectory() as folder:
+        export(_RELEASE, Path(folder))
+        before, now = (measured(rail_job, root) for root in (Path(folder), ROOT))
+    row("Release", *before.values())
+    row("This", *now.values())
+    yield Goal("Our time over the release's", now["seconds"] / before["seconds"], "≤", 0.5)
+
+
+def cells() -> Iterator[Goal]:
+    """The paper's sparse cases at n = 64, in `causal`, beside the proximal gradient."""
+    head("Case", "J", "Peer's J", "Ours, s", "Peer, s", "Ratio")
+    for case in "moving_target", "turning_wave":
+        k = measured(cells_job, case=case, n=64)
+        peer = f"{'' if k['converged'] else '≥ '}{k['peer']:.3g}"
+        row(
+            case,
+            f"{k['objective']:.5g}",
+            f"{k['least']:.5g}",
+            k["seconds"],
+            peer,
+            k["seconds"] / k["peer"],
+        )
+    yield from ()
+
+
+def _limb_file(n: int) -> Path:
+    """Return Gmsh's mesh, which is made once."""
+    import hyperthermia as demo
+    from common import write_solid
+
+    path = ROOT / "output" / f"limb_{n}.msh"
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        write_solid(path, partial(demo.limb, size=0.16 / n), 0.16 / n, 0)
+    return path
+
+
+def _peak() -> int:
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def main() -> int:
     """Run the parts, or one job."""
-    parts = {part.__name__: part for part in (iterations, release, heaters, body)}
+    parts = {part.__name__: part for part in (limb, growth, rail, cells)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only", nargs="+", choices=parts, default=list(parts), help="parts to run"
-    )
-    parser.add_argument(
-        "--sizes", type=int, choices=(1, 2, 3), default=3, help="of `iterations` (default 3)"
     )
     parser.add_argument("--job", type=json.loads, help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.job:
         del sys.argv[1:]  # PETSc reads the command line too.
-        print(json.dumps(solved(**args.job)))
+        print(json.dumps(globals()[args.job[0]](**args.job[1])))
         return 0
     goals: list[Goal] = []
     for name in args.only:
         print(f"{parts[name].__doc__}\n", flush=True)
-        goals += parts[name](args.sizes)
+        goals += parts[name]()
         print()
     return verdict(goals)
 
