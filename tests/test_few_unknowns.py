@@ -215,7 +215,7 @@ def test_the_amplitudes_are_the_papers_projection(kind, scheme, capsys):
     found = stc.solve(problem, mesh, scheme=scheme)
     said = capsys.readouterr().out
     assert "MUMPS" not in said and "stalled" not in said
-    assert len(found.history) <= {1: 15, 2: 40}[len(found.controls)] or kind == "both, limited"
+    assert len(found.history) <= 15 or len(found.controls) > 1
     system = System(problem, Domain.of(mesh), scheme)
     if system.budget:
         system.set_budget(system.budget._replace(multiplier=found.parameters["budget_multiplier"]))

@@ -248,7 +248,7 @@ class System(Protocol):
     def few_pieces(self) -> NDArray[np.integer] | None:
         """The owned pieces of y, if the problem has a dense block. The first rank has them all.
 
-        It has none if the state is bounded beside a field, where any number of bounds may be active.
+        It has none if the state is bounded beside a field, which can make all bounds active.
         """
 
     @property

@@ -191,7 +191,8 @@ class Sequence:
     def _search(self, start: Point, end: Point, found: Proposal) -> float:
         """Backtrack until the merit is below the largest of its last values."""
         if not self._merits:
-            merit = self._newton.change < SETTINGS.reuse_change and self._by_chords(self._size)
+            is_safe = self._newton.change < SETTINGS.reuse_change or not self._system.has_fronts
+            merit = is_safe and self._by_chords(self._size)
             self._merits.append(merit) if merit else self._move_to(start)
             return float(bool(merit))
         price = 2 * self._system.comm.allreduce(found.limits.sum())

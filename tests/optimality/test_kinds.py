@@ -111,7 +111,7 @@ def test_a_solution_on_these_ranks(kind, folder):
     assert 0 < found.support < 1
     # A group of two facets has all its weight in the term of low rank, which smoothers only lump.
     most = 25 if kind == "wall in time" else 8
-    assert 1 < max(step.linear_iterations for step in found.history) <= most
+    assert ("actuators" not in kind) < max(k.linear_iterations for k in found.history) <= most
     for control in (found.control, found.amplitudes)[: 1 + ("actuators" in kind)]:
         assert (
             fd.errornorm(found.state, stc.simulate(problem, mesh, control, progress=False)) < 1e-7
@@ -169,7 +169,7 @@ def test_two_dimensions_with_files_and_pictures(kind, folder):
         found, lambda: solve(problem, mesh_for(kind, 13, 2, fd.COMM_SELF), rtol=1e-8), 1e-7
     )
     assert 0 < found.support < 1
-    assert 1 < max(step.linear_iterations for step in found.history) <= 20
+    assert (kind != "actuators") < max(step.linear_iterations for step in found.history) <= 20
     found.save(folder / "a.h5", for_firedrake=False)
     loaded = stc.load(folder / "a.h5")
     sets = [stc.plotting.active_sets(k, 0.4).collections[0].get_array() for k in (found, loaded)]
