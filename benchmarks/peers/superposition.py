@@ -4,6 +4,7 @@ P1 on Ω with Crank and Nicolson's steps, CHOLMOD's factors, all right sides in 
 with rows for the limit as they break. It solves the limb of demos/hyperthermia.py.
 """
 
+import itertools
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -91,15 +92,15 @@ def optimise(path: Path, demo: Any, steps: int, intervals: int = 12) -> tuple[fl
     ages = np.maximum(np.arange(steps + 1)[:, None] - length * np.arange(intervals), 0)
     count, seen = intervals * pulses.shape[2], np.flatnonzero(limb.observed.diagonal())
     mass, misses = limb.observed[seen][:, seen], free[:, seen] + demo.BLOOD - demo.WANTED
-    weights = step * np.convolve(np.ones(steps), [0.5, 0.5])
     hessian, gradient = demo.problem.rho * step * length * np.eye(count), np.zeros(count)
     near, constant = pulses[:, seen], 0.0
-    for own, miss, weight in zip(ages, misses, weights, strict=True):
-        columns = np.hstack(near[own])
-        weighted = weight * (mass @ columns)
-        hessian += columns.T @ weighted
-        gradient += miss @ weighted
-        constant += weight * miss @ mass @ miss / 2
+    columns = (np.column_stack([*near[own], miss]) for own, miss in zip(ages, misses, strict=True))
+    for first, last in itertools.pairwise(columns):  # That is exact for a line in time.
+        for weight, own in (step / 4, first + last), (step / 12, last - first):
+            products = weight * own.T @ (mass @ own)
+            hessian += products[:-1, :-1]
+            gradient += products[-1, :-1]
+            constant += products[-1, -1] / 2
     healthy = np.flatnonzero(limb.is_healthy)
     rows, room = np.zeros((0, count)), np.zeros(0)
     by_age = pulses.transpose(0, 2, 1).reshape(-1, pulses.shape[1])

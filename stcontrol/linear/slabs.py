@@ -66,6 +66,13 @@ class Block:
         given.destroy(), product.destroy()
         return found
 
+    def is_symmetric(self) -> bool:
+        """Return whether it is, but for round-off, as its products with random numbers show."""
+        values = np.random.default_rng(self.comm.rank).random((1, self.rows.shape[0]))
+        difference = np.abs(self(values) - self(values, transposed=True))[0]
+        is_same = np.all(difference <= _ALIKE * (abs(self.rows) @ np.ones(self.rows.shape[1])))
+        return bool(self.comm.allreduce(bool(is_same), op=MPI.LAND))
+
     def is_like(self, rows: Sparse, columns: int) -> bool:
         """Return whether it has these rows on all ranks, but for round-off."""
         is_same = (rows.shape, columns) == (self.rows.shape, self._columns)
@@ -136,9 +143,12 @@ class Sweeps:
         swept = columns / 2 if len(distinct) > 1 else min(columns, max(columns / steps, 8))
         solves = (swept + _MORE_SOLVES) * steps / len(distinct)
         is_direct = are_factors_best(nodes, axes, solves, len(distinct), comm)
-        direct = (
-            _PETSCS if comm.size == 1 and axes <= 2 and nodes <= _SMALL and steps > 1 else _DIRECT
-        )
+        direct: dict[str, Any] = _DIRECT
+        self._is_symmetric = is_direct and len(distinct) == 1 and blocks.diagonal[0].is_symmetric()
+        if comm.size == 1 and axes <= 2 and nodes <= _SMALL and steps > 1:
+            direct = _PETSCS
+        elif self._is_symmetric:
+            direct = direct | {"pc_type": "cholesky"}
         self._options = options_manager(direct if is_direct else _ITERATIVE, "stcontrol_slab")
         self._solvers = {block: PETSc.KSP().create(comm) for block in distinct}
         with self._options.inserted_options():
@@ -165,10 +175,10 @@ class Sweeps:
 
     def backward(self, rights: Sequence[Array]) -> list[Array]:
         """Return the solutions with the transpose."""
-        found: list[Array] = []
+        found, method = list[Array](), "matSolve" if self._is_symmetric else "matSolveTranspose"
         for slab in reversed(range(len(rights))):
             later = self.blocks.below[slab](found[-1], transposed=True) if found else 0
-            found.append(self._solved(slab, rights[slab] - later, "matSolveTranspose"))
+            found.append(self._solved(slab, rights[slab] - later, method))
         return found[::-1]
 
     def free(self) -> None:

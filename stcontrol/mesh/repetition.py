@@ -4,7 +4,9 @@ import itertools
 from collections.abc import Iterable
 from typing import Any, Literal
 
+import firedrake as fd
 import numpy as np
+from mpi4py import MPI
 
 from ..backend.numbering import cell_nodes, owned_nodes
 from .arrays.simplices import Array, Indices
@@ -17,16 +19,17 @@ Kind = Literal["vertices", "cells", "facets"]
 class Repetition:
     """For each slab or level: its owned nodes in Q, and their rows among all ranks' in one slab."""
 
-    def __init__(self, pairs: list[tuple[Any, Any]], size: int, domain: Domain) -> None:
-        self._pairs, self._size, self._comm = pairs, size, domain.comm
+    def __init__(self, pairs: list[tuple[Any, Any]], comm: MPI.Comm) -> None:
+        self._pairs, self._comm = pairs, comm
 
-    def __call__(self, tables: Iterable[Array], width: int, out: Array | None = None) -> Array:
-        """Return so many values for each node of Q, given those of the slab's own in turn."""
-        out = np.zeros((self._size, width)) if out is None else out.reshape(-1, width)
+    def fill(self, function: fd.Function, tables: Iterable[Array]) -> fd.Function:
+        """Give a Function on Q the values that the slab's owned nodes have in turn."""
+        width = function.function_space().block_size
+        own = function.dat.data_wo.reshape(-1, width)
         for (nodes, rows), table in zip(self._pairs, tables, strict=True):
             every = np.concatenate(self._comm.allgather(table)) if self._comm.size > 1 else table
-            out[nodes] = every.reshape(-1, width)[rows]
-        return out
+            own[nodes] = every.reshape(-1, width)[rows]
+        return function
 
 
 @once_per_mesh
@@ -37,7 +40,7 @@ def repeated(domain: Domain, slab: Domain, kind: Kind) -> Repetition:
     if kind == "cells" and domain.comm.size == 1:  # They are numbered slab after slab, each alike.
         ends = len(cell_nodes(slab.p1)) * np.arange(steps + 1)
         spans = [(slice(*k), slice(None)) for k in itertools.pairwise(ends)]
-        return Repetition(spans, ends[-1], domain)
+        return Repetition(spans, domain.comm)
     (nodes, keys, slabs), (own, own_keys, own_slabs) = (
         _keys(k, kind, step) for k in (domain, slab)
     )
@@ -50,7 +53,7 @@ def repeated(domain: Domain, slab: Domain, kind: Kind) -> Repetition:
     order = np.argsort(slabs, kind="stable")
     starts = np.searchsorted(slabs[order], np.arange(1, steps + (kind == "vertices")))
     pairs = [(nodes[k], rows[k]) for k in np.split(order, starts)]
-    return Repetition(pairs, _size(domain, kind), domain)
+    return Repetition(pairs, domain.comm)
 
 
 def _keys(domain: Domain, kind: Kind, step: float) -> tuple[Indices, Indices, Indices]:

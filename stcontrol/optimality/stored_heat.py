@@ -11,7 +11,7 @@ the derivative of E along q. A fast flow moves a share of v_a to v_b, by its `le
 left of ∂t where a mesh moves, or has no such edges, is a form.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import firedrake as fd
@@ -57,7 +57,9 @@ class Ways(NamedTuple):
         """Return those of one slab, or all."""
         if slab is None:
             return self
-        return self.of(slice(*np.searchsorted(self.slabs, [slab, slab + 1])))
+        return self.of(
+            slice(*np.searchsorted(self.slabs, np.array([slab, slab + 1], self.slabs.dtype)))
+        )
 
     def of(self, rows: Any) -> "Ways":
         """Return those in some rows."""
@@ -86,12 +88,17 @@ class StoredHeat:
                 self.ways.append(_ways(domain, mean_capacities(c), 0, c.leaning))
         self._last: tuple[Array, int | None, list[Rises]] | None = None
 
-    def state_rows(self, u: Array, slab: int | None = None) -> Array:
+    def state_rows(self, u: Array) -> Array:
         """Return its part of the state equation."""
-        sums = np.zeros(self._offsets.shape)
-        for c, (ways, rises) in enumerate(self._rises(u, slab)):
-            np.add.at(sums[:, c], ways.nodes.ravel(), (ways.shares * rises.values[:, None]).ravel())
-        return self._owned(sums)
+        return np.column_stack(
+            [summed(self._domain.p1, nodes, parts) for nodes, parts in self.state_parts(u)]
+        ).ravel()
+
+    def state_parts(self, u: Array, slab: int | None = None) -> Iterator[tuple[Indices, Array]]:
+        """Yield for each component some nodes, the halo's too, and what their rows gain."""
+        for ways, rises in self._rises(u, slab):
+            is_used = ways.shares != 0
+            yield ways.nodes[is_used, None], (ways.shares * rises.values[:, None])[is_used]
 
     def adjoint_rows(self, u: Array, p: Array) -> Array:
         """Return its part of the adjoint equation."""
@@ -117,20 +124,25 @@ class StoredHeat:
             for (a, b), entries in law.curvatures(ends, ways.kinds).items():
                 yield Block(a, b, ways.nodes, _tested(ways, p[:, c])[:, None, None] * entries)
 
-    @np.errstate(all="ignore")
-    def restrained(self, u: Array, du: Array, slab: int | None = None) -> Array:
+    def restrained(self, u: Array, du: Array) -> Array:
         """Cut a step of Newton's method short at each node where it runs into a peak of c.
 
         The node then stores the heat that the tangent has promised, as if that were the unknown.
         """
-        whole, steps = self._offsets + self._local(u), self._local(du)
-        shares = np.ones(len(du))
-        for c, law in self.laws.items():
-            ways = self.ways[c].within(slab)
-            nodes = ways.nodes[:, 1]
-            own = _shares_of_the_step(law, whole[nodes], steps[nodes, c], ways.kinds)
+        shares, steps = np.ones(len(du)), self._local(du)
+        for c, nodes, own in self.shares_of_a_step(u, steps.__getitem__):
             shares[c :: len(self.ways)] = least_at_nodes(self._domain.p1, own, nodes)
         return np.asarray(du * np.minimum(shares, 1))
+
+    def shares_of_a_step(
+        self, u: Array, steps: Callable[[Indices], Array], slab: int | None = None
+    ) -> Iterator[tuple[int, Indices, Array]]:
+        """Yield each component with a law, some nodes, and the shares of their `steps` to keep."""
+        local = self._local(u)
+        for c, law in self.laws.items():
+            ways = self.ways[c].within(slab)
+            whole = self._offsets[nodes := ways.nodes[:, 1]] + local[nodes]
+            yield c, nodes, _shares_of_the_step(law, whole, steps(nodes)[:, c], ways.kinds)
 
     def first_state(self, load: Array) -> Array:
         """Return u at the first time, if controls add this load to the first jump."""
@@ -149,9 +161,14 @@ class StoredHeat:
     def _rises(self, u: Array, slab: int | None) -> Iterator[tuple[Ways, Rises]]:
         """The last ones are kept if they took integrals, since a derivative needs them again."""
         every = [ways.within(slab) for ways in self.ways]
-        if self._last and self._last[1] == slab and not self._domain.anywhere(self._last[0] != u):
-            return zip(every, self._last[2], strict=True)
         local, found = self._local(u), []
+        seen = u if slab is None else local[np.concatenate([k.nodes for k in every])]
+        if (
+            self._last
+            and self._last[1] == slab
+            and not self._domain.anywhere(self._last[0] != seen)
+        ):
+            return zip(every, self._last[2], strict=True)
         for c, ways in enumerate(every):
             signal, offsets = self._ends(ways, local)
             change = np.diff(signal[..., c])[:, 0] + np.diff(offsets[..., c])[:, 0]
@@ -161,7 +178,7 @@ class StoredHeat:
             rises = self.laws[c].rises(ends := signal + offsets, ways.kinds)
             rounded_off = change - np.diff(ends[..., c])[:, 0]
             found.append(rises._replace(values=rises.values + rises.slopes[c][:, 1] * rounded_off))
-        self._last = (u.copy(), slab, found) if self.laws else None
+        self._last = (seen.copy(), slab, found) if self.laws else None
         return zip(every, found, strict=True)
 
     def _ends(self, ways: Ways, u: Array) -> tuple[Array, Array]:
@@ -175,7 +192,9 @@ class StoredHeat:
     def _local(self, values: Array) -> Array:
         """Return a row for each node, the halo's too."""
         own = values.reshape(-1, *self._space.value_shape)
-        return with_halo(self._space, own).reshape(-1, self._space.block_size)
+        if self._domain.comm.size > 1:
+            own = with_halo(self._space, own)
+        return own.reshape(-1, self._space.block_size)
 
     def _owned(self, sums: Array) -> Array:
         return owned_sums(self._space, sums.reshape(-1, *self._space.value_shape)).ravel()
@@ -239,6 +258,7 @@ def _tested(ways: Ways, p: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->i", ways.shares, p[ways.nodes]))
 
 
+@np.errstate(all="ignore")
 def _shares_of_the_step(law: CapacityLaw, u: Array, du: Array, kinds: Indices) -> Array:
     """Return how much of each change of the law's own component stores about c(u) δu."""
 

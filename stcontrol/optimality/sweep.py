@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..backend.assembly import MatrixAssembler, Selection, assembler
 from ..backend.broken import Nodes
-from ..backend.numbering import cell_nodes, least_at_nodes, with_halo
+from ..backend.numbering import cell_nodes, least_at_nodes, summed, with_halo
 from ..linear.blocks import add_entries, pin
 from ..linear.part import PartSolver
 from ..mesh.arrays.simplices import Indices
@@ -20,7 +20,7 @@ from ..mesh.parallel.links import global_links
 from . import equations
 from .coefficients import Coefficients
 from .measured import Flags
-from .unknowns import Array
+from .unknowns import Array, by_node
 
 
 class Slabs:
@@ -40,17 +40,18 @@ class Slabs:
         self._starts = np.searchsorted(
             domain.layer[: domain.owned], 2 * np.arange(len(self.levels))
         )
-        space = with_components(self._fold(), self._count)
+        self._folded = self._fold()
+        space = with_components(self._folded, self._count)
         self._sizes, self._forces = (np.tile(own, self._room) for own in (k.sizes, k.forces))
         self._cells = np.argsort(domain.slab, kind="stable")
         self._first_cells = np.searchsorted(domain.slab[self._cells], np.arange(len(self.levels)))
         self._selection, self._u = Selection(domain.dg0), fd.Function(k.space)
         self.z, v = k.control.operator.blank(), fd.TestFunction(space)
         form = equations.state_form(k, self._u, self.z, v)
-        self._left_side = assembler(self._selection.restrict(form))
+        self._left_side = assembler(form, self._selection)
         derivative = equations.linearised(k, self._u, self.z, fd.TrialFunction(space), v)
         graph = with_blocks(self._graph(), self._count)
-        self._matrix = MatrixAssembler(self._selection.restrict(derivative), graph, "aij")
+        self._matrix = MatrixAssembler(derivative, graph, "aij", self._selection)
 
     @property
     def state(self) -> Array:
@@ -73,7 +74,9 @@ class Slabs:
 
     def residual(self, u: Array) -> Array:
         self._u.dat.data.reshape(-1)[rows := self._rows] = u
-        stored = self._heat.state_rows(self.state, self._slab)[rows]
+        parts = self._heat.state_parts(self.state, self._slab)
+        sums = [summed(self._folded, self._places[nodes], own) for nodes, own in parts]
+        stored = by_node(sums)[: len(u)]
         residual = self._left_side().ravel()[: len(u)] + stored - self._load[rows]
         return np.where(self._pinned[rows], 0, residual)
 
@@ -98,9 +101,15 @@ class Slabs:
     def restrained(self, du: Array) -> Array:
         if not self._heat.laws:
             return du
-        whole = np.zeros(len(self._values))
-        whole[self._rows] = du
-        return self._heat.restrained(self.state, whole, self._slab)[self._rows]
+        columns = self._padded(du).reshape(-1, self._count).T
+        steps = np.column_stack([with_halo(self._folded, k) for k in columns])
+        shares = np.ones((self._room, self._count))
+        found = self._heat.shares_of_a_step(
+            self.state, lambda k: steps[self._places[k]], self._slab
+        )
+        for c, nodes, own in found:
+            shares[:, c] = least_at_nodes(self._folded, own, self._places[nodes])
+        return np.asarray(du * np.minimum(shares, 1).ravel()[: len(du)])
 
     def _padded(self, values: NDArray[Any]) -> NDArray[Any]:
         return np.pad(values, (0, len(self._sizes) - len(values)))
@@ -113,7 +122,8 @@ class Slabs:
         first = comm.scan(room) - room
         self._numbers = with_halo(domain.p1, (first + places).astype(domain.layer.dtype))
         halo, rows = np.unique(self._numbers[domain.owned :], return_inverse=True)
-        cells = np.append(places, room + rows)[cell_nodes(domain.p1, with_halo=True)]
+        self._places = np.append(places, room + rows)
+        cells = self._places[cell_nodes(domain.p1, with_halo=True)]
         return Nodes(domain.mesh, global_links(room, halo, comm), cells, "folded").space(domain.p1)
 
     def _graph(self) -> scipy.sparse.csr_array:
@@ -129,8 +139,10 @@ class Slabs:
     def _spread(self, values: Array, nodes: Indices, cells: Indices) -> Array:
         """Give each node of the slab's last level the value of a node below it."""
         domain, is_first = self._domain, self._domain.is_after[nodes]
-        known = np.full(domain.owned, np.inf)
-        known[nodes[is_first]] = values[is_first]
-        joined = (cell_nodes(domain.p1) if domain.edges is None else domain.edges)[cells]
-        below = with_halo(domain.p1, known)[joined].min(axis=1, keepdims=True)
-        return np.where(is_first, values, least_at_nodes(domain.p1, below, joined)[nodes])
+        known = np.full(self._room, np.inf)
+        known[: len(nodes)][is_first] = values[is_first]
+        joined = self._places[
+            (cell_nodes(domain.p1) if domain.edges is None else domain.edges)[cells]
+        ]
+        below = with_halo(self._folded, known)[joined].min(axis=1, keepdims=True)
+        return np.where(is_first, values, least_at_nodes(self._folded, below, joined)[: len(nodes)])

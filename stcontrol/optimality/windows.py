@@ -41,10 +41,10 @@ class Windows:
         self._selection, self._u = Selection(domain.dg0), fd.Function(k.space)
         self.z, v = k.control.operator.blank(), fd.TestFunction(k.space)
         residual = equations.state_residual(k, self._u, self.z, v)
-        self._residual = assembler(self._selection.restrict(residual))
+        self._residual = assembler(residual, self._selection)
         derivative = equations.linearised(k, self._u, self.z, fd.TrialFunction(k.space), v)
         graph = node_graph(domain, self._count)
-        self._matrix = MatrixAssembler(self._selection.restrict(derivative), graph, "aij")
+        self._matrix = MatrixAssembler(derivative, graph, "aij", self._selection)
 
     def step_at(self, time: float) -> float:
         time += self._domain.slack

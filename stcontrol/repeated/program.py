@@ -73,6 +73,8 @@ def solve_repeated(
     solution = solution_on(domain, problem, slabs, found, step)
     slabs.system.iterate = slabs.system.iterate._replace(values=Unknowns(found.u[-1], 0.0).array())
     warn_of(slabs.system, None)
+    if kept.slabs is None:
+        domain.forget(slabs.system.domain.unbroken)
     return solution
 
 
@@ -83,7 +85,7 @@ def _prepared(problem: Problem, domain: Domain, kept: _Kept) -> Array | None:
         return None
     assert data is not None
     data = {name: own for name, own in data.items() if not name.startswith("initial")}
-    if kept.slabs is not None and not domain.anywhere(data != kept.data):
+    if kept.slabs is not None and not domain.anywhere(data != kept.data or kept.slabs.is_stale):
         slab = kept.slabs.system.domain
         return _initial([Component(k, MeshData(slab)) for k in parts(problem)], kept.slabs)
     kept.forget()

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..backend.phases import phase
 from ..mesh.domain import Domain
-from ..mesh.functions import field, is_facetwise, with_components
+from ..mesh.functions import is_facetwise, with_components
 from ..mesh.repetition import Kind, repeated
 from ..mesh.snapshot import anchor
 from ..optimality.controls.penalty import Penalty
@@ -89,7 +89,7 @@ def _at_the_vertices(
     def function(levels: Array, width: int = count) -> fd.Function:
         tables = np.zeros((len(levels), slab.unbroken.owned, width))
         tables[:, places] = levels.reshape(len(levels), len(places), width)
-        return field(with_components(domain.p1, width), spread(iter(tables), width))
+        return spread.fill(fd.Function(with_components(domain.p1, width)), tables)
 
     (u_after, u_before), (p_after, p_before) = (
         np.hsplit(own, 2) for own in (at.u + k.nodal_offset, at.p)
@@ -113,36 +113,26 @@ def _at_the_vertices(
 
 def _controls(domain: Domain, slabs: Slabs, at: Optimum, first: Solution) -> Iterator[OneControl]:
     """Yield the result of each control."""
-    intervals, operator, measures = (
-        slabs.intervals,
-        slabs.system.control.operator,
-        at.penalty.measures,
-    )
-    sets, subgradient = (
-        set_numbers(at.y, at.penalty.bounds),
-        at.penalty.subgradient(at.p_mean, at.y),
-    )
-    numbers = np.arange(len(operator.measures))
-    for number in range(len(first.controls)):
+    intervals, operator, penalty = slabs.intervals, slabs.system.control.operator, at.penalty
+    sets, subgradient = set_numbers(at.y, penalty.bounds), penalty.subgradient(at.p_mean, at.y)
+    units = np.eye(operator.domain.comm.allreduce(len(operator.measures)))[
+        :, : len(operator.measures)
+    ]
+    for number in range(len(operator.spaces)):
         own = [i for i, k in enumerate(operator.parts) if k.number == number]
-        times, whole = (
-            intervals.times[own[0]],
-            slice(intervals.parts[own[0]].start, intervals.parts[own[-1]].stop),
-        )
-        tables = (
-            [k[intervals.parts[i]].reshape(len(times) - 1, -1).astype(float) for i in own]
-            for k in (at.y, sets)
+        times, spans = intervals.times[own[0]], [intervals.parts[i] for i in own]
+        tables: Any = (
+            [k[span].reshape(len(times) - 1, -1) * 1.0 for span in spans] for k in (at.y, sets)
         )
         schedule = Schedule(times.copy(), *(np.stack(k, -1) if own[1:] else k[0] for k in tables))
+        whole = slice(spans[0].start, spans[-1].stop)
         pieces = np.unique(intervals.piece[whole])
-        shapes = [
-            operator.functions(operator.field(1.0 * (numbers == j), "show"))[number] for j in pieces
-        ]
+        shapes = [operator.functions(operator.field(k, "show"))[number] for k in units[pieces]]
         fields = []
         for name, values in ("control", at.y), ("subgradient", subgradient):
             fields.append(_on_simplices(domain, shapes, intervals.by_slab(values)[:, pieces]))
             anchor(fields[-1], domain.snapshot).rename(name)
-        support = float(measures[whole] @ (at.y[whole] != 0) / measures[whole].sum())
+        support = float(np.average(at.y[whole] != 0, weights=penalty.measures[whole]))
         parameters = first._several[number].parameters if first._several else {}
         yield OneControl(fields[0], fields[1], None, schedule, support, parameters)
 
@@ -153,8 +143,6 @@ def _on_simplices(domain: Domain, shapes: list[fd.Function], weights: Array) -> 
     kind: Kind = "facets" if is_facetwise(like) else "cells"
     space = domain.trace if is_facetwise(like) else domain.dg0
     spread = repeated(domain, Domain.of(like.function_space().mesh()), kind)
-    width = math.prod(like.ufl_shape)
     table = np.array([k.dat.data_ro.ravel() for k in shapes])
-    function = fd.Function(with_components(space, width))
-    spread((own @ table for own in weights), width, function.dat.data_wo)
-    return function
+    function = fd.Function(with_components(space, math.prod(like.ufl_shape)))
+    return spread.fill(function, (np.dot(own, table) for own in weights))

@@ -14,8 +14,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl.algorithms.analysis import extract_type
 
 from ..backend.assembly import MatrixAssembler
+from ..backend.petsc_c import give_back_memory
 from ..linear.responses import Shifted, stacked
 from ..linear.slabs import Block, Cut, Sweeps
 from ..mesh.domain import Domain
@@ -52,11 +54,14 @@ class Slabs:
         self._free = free = ~Unknowns.of(system.pinned).state
         self._sizes, self._forces = (np.full(len(free), k) for k in (system.sizes, system.forces))
         self._cold, self._half = Unknowns.of(system.cold_start).state, len(free) // 2
+        # Without a flow these signs make A symmetric, which halves its factors.
+        self._forces *= (signs := np.repeat([1.0, -1.0], self._half))
         force = free * system.control.operator.load(system.iterate.z)
         self._rest = -(Unknowns.of(system.cold_residual).state + force) / self._forces
         jacobian = Jacobian(system, {})
         state, curvature, _ = blocks_of(jacobian.assemble(), 1.0)
         jacobian.free()
+        state = scaled(state, signs)
         heat = system.coefficients.stored_heat
         assert heat is not None
         self._masses = (free * heat.first_masses / self._forces)[: self._half]
@@ -69,8 +74,18 @@ class Slabs:
         running = Block(curvature - self._final_curvature(count), len(free), comm)
         self._curvatures = [running] * (steps - 1) + [Block(curvature, len(free), comm)]
         blocks = Cut([self._matrix] * steps, [self._below] * (steps - 1))
+        give_back_memory()
         self._sweeps = Sweeps(blocks, system.domain.dimension, self._loads.shape[1])
         self.responses: Any = None
+        given = system.coefficients.components[0].datum.given
+        self._constants = [
+            (c, c.values().copy()) for k in given for c in extract_type(k, fd.Constant)
+        ]
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a Constant in its forms has changed since."""
+        return any(not np.array_equal(c.values(), values) for c, values in self._constants)
 
     def free_state(self, initial: Array) -> Array:
         """Return v for y = 0, given u₀. The first call finds the responses too."""
@@ -136,6 +151,7 @@ class Slabs:
         """Give back the memory of the factors and the responses."""
         self._sweeps.free()
         self.responses = None
+        give_back_memory()
 
     def _state_loads(self, initial: Array) -> Array:
         k, half = self.system.coefficients, self._half

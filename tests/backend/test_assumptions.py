@@ -127,7 +127,7 @@ def test_a_form_follows_a_selection_of_cells(p1):
     def form(weight):
         return weight * v * (fd.dx(degree=1) + fd.dx(degree=2) + fd.ds)
 
-    restricted = assembly.assembler(selection.restrict(form(1)))
+    restricted = assembly.assembler(form(1), selection)
     for share in (0.3, 0, 0.8):
         flags = np.random.default_rng(p1.comm.rank).random(len(values(mask))) < share
         selection.choose(np.flatnonzero(flags))
