@@ -158,6 +158,8 @@ class Sequence:
         newton, system, bounds, few = self._newton, self._system, self._bounds, self._few
         model, control, right = self._linearised(), system.control, -newton.residual
         first, hessian, limits = model.solve(right), model.hessian, None
+        if self._merits and not self._has_field:  # This correction is better than the last.
+            self._merits[-1] = self._merit(system.iterate.u + Unknowns.of(first).state)
         means = system.iterate.p_mean + control.change(first, self._kept)
         gradient = few.measures * self._shared(means)
         if self._proximity:
