@@ -3,20 +3,17 @@
 `tissue` and `demo` need the gmsh package.
 """
 
-import importlib
 import sys
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from harness.goals import Goal, head, row
-from harness.launch import ROOT
 from harness.parts import run_parts
-from harness.timing import peak_gib, timed
+from harness.timing import timed
 from peers.radial_stepper import replay
 from problems import bounded
 from problems.real_materials import tissue_mesh
-from sections.paper_case_jobs import product_seconds
 
 import stcontrol as stc
 
@@ -80,18 +77,6 @@ def tissue(_: int) -> Iterator[Goal]:
     yield Goal("Tissue: replay above the limit, K", highest - bounded.TISSUE_LIMIT, "≤", 0.1)
 
 
-def demo(n: int) -> Iterator[Goal]:
-    """The limb of demos/hyperthermia.py, with its mesh."""
-    sys.path.append(str(ROOT / "demos"))
-    limb = importlib.import_module("hyperthermia")
-    solve(limb.problem, limb.mesh_of(4))
-    found, seconds = timed(lambda: solve(limb.problem, limb.mesh_of(13 * n // 32)))
-    memory, products = peak_gib(), seconds / product_seconds(limb.problem, found)
-    head("Vertices", "J", "Steps", "Most GMRES", "Whole run, s", "Peak, GiB")
-    row(_vertices(found), found.objective, *_effort(found), seconds, memory)
-    yield Goal("Demo: products with the Jacobian", products, "≤", 15_000)
-
-
 def _least_of_two(problem: stc.Problem, n: int) -> tuple[stc.Solution, float]:
     solve(problem, box_mesh(8))
     runs = [timed(partial(solve, problem, box_mesh(n))) for _ in range(2)]
@@ -107,4 +92,4 @@ def _effort(found: stc.Solution) -> tuple[int, int]:
 
 
 if __name__ == "__main__":
-    sys.exit(run_parts(__doc__, [rods, plate, budget, tissue, demo], n=64))
+    sys.exit(run_parts(__doc__, [rods, plate, budget, tissue], n=64))

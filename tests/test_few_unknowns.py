@@ -301,3 +301,13 @@ def test_a_steady_control_is_a_dense_block_if_small_and_else_merged_on_coarse_le
     assert len(dense.history) == 1 < len(found.history)
     assert found.objective == pytest.approx(dense.objective, rel=1e-7)
     assert widths[-1] < 2 * 16**2 / 4
+
+
+@pytest.mark.ranks
+def test_a_measured_state_on_the_same_mesh_of_the_body_is_taken_at_its_vertices():
+    base = lump(5, 2)
+    space = fd.FunctionSpace(base, "P", 1)
+    x = fd.SpatialCoordinate(base)
+    measured = fd.Function(space).interpolate(300 + fd.sin(40 * x[0] * x[1]))
+    found = solve(heated(initial=measured, boundary=walls(2)), stc.cylinder_mesh(base, 1, 4))
+    assert found.state_at(0, space).dat.data_ro == pytest.approx(measured.dat.data_ro, abs=1e-9)
