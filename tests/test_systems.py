@@ -68,7 +68,7 @@ def test_components_that_do_not_act_on_a_scalar_problem_leave_it_alone(scheme):
         "initial": [100, 0, 1e-3],
         "diffusion": [0, 1, 3],
     }
-    alone, beside = (solve(k, bent(24), scheme=scheme, rtol=1e-9) for k in (rod(), rod(**three)))
+    alone, beside = (solve(k, bent(24), scheme=scheme, rtol=1e-11) for k in (rod(), rod(**three)))
     assert beside.objective == pytest.approx(alone.objective, rel=1e-9)
     assert beside.state.ufl_shape == (3,) and beside.control.ufl_shape == ()
 

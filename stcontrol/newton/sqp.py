@@ -136,6 +136,8 @@ class Sequence:
             newton.allow_for_round_off(end.values - start.values, has_waited=False)
             is_solved = self._is_solved
         length = 1.0 if is_solved or self._is_quadratic else self._search(start, end, found)
+        if is_solved:  # So the last checkpoint holds the very result.
+            system.release_amplitudes()
         newton.record(length, "semismooth", self._linearised().iterations)
         if found.is_infeasible and (self._is_linear or self._is_least(found.violation)):
             raise Infeasible
