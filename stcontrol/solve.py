@@ -58,12 +58,12 @@ def solve(
             same["refinements"] = refinements
         solver = Solver(problem, domain, log, scheme, rtol, max_iterations, solver_parameters)
         start = checked_start(initial_guess, problem, domain)
-        is_plain = solver.is_causal and not (checkpoint or refinements or solver.parameters)
+        file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
+        is_plain = solver.is_causal and not (file or refinements or solver.parameters)
         if is_plain and max_iterations:
             found = solve_repeated(problem, domain, log, rtol, is_one_of_many=start is not None)
             if found is not None:
                 return found
-        file = solver.checkpoint(checkpoint, function="solve", refinements=refinements)
         with resumable(file, log):
             earlier = initial_guess.parameters if initial_guess else None
             solution, system = solve_in_a_scheme(
