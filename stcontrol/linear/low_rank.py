@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ..backend.versions import options_manager
 from ..mesh.arrays.simplices import Array, Indices
-from ..mesh.parallel.rows import Sparse, delivered, own_rows, packed
+from ..mesh.parallel.rows import Sparse, delivered, own_rows, packed, scaled
 
 _NO_MEMORY = -5, -7, -13  # MUMPS's codes for that. It gives the same on all ranks.
 
@@ -35,7 +35,7 @@ class Factor:
         """Return Pᵀ times this, which is found once."""
         if self._coarser is None:
             numbers, weights = packed(own_rows(interpolation))
-            local = _scaled(weights, self.kept).T.tocsr() @ self.rows
+            local = scaled(weights, self.kept).T.tocsr() @ self.rows
             owned, comm = interpolation.local_size[1], interpolation.comm.tompi4py()
             self._coarser = Factor(delivered(local, numbers, owned, comm))
         return self._coarser
@@ -212,7 +212,7 @@ def bordered(matrix: PETSc.Mat, terms: Sequence[LowRank]) -> PETSc.Mat:
     width, size = matrix.getBlockSize(), matrix.getSizes()[0]
 
     def placed(factor: Factor, weights: Sparse, slot: int) -> Sparse:
-        rows = Sparse(_scaled(factor.rows, factor.kept) @ weights)
+        rows = Sparse(scaled(factor.rows, factor.kept) @ weights)
         starts = rows.indptr[(np.arange(size[0] + 1) + width - 1 - slot) // width]
         return Sparse((rows.data, rows.indices, starts), shape=(size[0], rows.shape[1]))
 
@@ -241,8 +241,3 @@ def bordered(matrix: PETSc.Mat, terms: Sequence[LowRank]) -> PETSc.Mat:
     for part in (nest, plain, *sides, lower, corner):
         part.destroy()
     return whole
-
-
-def _scaled(rows: Sparse, factors: Array) -> Sparse:
-    values = rows.data * np.repeat(factors, np.diff(rows.indptr))
-    return Sparse((values, rows.indices, rows.indptr), shape=rows.shape)

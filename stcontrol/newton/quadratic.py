@@ -88,7 +88,7 @@ class Program:
     ) -> None:
         self._few, self._comm, self._start = few, few.comm, start
         self._gradient, self._hessian, self._budget = gradient, hessian, budget
-        self._limits = limits
+        self._limits, self._penalty = limits, few.penalty()
         self._rows, self._excess = np.zeros((0, len(start))), np.zeros(0)
         self._owners, self._numbers = np.zeros((2, 0), dtype=int)
         self._multipliers = np.zeros(0)
@@ -177,9 +177,8 @@ class Program:
         multipliers = np.zeros(0 if self._limits is None else len(self._limits.excess))
         is_mine = self._owners == self._comm.rank
         multipliers[self._numbers[is_mine]] = own[is_mine]
-        rise = (
-            (self._gradient + change / 2) @ step + self._few.cost(y) - self._few.cost(self._start)
-        )
+        rise = (self._gradient + change / 2) @ step
+        rise += self._penalty.cost(y) - self._penalty.cost(self._start)
         gradient = self._gradient + change + own @ self._rows
         return Proposal(y, multipliers, eta, gradient, float(rise), violation, is_infeasible)
 

@@ -9,7 +9,6 @@ triangular: a state solve with A, and an adjoint solve with Aᵀ whose load has 
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from firedrake.petsc import PETSc
 
 from ..backend.phases import phase
@@ -17,7 +16,7 @@ from ..errors import LinearFailure
 from ..linear.responses import Given, Responses, responses_to
 from ..linear.slabs import Sweeps, are_factors_best, cut, without_noise
 from ..mesh.broken import Broken
-from ..mesh.parallel.rows import Sparse, own_rows
+from ..mesh.parallel.rows import Sparse, own_rows, scaled
 from .system import System
 from .unknowns import WIDTH, Array, Unknowns
 
@@ -77,8 +76,8 @@ class BySlabs:
     @phase("slabs")
     def solve(self, right: Array, *, with_adjoint: bool = True) -> Array:
         system = self._system
-        scaled = Unknowns.of(np.where(system.pinned, 0, right / system.equation_units))
-        state, adjoint = (np.split(k[None], self._starts[1:-1], axis=1) for k in scaled)
+        sides = Unknowns.of(np.where(system.pinned, 0, right / system.equation_units))
+        state, adjoint = (np.split(k[None], self._starts[1:-1], axis=1) for k in sides)
         du, dp = list(self._sweeps.forward(state)), 0.0
         if with_adjoint:
             loads = [g + w(u) for g, w, u in zip(adjoint, self._curvatures, du, strict=True)]
@@ -131,8 +130,3 @@ def blocks_of(
     state, adjoint = (rows[i::WIDTH] for i in range(WIDTH))
     own = adjoint[:, 1::WIDTH] / weight if has_own else None
     return without_noise(state[:, ::WIDTH]), without_noise(adjoint[:, ::WIDTH] / -weight), own
-
-
-def scaled(rows: Sparse, factors: Array) -> Sparse:
-    """Return each row times its factor."""
-    return Sparse(scipy.sparse.diags_array(factors * 1.0) @ rows)

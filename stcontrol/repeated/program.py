@@ -13,6 +13,7 @@ from ..mesh.levels import first_slab
 from ..newton.quadratic import Limits, Program
 from ..newton.stopping import allowed_violation
 from ..optimality.component import Component
+from ..optimality.constraints.budget import spent
 from ..optimality.constraints.limits import check_datum, limits_of
 from ..optimality.controls.few import MOST_UNKNOWNS
 from ..optimality.doubts import warn_of
@@ -110,7 +111,7 @@ def _optimum(slabs: Slabs, initial: Array, problem: Problem, rtol: float) -> Opt
     system, intervals, few = slabs.system, slabs.intervals, slabs.intervals.few
     start = np.clip(0.0, few.lower, few.upper)
     budget = None if problem.budget is None else float(problem.budget) * (1 - rtol)
-    if budget is not None and few.spending(start).sum() > budget:
+    if budget is not None and spent(few.penalty(), start) > budget:
         return None
     free = slabs.free_state(initial)
 
@@ -121,7 +122,7 @@ def _optimum(slabs: Slabs, initial: Array, problem: Problem, rtol: float) -> Opt
     prices = few.measures * system.comm.bcast(prices)[intervals.piece]
     gradient = prices + slabs.responses.transposed(slabs.gradients(v := state(start)).ravel())
     limits, pull = _limits(slabs, v, rtol)
-    worth = sum(map(abs, slabs.costs(slabs.unknowns(v).state))) + few.cost(start)
+    worth = sum(map(abs, slabs.costs(slabs.unknowns(v).state))) + few.penalty().cost(start)
     found = Program(few, start, gradient, slabs.hessian, worth, limits, budget).solve()
     pulls = pull(found.limits)
     loads = slabs.gradients(v := state(found.y)) + pulls

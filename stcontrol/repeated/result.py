@@ -55,7 +55,8 @@ def solution_on(
         anchor(function, domain.snapshot).rename(name)
     costs = list(slabs.costs(at.u, exactly=True))
     terms: dict[str, Any] = dict(zip(system.objective.names, costs, strict=True))
-    terms |= {"rho": few.measures @ (few.rho * at.y**2) / 2, "mu": few.mu @ few.spending(at.y)}
+    terms["rho"] = few.measures @ (few.rho * at.y**2) / 2
+    terms["mu"] = replace(few.penalty(), rho=0.0).cost(at.y)
     terms |= {"linear_cost": at.linear_cost} if "linear_cost" in first.terms else {}
     shared = dict(first.parameters)
     for name in first._several[0].parameters if first._several else ():

@@ -22,9 +22,9 @@ from ..linear.responses import Shifted, stacked
 from ..linear.slabs import Block, Cut, Sweeps
 from ..mesh.domain import Domain
 from ..mesh.parallel.graph import node_graph
-from ..mesh.parallel.rows import Sparse, own_rows
+from ..mesh.parallel.rows import Sparse, own_rows, scaled
 from ..optimality.coefficients import CAUSAL
-from ..optimality.condensed import blocks_of, scaled
+from ..optimality.condensed import blocks_of
 from ..optimality.jacobian import Jacobian
 from ..optimality.system import System
 from ..optimality.unknowns import Array, Unknowns

@@ -17,6 +17,11 @@ def own_rows(matrix: PETSc.Mat) -> Sparse:
     return Sparse(matrix.getValuesCSR()[::-1], shape=(matrix.local_size[0], matrix.size[1]))
 
 
+def scaled(rows: Sparse, factors: Any) -> Sparse:
+    """Return each row times its factor."""
+    return Sparse(scipy.sparse.diags_array(factors * 1.0) @ rows)
+
+
 def packed(rows: Sparse) -> tuple[Indices, Sparse]:
     """Return the columns that are in use, and the matrix of those alone."""
     used = distinct(rows.indices)

@@ -57,7 +57,8 @@ class Amplitudes(SpreadOperator):
         within = None if carrier.within is None else carrier.region()
         domain = self.domain = data.domain
         self.carrier, self._data, self.space = carrier, data, carrier.space
-        self.times = interval_ends(actuators.steps, domain, time_levels(domain))
+        levels = None if isinstance(actuators.steps, int) else time_levels(domain)
+        self.times = interval_ends(actuators.steps, domain, levels)
         self._follows_the_mesh = actuators.steps is None
         self.shape = len(self.times) - 1, len(actuators.shapes)
         self._owned = slice(0 if domain.comm.rank else None)

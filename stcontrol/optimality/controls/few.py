@@ -84,16 +84,6 @@ class Few:
         """Return that of some of its unknowns, which may repeat."""
         return Few(self.comm, *(getattr(self, k.name)[pieces] for k in fields(self)[1:]))
 
-    def cost(self, y: Array) -> float:
-        """Return the penalty."""
-        return float(self.measures @ (self.rho * y**2) / 2 + self.mu @ self.spending(y))
-
-    def spending(self, y: Array) -> Array:
-        """Return each unknown's share of the norm that μ multiplies."""
-        norms = self.norms(y)
-        grouped = self.extents * self.measures * y**2 / np.where(norms > 0, norms, 1)
-        return np.where(self.groups < 0, self.measures * np.abs(y), grouped)
-
     def norms(self, y: Array) -> Array:
         """Return for each unknown r of its group."""
         return np.sqrt(np.bincount(self.groups + 1, self.measures * y**2))[self.groups + 1]
